@@ -1,0 +1,82 @@
+"""Chemical shift imaging on NumPy, CuPy and PyTorch: water, fat, PDFF, fieldmap and R2*."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from csi_gpu import analysis, phantoms
+    from csi_gpu.backends.policy import fusion
+    from csi_gpu.files.loading import load
+    from csi_gpu.files.results import load_result, save_result
+    from csi_gpu.files.scan import Scan
+    from csi_gpu.model.signal_model import SignalModel
+    from csi_gpu.model.species import Species
+    from csi_gpu.separation.estimates import estimate_noise, noise_radius
+    from csi_gpu.separation.operators import (
+        fit_concentrations,
+        forward,
+        project_gradient_bound,
+        residual,
+        residual_gradient,
+        residual_hessian,
+    )
+    from csi_gpu.separation.result import Result, SeparationWarning
+    from csi_gpu.separation.separate import separate
+    from csi_gpu.separation.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Result",
+    "Scan",
+    "SeparationWarning",
+    "SignalModel",
+    "Species",
+    "analysis",
+    "estimate_noise",
+    "fit_concentrations",
+    "forward",
+    "fusion",
+    "load",
+    "load_result",
+    "noise_radius",
+    "phantoms",
+    "project_gradient_bound",
+    "residual",
+    "residual_gradient",
+    "residual_hessian",
+    "save_result",
+    "separate",
+    "solve",
+]
+
+# Names are imported on first use, so that `csi-gpu --help` answers at once.
+_MODULES = {
+    "backends.policy": "fusion",
+    "files.loading": "load",
+    "files.results": "load_result save_result",
+    "files.scan": "Scan",
+    "model.signal_model": "SignalModel",
+    "model.species": "Species",
+    "separation.estimates": "estimate_noise noise_radius",
+    "separation.operators": (
+        "fit_concentrations forward project_gradient_bound residual residual_gradient residual_hessian"
+    ),
+    "separation.result": "Result SeparationWarning",
+    "separation.separate": "separate",
+    "separation.solve": "solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("analysis", "phantoms"):
+        return importlib.import_module(f"{__name__}.{name}")
+    for module, names in _MODULES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,163 @@
+"""The few things that the Array API leaves to each library."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace, device, is_cupy_array, is_torch_array
+
+from csi_gpu.backends.types import Array, DType, Namespace
+
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def real_dtype(x: Array) -> DType:
+    """The real type with the precision of `x`."""
+    xp = array_namespace(x)
+    return xp.float64 if x.dtype in (xp.float64, xp.complex128) else xp.float32
+
+
+def complex_dtype(x: Array) -> DType:
+    xp = array_namespace(x)
+    return xp.complex128 if real_dtype(x) == xp.float64 else xp.complex64
+
+
+def as_complex(real: Array, imag: Array) -> Array:
+    if is_torch_array(real):
+        import torch
+
+        return torch.complex(real, imag)
+    xp, dtype = array_namespace(real), complex_dtype(real)
+    return xp.astype(real, dtype) + xp.astype(imag, dtype) * 1j
+
+
+def constant(values: Any, like: Array) -> Array:
+    """Real host numbers as an array with the library, device and precision of `like`."""
+    xp, dtype = array_namespace(like), real_dtype(like)
+    host = np.array(values, dtype=np.float64 if dtype == xp.float64 else np.float32, order="C")
+    if is_torch_array(like):
+        import torch
+
+        return torch.from_numpy(host).to(like.device, non_blocking=like.device.type == "cuda")
+    with on_device(like):
+        return xp.asarray(host, device=device(like))
+
+
+def to_host(x: Any) -> np.ndarray:
+    """`x` as a NumPy array. This waits for the device."""
+    if is_torch_array(x):
+        return np.asarray(x.detach().resolve_conj().resolve_neg().cpu().numpy())
+    if is_cupy_array(x):
+        return np.asarray(x.get())
+    if _is_strict(x):
+        xp: Namespace = array_namespace(x)
+        return np.from_dlpack(xp.asarray(x, device=xp.Device("CPU_DEVICE")))
+    return np.asarray(x)
+
+
+def read(*scalars: Array) -> list[float]:
+    """Several single-element arrays as floats, for the price of one wait."""
+    xp = array_namespace(*scalars)
+    dtype = real_dtype(scalars[0])
+    stacked = xp.stack([xp.astype(xp.reshape(xp.asarray(x), ()), dtype) for x in scalars])
+    return [float(value) for value in to_host(stacked)]
+
+
+def _is_strict(x: Any) -> bool:
+    return type(x).__module__.startswith("array_api_strict")
+
+
+def detached(x: Any) -> Any:
+    return x.detach() if is_torch_array(x) else x
+
+
+def on_device(x: Array) -> contextlib.AbstractContextManager[Any]:
+    """Make the device of `x` current, because CuPy allocates there whatever it is told."""
+    if is_cupy_array(x):
+        import cupy
+
+        return cupy.cuda.Device(x.device.id)
+    if is_torch_array(x):  # mixed precision would halve the small matrix products
+        import torch
+
+        if torch.amp.is_autocast_available(x.device.type):
+            return torch.autocast(x.device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def is_on_host(x: Array) -> bool:
+    return not is_cupy_array(x) and not (is_torch_array(x) and x.device.type != "cpu")
+
+
+def synchronize(x: Array) -> None:
+    """Wait until the device of `x` has finished its work."""
+    if is_cupy_array(x):
+        x.device.synchronize()
+    elif not is_on_host(x):
+        import torch
+
+        torch.accelerator.synchronize(x.device)
+
+
+def segment_sum(values: Array, segments: Array, count: int) -> Array:
+    """For each i below `count`, the sum of the 1D `values` where `segments` equals i."""
+    xp = array_namespace(values)
+    if is_torch_array(values):
+        return values.new_zeros(count).index_add_(0, segments, values)
+    if is_cupy_array(values):
+        sums = xp.zeros(count, dtype=values.dtype)
+        xp.add.at(sums, segments, values)
+        return sums
+    return constant(np.bincount(to_host(segments), to_host(values), count), values)
+
+
+def free_memory(x: Array) -> int | None:
+    """Bytes that can still be allocated on the device of `x`, if that is known."""
+    if is_cupy_array(x):
+        import cupy
+
+        with on_device(x):
+            return int(x.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+    if is_on_host(x):
+        return _free_host_memory()
+    if x.device.type != "cuda":
+        return None
+    from torch import cuda
+
+    cached = cuda.memory_reserved(x.device) - cuda.memory_allocated(x.device)
+    return int(cuda.mem_get_info(x.device)[0] + cached)
+
+
+def _free_host_memory() -> int | None:
+    """What the system has available, within a container's or a batch job's limit."""
+    limits = []
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        limits.append(
+            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        )
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int((_CGROUP / "memory.max").read_text()))
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return min(limits, default=None)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and ("out of memory" in text or "can't allocate" in text)
+    )
+
+
+@contextlib.contextmanager
+def memory_advice(advice: str) -> Iterator[None]:
+    """Turn any library's out-of-memory error into a MemoryError that says what to do."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, ValueError) or not is_out_of_memory(error):
+            raise
+        raise MemoryError(f"The device ran out of memory. {advice}") from error

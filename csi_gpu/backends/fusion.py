@@ -1,0 +1,250 @@
+"""Write a kernel once, as elementwise arithmetic over `xp`, and run it fused or eager.
+
+A kernel takes nested tuples of equally shaped arrays, floats and `Constants`, which are data,
+and ints, strings and None, which are compiled in. It returns nested tuples of arrays.
+"""
+
+import functools
+import importlib
+import importlib.util
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from array_api_compat import array_namespace, is_cupy_array, is_numpy_array, is_torch_array
+
+from csi_gpu.backends import eager, policy
+from csi_gpu.backends.devices import as_complex, is_out_of_memory
+from csi_gpu.backends.launch import Engine, Launch, Program
+from csi_gpu.backends.record import Record, record
+from csi_gpu.backends.symbolic import Packed, Recorder
+from csi_gpu.backends.trees import Constants, flatten, rebuild
+from csi_gpu.backends.types import Array, Namespace
+
+_KINDS = {"float32": ("real", 32), "float64": ("real", 64), "bool": ("bool", 0)} | {
+    "complex64": ("complex", 32),
+    "complex128": ("complex", 64),
+}
+_compiling = threading.RLock()
+
+
+class _Unfused(Exception):
+    """Why the eager path has to run."""
+
+
+@dataclass
+class _Variant:
+    """A kernel for one structure of arguments on one engine."""
+
+    record: Record | None = None
+    program: Program | None = None
+    failure: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Kernel:
+    function: Callable[..., Any]
+    variants: dict[Any, _Variant] = field(default_factory=dict)
+
+    def run(self, arguments: tuple[Any, ...], axis: int | None, reverse: bool) -> Any:
+        leaves: list[Any] = []
+        structure = flatten(arguments, leaves)
+        arrays = [leaf for leaf in leaves if not isinstance(leaf, float | Constants)]
+        try:
+            return self._fused(structure, leaves, arrays, axis, reverse)
+        except _Unfused as reason:
+            policy.note("eager", str(reason))
+        xp = array_namespace(*arrays)
+        plain = rebuild(structure, map(_plain, leaves))
+        with eager.quiet():
+            if axis is None:
+                return self.function(xp, *plain)
+            return eager.sweep(xp, self.function, plain, axis, reverse)
+
+    def _fused(
+        self,
+        structure: Any,
+        leaves: list[Any],
+        arrays: list[Array],
+        axis: int | None,
+        reverse: bool,
+    ) -> Any:
+        engine = select_engine(arrays)
+        kinds, launch = _describe(leaves, arrays, axis, reverse)
+        key = (engine.NAME, is_torch_array(arrays[0]), structure, kinds, launch.bits, axis == -1)
+        variant = self.variants.get(key) or self.variants.setdefault(key, _Variant())
+        if variant.failure:
+            raise _Unfused(variant.failure)
+        seconds = 0.0
+        if variant.program is None or variant.record is None:
+            start = time.perf_counter()
+            outputs = self._first_run(variant, engine, structure, kinds, launch)
+            seconds = time.perf_counter() - start
+        else:
+            outputs = variant.program(launch)
+        policy.note(engine.NAME, compile_seconds=seconds)
+        assert variant.record is not None
+        return rebuild(variant.record.structure, iter(outputs))
+
+    def _first_run(
+        self, variant: _Variant, engine: Engine, structure: Any, kinds: Any, launch: Launch
+    ) -> list[Array]:
+        with _compiling:
+            if variant.record is None:
+                xp = engine.recorder(launch.bits)
+                variant.record = record(
+                    self.function, structure, kinds, xp, launch.axis is not None
+                )
+            try:
+                only_if_cached = not policy.may_compile(math.prod(launch.shape))
+                program = engine.build(variant.record, launch, only_if_cached)
+                outputs = program(launch) if program else None
+            except Exception as error:  # whatever stops a compiler, the eager path still works
+                if is_out_of_memory(error):
+                    raise
+                variant.failure = f"{engine.NAME} failed: {error}".splitlines()[0]
+                raise _Unfused(variant.failure) from error
+        if outputs is None:
+            raise _Unfused("the job is too small to repay compiling")
+        variant.program = program
+        return outputs
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `function(xp, *arguments)` callable as `function(*arguments)`, fused where possible."""
+    runner = _Kernel(function)
+    return functools.wraps(function)(lambda *arguments: runner.run(arguments, None, False))
+
+
+def sweep(step: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a kernel that visits the voxels of every line along `axis` (−1, −2 or −3) in turn.
+
+    `step(xp, carry, *arguments)` returns (carry, outputs), all real. The call is
+    `step(like, *arguments, axis=, reverse=)`, and the first carry is zeros shaped as `like`.
+    """
+    runner = _Kernel(step)
+
+    @functools.wraps(step)
+    def run(*arguments: Any, axis: int, reverse: bool) -> Any:
+        return runner.run(arguments, axis, reverse)
+
+    return run
+
+
+def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
+    """The value of `x` at `step` voxels further along `axis` (−1, −2 or −3); zero outside."""
+    return xp.shift(x, axis, step) if isinstance(xp, Recorder) else eager.shift(xp, x, axis, step)
+
+
+def fold(xp: Namespace, step: Callable[[Any, Any], Any], initial: Any, table: Any) -> Any:
+    """Pass a carry through `step(carry, row)` for each row of a `Table`."""
+    if isinstance(xp, Recorder):
+        return xp.fold(step, initial, table)
+    return functools.reduce(step, table, initial)
+
+
+def pack(xp: Namespace, real: Array, imag: Array) -> Array:
+    """A complex output of a kernel."""
+    return Packed(real, imag) if isinstance(xp, Recorder) else as_complex(real, imag)
+
+
+def will_fuse(like: Array) -> bool:
+    """Whether kernels on arrays like this one are expected to run fused."""
+    try:
+        return select_engine([like]).NAME != "torch.compile"
+    except _Unfused:
+        return False
+
+
+def select_engine(arrays: list[Array]) -> Engine:
+    if policy.switch() is False:
+        raise _Unfused("fusion is switched off")
+    first = arrays[0]
+    if is_torch_array(first):
+        name = _torch_engine(arrays)
+    elif is_cupy_array(first):
+        name = "cuda"
+    elif is_numpy_array(first):
+        name = "cpu"
+    else:
+        raise _Unfused(f"{type(first).__module__.split('.')[0]} has no compiler")
+    engine = _import_engine(name)
+    if isinstance(engine, str):
+        raise _Unfused(engine)
+    return engine
+
+
+def _torch_engine(arrays: list[Array]) -> str:
+    import torch
+
+    if torch.is_grad_enabled() and any(array.requires_grad for array in arrays):
+        raise _Unfused("autograd needs the eager kernels")
+    device = arrays[0].device
+    if torch.compiler.is_compiling() or device.type == "meta" or not all(map(_has_memory, arrays)):
+        raise _Unfused("the tensors are being traced")
+    if any(array.device != device for array in arrays):
+        raise _Unfused("the tensors are on different devices")
+    if device.type == "cuda" and torch.version.cuda and _has_cuda_bindings():
+        return "cuda"
+    return "cpu" if device.type == "cpu" else "inductor"
+
+
+def _has_memory(tensor: Array) -> bool:
+    """False for fake tensors and for those wrapped by `torch.func`."""
+    try:
+        return type(tensor).__name__ in ("Tensor", "Parameter") and tensor.data_ptr() != 0
+    except RuntimeError:
+        return False
+
+
+@functools.cache
+def _has_cuda_bindings() -> bool:
+    return all(importlib.util.find_spec(name) for name in ("cuda", "cuda.bindings"))
+
+
+@functools.cache
+def _import_engine(name: str) -> Any:
+    """The engine's module, or why it cannot be had."""
+    try:
+        return importlib.import_module(f"csi_gpu.backends.{name}")
+    except (ImportError, OSError) as error:
+        return f"the compiler cannot be imported: {error}"
+
+
+@functools.cache
+def _kind(dtype: Any) -> tuple[str, int] | None:
+    return _KINDS.get(str(dtype).rpartition(".")[2])
+
+
+def _describe(
+    leaves: list[Any], arrays: list[Array], axis: int | None, reverse: bool
+) -> tuple[tuple[Any, ...], Launch]:
+    shape = tuple(arrays[0].shape)
+    kinds: list[Any] = []
+    scalars, blocks, precisions = [], [], set()
+    for leaf in leaves:
+        if isinstance(leaf, float):
+            kinds.append("scalar")
+            scalars.append(leaf)
+        elif isinstance(leaf, Constants):
+            kinds.append(("block", leaf.structure))
+            blocks.append(leaf)
+        elif (kind := _kind(leaf.dtype)) and leaf.shape == shape:
+            kinds.append(kind[0])
+            precisions.add(kind[1])
+        else:
+            raise _Unfused("the arrays differ in shape or are not floating point")
+    precisions.discard(0)
+    if len(precisions) != 1 or not shape or 0 in shape:
+        raise _Unfused("the arrays are empty, single numbers or of mixed precision")
+    return tuple(kinds), Launch(arrays, scalars, blocks, shape, precisions.pop(), axis, reverse)
+
+
+def _plain(leaf: Any) -> Any:
+    """What the eager kernel sees. A NumPy scalar would promote float32 images."""
+    if isinstance(leaf, Constants):
+        return leaf.tree
+    return float(leaf) if isinstance(leaf, float) else leaf

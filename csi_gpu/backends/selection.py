@@ -1,0 +1,191 @@
+"""Choose an array library and a device, and move arrays there."""
+
+import importlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace, is_array_api_obj, is_cupy_array, is_torch_array
+from array_api_compat import device as device_of
+
+from csi_gpu.backends.devices import on_device, to_host
+from csi_gpu.backends.types import Array, Device
+
+BACKENDS = ("numpy", "cupy", "torch")
+_SERVERS = {"cpu": ("numpy", "torch"), "cuda": ("cupy", "torch"), "mps": ("torch",)}
+_INSTALL = {
+    "cupy": "install the CuPy for your CUDA version, such as `pip install cupy-cuda12x`",
+    "torch": "install it with `pip install torch`",
+}
+
+
+class DeviceError(ValueError, RuntimeError):
+    """The library or device that was asked for is not usable here."""
+
+
+@dataclass(frozen=True)
+class Target:
+    backend: str
+    device: str
+
+
+def obstacle(backend: str, device: str) -> str | None:
+    """Why `backend` cannot compute on `device`, or None if it can."""
+    kind, _, index = device.partition(":")
+    if backend not in _SERVERS[kind]:
+        return f"{backend} does not run on {kind}; use backend={_SERVERS[kind][0]!r}"
+    try:
+        library = importlib.import_module(backend)
+    except (ImportError, OSError) as error:
+        missing = isinstance(error, ModuleNotFoundError) and error.name == backend
+        state = "is not installed" if missing else f"cannot be imported ({_first_line(error)})"
+        return f"{backend} {state}; {_INSTALL[backend]}"
+    if kind == "cpu":
+        return None
+    if kind == "mps":
+        found = library.backends.mps.is_available()
+        return None if found else "torch finds no Apple GPU; it needs macOS on Apple silicon"
+    try:  # CuPy imports without a driver, so only counting devices proves anything
+        count = (
+            library.cuda.runtime.getDeviceCount()
+            if backend == "cupy"
+            else library.cuda.device_count()
+        )
+    except RuntimeError as error:
+        return f"{backend} finds no GPU ({_first_line(error)}); install an NVIDIA driver"
+    if count == 0:
+        return f"{backend} finds no GPU; install an NVIDIA driver and a CUDA build of {backend}"
+    return None if int(index or 0) < count else f"{backend} finds only cuda:0 to cuda:{count - 1}"
+
+
+def availability() -> dict[Target, str | None]:
+    """Every pair of library and device, with what stands in its way."""
+    targets = [Target(backend, kind) for kind, servers in _SERVERS.items() for backend in servers]
+    return {target: obstacle(target.backend, target.device) for target in targets}
+
+
+def usable_devices(target: Target) -> list[str]:
+    """The names of all devices of this kind, such as cuda:0 and cuda:1."""
+    if target.device != "cuda":
+        return [target.device]
+    names = []
+    while obstacle(target.backend, f"cuda:{len(names)}") is None:
+        names.append(f"cuda:{len(names)}")
+    return names
+
+
+def resolve(backend: str | None, device: Device, like: Any = None) -> Target:
+    """The target for these arguments. What they leave open follows `like`."""
+    if backend is not None and backend not in BACKENDS:
+        raise ValueError(f"backend is {backend!r}; choose from {', '.join(BACKENDS)}.")
+    own = _location(like)
+    if backend is None and not isinstance(device, str | None):
+        backend = next((b for b in BACKENDS if type(device).__module__.startswith(b)), None)
+    if device is None:
+        keeps_device = backend is None or backend in _SERVERS.get(own.device.split(":")[0], ())
+        names = [own.device if keeps_device else "cuda" if backend == "cupy" else "cpu"]
+    elif isinstance(device, str) and device == "auto":
+        names = [*[own.device] * (own.device != "cpu"), "cuda", "mps", "cpu"]
+    else:
+        names = [_device_name(device)]
+    reasons = []
+    for name in names:
+        servers = _SERVERS[name.split(":")[0]]
+        for server in [backend] if backend else sorted(servers, key=lambda b: b != own.backend):
+            if (reason := obstacle(server, name)) is None:
+                return Target(server, name)
+            reasons.append(reason)
+    raise DeviceError(f"Device {names[0]!r} is not usable: {'. '.join(dict.fromkeys(reasons))}.")
+
+
+def place(x: Any, backend: str | None, device: Device) -> Array:
+    """`x` as an array of the library and on the device asked for; by default, where it is."""
+    x = as_array(x)
+    if backend is None and (device is None or _is_own_device(x, device)):
+        return x
+    return _move(x, resolve(backend, device, x))
+
+
+def as_array(x: Any) -> Array:
+    """Any container as an array in native byte order. Sequences of arrays are stacked."""
+    if isinstance(x, list | tuple) and x and all(map(is_array_api_obj, x)):
+        if len({tuple(item.shape) for item in x}) > 1:
+            raise ValueError("The arrays in the list differ in shape; pass images of one shape.")
+        return array_namespace(*x).stack(list(x))
+    if is_array_api_obj(x) and not isinstance(x, np.ndarray | np.generic):
+        return x
+    x = np.asarray(x)
+    return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))
+
+
+def beside(x: Any, like: Array, dtype: Any) -> Array:
+    """`x` as an array of `dtype` with the library and device of `like`."""
+    xp, x = array_namespace(like), as_array(x)
+    if array_namespace(x) is not xp and _both_on_cuda(x, like):
+        x = _move(x, _location(like))
+    elif array_namespace(x) is not xp:
+        host = to_host(x)
+        x = host.astype(_host_dtype(xp, dtype), order="C")
+    with on_device(like):
+        if is_torch_array(x):
+            return x.to(device=like.device, dtype=dtype)
+        return xp.astype(xp.asarray(x, device=device_of(like)), dtype, copy=False)
+
+
+def _both_on_cuda(a: Array, b: Array) -> bool:
+    return all(_location(x).device.startswith("cuda") for x in (a, b))
+
+
+def _host_dtype(xp: Any, dtype: Any) -> str:
+    names = ("bool", "float32", "float64", "complex64", "complex128")
+    return next(name for name in names if getattr(xp, name) == dtype)
+
+
+def _is_own_device(x: Array, device: Device) -> bool:
+    own = device_of(x)
+    return type(own) is type(device) and bool(own == device)
+
+
+def _location(x: Any) -> Target:
+    if is_torch_array(x):
+        return Target("torch", str(x.device))
+    return Target("cupy", f"cuda:{x.device.id}") if is_cupy_array(x) else Target("numpy", "cpu")
+
+
+def _device_name(device: Device) -> str:
+    name = f"cuda:{device.id}" if type(device).__module__.startswith("cupy") else str(device)
+    kind, colon, index = name.partition(":")
+    if kind not in _SERVERS or (colon and not index.isdigit()):
+        raise ValueError(f"device is {device!r}; use 'cpu', 'cuda', 'cuda:1', 'mps' or 'auto'.")
+    return name
+
+
+def _move(x: Array, target: Target) -> Array:
+    own = _location(x)
+    if target.device == "cuda" and own.device.startswith("cuda"):
+        target = Target(target.backend, own.device)
+    if target.backend == "numpy":
+        return to_host(x)
+    if target.backend == "torch":
+        import torch
+
+        if own.backend == "cupy":
+            x = torch.from_dlpack(x if min(x.strides, default=0) >= 0 else x.copy())
+        elif own.backend != "torch":  # tensors can be neither read-only nor reversed
+            x = torch.from_numpy(np.require(to_host(x), requirements="CW"))
+        if target.device.startswith("mps") and x.dtype in (torch.float64, torch.complex128):
+            raise TypeError("Apple GPUs have no double precision; pass complex64 or float32 data.")
+        return x.to(target.device)
+    import cupy
+
+    if own.backend == "torch" and own.device.startswith("cuda"):
+        x = cupy.from_dlpack(x.detach().resolve_conj().resolve_neg())
+    elif own.backend != "cupy":
+        x = to_host(x)
+    index = target.device.partition(":")[2]
+    with cupy.cuda.Device(int(index) if index else None):
+        return cupy.asarray(x)
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0]

@@ -1,0 +1,62 @@
+"""Kernel arguments as trees: nested tuples whose leaves are arrays, floats or constants."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+LEAF = "*"
+
+
+class Constants:
+    """Host numbers that reach a kernel as data, so that new values need no new compile.
+
+    The kernel receives `tree` itself. Its floats are data; its ints and strings are compiled in.
+    """
+
+    def __init__(self, tree: Any) -> None:
+        leaves: list[float] = []
+        self.tree = tree
+        self.structure = flatten(tree, leaves)
+        self.values = np.array(leaves, dtype=np.float64)
+        self.copies: dict[Hashable, Any] = {}  # one upload per precision and device
+
+
+class Table(Constants):
+    """Rows of host numbers for `fold` to loop over. Their count is not compiled in."""
+
+    def __init__(self, rows: Any) -> None:
+        rows = np.asarray(rows, dtype=np.float64)
+        self.tree = rows.tolist()
+        self.structure = rows.shape[1]
+        self.values = rows.ravel()
+        self.copies = {}
+
+
+def flatten(tree: Any, leaves: list[Any]) -> Hashable:
+    """Append the leaves of `tree` to `leaves` and return its structure."""
+    if isinstance(tree, tuple | list):
+        kind = type(tree) if hasattr(tree, "_fields") else tuple
+        return kind, tuple([flatten(branch, leaves) for branch in tree])
+    if tree is None or isinstance(tree, int | str):
+        return None, tree
+    leaves.append(tree)
+    return LEAF
+
+
+def rebuild(structure: Any, leaves: Iterator[Any]) -> Any:
+    """Undo `flatten`, taking new leaves in order."""
+    if structure == LEAF:
+        return next(leaves)
+    kind, content = structure
+    if kind is None:
+        return content
+    branches = [rebuild(branch, leaves) for branch in content]
+    return tuple(branches) if kind is tuple else kind(*branches)
+
+
+def map_leaves(function: Any, tree: Any) -> Any:
+    """Apply `function` to every leaf."""
+    leaves: list[Any] = []
+    structure = flatten(tree, leaves)
+    return rebuild(structure, map(function, leaves))

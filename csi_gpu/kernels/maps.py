@@ -1,0 +1,93 @@
+"""The maps of a result, from each voxel's final field and R2*."""
+
+from typing import NamedTuple
+
+from csi_gpu.backends.fusion import kernel, pack
+from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.kernels import common_phase, oblique, orthogonal
+from csi_gpu.kernels.arithmetic import (
+    ZERO,
+    Complex,
+    Vector,
+    clamp,
+    minus,
+    norm2,
+    reciprocal,
+    scaled,
+    total,
+)
+from csi_gpu.kernels.basis import TWO_PI, Basis, evolution
+from csi_gpu.kernels.steps import Objective, Prior, expand
+
+# PDFF is not clipped to [0, 1], which would bias it there. Only pure noise reaches these limits.
+PDFF_LIMITS = (-0.5, 1.5)
+
+
+class Maps(NamedTuple):
+    concentrations: list[Array]
+    pdff: Array
+    fieldmap: Array
+    r2star: Array
+    residual: Array
+    pdff_std: Array | None
+    r2star_std: Array | None
+
+
+def fat_fraction(c: Vector, basis: Basis) -> tuple[Complex, list[Complex]]:
+    """fat/total, whose real part is the PDFF, and its derivatives by each concentration."""
+    inverse = reciprocal(total(c))
+    ratio = total([ZERO, *(x for x, fat in zip(c, basis.is_fat, strict=True) if fat)]) * inverse
+    return ratio, [(Complex(fat, 0) - ratio) * inverse for fat in basis.is_fat]
+
+
+@kernel
+def maps(
+    xp: Namespace,
+    echoes: Vector,
+    energy: Array,
+    fieldmap: Array,
+    r2star: Array,
+    goal: Objective,
+    unit: float,
+    noise: float | None,
+    prior: Prior | None,
+) -> Maps:
+    """All maps, with the signal scaled back by `unit`. Voxels without signal are zero in each."""
+    basis, point = goal.basis, (xp, echoes, fieldmap, r2star, goal.basis)
+    pdff_std = r2star_std = None
+    if goal.residual == "oblique":
+        c = oblique.concentrations(*point)
+        model = scaled(orthogonal.synthesize(c, basis), evolution(xp, fieldmap, r2star, basis))
+        error, ratio = minus(echoes, model), fat_fraction(c, basis)[0]
+    elif goal.residual == "orthogonal":
+        fitted = orthogonal.fit(*point)
+        c, error = fitted.concentrations, fitted.error
+        ratio, slopes = fat_fraction(c, basis)
+        variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both")
+    else:
+        fitted, phase = common_phase.fit(*point)
+        c, error = [x * phase for x in fitted.concentrations], fitted.error
+        ratio, slopes = fat_fraction(fitted.concentrations, basis)
+        variance = common_phase.variance(fitted, slopes, basis)
+
+    def kept(x: Array) -> Array:
+        return xp.where(energy > 0, x + xp.zeros_like(energy), 0.0)
+
+    if noise is not None:
+        pdff_std = kept(xp.minimum(noise * xp.sqrt(variance), 1.0))
+    if noise is not None and goal.unknowns == "both":
+        precision = expand(xp, echoes, fieldmap, r2star, goal).curvature
+        precision = xp.maximum(
+            precision if prior is None else precision + prior.r2star_weight, 1e-30
+        )
+        r2star_std = kept(xp.minimum(TWO_PI * noise / xp.sqrt(precision), goal.largest_r2star))
+    c = orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)
+    return Maps(
+        [pack(xp, kept(x.re * unit), kept(x.im * unit)) for x in c],
+        kept(clamp(xp, ratio.re + xp.zeros_like(energy), *PDFF_LIMITS)),
+        kept(fieldmap),
+        kept(r2star),
+        kept(xp.sqrt(norm2(error)) * unit),
+        pdff_std,
+        r2star_std,
+    )

@@ -1,0 +1,142 @@
+"""Min-sum message passing, which picks one candidate field for each voxel.
+
+The energy is Σ cost(v) + Σ min(‖sᵤ‖², ‖sᵥ‖²)·coupling·jump(u, v) over neighbours. Beliefs and
+messages are relative to the first candidate, which is therefore left out of them.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csi_gpu.backends.fusion import kernel, sweep
+from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.kernels.arithmetic import TINY, clamp, wrap
+from csi_gpu.kernels.search import Candidate, least
+
+Planes = Sequence[Array]
+
+# The share of its belief that a voxel passes on. Tree reweighting (½) needs some 40 rounds on
+# real scans to reach the energy that this reaches in 6; plain belief propagation (1) is worse.
+_SHARE = 0.9
+_GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
+_TIE = 0.002  # residuals closer than this share of the energy are within the grid's error
+_MEMORY = 0.85  # how much evidence survives one voxel: it is pooled over about six
+_CONVINCING = 0.15  # the mean contrast of residuals that gives a confidence of 1 − 1/e
+
+
+class Ruler(NamedTuple):
+    """Measures differences of fields. A period of zero means that nothing wraps."""
+
+    period: float
+    inverse_period: float
+    inverse_unit2: float
+    largest: float
+
+    def difference(self, xp: Namespace, a: Array, b: Array) -> Array:
+        return wrap(xp, a - b, self.period, self.inverse_period)
+
+    def jump(self, xp: Namespace, a: Array, b: Array) -> Array:
+        d = self.difference(xp, a, b)
+        return xp.minimum(d * d * self.inverse_unit2, self.largest)
+
+
+class Sender(NamedTuple):
+    """What a voxel tells the next one on its line."""
+
+    fields: Planes
+    costs: Planes
+    energy: Array
+
+
+class Choice(NamedTuple):
+    field: Array
+    r2star: Array
+    contrast: Array  # from 1, the best other candidate fits far worse, to −1, far better
+    margin: Array  # how much the energy would rise with another candidate, per unit of ‖s‖²
+
+
+@kernel
+def first_beliefs(
+    xp: Namespace,
+    candidates: Sequence[Candidate],
+    energy: Array,
+    anchor: Array | None,
+    ruler: Ruler,
+) -> Planes:
+    """The relative costs. Where `anchor` is finite, the candidate nearest to it is imposed."""
+    costs = [candidate.cost for candidate in candidates]
+    # Where even the best candidate fits badly, artefacts decide the ranking: discount it.
+    misfit = xp.maximum(functools.reduce(xp.minimum, costs), 0.0)
+    trust = _GOOD_FIT * energy / (_GOOD_FIT * energy + misfit + TINY)
+    costs = [cost * trust for cost in costs]
+    if anchor is not None:
+        pulls = (100 * energy * ruler.jump(xp, c.field, anchor) for c in candidates)
+        costs = [
+            xp.where(xp.isfinite(anchor), c + pull, c) for c, pull in zip(costs, pulls, strict=True)
+        ]
+    return [cost - costs[0] for cost in costs[1:]]
+
+
+@sweep
+def pass_messages(
+    xp: Namespace,
+    sender: Sender,
+    fields: Planes,
+    energy: Array,
+    beliefs: Planes,
+    stale: Planes,
+    opposing: Planes,
+    coupling: float,
+    ruler: Ruler,
+) -> tuple[Sender, tuple[Planes, Planes]]:
+    """Renew the messages of one direction, and return (beliefs, messages)."""
+    stiffness = coupling * xp.minimum(energy, sender.energy)
+    offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
+
+    def cheapest(field: Array) -> Array:
+        options = (stiffness * ruler.jump(xp, field, other) + cost for other, cost in offers)
+        return functools.reduce(xp.minimum, options)
+
+    first, *others = map(cheapest, fields)
+    messages = [cost - first for cost in others]
+    beliefs = [b + new - old for b, new, old in zip(beliefs, messages, stale, strict=True)]
+    costs = [_SHARE * b - back for b, back in zip(beliefs, opposing, strict=True)]
+    return Sender(fields, costs, energy), (beliefs, messages)
+
+
+@kernel
+def choose(
+    xp: Namespace, candidates: Sequence[Candidate], beliefs: Planes, energy: Array
+) -> Choice:
+    zero = xp.zeros_like(energy)
+    options = [
+        (b, zero + i, *c) for i, (b, c) in enumerate(zip((zero, *beliefs), candidates, strict=True))
+    ]
+    belief, index, cost, field, r2star = least(xp, options)
+
+    def best_other(column: int) -> Array:
+        values = (xp.where(xp.abs(o[1] - index) < 0.5, 1e30, o[column]) for o in options)
+        return functools.reduce(xp.minimum, values)
+
+    own, rival = xp.maximum(cost, 0.0), xp.maximum(best_other(2), 0.0)
+    contrast = (rival - own) / (rival + own + _TIE * energy + TINY)
+    return Choice(field, r2star, contrast, (best_other(0) - belief) / (energy + TINY))
+
+
+@sweep
+def pool(
+    xp: Namespace, previous: Planes, evidence: Array, field: Array, energy: Array, ruler: Ruler
+) -> tuple[Planes, Array]:
+    """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
+    mean, last_field, last_energy = previous
+    smooth = clamp(xp, 1 - 50 * ruler.jump(xp, field, last_field), 0.0, 1.0)
+    memory = _MEMORY * smooth * xp.minimum(last_energy / (energy + TINY), 1.0)
+    mean = evidence + memory * (mean - evidence)
+    return (mean, field, energy), mean
+
+
+@kernel
+def confidence(xp: Namespace, contrast: Array, margin: Array) -> Array:
+    """Near 1 if the data and the neighbours both speak for the choice; 0 if either does not."""
+    support = xp.minimum(contrast, 10 * margin)
+    return 1 - xp.exp(xp.maximum(support, 0.0) * (-1 / _CONVINCING))

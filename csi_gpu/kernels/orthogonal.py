@@ -1,0 +1,85 @@
+"""The least-squares fit of a voxel: the orthogonal residual ½‖s − Mc‖² with M = W(ξ)Φ."""
+
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.kernels.arithmetic import (
+    TINY,
+    Complex,
+    Factors,
+    Vector,
+    dot,
+    factorize,
+    inner,
+    minus,
+    norm2,
+    scaled,
+    total,
+)
+from csi_gpu.kernels.basis import TWO_PI, Basis, decays, evolution_over, rotations
+from csi_gpu.kernels.oblique import Expansion
+
+
+class Fit(NamedTuple):
+    """Vectors are in the frame that turns with the field, and times count from the first echo."""
+
+    concentrations: list[Complex]
+    signal: list[Complex]
+    error: list[Complex]
+    decay: list[Array]
+    gram: Factors  # MᴴM
+
+
+def fit(xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Basis) -> Fit:
+    """c = M⁺s"""
+    turned, decay = scaled(echoes, rotations(xp, -fieldmap, basis)), decays(xp, r2star, basis)
+    gram = factorize(xp, gram_triangle(decay, basis))
+    return fit_with(gram.solve(correlate(turned, decay, basis)), turned, decay, gram, basis)
+
+
+def fit_with(
+    c: list[Complex], turned: Vector, decay: list[Array], gram: Factors, basis: Basis
+) -> Fit:
+    signal = scaled(synthesize(c, basis), decay)
+    return Fit(c, signal, minus(turned, signal), decay, gram)
+
+
+def expansion(fitted: Fit, basis: Basis) -> Expansion:
+    """The objective, its exact gradient, and the Gauss–Newton curvature with c eliminated."""
+    slope = scaled(fitted.signal, basis.times)  # ∂(Mc)/∂ξ over 2πi
+    unexplained = norm2(slope) - fitted.gram.quadratic(correlate(slope, fitted.decay, basis))
+    gradient = inner(slope, fitted.error).times_i() * TWO_PI
+    return Expansion(0.5 * norm2(fitted.error), gradient, TWO_PI**2 * unexplained)
+
+
+def variance(xp: Namespace, fitted: Fit, weights: Vector, basis: Basis, free_r2star: bool) -> Array:
+    """The Cramér–Rao variance of Re Σ weights·c under unit noise in each real component."""
+    slope = scaled(fitted.signal, basis.times)
+    drift = dot(weights, fitted.gram.solve(correlate(slope, fitted.decay, basis))) * TWO_PI
+    through_field = drift.abs2() if free_r2star else drift.im * drift.im
+    curvature = xp.maximum(expansion(fitted, basis).curvature, TINY)
+    return fitted.gram.quadratic([w.conj() for w in weights]) + through_field / curvature
+
+
+def at_time_zero(
+    xp: Namespace, concentrations: Vector, fieldmap: Array, r2star: Array, basis: Basis
+) -> list[Complex]:
+    back = evolution_over(xp, -fieldmap, -r2star, basis.first_time)
+    return [c * back for c in concentrations]
+
+
+def synthesize(concentrations: Vector, basis: Basis) -> list[Complex]:
+    """Φc"""
+    return [dot(row, concentrations) for row in zip(*basis.columns, strict=True)]
+
+
+def correlate(vector: Vector, decay: list[Array], basis: Basis) -> list[Complex]:
+    """Mᴴ·vector"""
+    decayed = scaled(vector, decay)
+    return [inner(column, decayed) for column in basis.columns]
+
+
+def gram_triangle(decay: list[Array], basis: Basis) -> list[list[Complex]]:
+    """The lower triangle of MᴴM."""
+    weights = [d * d for d in decay]
+    return [[total(scaled(product, weights)) for product in row] for row in basis.products]

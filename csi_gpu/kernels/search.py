@@ -1,0 +1,144 @@
+"""Each voxel's best few fields: the local minima of its residual on a grid.
+
+At a fixed R2* the residual is a Hermitian form in the echoes. As a function of the field it is
+then a short Fourier series, with one term for each distinct lag between echoes.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from csi_gpu.backends.fusion import fold, kernel
+from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.kernels import common_phase, orthogonal
+from csi_gpu.kernels.arithmetic import TINY, Vector, dot, norm2, total
+from csi_gpu.kernels.basis import Basis
+
+_ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
+_NEGATIVE_AMPLITUDE = 0.05  # cost per unit of −water·fat; tissue holds no negative amounts
+
+
+class Form(NamedTuple):
+    """The residual at one R2*: Σ diagonal·|sⱼ|² + Re Σ weights·conj(sⱼ)·sₖ·exp(−2πiφ·lag)."""
+
+    r2star: float
+    diagonal: Sequence[float]
+    weights: Sequence[Vector]  # by lag, then by pair
+
+
+class Forms(NamedTuple):
+    pairs: Sequence[Sequence[tuple[int, int]]]  # the echo pairs (j, k) of each lag
+    forms: Sequence[Form]
+
+
+class Candidate(NamedTuple):
+    cost: Array
+    field: Array
+    r2star: Array
+
+
+Residual = Callable[[Sequence[Any]], tuple[Array, Array]]
+
+
+@kernel
+def search(
+    xp: Namespace, echoes: Vector, forms: Forms, grid: Any, spacing: float, count: int
+) -> list[Candidate]:
+    """The `count` best minima, best first.
+
+    A row of `grid` is the field, its prior cost per unit of energy, then cos and sin of each lag.
+    """
+    series = []
+    for form in forms.forms:
+        mean = total(s.abs2() * weight for s, weight in zip(echoes, form.diagonal, strict=False))
+        terms = [
+            dot(weights, (echoes[j].conj() * echoes[k] for j, k in pairs))
+            for pairs, weights in zip(forms.pairs, form.weights, strict=True)
+        ]
+        series.append(
+            (mean, [part for term in terms for part in term], xp.zeros_like(mean) + form.r2star)
+        )
+
+    def residual(row: Sequence[Any]) -> Any:
+        costs = [
+            (total([mean, *(a * b for a, b in zip(terms, row[2:], strict=True))]), r2star)
+            for mean, terms, r2star in series
+        ]
+        return least(xp, costs)
+
+    return _minima(xp, residual, norm2(echoes), grid, spacing, count)
+
+
+@kernel
+def search_common_phase(
+    xp: Namespace,
+    echoes: Vector,
+    r2star: Array,
+    basis: Basis,
+    grid: Any,
+    spacing: float,
+    count: int,
+) -> list[Candidate]:
+    """As `search`, for two echoes."""
+
+    def residual(row: Sequence[Any]) -> tuple[Array, Array]:
+        fitted, _ = common_phase.fit(xp, echoes, xp.zeros_like(r2star) + row[0], r2star, basis)
+        first, second = fitted.concentrations
+        negative = xp.maximum(-first.re * second.re, 0.0)
+        return norm2(fitted.error) + _NEGATIVE_AMPLITUDE * negative, r2star
+
+    return _minima(xp, residual, norm2(echoes), grid, spacing, count)
+
+
+@kernel
+def with_incoherence(
+    xp: Namespace, echoes: Vector, candidate: Candidate, basis: Basis, weight: float
+) -> Array:
+    """The candidate's cost, raised if its species are out of phase with each other at t = 0."""
+    c = orthogonal.fit(xp, echoes, candidate.field, candidate.r2star, basis).concentrations
+    aligned = total(xp.sqrt(x.abs2()) for x in c)
+    cancelled = 1 - total(c).abs2() / (aligned * aligned + TINY)
+    return candidate.cost + weight * norm2(echoes) * cancelled
+
+
+def _minima(
+    xp: Namespace, residual: Residual, energy: Array, grid: Any, spacing: float, count: int
+) -> list[Candidate]:
+    def visit(carry: Any, row: Sequence[Any]) -> Any:
+        before, last, last_r2star, found = carry
+        cost, r2star = residual(row)
+        cost = cost + row[1] * energy
+        # The vertex of the parabola through the last three points.
+        tilt = before - cost
+        offset = 0.5 * tilt / (before + cost - 2 * last + TINY)
+        depth = xp.where((last <= before) & (last < cost), last - 0.25 * tilt * offset, _ABSENT)
+        new = Candidate(depth, row[0] + (offset - 1) * spacing, last_r2star)
+        return last, cost, r2star, _insert(xp, found, new)
+
+    zero = xp.zeros_like(energy)
+    nothing = [Candidate(zero + _ABSENT, zero, zero)] * count
+    # No cost is below `last` at first, and `before` is lower still: the ends are never minima.
+    found = fold(xp, visit, (zero - 2 * energy - 1, zero - energy - 0.5, zero, nothing), grid)[3]
+    best = found[0]._replace(cost=xp.minimum(found[0].cost, energy))
+    spare = best._replace(cost=best.cost + energy)
+    return [best, *(Candidate(*_choose(xp, c.cost < _ABSENT, c, spare)) for c in found[1:])]
+
+
+def _insert(xp: Namespace, ranked: Sequence[Candidate], new: Candidate) -> list[Candidate]:
+    result = []
+    for old in ranked:
+        wins = new.cost < old.cost
+        result.append(Candidate(*_choose(xp, wins, new, old)))
+        new = Candidate(*_choose(xp, wins, old, new))
+    return result
+
+
+def _choose(
+    xp: Namespace, condition: Array, chosen: Sequence[Array], other: Sequence[Array]
+) -> Any:
+    return tuple(xp.where(condition, a, b) for a, b in zip(chosen, other, strict=True))
+
+
+def least(xp: Namespace, options: Sequence[Sequence[Array]]) -> Any:
+    """Voxel by voxel, the option whose first entry is least."""
+    return functools.reduce(lambda best, new: _choose(xp, new[0] < best[0], new, best), options)

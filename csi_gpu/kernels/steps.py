@@ -1,0 +1,122 @@
+"""Descent steps on the field and R2* of every voxel."""
+
+from typing import Any, NamedTuple
+
+from csi_gpu.backends.fusion import fold, kernel
+from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.kernels import common_phase, oblique, orthogonal
+from csi_gpu.kernels.arithmetic import Vector, clamp
+from csi_gpu.kernels.basis import TWO_PI
+from csi_gpu.kernels.oblique import Expansion
+
+
+class Objective(NamedTuple):
+    basis: Any
+    residual: str  # "oblique", "orthogonal" or "common_phase"
+    unknowns: str  # "both", "fieldmap" or "r2star"
+    damping: float  # curvature added per unit of objective, which shortens steps on a poor fit
+    least_curvature: float
+    largest_r2star: float
+    least_r2star: float = 0.0
+
+
+class Prior(NamedTuple):
+    """Quadratic penalties on the distance from these values, weighted per Hz² like curvatures."""
+
+    fieldmap: Array
+    field_weight: Array
+    r2star: Array
+    r2star_weight: Array
+
+
+class Step(NamedTuple):
+    fieldmap: Array
+    r2star: Array
+    compliance: Array  # the step length, which is also the metric that a projection must use
+    value: Array  # the objective before the step
+
+
+def expand(
+    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, goal: Objective
+) -> Expansion:
+    point = (xp, echoes, fieldmap, r2star, goal.basis)
+    if goal.residual == "oblique":
+        return oblique.expansion(*point)
+    if goal.residual == "orthogonal":
+        return orthogonal.expansion(orthogonal.fit(*point), goal.basis)
+    return common_phase.expansion(common_phase.fit(*point)[0], goal.basis)
+
+
+def take_step(
+    xp: Namespace,
+    echoes: Vector,
+    fieldmap: Array,
+    r2star: Array,
+    goal: Objective,
+    length: Array | None = None,
+    prior: Prior | None = None,
+) -> Step:
+    """ξ − length·gradient. Without a length, each voxel takes its damped Gauss–Newton step."""
+    here = expand(xp, echoes, fieldmap, r2star, goal)
+    if length is None:
+        length = 1 / xp.maximum(here.curvature + goal.damping * here.value, goal.least_curvature)
+    compliance = length
+    if goal.unknowns != "r2star":
+        fieldmap = fieldmap - length * here.gradient.re
+        if prior is not None:
+            compliance = length / (1 + prior.field_weight * length)
+            fieldmap = fieldmap + compliance * prior.field_weight * (prior.fieldmap - fieldmap)
+    if goal.unknowns != "fieldmap":
+        r2star = r2star - TWO_PI * length * here.gradient.im
+        if prior is not None:
+            pull = prior.r2star_weight * length
+            r2star = (r2star + pull * prior.r2star) / (1 + pull)
+        r2star = clamp(xp, r2star, goal.least_r2star, goal.largest_r2star)
+    return Step(fieldmap, r2star, compliance, here.value)
+
+
+@kernel
+def step(
+    xp: Namespace,
+    echoes: Vector,
+    energy: Array,
+    fieldmap: Array,
+    r2star: Array,
+    goal: Objective,
+    length: Array | None,
+    prior: Prior | None,
+) -> Step:
+    """One step, with zero compliance where there is no signal."""
+    result = take_step(xp, echoes, fieldmap, r2star, goal, length, prior)
+    return result._replace(compliance=xp.where(energy > 0, result.compliance, 0.0))
+
+
+@kernel
+def polish(
+    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, goal: Objective, repeats: Any
+) -> Step:
+    """One unbounded step for each row of `repeats`."""
+    start = Step(fieldmap, r2star, fieldmap, fieldmap)
+    return fold(xp, lambda at, _: take_step(xp, echoes, at[0], at[1], goal), start, repeats)
+
+
+@kernel
+def movement(xp: Namespace, before: Any, after: Any, energy: Array) -> Array:
+    """How far (fieldmap, R2*) moved, in Hz, discounted where the signal is weak."""
+    field, decay = after[0] - before[0], (after[1] - before[1]) * (1 / TWO_PI)
+    return xp.sqrt((field * field + decay * decay) * xp.minimum(energy, 1.0))
+
+
+@kernel
+def unsettled(
+    xp: Namespace,
+    before: Array,
+    after: Array,
+    compliance: Array,
+    energy: Array,
+    threshold: float,
+    noise: float,
+) -> Array:
+    """1 in tissue whose field moved by more than its standard deviation and a twentieth of a Hz."""
+    moved = xp.abs(after - before) > noise * xp.sqrt(compliance) + 0.05
+    return xp.where(moved & (energy > threshold), xp.ones_like(energy), 0.0)

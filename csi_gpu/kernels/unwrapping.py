@@ -1,0 +1,71 @@
+"""Unwrap a field along its most reliable paths, by sweeping a shortest-path tree.
+
+Every voxel starts as the root of its own part. It joins a neighbour with a higher part number,
+or one that offers a cheaper path to the same root, and then moves to that neighbour's period.
+"""
+
+from typing import NamedTuple
+
+from csi_gpu.backends.fusion import kernel, sweep
+from csi_gpu.backends.types import Array, Namespace
+
+_STEP = 1e-4  # the least cost of an edge, that of a tenth of a period: keeps good paths straight
+
+
+class Tree(NamedTuple):
+    part: Array  # 0 for a voxel not reached yet
+    distance: Array
+    field: Array
+
+
+@sweep
+def grow(
+    xp: Namespace,
+    previous: tuple[Tree, Array],
+    tree: Tree,
+    doubt: Array,
+    period: float,
+    inverse: float,
+) -> tuple[tuple[Tree, Array], Tree]:
+    """`doubt` is the variance of the field in periods²; zero marks a voxel that no path enters."""
+    last, last_doubt = previous
+    turns = (tree.field - last.field) * inverse
+    whole = xp.round(turns)
+    risk = (turns - whole) * (turns - whole) + doubt + last_doubt
+    distance = last.distance + (risk * risk + _STEP)
+    better = (last.part > tree.part) | ((last.part >= tree.part) & (distance < tree.distance))
+    joins = better & (doubt > 0) & (last.part > 0)
+    offer = (last.part, distance, tree.field - whole * period)
+    tree = Tree(*(xp.where(joins, new, old) for new, old in zip(offer, tree, strict=True)))
+    return (tree, doubt), tree
+
+
+@kernel
+def plant(
+    xp: Namespace, number: Array, energy: Array, compliance: Array, threshold: float, noise: float
+) -> tuple[Array, Array, Array]:
+    """(part, distance, doubt) of a forest of single voxels, in which only tissue takes part."""
+    tissue = energy > threshold
+    doubt = xp.minimum(noise * compliance, 1.0) + 1e-12
+    return xp.where(tissue, number, 0.0), xp.zeros_like(energy), xp.where(tissue, doubt, 0.0)
+
+
+@kernel
+def changed(xp: Namespace, before: Tree, after: Tree, period: float) -> Array:
+    moved = (after.part > before.part) | (xp.abs(after.field - before.field) > 0.5 * period)
+    return xp.where(moved, xp.ones_like(after.part), 0.0)
+
+
+@kernel
+def whole_periods(xp: Namespace, sums: Array, counts: Array, period: float) -> Array:
+    """The multiple of the period nearest to each part's mean."""
+    return period * xp.round(sums / (period * xp.maximum(counts, 1.0)))
+
+
+@kernel
+def replant(xp: Namespace, tree: Tree, offset: Array, energy: Array) -> tuple[Tree, Array]:
+    """Centre the parts, and make them all the root from which the weak voxels are reached."""
+    tissue, one = tree.part > 0, xp.ones_like(energy)
+    field = xp.where(tissue, tree.field - offset, tree.field)
+    doubt = xp.where(~tissue & (energy > 0), 0.01 * one, 0.0)
+    return Tree(xp.where(tissue, one, 0.0), xp.zeros_like(energy), field), doubt

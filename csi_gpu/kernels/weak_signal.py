@@ -1,0 +1,82 @@
+"""Hold voxels of weak signal to their neighbours, and leave all others to their own data."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csi_gpu.backends.fusion import kernel
+from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.kernels import differences
+from csi_gpu.kernels.arithmetic import TINY, clamp, total
+from csi_gpu.kernels.basis import TWO_PI
+from csi_gpu.kernels.differences import Axes
+from csi_gpu.kernels.messages import Ruler
+from csi_gpu.kernels.steps import Prior, Step
+
+# Neighbours count fully up to the first ratio ‖s‖/σ, and not at all from the second, where a
+# voxel's own fit is unbiased and reaches the Cramér–Rao bound.
+WEAK, STRONG = 8.0, 14.0
+FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
+R2STAR_SPREAD = 10.0  # the same for R2*, in 1/s
+SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
+
+
+class Guide(NamedTuple):
+    fieldmap: Array
+    prior: Prior
+
+
+@kernel
+def guide(
+    xp: Namespace,
+    own: Step,
+    energy: Array,
+    noise2: float,
+    ruler: Ruler,
+    axes: Axes,
+    couplings: Sequence[float],
+) -> Guide:
+    """Each voxel's estimate combined with its neighbours' mean, both weighted by precision."""
+    precision = xp.where(energy > 0, 1 / own.compliance, 0.0)
+    doubled = [coupling for coupling in couplings for _ in (-1, 1)]
+    weights = [
+        p * c for p, c in zip(differences.neighbours(xp, precision, axes), doubled, strict=True)
+    ]
+    together = total(weights) + TINY
+
+    def mean(values: Sequence[Array]) -> Array:
+        return total(w * x for w, x in zip(weights, values, strict=True)) * (1 / together)
+
+    def trust(spread: float) -> Array:
+        """The precision of the neighbours' mean as a prediction, in units of 1/σ²."""
+        weakness = (STRONG**2 - energy / (noise2 + TINY)) * (1 / (STRONG**2 - WEAK**2))
+        return (
+            clamp(xp, weakness, 0.0, 1.0) * together / (1 + together * spread**2 / (noise2 + TINY))
+        )
+
+    fields = differences.neighbours(xp, own.fieldmap, axes)
+    offset = mean([ruler.difference(xp, field, own.fieldmap) for field in fields])
+    pull, r2star = trust(FIELD_SPREAD), mean(differences.neighbours(xp, own.r2star, axes))
+    prior = Prior(own.fieldmap + offset, pull, r2star, trust(R2STAR_SPREAD / TWO_PI))
+    return Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
+
+
+@kernel
+def automatic_bound(
+    xp: Namespace, fieldmap: Array, energy: Array, threshold: float, axes: Axes
+) -> Array:
+    """The guide's own gradient and some slack; no bound where no tissue is at or next to it."""
+    steepness = differences.length(xp, differences.gradient(xp, fieldmap, energy, axes))
+    nearby = energy
+    for other in differences.neighbours(xp, energy, axes):
+        nearby = xp.maximum(nearby, other)
+    return xp.where((nearby > threshold) & (energy > 0), steepness + SLACK, float("inf"))
+
+
+@kernel
+def roughness(xp: Namespace, own: Step, energy: Array, ruler: Ruler, axis: int) -> Array:
+    """The field's squared second difference over its variance at σ = 1; −1 where undefined."""
+    before, after = differences.neighbours(xp, own.fieldmap, [axis])
+    bend = ruler.difference(xp, before, own.fieldmap) + ruler.difference(xp, after, own.fieldmap)
+    variance = 4 * own.compliance + total(differences.neighbours(xp, own.compliance, [axis]))
+    left, right = differences.neighbours(xp, energy, [axis])
+    return xp.where((left > 0) & (right > 0), bend * bend / variance, -1.0)

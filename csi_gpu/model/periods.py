@@ -1,0 +1,34 @@
+"""The field shifts after which a set of times repeats its phases."""
+
+import numpy as np
+
+from csi_gpu.model.signal_model import SignalModel
+
+TIME_TOLERANCE = 1e-8  # s; far below a scanner's raster, and above float32 rounding of 0.1 s
+_MOST_DIVISIONS = 10_000  # steps of the smallest time; finer divisors mean periods of many MHz
+
+
+def common_period(times: np.ndarray, tolerance: float, most: int = _MOST_DIVISIONS) -> float:
+    """The least η > 0 for which every η·t is whole, each t being known to `tolerance` seconds.
+
+    It is infinite if no divisor down to 1/`most` of the smallest time fits.
+    """
+    times = np.abs(times[np.abs(times) > tolerance])
+    if times.size == 0:
+        return np.inf
+    counts = np.round(np.arange(1, most + 1)[:, None] * times / times.min())
+    divisors = (counts @ times) / np.sum(counts**2, axis=1)
+    fits = np.abs(counts * divisors[:, None] - times).max(axis=1) <= tolerance
+    fits &= divisors > 10 * tolerance  # anything fits a divisor as fine as the tolerance
+    return float(1 / divisors[fits.argmax()]) if fits.any() else np.inf
+
+
+def magnitude_period(model: SignalModel, tolerance: float = TIME_TOLERANCE) -> float:
+    """The field shift in Hz that changes all concentrations by one phase only: 1/ΔTE if even."""
+    times = np.sort(model.echo_times)
+    return common_period(np.diff(times), tolerance)
+
+
+def lattice_period(model: SignalModel, tolerance: float = TIME_TOLERANCE) -> float:
+    """The spacing in Hz of the lattice Ξ: field shifts that change nothing at all."""
+    return common_period(model.echo_times, tolerance)

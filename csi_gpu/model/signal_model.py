@@ -1,0 +1,202 @@
+"""The model matrix Φ of a protocol."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from csi_gpu.backends.devices import to_host
+from csi_gpu.model.species import Species, sounds_like_fat
+
+_LONGEST_ECHO_TIME = 0.5  # s; no gradient echo survives this long
+_STRONGEST_FIELD = 25.0  # T; above every imaging magnet
+_SAME_TIME = 1e-7  # s; scanners set echo times to a microsecond at best
+_SINGULAR = 1e-3  # below this relative singular value, noise grows a thousandfold
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class SignalModel:
+    """The signal s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t) of some species at some echo times.
+
+    `echo_times` are seconds, in the order of the data. `field_strength` is tesla, `species` are
+    preset names or `Species`, and `temperature` is °C (default: body temperature).
+    `matrix[k, l]` is Φₗ at echo k.
+    """
+
+    echo_times: np.ndarray
+    field_strength: float | None
+    names: tuple[str, ...]
+    matrix: np.ndarray
+    is_fat: tuple[bool, ...]
+
+    def __init__(
+        self,
+        echo_times: Any,
+        field_strength: float,
+        species: Sequence[str | Species] = ("water", "fat"),
+        *,
+        temperature: float | None = None,
+    ) -> None:
+        times, tesla = checked_echo_times(echo_times), checked_field_strength(field_strength)
+        spectra = _spectra(species)
+        if temperature is not None:
+            spectra = [spectrum.at_temperature(temperature) for spectrum in spectra]
+        matrix = np.stack([spectrum.signal(times, tesla) for spectrum in spectra], axis=1)
+        names = [spectrum.name for spectrum in spectra]
+        self._fill(times, tesla, names, matrix, [bool(s.is_fat) for s in spectra])
+
+    @classmethod
+    def from_matrix(
+        cls, echo_times: Any, matrix: Any, names: Sequence[str] | None = None
+    ) -> SignalModel:
+        """A model from your own Φ, of shape (echo, species)."""
+        times, matrix = checked_echo_times(echo_times), np.array(to_host(matrix), dtype=complex)
+        if matrix.ndim != 2 or len(matrix) != len(times) or not np.isfinite(matrix).all():
+            raise ValueError(
+                f"matrix has shape {matrix.shape}; pass finite values of shape "
+                f"({len(times)}, species), one row for each echo time."
+            )
+        names = [f"species_{i}" for i in range(matrix.shape[1])] if names is None else list(names)
+        if len(names) != matrix.shape[1]:
+            raise ValueError(f"matrix has {matrix.shape[1]} columns; pass as many names.")
+        model = cls.__new__(cls)
+        model._fill(times, None, names, matrix, [sounds_like_fat(name) for name in names])
+        return model
+
+    def _fill(
+        self,
+        times: np.ndarray,
+        tesla: float | None,
+        names: list[str],
+        matrix: np.ndarray,
+        fat: list[bool],
+    ) -> None:
+        if len(set(names)) != len(names):
+            raise ValueError(f"species {names} repeat a name; list each species once.")
+        times.flags.writeable = matrix.flags.writeable = False
+        vars(self).update(
+            echo_times=times,
+            field_strength=tesla,
+            names=tuple(names),
+            matrix=matrix,
+            is_fat=tuple(fat),
+        )
+
+    def _key(self) -> tuple[Any, ...]:
+        return (
+            self.echo_times.tobytes(),
+            self.matrix.tobytes(),
+            self.names,
+            self.is_fat,
+            self.field_strength,
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SignalModel) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
+def subset(model: SignalModel, echoes: Any) -> SignalModel:
+    """The model of the echoes with these indices."""
+    part = SignalModel.__new__(SignalModel)
+    times, matrix = model.echo_times[echoes].copy(), model.matrix[echoes].copy()
+    part._fill(times, model.field_strength, list(model.names), matrix, list(model.is_fat))
+    return part
+
+
+def time_order(model: SignalModel) -> list[int]:
+    return [int(index) for index in np.argsort(model.echo_times)]
+
+
+def conditioning(model: SignalModel) -> float:
+    """σ_min/σ_max of Φ with unit columns: 1 for orthogonal species, 0 for inseparable ones."""
+    echoes, species = model.matrix.shape
+    norms = np.linalg.norm(model.matrix, axis=0)
+    if echoes < species or not norms.all():
+        return 0.0
+    values = np.linalg.svd(model.matrix / norms, compute_uv=False)
+    return float(values[-1] / values[0])
+
+
+def is_separable(model: SignalModel) -> bool:
+    return conditioning(model) > _SINGULAR
+
+
+def require_solvable(model: SignalModel, spare_echoes: int = 1) -> None:
+    """Refuse a model whose species, fieldmap and R2* the echoes cannot determine."""
+    if not isinstance(model, SignalModel):
+        raise TypeError(f"model is a {type(model).__name__}; pass a csi_gpu.SignalModel.")
+    echoes, species = model.matrix.shape
+    if echoes < species + spare_echoes:
+        raise ValueError(
+            f"Too few echoes: {species} species need at least {species + spare_echoes}, but there "
+            f"are {echoes}. Acquire more echoes or fit fewer species."
+        )
+    if not is_separable(model):
+        raise ValueError(
+            f"These echo times cannot tell the species {', '.join(model.names)} apart: their "
+            "signals are in step at every echo. Change the echo spacing or drop a species; "
+            "`csi-gpu protocol` suggests echo times."
+        )
+
+
+def checked_echo_times(echo_times: Any) -> np.ndarray:
+    times = np.atleast_1d(np.squeeze(host_numbers(echo_times, "echo_times", "seconds")))
+    if times.ndim != 1 or times.size == 0 or not np.all(np.isfinite(times) & (times >= 0)):
+        raise ValueError(
+            "echo_times must be one finite, non-negative time in seconds for each echo."
+        )
+    if times.max() >= _LONGEST_ECHO_TIME:
+        raise ValueError(
+            f"echo_times reach {times.max():g}, which looks like milliseconds; pass seconds."
+        )
+    gaps = np.diff(np.sort(times))
+    if np.any(gaps < _SAME_TIME):
+        raise ValueError(
+            f"echo_times repeat {np.sort(times)[gaps.argmin()]:g} s; average repeated echoes, "
+            "so that each time appears once."
+        )
+    return times
+
+
+def checked_field_strength(field_strength: Any) -> float:
+    values = host_numbers(field_strength, "field_strength", "tesla")
+    if values.size != 1 or not 0 < values.item() < np.inf:
+        raise ValueError(
+            f"field_strength is {field_strength!r}; pass one positive number, in tesla."
+        )
+    if values.item() > _STRONGEST_FIELD:
+        raise ValueError(
+            f"field_strength is {values.item():g}, which looks like a frequency in MHz; "
+            "pass tesla (MHz / 42.58)."
+        )
+    return float(values.item())
+
+
+def host_numbers(values: Any, name: str, unit: str) -> np.ndarray:
+    """Real numbers from any container, on any device."""
+    try:
+        if (
+            not hasattr(values, "shape")
+            and hasattr(values, "__iter__")
+            and not isinstance(values, str)
+        ):
+            values = [to_host(value) for value in values]
+        numbers = to_host(values)
+        return numbers.astype(float, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} is {values!r}; pass real numbers, in {unit}.") from error
+
+
+def _spectra(species: Any) -> list[Species]:
+    items = [species] if isinstance(species, str | Species) else list(species)
+    if not items or not all(isinstance(item, str | Species) for item in items):
+        raise TypeError(
+            "species must list preset names or Species objects, such as ('water', 'fat')."
+        )
+    return [Species.preset(item) if isinstance(item, str) else item for item in items]

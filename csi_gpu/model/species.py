@@ -1,0 +1,115 @@
+"""Chemical species and their spectra."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+HZ_PER_PPM_AND_TESLA = 42.58  # the proton's gyromagnetic ratio as the paper rounds it
+BODY_TEMPERATURE = 37.0  # °C, at which the presets hold
+_PPM_PER_DEGREE = 0.01  # cooling moves the water line away from fat and silicone
+_ROUNDED_SUM = 0.005  # published weights are rounded: the six-peak ones sum to 0.999
+_FAT_WORDS = ("fat", "oil", "lipid", "triglyceride")
+
+
+@dataclass(frozen=True)
+class Species:
+    """A spectrum: peaks at `shifts_ppm` from water, fat being negative, with relative `weights`.
+
+    Weights default to equal ones and are scaled to sum to 1, unless they do but for rounding. A
+    species counts as fat in `pdff` if `is_fat` is true; by default, if its name contains fat, oil, lipid or triglyceride.
+    """
+
+    name: str
+    shifts_ppm: Sequence[float]
+    weights: Sequence[float] | None = None
+    is_fat: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise TypeError(f"A species needs a name such as 'fat' first, not {self.name!r}.")
+        shifts = np.ravel(np.asarray(self.shifts_ppm, dtype=float))
+        weights = (
+            np.ones(shifts.size) if self.weights is None else np.ravel(self.weights).astype(float)
+        )
+        if shifts.size == 0 or shifts.shape != weights.shape:
+            raise ValueError(
+                f"Species {self.name!r} has {shifts.size} shifts and {weights.size} weights; "
+                "give one weight for each peak."
+            )
+        if not (
+            np.all(weights >= 0) and 0 < weights.sum() < math.inf and np.isfinite(shifts).all()
+        ):
+            raise ValueError(f"Species {self.name!r} needs finite shifts and non-negative weights.")
+        object.__setattr__(self, "shifts_ppm", tuple(shifts.tolist()))
+        if abs(weights.sum() - 1) > _ROUNDED_SUM:
+            weights = weights / weights.sum()
+        object.__setattr__(self, "weights", tuple(weights.tolist()))
+        if self.is_fat is None:
+            object.__setattr__(self, "is_fat", sounds_like_fat(self.name))
+
+    @staticmethod
+    def preset(name: str) -> Species:
+        """One of water, fat, fat_one_peak, peanut_oil and silicone."""
+        key = name.strip().lower().replace("-", "_").replace(" ", "_")
+        if key not in PRESETS:
+            raise ValueError(
+                f"There is no species named {name!r}; choose from {', '.join(PRESETS)}, "
+                "or pass a Species with your own spectrum."
+            )
+        return PRESETS[key]
+
+    def at_temperature(self, celsius: float) -> Species:
+        """The spectrum relative to water at this temperature. Water itself does not move."""
+        if not -50 <= celsius <= 100:
+            raise ValueError(f"temperature is {celsius:g}; pass degrees Celsius, such as 22.")
+        if not any(self.shifts_ppm):
+            return self
+        change = _PPM_PER_DEGREE * (celsius - BODY_TEMPERATURE)
+        return replace(self, shifts_ppm=[shift + change for shift in self.shifts_ppm])
+
+    def signal(self, times: np.ndarray, field_strength: float) -> np.ndarray:
+        """Φ(t) = Σ wₚ exp(2πi Δfₚ t), for times in seconds and a field in tesla."""
+        hertz = HZ_PER_PPM_AND_TESLA * field_strength * np.asarray(self.shifts_ppm)
+        return np.asarray(np.exp(2j * np.pi * np.outer(times, hertz)) @ np.asarray(self.weights))
+
+
+def sounds_like_fat(name: str) -> bool:
+    return any(word in name.lower() for word in _FAT_WORDS)
+
+
+def _triglyceride(name: str, chain: float, double_bonds: float, interrupted: float) -> Species:
+    """Ten peaks from the chain length and the double and methylene-interrupted double bonds."""
+    protons = {
+        0.90: 9,
+        1.30: 6 * (chain - 4) - 8 * double_bonds + 2 * interrupted,
+        1.59: 6,
+        2.03: 4 * (double_bonds - interrupted),
+        2.25: 6,
+        2.77: 2 * interrupted,
+        4.10: 2,
+        4.30: 2,
+        5.21: 1,
+        5.31: 2 * double_bonds,
+    }
+    return Species(name, [ppm - 4.7 for ppm in protons], list(protons.values()))
+
+
+PRESETS = {
+    species.name: species
+    for species in (
+        Species("water", [0.0]),
+        # Liver fat after Hamilton et al. (2011), as the ISMRM 2012 challenge uses it.
+        Species(
+            "fat",
+            [-3.80, -3.40, -2.60, -1.94, -0.39, 0.60],
+            [0.087, 0.693, 0.128, 0.004, 0.039, 0.048],
+        ),
+        Species("fat_one_peak", [-3.4]),
+        _triglyceride("peanut_oil", 17.97, 3.48, 1.01),
+        Species("silicone", [-4.9]),
+    )
+}

@@ -1,0 +1,50 @@
+"""Build a result from the kernels' maps."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from array_api_compat import array_namespace
+
+from csi_gpu.backends.policy import Job
+from csi_gpu.backends.types import Array
+from csi_gpu.kernels.maps import Maps
+from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.separation.result import Result, SeparationWarning
+
+
+def assemble(
+    maps: Maps,
+    fitted: Array,
+    asked: Array | None,
+    model: SignalModel,
+    job: Job,
+    notes: Sequence[str],
+    **details: Any,
+) -> Result:
+    """`maps.concentrations` is already stacked. `asked` is the caller's mask."""
+    xp, has_fat = array_namespace(fitted), any(model.is_fat)
+    used = int(xp.count_nonzero(fitted))
+    offered = math.prod(fitted.shape) if asked is None else int(xp.count_nonzero(asked))
+    if not used:
+        notes = [
+            *notes,
+            "No voxel holds usable signal, so every map is zero; check the data and the mask.",
+        ]
+    for note in notes:
+        warnings.warn(note, SeparationWarning, stacklevel=3)
+    if not has_fat:
+        maps = maps._replace(pdff=None, pdff_std=None)
+    return Result(
+        species=model.names,
+        fat_species=tuple(name for name, fat in zip(model.names, model.is_fat, strict=True) if fat),
+        mask=fitted,
+        echo_times=tuple(model.echo_times.tolist()),
+        excluded=offered - used,
+        fused=job.fused,
+        engine=job.engine,
+        warnings=tuple(notes),
+        **maps._asdict(),
+        **details,
+    )

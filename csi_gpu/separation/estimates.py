@@ -1,0 +1,56 @@
+"""The noise level of echoes, and the paper's rule for the radius of the noise ball."""
+
+import functools
+import math
+
+from array_api_compat import array_namespace
+
+from csi_gpu.backends import devices
+from csi_gpu.backends.types import Array
+from csi_gpu.model.signal_model import SignalModel, require_solvable
+from csi_gpu.separation import checks
+from csi_gpu.separation.source import Source, survey
+from csi_gpu.solvers.noise import noise_from
+from csi_gpu.solvers.objectives import spare_values
+from csi_gpu.solvers.protocol import Protocol
+
+_NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
+
+
+def estimate_noise(echoes: Array, model: SignalModel) -> float:
+    """The standard deviation σ of each real component, from the median residual in tissue."""
+    require_solvable(model)
+    echoes = devices.detached(checks.checked_echoes(echoes, model))
+    with devices.on_device(echoes):
+        xp = array_namespace(echoes)
+        planes = [z if z.ndim else xp.reshape(z, (1,)) for z in checks.in_time_order(echoes, model)]
+        return estimated_noise(survey(planes, None), model)
+
+
+def noise_radius(model: SignalModel, noise_std: float, mismatch: float = 0.0) -> float:
+    """δ = mismatch + σ·√(2·echoes), which bounds the expected ‖echoes − true signal‖.
+
+    `noise_std` is σ of each real component, and `mismatch` the norm of the signal of species
+    that the model lacks.
+    """
+    unit = "the echoes' units"
+    sigma, extra = (
+        checks.number(noise_std, "noise_std", unit),
+        checks.number(mismatch, "mismatch", unit),
+    )
+    return extra + sigma * math.sqrt(2 * len(model.echo_times))
+
+
+def estimated_noise(source: Source, model: SignalModel) -> float:
+    if not spare_values(model):
+        raise ValueError(
+            f"{len(model.echo_times)} echoes leave no residual from which to estimate the noise; "
+            "measure it in the background and pass noise_radius(model, noise_std)."
+        )
+    protocol = Protocol.of(model, model.field_strength or _NOMINAL_FIELD)
+    sample = source.read(source.sample())
+    fits = (
+        protocol.polish(sample, c.field, c.r2star, 5).value for c in protocol.candidates(sample)
+    )
+    residual = functools.reduce(array_namespace(sample.energy).minimum, fits)
+    return noise_from(2 * residual, sample.energy, spare_values(model)) / source.scale

@@ -1,0 +1,80 @@
+"""What a separation returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from csi_gpu.backends.types import Array
+
+
+class SeparationWarning(UserWarning):
+    """The maps were made, but something about the scan or the settings puts them in doubt."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Maps, and how they came about. Voxels outside `mask` are zero in every map.
+
+    Maps have the input's spatial shape, library, device and precision. `result["fat"]` is the
+    concentration of a species by name.
+    """
+
+    species: tuple[str, ...]
+    fat_species: tuple[str, ...]
+    concentrations: Array  # complex, species first, at t = 0
+    pdff: Array | None  # Re(fat / Σ species), a fraction; None if no species is a fat
+    fieldmap: Array  # Hz
+    r2star: Array  # 1/s
+    residual: Array  # ‖echoes − model‖, in the echoes' units
+    mask: Array  # the voxels that were fitted
+    pdff_std: Array | None = None
+    r2star_std: Array | None = None
+    swap_confidence: Array | None = None  # from 0, a toss-up or worse, to 1
+    gradient_bound: Array | None = None  # Hz per voxel; infinite where the field was free
+    signal: Array | None = None  # the estimate of the noise-free echoes, from a noise ball
+
+    echo_times: tuple[float, ...]
+    field_strength: float | None
+    voxel_size: tuple[float, ...] | None = None
+    iterations: int
+    converged: bool
+    bound_violation: float  # the largest excess over a bound
+    objective: np.ndarray = field(
+        default_factory=lambda: np.zeros(0)
+    )  # before each step of `solve`
+    excluded: int  # NaN, infinite or zero voxels, not counting those that the caller masked
+    noise_std: Any = None  # of each real component; an array of the batch's shape for a batch
+    conjugated: bool = False
+    sign_confirmed: bool = False  # whether the data clearly favour the sign that was used
+    r2star_corrected: bool = True
+    fused: bool
+    engine: str  # what ran the kernels and, if any ran eagerly, why
+    warnings: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.species:
+            raise KeyError(
+                f"There is no species {name!r}; this result has {', '.join(self.species)}."
+            )
+        return self.concentrations[self.species.index(name), ...]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.species
+
+    @property
+    def water(self) -> Array | None:
+        """The complex concentration of the species named water, if there is one."""
+        return self["water"] if "water" in self.species else None
+
+    @property
+    def fat(self) -> Array | None:
+        """The complex concentration of all fats together, if there are any."""
+        parts = [self[name] for name in self.fat_species]
+        return sum(parts[1:], parts[0]) if parts else None
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(species={self.species}, shape={tuple(self.fieldmap.shape)}, "
+            f"converged={self.converged}, excluded={self.excluded}, engine={self.engine!r})"
+        )

@@ -1,0 +1,148 @@
+"""Estimate the phase and gain by which the two polarities of a bipolar readout differ.
+
+Gradient delays and eddy currents make the error smooth, so it is fitted as a polynomial to a
+sample of voxels. Trying a few phases in every voxel gives a plane to start from, however many
+turns it makes; Gauss–Newton steps on the residual then refine it.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from csi_gpu.backends.devices import constant, read, to_host
+from csi_gpu.backends.eager import along
+from csi_gpu.backends.types import Array
+from csi_gpu.kernels import preparation, readout
+from csi_gpu.kernels.arithmetic import Complex, phasor
+from csi_gpu.kernels.preparation import Volume
+from csi_gpu.solvers.protocol import Protocol, stacked
+from csi_gpu.solvers.sampling import axes_of, is_tissue
+from csi_gpu.solvers.start import global_start
+
+Coordinates = Sequence[np.ndarray]  # along z, y and x, from −1 to 1 over the image
+
+_PHASE_DEGREE, _GAIN_DEGREE = 3, 2
+_TRIAL_PHASES = np.arange(12) * np.pi / 12
+_INCOHERENCE = 0.25  # a phase error can pass for fat, but only for fat out of phase with water
+_REFINEMENTS = 6
+_RIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class ReadoutError:
+    """Echo k carries the factor exp(polarityₖ·e), with e = Σ coefficients[a, b, c]·zᵃyᵇxᶜ."""
+
+    polarities: Sequence[float]
+    coefficients: np.ndarray
+
+    def remove(self, volume: Volume, coordinates: Coordinates) -> Volume:
+        z, y, x = (_powers(c) for c in coordinates)
+        rows = np.einsum("za,yb,abc->zyc", z, y, self.coefficients, optimize=True)
+        columns = constant(x.T, volume.energy)
+        error = Complex(*(constant(part, columns) @ columns for part in (rows.real, rows.imag)))
+        return preparation.rebalance(volume.echoes, error, self.polarities)
+
+
+def estimate(
+    sample: Volume, coordinates: Coordinates, polarities: Sequence[float], protocol: Protocol
+) -> ReadoutError:
+    error = _first_plane(sample, coordinates, polarities, protocol)
+    tissue = is_tissue(sample.energy)
+    couplings = dict.fromkeys(axes_of(sample.energy), 0.3)  # the sample's voxels lie far apart
+    for refinement in range(_REFINEMENTS):
+        fixed = error.remove(sample, coordinates)
+        if refinement % 2 == 0:
+            found = _coherent(protocol).candidates(fixed)
+            fieldmap, r2star, _ = global_start(
+                found, fixed.energy, protocol.plan.ruler, couplings, rounds=2
+            )
+        fieldmap, r2star = protocol.polish(fixed, fieldmap, r2star, 3)[:2]
+        evidence = readout.evidence(fixed.echoes, fieldmap, r2star, protocol.goal.basis, polarities)
+        error = replace(
+            error, coefficients=error.coefficients + _fit(evidence, tissue, coordinates)
+        )
+    return error
+
+
+def _coherent(protocol: Protocol) -> Protocol:
+    return replace(protocol, plan=replace(protocol.plan, incoherence=_INCOHERENCE))
+
+
+def _least_cost(volume: Volume, protocol: Protocol) -> Array:
+    xp = array_namespace(volume.energy)
+    return xp.min(xp.stack([c.cost for c in _coherent(protocol).candidates(volume)]), axis=0)
+
+
+def _first_plane(
+    sample: Volume, coordinates: Coordinates, polarities: Sequence[float], protocol: Protocol
+) -> ReadoutError:
+    xp, trials = array_namespace(sample.energy), stacked(sample, len(_TRIAL_PHASES))
+
+    def by_trial(values: np.ndarray) -> Array:
+        return constant(values[:, None, None, None], sample.energy)
+
+    zero = xp.zeros_like(trials.energy)
+    tried = preparation.rebalance(
+        trials.echoes, Complex(zero, zero + by_trial(_TRIAL_PHASES)), polarities
+    )
+    costs = _least_cost(tried, protocol)
+    # The cost repeats every half turn; for alternating polarities, about every quarter turn.
+    order = 4 if all(a != b for a, b in itertools.pairwise(polarities)) else 2
+    wave = Complex(
+        *(-xp.sum(costs * by_trial(f(order * _TRIAL_PHASES)), axis=0) for f in (np.cos, np.sin))
+    )
+
+    coefficients = np.zeros((_PHASE_DEGREE + 1,) * 3, complex)
+    for axis in axes_of(sample.energy):
+        ahead, behind = (
+            Complex(*(x[along(axis, s)] for x in wave)) for s in (slice(1, None), slice(None, -1))
+        )
+        positions = coordinates[axis]
+        slope = _angle(ahead * behind.conj()) / (positions[1] - positions[0])
+        wave = wave * phasor(xp, constant(-slope * positions.reshape(-1, *[1] * (-1 - axis)), zero))
+        coefficients[tuple(int(a == axis) for a in (-3, -2, -1))] = 1j * slope / order
+    coefficients[0, 0, 0] = 1j * _angle(wave) / order
+
+    # With even spacing a quarter turn more fits equally, as half a period of field: keep the less.
+    turned = coefficients.copy()
+    turned[0, 0, 0] += 0.5j * np.pi
+    near, far = (ReadoutError(polarities, c) for c in (coefficients, turned))
+    near_cost, far_cost = read(
+        *(xp.sum(_least_cost(e.remove(sample, coordinates), protocol)) for e in (near, far))
+    )
+    return far if far_cost < 0.9 * near_cost else near
+
+
+def _angle(z: Complex) -> float:
+    xp = array_namespace(z.re)
+    return math.atan2(*read(xp.sum(z.im), xp.sum(z.re)))
+
+
+def _fit(evidence: readout.Evidence, tissue: Array, coordinates: Coordinates) -> np.ndarray:
+    """The polynomial that best matches the voxels' errors. Only small matrices reach the host."""
+    xp = array_namespace(tissue)
+    ranges = [range(min(len(c), _PHASE_DEGREE + 1)) for c in coordinates]
+    terms = np.array(
+        [powers for powers in itertools.product(*ranges) if sum(powers) <= _PHASE_DEGREE]
+    )
+    z, y, x = (_powers(c)[:, terms[:, i]] for i, c in enumerate(coordinates))
+    design = constant(np.einsum("zt,yt,xt->tzyx", z, y, x).reshape(len(terms), -1), evidence.weight)
+    gain, phase, weight = (
+        xp.reshape(xp.where(tissue, v, 0.0), (1, -1)) for v in (*evidence.pull, evidence.weight)
+    )
+    sums = to_host(xp.concat([design * weight, gain, phase]) @ design.T).astype(float)
+    normal = sums[:-2] + (_RIDGE * sums[0, 0] + 1e-30) * np.eye(len(terms))
+    low = terms.sum(axis=1) <= _GAIN_DEGREE
+    step = 1j * np.linalg.solve(normal, sums[-1])
+    step[low] += np.linalg.solve(normal[np.ix_(low, low)], sums[-2, low])
+    coefficients = np.zeros((_PHASE_DEGREE + 1,) * 3, complex)
+    coefficients[tuple(terms.T)] = step
+    return coefficients
+
+
+def _powers(positions: np.ndarray) -> np.ndarray:
+    return np.vander(positions, _PHASE_DEGREE + 1, increasing=True)

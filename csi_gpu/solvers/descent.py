@@ -1,0 +1,129 @@
+"""The paper's projected gradient descent on the oblique residual."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from csi_gpu.backends.devices import read, to_host
+from csi_gpu.backends.trees import Constants
+from csi_gpu.backends.types import Array
+from csi_gpu.kernels import noise_ball, projection, steps
+from csi_gpu.kernels.arithmetic import Vector
+from csi_gpu.kernels.preparation import Volume
+from csi_gpu.kernels.projection import Duals, Problem, Term
+from csi_gpu.kernels.steps import Objective
+from csi_gpu.model.signal_model import SignalModel, time_order
+from csi_gpu.solvers.projection import project, project_fully
+from csi_gpu.solvers.sampling import axes_of
+
+_CHECK_EVERY = 10  # steps between two waits for the device
+_DUAL_ITERATIONS = 10  # per step; the warm start lets them add up over the steps
+_MOST_DUAL_ITERATIONS = 8192
+
+
+class NoiseBall(NamedTuple):
+    radius: Array
+    projector2: Constants
+    regularization: float | None
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A problem and how to step through it. Without a `length`, steps follow the curvature."""
+
+    goal: Objective
+    length: Array | None = None
+    field_terms: Sequence[Term] = ()
+    r2star_terms: Sequence[Term] = ()
+    ball: NoiseBall | None = None
+
+
+@dataclass
+class State:
+    fieldmap: Array
+    r2star: Array
+    signal: Vector
+    field_duals: Duals | None = None
+    r2star_duals: Duals | None = None
+    objective: list[Array] = field(default_factory=list)  # before each step, on the device
+    converged: bool = False
+
+
+def descend(
+    volume: Volume,
+    state: State,
+    descent: Descent,
+    max_iterations: int,
+    tolerance: float,
+    callback: Callable[[State], bool] | None = None,
+) -> State:
+    """Step until nothing moves by more than `tolerance` Hz, or `callback` returns true."""
+    xp, problem = array_namespace(volume.energy), None
+    for iteration in range(1, max_iterations + 1):
+        before = (state.fieldmap, state.r2star)
+        problem = _step(volume, state, descent)
+        if callback is not None and callback(state):
+            break
+        if iteration % _CHECK_EVERY == 0 or iteration == max_iterations:
+            moved = steps.movement(before, (state.fieldmap, state.r2star), volume.energy)
+            largest, value = read(xp.max(moved), state.objective[-1])
+            if not np.isfinite([largest, value]).all():
+                raise ValueError("The descent diverged; pass a smaller step, or none.")
+            state.converged = largest <= tolerance
+            if state.converged:
+                break
+    if problem is not None:  # the steps' projections are inexact; the answer's is not
+        state.fieldmap = project_fully(problem, state.field_duals, 0.01, _MOST_DUAL_ITERATIONS).x
+    return state
+
+
+def history(state: State) -> np.ndarray:
+    if not state.objective:
+        return np.zeros(0)
+    xp = array_namespace(state.fieldmap)
+    return to_host(xp.stack([xp.asarray(value) for value in state.objective])).astype(float)
+
+
+def largest_violation(fieldmap: Array, energy: Array, terms: Sequence[Term]) -> Array:
+    xp = array_namespace(fieldmap)
+    if not terms or not axes_of(fieldmap):
+        return xp.max(xp.zeros_like(fieldmap))
+    return xp.max(projection.violation(fieldmap, energy, terms, axes_of(fieldmap)))
+
+
+@functools.lru_cache(maxsize=16)
+def squared_projector(model: SignalModel) -> Constants:
+    matrix = model.matrix[time_order(model)]
+    return Constants((np.abs(np.eye(len(matrix)) - matrix @ np.linalg.pinv(matrix)) ** 2).tolist())
+
+
+def _step(volume: Volume, state: State, descent: Descent) -> Problem | None:
+    """Advance `state`, and return the field's projection problem if there is one."""
+    xp, axes = array_namespace(volume.energy), axes_of(volume.energy)
+    point = (state.fieldmap, state.r2star)
+    goal = descent.goal
+    if descent.r2star_terms and axes:  # the projection then keeps R2* non-negative
+        goal = goal._replace(least_r2star=-goal.largest_r2star)
+    step = steps.step(state.signal, volume.energy, *point, goal, descent.length, None)
+    state.fieldmap, state.r2star, value = step.fieldmap, step.r2star, xp.sum(step.value)
+    problem = None
+    if descent.field_terms and axes:
+        problem = Problem(step.fieldmap, step.compliance, descent.field_terms, axes)
+        state.fieldmap, state.field_duals, _ = project(problem, state.field_duals, _DUAL_ITERATIONS)
+    if descent.r2star_terms and axes:
+        smoothing = Problem(step.r2star, step.compliance, descent.r2star_terms, axes, True)
+        state.r2star, state.r2star_duals, _ = project(
+            smoothing, state.r2star_duals, _DUAL_ITERATIONS
+        )
+    if (ball := descent.ball) is not None:
+        state.signal, penalty = noise_ball.signal_step(
+            *(state.signal, volume.echoes, ball.radius, state.fieldmap, state.r2star),
+            *(descent.goal.basis, ball.projector2, ball.regularization),
+        )
+        value = value + xp.sum(penalty)
+    state.objective.append(value)
+    return problem

@@ -1,0 +1,49 @@
+"""Drive the dual ascent of the projection, for a set number of iterations or to convergence."""
+
+from typing import NamedTuple
+
+from array_api_compat import array_namespace
+
+from csi_gpu.backends.devices import read
+from csi_gpu.backends.types import Array
+from csi_gpu.kernels import projection
+from csi_gpu.kernels.projection import Duals, Problem
+
+_FIRST_BLOCK = 16
+
+
+class Projection(NamedTuple):
+    x: Array
+    duals: Duals  # warm-start the next projection with these
+    gap: float = float("nan")  # the larger of the violation and the last movement, if measured
+
+
+def project(problem: Problem, duals: Duals | None, iterations: int) -> Projection:
+    """A set number of iterations, which never waits for the device."""
+    duals = _zeros(problem) if duals is None else duals
+    steps = projection.step_lengths(
+        problem.compliance, [t.operator for t in problem.terms], problem.axes
+    )
+    earlier = duals
+    for k in range(iterations):
+        earlier, duals = duals, projection.ascend(problem, steps, duals, earlier, k / (k + 3))
+    return Projection(projection.primal(problem, duals), duals)
+
+
+def project_fully(problem: Problem, duals: Duals | None, tolerance: float, most: int) -> Projection:
+    """Restart with twice the iterations until the bounds hold and `x` rests, to `tolerance`."""
+    xp = array_namespace(problem.target)
+    result, block, spent = project(problem, duals, 0), _FIRST_BLOCK, 0
+    while True:
+        before, block = result.x, min(block, most - spent)
+        result, spent = project(problem, result.duals, block), spent + block
+        excess = projection.violation(result.x, problem.compliance, problem.terms, problem.axes)
+        gap = max(read(xp.max(excess), xp.max(xp.abs(result.x - before))))
+        if gap <= tolerance or spent >= most:
+            return result._replace(gap=gap)
+        block *= 2
+
+
+def _zeros(problem: Problem) -> Duals:
+    zero = array_namespace(problem.target).zeros_like(problem.target)
+    return [[zero] * (len(problem.axes) if t.operator == "gradient" else 1) for t in problem.terms]
