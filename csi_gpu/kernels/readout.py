@@ -17,6 +17,7 @@ class Evidence(NamedTuple):
 
     pull: Complex
     weight: Array
+    misfit: Array  # the squared residual, discounted as the other two are
 
 
 @kernel
@@ -40,4 +41,4 @@ def evidence(
     zigzag = minus(zigzag, [x * overlap for x in slope])
     good = _GOOD_FIT * norm2(echoes)
     trust = good / (good + norm2(fitted.error) + TINY)
-    return Evidence(inner(zigzag, fitted.error) * trust, norm2(zigzag) * trust)
+    return Evidence(inner(zigzag, fitted.error) * trust, norm2(zigzag) * trust, norm2(fitted.error) * trust)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 from csi_gpu.backends.fusion import fold, kernel
 from csi_gpu.backends.types import Array, Namespace
 from csi_gpu.kernels import common_phase, orthogonal
-from csi_gpu.kernels.arithmetic import TINY, Vector, dot, norm2, total
-from csi_gpu.kernels.basis import Basis
+from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, dot, norm2, real_inner, total
+from csi_gpu.kernels.basis import TWO_PI, Basis
+from csi_gpu.kernels.steps import Objective, step_from, take_step
 
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
 _NEGATIVE_AMPLITUDE = 0.05  # cost per unit of −water·fat; tissue holds no negative amounts
@@ -37,6 +38,14 @@ class Candidate(NamedTuple):
     r2star: Array
 
 
+class Preferences(NamedTuple):
+    """Costs per unit of ‖s‖²."""
+
+    rarity: Sequence[float]  # for a voxel made of each species
+    incoherence: float  # for species that cancel each other at t = 0
+    off_centre: float  # for each Hz² of field
+
+
 Residual = Callable[[Sequence[Any]], tuple[Array, Array]]
 
 
@@ -46,7 +55,7 @@ def search(
 ) -> list[Candidate]:
     """The `count` best minima, best first.
 
-    A row of `grid` is the field, its prior cost per unit of energy, then cos and sin of each lag.
+    A row of `grid` is the field, then cos and sin of each lag.
     """
     series = []
     for form in forms.forms:
@@ -61,7 +70,7 @@ def search(
 
     def residual(row: Sequence[Any]) -> Any:
         costs = [
-            (total([mean, *(a * b for a, b in zip(terms, row[2:], strict=True))]), r2star)
+            (total([mean, *(a * b for a, b in zip(terms, row[1:], strict=True))]), r2star)
             for mean, terms, r2star in series
         ]
         return least(xp, costs)
@@ -91,14 +100,26 @@ def search_common_phase(
 
 
 @kernel
-def with_incoherence(
-    xp: Namespace, echoes: Vector, candidate: Candidate, basis: Basis, weight: float
-) -> Array:
-    """The candidate's cost, raised if its species are out of phase with each other at t = 0."""
-    c = orthogonal.fit(xp, echoes, candidate.field, candidate.r2star, basis).concentrations
-    aligned = total(xp.sqrt(x.abs2()) for x in c)
-    cancelled = 1 - total(c).abs2() / (aligned * aligned + TINY)
-    return candidate.cost + weight * norm2(echoes) * cancelled
+def assess(
+    xp: Namespace, echoes: Vector, candidate: Candidate, goal: Objective, preferences: Preferences
+) -> Candidate:
+    """Move a candidate off the grids of field and R2*, and add what speaks against it a priori."""
+    basis, energy = goal.basis, norm2(echoes)
+    field, r2star = take_step(xp, echoes, candidate.field, candidate.r2star, goal)[:2]
+    fitted = orthogonal.fit(xp, echoes, field, r2star, basis)
+    here = orthogonal.expansion(fitted, basis)
+    after = step_from(xp, here, field, r2star, goal)
+    move = Complex(after.fieldmap - field, (after.r2star - r2star) * (1 / TWO_PI))
+    cost = 2 * (here.value + real_inner([here.gradient], [move])) + here.curvature * move.abs2()
+
+    sizes = [xp.sqrt(c.abs2()) for c in fitted.concentrations]
+    inverse = 1 / (total(sizes) + TINY)
+    penalty = preferences.off_centre * (after.fieldmap * after.fieldmap)
+    penalty += inverse * total(s * w for s, w in zip(sizes, preferences.rarity, strict=True))
+    penalty += preferences.incoherence * (1 - total(fitted.concentrations).abs2() * inverse * inverse)
+    cost = xp.maximum(cost, 0.0) + penalty * energy
+    is_spare = candidate.cost > 1.5 * energy
+    return Candidate(xp.where(is_spare, candidate.cost, cost), after.fieldmap, after.r2star)
 
 
 def _minima(
@@ -107,7 +128,6 @@ def _minima(
     def visit(carry: Any, row: Sequence[Any]) -> Any:
         before, last, last_r2star, found = carry
         cost, r2star = residual(row)
-        cost = cost + row[1] * energy
         # The vertex of the parabola through the last three points.
         tilt = before - cost
         offset = 0.5 * tilt / (before + cost - 2 * last + TINY)
@@ -120,7 +140,7 @@ def _minima(
     # No cost is below `last` at first, and `before` is lower still: the ends are never minima.
     found = fold(xp, visit, (zero - 2 * energy - 1, zero - energy - 0.5, zero, nothing), grid)[3]
     best = found[0]._replace(cost=xp.minimum(found[0].cost, energy))
-    spare = best._replace(cost=best.cost + energy)
+    spare = best._replace(cost=2 * energy)
     return [best, *(Candidate(*_choose(xp, c.cost < _ABSENT, c, spare)) for c in found[1:])]
 
 

@@ -47,9 +47,13 @@ def expand(
     return common_phase.expansion(common_phase.fit(*point)[0], goal.basis)
 
 
-def take_step(
+def take_step(xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, goal: Objective) -> Step:
+    return step_from(xp, expand(xp, echoes, fieldmap, r2star, goal), fieldmap, r2star, goal)
+
+
+def step_from(
     xp: Namespace,
-    echoes: Vector,
+    here: Expansion,
     fieldmap: Array,
     r2star: Array,
     goal: Objective,
@@ -57,7 +61,6 @@ def take_step(
     prior: Prior | None = None,
 ) -> Step:
     """ξ − length·gradient. Without a length, each voxel takes its damped Gauss–Newton step."""
-    here = expand(xp, echoes, fieldmap, r2star, goal)
     if length is None:
         length = 1 / xp.maximum(here.curvature + goal.damping * here.value, goal.least_curvature)
     compliance = length
@@ -87,7 +90,8 @@ def step(
     prior: Prior | None,
 ) -> Step:
     """One step, with zero compliance where there is no signal."""
-    result = take_step(xp, echoes, fieldmap, r2star, goal, length, prior)
+    here = expand(xp, echoes, fieldmap, r2star, goal)
+    result = step_from(xp, here, fieldmap, r2star, goal, length, prior)
     return result._replace(compliance=xp.where(energy > 0, result.compliance, 0.0))
 
 

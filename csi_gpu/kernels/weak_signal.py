@@ -38,13 +38,15 @@ def guide(
     """Each voxel's estimate combined with its neighbours' mean, both weighted by precision."""
     precision = xp.where(energy > 0, 1 / own.compliance, 0.0)
     doubled = [coupling for coupling in couplings for _ in (-1, 1)]
-    weights = [
-        p * c for p, c in zip(differences.neighbours(xp, precision, axes), doubled, strict=True)
-    ]
-    together = total(weights) + TINY
+
+    def coupled(x: Array) -> list[Array]:
+        return [n * c for n, c in zip(differences.neighbours(xp, x, axes), doubled, strict=True)]
+
+    # Weights from the fit would favour neighbours whose R2* came out low, and bias the mean.
+    weights, together = coupled(energy), total(coupled(precision))
 
     def mean(values: Sequence[Array]) -> Array:
-        return total(w * x for w, x in zip(weights, values, strict=True)) * (1 / together)
+        return total(w * x for w, x in zip(weights, values, strict=True)) * (1 / (total(weights) + TINY))
 
     def trust(spread: float) -> Array:
         """The precision of the neighbours' mean as a prediction, in units of 1/σ²."""

@@ -26,7 +26,7 @@ from csi_gpu.solvers.start import Couplings, global_start
 from csi_gpu.solvers.unwrap import unwrap
 
 # Unbounded steps from the global start, from a caller's fieldmap, and after unwrapping.
-_STEPS_FROM_START, _STEPS_FROM_INITIAL, _STEPS_UNWRAPPED = 3, 10, 1
+_STEPS_FROM_START, _STEPS_FROM_INITIAL, _STEPS_UNWRAPPED = 2, 10, 1
 _UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
 
 

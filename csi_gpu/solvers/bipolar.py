@@ -29,6 +29,7 @@ _PHASE_DEGREE, _GAIN_DEGREE = 3, 2
 _TRIAL_PHASES = np.arange(12) * np.pi / 12
 _INCOHERENCE = 0.25  # a phase error can pass for fat, but only for fat out of phase with water
 _REFINEMENTS = 6
+_GAIN_EVIDENCE = 0.25
 _RIDGE = 1e-6
 
 
@@ -53,23 +54,24 @@ def estimate(
     error = _first_plane(sample, coordinates, polarities, protocol)
     tissue = is_tissue(sample.energy)
     couplings = dict.fromkeys(axes_of(sample.energy), 0.3)  # the sample's voxels lie far apart
+    gain_varies = False
     for refinement in range(_REFINEMENTS):
         fixed = error.remove(sample, coordinates)
         if refinement % 2 == 0:
             found = _coherent(protocol).candidates(fixed)
-            fieldmap, r2star, _ = global_start(
-                found, fixed.energy, protocol.plan.ruler, couplings, rounds=2
-            )
-        fieldmap, r2star = protocol.polish(fixed, fieldmap, r2star, 3)[:2]
+            fieldmap, r2star, _ = global_start(found, fixed.energy, protocol.plan.ruler, couplings, rounds=2)
+        fieldmap, r2star = protocol.polish(fixed, fieldmap, r2star, 2)[:2]
         evidence = readout.evidence(fixed.echoes, fieldmap, r2star, protocol.goal.basis, polarities)
-        error = replace(
-            error, coefficients=error.coefficients + _fit(evidence, tissue, coordinates)
-        )
+        equations = _NormalEquations.of(evidence, tissue, coordinates)
+        if refinement >= _REFINEMENTS - 2:
+            gain_varies = gain_varies or equations.gain_varies()
+        error = replace(error, coefficients=error.coefficients + equations.step(gain_varies))
     return error
 
 
 def _coherent(protocol: Protocol) -> Protocol:
-    return replace(protocol, plan=replace(protocol.plan, incoherence=_INCOHERENCE))
+    preferences = protocol.plan.preferences._replace(incoherence=_INCOHERENCE)
+    return replace(protocol, plan=replace(protocol.plan, preferences=preferences))
 
 
 def _least_cost(volume: Volume, protocol: Protocol) -> Array:
@@ -122,26 +124,44 @@ def _angle(z: Complex) -> float:
     return math.atan2(*read(xp.sum(z.im), xp.sum(z.re)))
 
 
-def _fit(evidence: readout.Evidence, tissue: Array, coordinates: Coordinates) -> np.ndarray:
-    """The polynomial that best matches the voxels' errors. Only small matrices reach the host."""
-    xp = array_namespace(tissue)
-    ranges = [range(min(len(c), _PHASE_DEGREE + 1)) for c in coordinates]
-    terms = np.array(
-        [powers for powers in itertools.product(*ranges) if sum(powers) <= _PHASE_DEGREE]
-    )
-    z, y, x = (_powers(c)[:, terms[:, i]] for i, c in enumerate(coordinates))
-    design = constant(np.einsum("zt,yt,xt->tzyx", z, y, x).reshape(len(terms), -1), evidence.weight)
-    gain, phase, weight = (
-        xp.reshape(xp.where(tissue, v, 0.0), (1, -1)) for v in (*evidence.pull, evidence.weight)
-    )
-    sums = to_host(xp.concat([design * weight, gain, phase]) @ design.T).astype(float)
-    normal = sums[:-2] + (_RIDGE * sums[0, 0] + 1e-30) * np.eye(len(terms))
-    low = terms.sum(axis=1) <= _GAIN_DEGREE
-    step = 1j * np.linalg.solve(normal, sums[-1])
-    step[low] += np.linalg.solve(normal[np.ix_(low, low)], sums[-2, low])
-    coefficients = np.zeros((_PHASE_DEGREE + 1,) * 3, complex)
-    coefficients[tuple(terms.T)] = step
-    return coefficients
+@dataclass(frozen=True)
+class _NormalEquations:
+    """The least-squares problem for the polynomial. Only these small sums reach the host."""
+
+    terms: np.ndarray  # the powers of z, y and x in each
+    normal: np.ndarray
+    pull: np.ndarray
+    misfit: float
+
+    @staticmethod
+    def of(evidence: readout.Evidence, tissue: Array, coordinates: Coordinates) -> "_NormalEquations":
+        xp = array_namespace(tissue)
+        ranges = [range(min(len(c), _PHASE_DEGREE + 1)) for c in coordinates]
+        terms = np.array([p for p in itertools.product(*ranges) if sum(p) <= _PHASE_DEGREE])
+        z, y, x = (_powers(c)[:, terms[:, i]] for i, c in enumerate(coordinates))
+        design = constant(np.einsum("zt,yt,xt->tzyx", z, y, x).reshape(len(terms), -1), evidence.weight)
+        weight, *rows = (
+            xp.reshape(xp.where(tissue, v, 0.0), (1, -1)) for v in (evidence.weight, *evidence.pull, evidence.misfit)
+        )
+        *normal, gain, phase, misfit = to_host(xp.concat([design * weight, *rows]) @ design.T).astype(float)
+        ridge = (_RIDGE * normal[0][0] + 1e-30) * np.eye(len(terms))
+        return _NormalEquations(terms, np.array(normal) + ridge, gain + 1j * phase, misfit[0])
+
+    def gain_varies(self) -> bool:
+        """Model errors leak into a gain that may vary, so it must explain much of the residual."""
+        explained = (self._solve(self.pull.real, _GAIN_DEGREE) - self._solve(self.pull.real, 0)) @ self.pull.real
+        return bool(explained > _GAIN_EVIDENCE * self.misfit)
+
+    def step(self, gain_varies: bool) -> np.ndarray:
+        gain = self._solve(self.pull.real, _GAIN_DEGREE * gain_varies)
+        coefficients = np.zeros((_PHASE_DEGREE + 1,) * 3, complex)
+        coefficients[tuple(self.terms.T)] = gain + 1j * self._solve(self.pull.imag, _PHASE_DEGREE)
+        return coefficients
+
+    def _solve(self, pull: np.ndarray, degree: int) -> np.ndarray:
+        used, solution = self.terms.sum(axis=1) <= degree, np.zeros(len(pull))
+        solution[used] = np.linalg.solve(self.normal[np.ix_(used, used)], pull[used])
+        return solution
 
 
 def _powers(positions: np.ndarray) -> np.ndarray:

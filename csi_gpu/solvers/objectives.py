@@ -11,6 +11,7 @@ from csi_gpu.model.signal_model import SignalModel
 
 _VISIBLE_DECAY = 5.0  # beyond exp(−5) at the last echo that a fit needs, R2* is not measurable
 _LARGEST_EXPONENT = 20.0  # keeps exp(R2*·t) and its square within float32
+_DAMPING = 0.2  # keeps a step within the main lobe of the residual
 _FAINTEST = 1e-12  # energy, relative to bright tissue, below which a voxel's steps slow down
 
 
@@ -44,13 +45,11 @@ def objective(
         basis_of(model),
         residual,
         unknowns,
-        DAMP[0] * curvature,
+        _DAMPING * curvature,
         _FAINTEST * curvature,
         float(largest),
     )
 
-
-DAMP = [1.0]
 
 
 @functools.cache

@@ -29,7 +29,7 @@ class Protocol:
         return Protocol(model, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
 
     def candidates(self, volume: Volume) -> list[Candidate]:
-        return find_candidates(volume, self.plan, self.goal, self.fixed_r2star or 0.0)
+        return find_candidates(volume, self.plan, self.goal, self.fixed_r2star)
 
     def polish(self, volume: Volume, fieldmap: Array, r2star: Array, count: int) -> Step:
         return steps.polish(volume.echoes, fieldmap, r2star, self.goal, repeats(count))

@@ -10,26 +10,27 @@ import numpy as np
 from csi_gpu.backends.trees import Constants, Table
 from csi_gpu.kernels.arithmetic import Complex
 from csi_gpu.kernels.messages import Ruler
-from csi_gpu.kernels.search import Form, Forms
+from csi_gpu.kernels.search import Form, Forms, Preferences
 from csi_gpu.model.periods import common_period
 from csi_gpu.model.signal_model import SignalModel, conditioning, subset, time_order
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
-from csi_gpu.solvers.objectives import is_two_point, objective
+from csi_gpu.solvers.objectives import is_two_point, objective, spare_values
 
-# R2* values tried, in 1/s. None is lower than soft tissue's: multi-peak fat decays faster than
-# water, so zero would let water pass for fat.
-_R2STARS = (30.0, 100.0, 250.0, 600.0, 1200.0)
-_POINTS_PER_LOBE = 6.5  # grid points per 1/(last − first echo time)
-_FEWEST_POINTS, _MOST_POINTS = 24, 2048
+# No candidate gets an R2* below soft tissue's: multi-peak fat decays faster than water, so a
+# lower one would let water pass for fat.
+TISSUE_R2STAR = 30.0
+_R2STARS = (40.0, 140.0, 350.0, 800.0)  # tried on the grid, in 1/s
+_POINTS_PER_LOBE = 5.0  # grid points per 1/(last − first echo time)
+_FEWEST_POINTS, _MOST_POINTS, _TWO_ECHO_POINTS = 24, 2048, 64
 _MOST_CANDIDATES = 6
 _MOST_ECHOES = 12  # later echoes sharpen the minima but hardly reorder them
 _JITTER = 0.015  # of the spacing; times this close to a grid repeat well enough to be unwrapped
-_WINDOW_PPM, _WINDOW_HZ, _WINDOW_PERIODS = 5.0, 700.0, 1.0  # without a period, the largest of these
+# Without a period, the search reaches the largest of these to either side of zero.
+_WINDOW_PPM, _WINDOW_HZ, _WINDOW_PERIODS = 5.0, 700.0, 1.0
 _SWAP_PPM = 3.4
-_LARGEST_JUMP = 0.1  # about one swap, squared: real jumps at air cost no more than that
 _INCOHERENCE = 0.025  # without spare echoes many fits are exact, and only the phases rank them
-_RARE_SPECIES = 0.004  # cost per unit of energy for species other than water and fat
-_OFF_CENTRE = 0.004  # cost per period² of field, where only that can break an exact tie
+_RARITY = 0.003  # pure water and pure silicone fit each other exactly; the commoner one wins
+_OFF_CENTRE = 2e-4  # per period²; breaks the exact ties of one-peak spectra
 
 
 @dataclass(frozen=True)
@@ -39,41 +40,51 @@ class SearchPlan:
     spacing: float
     candidates: int
     ruler: Ruler
-    incoherence: float
+    preferences: Preferences
 
 
 @functools.lru_cache(maxsize=64)
 def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -> SearchPlan:
     """The plan for a model, at a fixed R2* if one is given."""
+    has_no_spare = spare_values(model) == 0
     model = _leading_echoes(model)
-    times, species = model.echo_times, len(model.names)
-    span = times[-1] - times[0]
-    natural = (len(times) - 1) / span  # the period, if the spacing is even
+    times, species = model.echo_times - model.echo_times[0], len(model.names)
+    natural = float((len(times) - 1) / times[-1])  # the period, if the spacing is even
     hz_per_ppm = HZ_PER_PPM_AND_TESLA * tesla
     window = 2 * max(_WINDOW_PPM * hz_per_ppm, _WINDOW_HZ, _WINDOW_PERIODS * natural)
-    period = common_period(times - times[0], _JITTER * np.diff(times).min(), most=8)
-    period = period if period <= window else 0.0
+    period = common_period(times, _JITTER * np.diff(times).min(), most=8)
+    if period <= window:
+        times = np.round(times * period) / period  # so that the grid closes on itself
+    else:
+        period = 0.0
     width = period or window
 
-    density = 10 * _POINTS_PER_LOBE if is_two_point(model) else _POINTS_PER_LOBE
-    points = int(np.clip(math.ceil(density * width * span), _FEWEST_POINTS, _MOST_POINTS))
+    points = math.ceil(_POINTS_PER_LOBE * width * times[-1] - 1e-6)
+    points = _TWO_ECHO_POINTS if is_two_point(model) else min(max(points, _FEWEST_POINTS), _MOST_POINTS)
     fields = width * (np.arange(-1, points + 1) / points - 0.5)
     pairs = _pairs_by_lag(times)
     angles = 2 * np.pi * np.outer(fields, [times[k] - times[j] for (j, k), *_ in pairs])
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(fields), -1)
-    prior = _OFF_CENTRE * _has_exact_swap(model) * (np.sin(np.pi * fields / width) / np.pi) ** 2
 
-    r2stars = [r for r in _R2STARS if r <= 0.5 * objective(model).largest_r2star] or [_R2STARS[0]]
+    r2stars = [r for r in _R2STARS if r <= 0.5 * objective(model).largest_r2star] or _R2STARS[:1]
     forms = [_form(model, r, pairs) for r in (r2stars if r2star is None else [r2star])]
     per_period = max(2, 2 * species - 2)
-    unit = min(natural, 3 * _SWAP_PPM * hz_per_ppm)  # a swap is a third of this, or so
+    swap = _SWAP_PPM * hz_per_ppm
+    if period and swap > period / 2:
+        swap = max(abs(math.remainder(swap, period)), period / 10)
+    unit = min(natural, 3 * swap)
+    is_one_peak = species == 2 and np.allclose(abs(model.matrix), 1)
     return SearchPlan(
         forms=None if is_two_point(model) else Constants(Forms(pairs, forms)),
-        grid=Table(np.column_stack([fields, prior, waves])),
-        spacing=float(width / points),
+        grid=Table(np.column_stack([fields, waves])),
+        spacing=width / points,
         candidates=min(_MOST_CANDIDATES, per_period * max(1, math.ceil(width / natural - 0.05))),
-        ruler=Ruler(period, 1 / period if period else 0.0, float(unit**-2), _LARGEST_JUMP),
-        incoherence=_INCOHERENCE * (len(times) == species + 1),
+        ruler=Ruler(period, 1 / period if period else 0.0, unit**-2),
+        preferences=Preferences(
+            rarity=[_RARITY * rare for rare in _are_rare(model)],
+            incoherence=_INCOHERENCE * has_no_spare,
+            off_centre=_OFF_CENTRE * is_one_peak / natural**2,
+        ),
     )
 
 
@@ -93,27 +104,12 @@ def _pairs_by_lag(times: np.ndarray) -> list[list[tuple[int, int]]]:
 def _form(model: SignalModel, r2star: float, pairs: list[list[tuple[int, int]]]) -> Form:
     times = model.echo_times
     matrix = np.exp(-r2star * (times - times[0]))[:, None] * model.matrix
-    inverse = np.linalg.pinv(matrix)
-    form = np.eye(len(times)) - matrix @ inverse
-    # Pure water and pure silicone fit each other's signal exactly. The commoner one wins.
-    for index in _rare_species(model):
-        row = inverse[index]
-        form = form + _RARE_SPECIES * np.outer(row.conj(), row) / np.vdot(row, row).real
-    weights = [
-        [Complex(2 * form[p].real.item(), 2 * form[p].imag.item()) for p in lag] for lag in pairs
-    ]
+    form = np.eye(len(times)) - matrix @ np.linalg.pinv(matrix)
+    weights = [[Complex(2 * form[p].real.item(), 2 * form[p].imag.item()) for p in lag] for lag in pairs]
     return Form(r2star, np.diag(form).real.tolist(), weights)
 
 
-def _rare_species(model: SignalModel) -> list[int]:
+def _are_rare(model: SignalModel) -> list[bool]:
+    """Which species are neither water nor fat."""
     is_water = [bool(np.allclose(column, column[0])) for column in model.matrix.T]
-    if len(is_water) < 3:
-        return []
-    return [i for i, flags in enumerate(zip(is_water, model.is_fat, strict=True)) if not any(flags)]
-
-
-def _has_exact_swap(model: SignalModel) -> bool:
-    """Whether a voxel of one species always fits the other equally well."""
-    return is_two_point(model) or (
-        len(model.names) == 2 and bool(np.allclose(abs(model.matrix), 1))
-    )
+    return [not (water or fat) for water, fat in zip(is_water, model.is_fat, strict=True)]

@@ -11,12 +11,12 @@ from csi_gpu.kernels.messages import Ruler, Sender
 from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.search import Candidate
 from csi_gpu.kernels.steps import Objective
-from csi_gpu.solvers.search_plan import SearchPlan
+from csi_gpu.solvers.search_plan import TISSUE_R2STAR, SearchPlan
 
 Couplings = Mapping[int, float]  # by axis
 
-SMOOTHNESS = 4.0  # weight of a field jump against the residual; 2 to 8 score alike
-ROUNDS = 6
+SMOOTHNESS = 6.0  # weight of a field jump against the residual; 2 to 8 score alike
+SCHEDULE = (6.0,)*6
 _THICKNESS_POWER = 4 / 3  # slices 3.3 times as thick as the pixels couple a fifth as strongly
 
 
@@ -31,19 +31,16 @@ def axis_couplings(axes: Sequence[int], voxel_size: Sequence[float]) -> Coupling
     return {axis: float((finest / voxel_size[axis]) ** _THICKNESS_POWER) for axis in axes}
 
 
-def find_candidates(
-    volume: Volume, plan: SearchPlan, goal: Objective, r2star: float
-) -> list[Candidate]:
-    """`r2star` is the fixed value for two echoes."""
+def find_candidates(volume: Volume, plan: SearchPlan, goal: Objective, fixed_r2star: float | None) -> list[Candidate]:
     grid = (plan.grid, plan.spacing, plan.candidates)
     if plan.forms is None:
-        fixed = array_namespace(volume.energy).full_like(volume.energy, r2star)
-        return list(search.search_common_phase(volume.echoes, fixed, goal.basis, *grid))
+        xp = array_namespace(volume.energy)
+        held, likely = (xp.full_like(volume.energy, r) for r in (fixed_r2star, fixed_r2star or TISSUE_R2STAR))
+        found = search.search_common_phase(volume.echoes, likely, goal.basis, *grid)
+        return [candidate._replace(r2star=held) for candidate in found]
+    goal = goal._replace(least_r2star=TISSUE_R2STAR)
     found = search.search(volume.echoes, plan.forms, *grid)
-    if not plan.incoherence:
-        return list(found)
-    costs = (search.with_incoherence(volume.echoes, c, goal.basis, plan.incoherence) for c in found)
-    return [c._replace(cost=cost) for c, cost in zip(found, costs, strict=True)]
+    return [search.assess(volume.echoes, candidate, goal, plan.preferences) for candidate in found]
 
 
 def global_start(
@@ -58,7 +55,7 @@ def global_start(
     beliefs = messages.first_beliefs(candidates, energy, anchor, ruler)
     fields = [candidate.field for candidate in candidates]
     beliefs = _propagate(
-        beliefs, fields, energy, ruler, couplings, ROUNDS if rounds is None else rounds
+        beliefs, fields, energy, ruler, couplings, len(SCHEDULE) if rounds is None else rounds
     )
     choice = messages.choose(candidates, beliefs, energy)
     evidence = choice.contrast
@@ -79,12 +76,12 @@ def _propagate(
 ) -> Sequence[Array]:
     silence = [array_namespace(energy).zeros_like(energy)] * len(beliefs)
     sent = {(axis, reverse): silence for axis in couplings for reverse in (False, True)}
-    for _ in range(rounds):
+    for strength in SCHEDULE[len(SCHEDULE) - rounds :]:
         for axis, reverse in sent:
             beliefs, sent[axis, reverse] = messages.pass_messages(
                 Sender(fields, beliefs, energy),
                 *(fields, energy, beliefs, sent[axis, reverse], sent[axis, not reverse]),
-                *(SMOOTHNESS * couplings[axis], ruler),
+                *(strength * couplings[axis], ruler),
                 axis=axis,
                 reverse=reverse,
             )
