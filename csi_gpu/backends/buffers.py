@@ -3,6 +3,7 @@
 Fresh pages cost more than most kernels do, since the system must map and zero them.
 """
 
+import atexit
 import contextlib
 import math
 import threading
@@ -19,8 +20,10 @@ _SMALLEST = 1 << 16  # bytes; the allocator recycles smaller arrays by itself
 _KEPT_WHEN_IDLE = 1 << 27  # bytes
 
 _returned: deque[np.ndarray] = deque()  # finalizers may run anywhere, so they take no lock
+_lent: dict[int, tuple[weakref.ref[np.ndarray], np.ndarray]] = {}
 _free: list[np.ndarray] = []
 _lock = threading.Lock()
+atexit.register(_lent.clear)  # no callback may run while the interpreter shuts down
 _made = 0
 _recycling = ContextVar("recycling", default=True)
 _users: list[None] = []  # one entry for each job in progress
@@ -33,7 +36,8 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         return np.empty(shape, dtype)
     memory = _take(size)
     array = np.frombuffer(memory.data, dtype)
-    weakref.finalize(array, _give_back, memory).atexit = False
+    reference = weakref.ref(array, _give_back)
+    _lent[id(reference)] = (reference, memory)
     return array.reshape(shape)
 
 
@@ -67,8 +71,8 @@ def not_recycled() -> Iterator[None]:
         _recycling.reset(token)
 
 
-def _give_back(memory: np.ndarray) -> None:
-    _returned.append(memory)
+def _give_back(reference: weakref.ref[np.ndarray]) -> None:
+    _returned.append(_lent.pop(id(reference))[1])
     if not _users and _lock.acquire(blocking=False):
         try:
             _collect()

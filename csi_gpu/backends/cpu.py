@@ -1,8 +1,10 @@
 """The CPU engine: runs compiled records on NumPy arrays and CPU tensors, over several threads."""
 
+import ctypes
 import functools
 import math
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -68,8 +70,10 @@ def _tasks(launch: Launch, loop: str, flat: bool) -> tuple[tuple[int, ...], int]
 
 def _share(run: functools.partial[None], tasks: int, work: int) -> None:
     """Run tasks 0 to `tasks`, split evenly over as many threads as the work repays."""
-    available = threads.limit(cpu_compiler.thread_count())
-    count = max(1, min(available, tasks, work // _WORK_PER_THREAD))
+    count = min(tasks, work // _WORK_PER_THREAD)
+    if count < 2 or (count := min(count, threads.limit(cpu_compiler.thread_count()))) < 2:
+        run(0, tasks)
+        return
     edges = [tasks * i // count for i in range(count + 1)]
     others = [_pool(os.getpid()).submit(run, *edges[i : i + 2]) for i in range(1, count)]
     try:
@@ -85,13 +89,27 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def _contiguous(array: Array) -> Array:
-    if is_torch_array(array):
-        return array.resolve_conj().resolve_neg().contiguous()
-    return np.ascontiguousarray(array)
+    if isinstance(array, np.ndarray):
+        return np.ascontiguousarray(array)
+    return array.resolve_conj().resolve_neg().contiguous()
+
+
+def _data_field(array: np.ndarray) -> int:
+    """`PyArray_DATA`, read from the object itself: several times quicker than `array.ctypes`."""
+    return _POINTER.from_address(id(array) + object.__basicsize__).value
+
+
+_POINTER = ctypes.c_size_t
+_PROBE = np.zeros(1)
+_DATA_FIELD_WORKS = (
+    sys.implementation.name == "cpython" and _data_field(_PROBE) == _PROBE.ctypes.data
+)
 
 
 def _address(array: Array) -> int:
-    return int(array.ctypes.data if isinstance(array, np.ndarray) else array.data_ptr())
+    if isinstance(array, np.ndarray):
+        return _data_field(array) if _DATA_FIELD_WORKS else array.ctypes.data
+    return int(array.data_ptr())
 
 
 def _typed(constants: Constants, dtype: np.dtype) -> Array:

@@ -15,6 +15,7 @@ from csi_gpu.backends.record import Record
 from csi_gpu.backends.simd import I32, I64, Vectors, evaluate
 from csi_gpu.backends.symbolic import NO_OFFSET, Symbol
 
+_AHEAD = 64  # voxels by which prefetching runs ahead
 LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together; stays in cache
 
 
@@ -39,6 +40,7 @@ class Loops:
         position = (b.srem(b.sdiv(row, ny), nz), b.srem(row, ny))
         with self._vectors(count) as (x, _):
             index = b.add(first, x)
+            self._prefetch(b.add(index, I64(_AHEAD)))
 
             @functools.cache
             def inside(offset: tuple[int, int, int]) -> Any:
@@ -75,6 +77,7 @@ class Loops:
         line = b.mul(b.srem(task, per_outer), I64(LINES_PER_TASK))
         count = self._least(I64(LINES_PER_TASK), b.sub(inner, line))
         origin = b.mul(b.sdiv(task, per_outer), length)
+        stride = b.select(b.icmp_signed("!=", reverse, I64(0)), b.neg(inner), inner)
         carries = self._scratch(len(self.record.carries), LINES_PER_TASK // vectors.width)
         with cgutils.for_range(b, length) as along:
             first = b.add(
@@ -82,6 +85,7 @@ class Loops:
             )
             with self._vectors(count) as (x, chunk):
                 index, mask = b.add(first, x), vectors.lanes_between(None, b.sub(count, x))
+                self._prefetch(b.add(index, stride))
                 results = self._advance(
                     lambda slot: vectors.load(self.inputs[slot], index, mask)[0],
                     [b.gep(carry, [chunk]) for carry in carries],
@@ -151,6 +155,12 @@ class Loops:
         for _ in range(width.bit_length() - 1):  # log₂(width) perfect shuffles transpose a square
             pairs = zip(rows[: width // 2], rows[width // 2 :], strict=True)
             rows = [vectors.interleave(low, high, half) for low, high in pairs for half in (0, 1)]
+        # The next strip of rows is contiguous: ask for one tile's worth of it.
+        ahead = b.add(
+            b.add(first, b.mul(stride, I64(width))), b.mul(b.srem(first, stride), I64(width - 1))
+        )
+        for i in range(width):
+            vectors.prefetch(base, b.add(ahead, I64(i * width)))
         for row, slot, index, mask in zip(rows, slots, indices, masks, strict=True):
             if writes:
                 vectors.store(base, index, mask, [row])
@@ -158,6 +168,12 @@ class Loops:
                 b.store(row, slot)
         b.ret_void()
         return function
+
+    def _prefetch(self, index: Any) -> None:
+        """A kernel has more streams than the hardware's own prefetcher can follow."""
+        kinds = (*self.record.inputs, *self.record.outputs)
+        for base, kind in zip((*self.inputs, *self.outputs), kinds, strict=True):
+            self.vectors.prefetch(base, index, kind)
 
     def _scratch(self, count: int, size: int) -> list[Any]:
         """`count` zeroed buffers of `size` vectors."""

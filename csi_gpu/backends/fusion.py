@@ -28,6 +28,7 @@ _KINDS = {"float32": ("real", 32), "float64": ("real", 64), "bool": ("bool", 0)}
     "complex64": ("complex", 32),
     "complex128": ("complex", 64),
 }
+_HOST = (float, Constants)
 _compiling = threading.RLock()
 
 
@@ -52,7 +53,7 @@ class _Kernel:
     def run(self, arguments: tuple[Any, ...], axis: int | None, reverse: bool) -> Any:
         leaves: list[Any] = []
         structure = flatten(arguments, leaves)
-        arrays = [leaf for leaf in leaves if not isinstance(leaf, float | Constants)]
+        arrays = [leaf for leaf in leaves if not isinstance(leaf, _HOST)]
         try:
             return self._fused(structure, leaves, arrays, axis, reverse)
         except _Unfused as reason:

@@ -77,6 +77,14 @@ class Vectors:
         else:
             self._store(self.address(base, index), mask, parts[0])
 
+    def prefetch(self, base: Any, index: Any, kind: str = "real") -> None:
+        """Ask early for the vector at `index`, which may lie outside the array."""
+        b, parts = self.builder, 2 if kind == "complex" else 1
+        for part in range(parts * (kind != "bool")):
+            at = b.add(b.mul(index, I64(parts)), I64(part * self.width))
+            pointer = b.bitcast(self.address(base, at), I8.as_pointer())
+            self.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(3), I32(1)])
+
     def interleave(self, first: Any, second: Any, half: int) -> Any:
         """Alternate the lanes of the lower (0) or upper (1) halves of two vectors."""
         start = half * self.width // 2

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 LEAF = "*"
+_BRANCHES, _STATIC = (tuple, list), (int, str, type(None))
 
 
 class Constants:
@@ -35,24 +36,23 @@ class Table(Constants):
 
 def flatten(tree: Any, leaves: list[Any]) -> Hashable:
     """Append the leaves of `tree` to `leaves` and return its structure."""
-    if isinstance(tree, tuple | list):
-        kind = type(tree) if hasattr(tree, "_fields") else tuple
-        return kind, tuple([flatten(branch, leaves) for branch in tree])
-    if tree is None or isinstance(tree, int | str):
+    if isinstance(tree, _BRANCHES):
+        kind = type(tree)
+        return tuple if kind is list else kind, tuple([flatten(branch, leaves) for branch in tree])
+    if isinstance(tree, _STATIC):
         return None, tree
     leaves.append(tree)
     return LEAF
 
 
 def rebuild(structure: Any, leaves: Iterator[Any]) -> Any:
-    """Undo `flatten`, taking new leaves in order."""
-    if structure == LEAF:
+    """Undo `flatten`, taking new leaves in order. Lists come back as tuples."""
+    if structure is LEAF:
         return next(leaves)
     kind, content = structure
     if kind is None:
         return content
-    branches = [rebuild(branch, leaves) for branch in content]
-    return tuple(branches) if kind is tuple else kind(*branches)
+    return tuple.__new__(kind, [rebuild(branch, leaves) for branch in content])
 
 
 def map_leaves(function: Any, tree: Any) -> Any:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from csi_gpu.backends.fusion import kernel, sweep
 from csi_gpu.backends.types import Array, Namespace
-from csi_gpu.kernels.arithmetic import TINY, clamp, wrap
+from csi_gpu.kernels.arithmetic import TINY, clamp
+from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.search import Candidate, least
 
 Planes = Sequence[Array]
@@ -19,29 +20,9 @@ Planes = Sequence[Array]
 # real scans to reach the energy that this reaches in 6; plain belief propagation (1) is worse.
 _SHARE = 0.9
 _GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
-# In squared units, of which a swap is about 0.1. Real jumps at air cost no more than a swap. Small
-# ones must be almost free, or the candidate whose field is less noisy would win whole organs.
-_LARGEST_JUMP, _NOISE_JUMP, _NOISE_SLOPE = 0.1, 0.01, 0.02
 _TIE = 0.002  # residuals closer than this share of the energy are within the grid's error
 _MEMORY = 0.85  # how much evidence survives one voxel: it is pooled over about six
 _CONVINCING = 0.15  # the mean contrast of residuals that gives a confidence of 1 − 1/e
-
-
-class Ruler(NamedTuple):
-    """Measures differences of fields. A period of zero means that nothing wraps."""
-
-    period: float
-    inverse_period: float
-    inverse_unit2: float
-
-    def difference(self, xp: Namespace, a: Array, b: Array) -> Array:
-        return wrap(xp, a - b, self.period, self.inverse_period)
-
-    def jump(self, xp: Namespace, a: Array, b: Array) -> Array:
-        """About the squared difference in units, but nearly nothing for what noise can cause."""
-        d = self.difference(xp, a, b)
-        square = d * d * self.inverse_unit2
-        return clamp(xp, square - _NOISE_JUMP, _NOISE_SLOPE * square, _LARGEST_JUMP)
 
 
 class Sender(NamedTuple):

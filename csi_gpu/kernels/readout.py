@@ -41,4 +41,6 @@ def evidence(
     zigzag = minus(zigzag, [x * overlap for x in slope])
     good = _GOOD_FIT * norm2(echoes)
     trust = good / (good + norm2(fitted.error) + TINY)
-    return Evidence(inner(zigzag, fitted.error) * trust, norm2(zigzag) * trust, norm2(fitted.error) * trust)
+    return Evidence(
+        inner(zigzag, fitted.error) * trust, norm2(zigzag) * trust, norm2(fitted.error) * trust
+    )

@@ -11,10 +11,25 @@ from typing import Any, NamedTuple
 from csi_gpu.backends.fusion import fold, kernel
 from csi_gpu.backends.types import Array, Namespace
 from csi_gpu.kernels import common_phase, orthogonal
-from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, dot, norm2, real_inner, total
+from csi_gpu.kernels.arithmetic import (
+    TINY,
+    Complex,
+    Vector,
+    dot,
+    inner,
+    minus,
+    norm2,
+    real_inner,
+    scaled,
+    total,
+)
 from csi_gpu.kernels.basis import TWO_PI, Basis
+from csi_gpu.kernels.differences import Axes, neighbours
+from csi_gpu.kernels.preparation import Volume
+from csi_gpu.kernels.weak_signal import weakness
 from csi_gpu.kernels.steps import Objective, step_from, take_step
 
+_POOLED, _UNPOOLED = 20.0, 50.0  # the ratios ‖s‖/σ between which pooling fades out
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
 _NEGATIVE_AMPLITUDE = 0.05  # cost per unit of −water·fat; tissue holds no negative amounts
 
@@ -46,22 +61,50 @@ class Preferences(NamedTuple):
     off_centre: float  # for each Hz² of field
 
 
+class Pooling(NamedTuple):
+    """Along which axes weak voxels borrow from their neighbours, and the noise variance."""
+
+    axes: Axes
+    noise2: float
+
+    def weakness(self, xp: Namespace, energy: Array) -> Array:
+        return weakness(xp, energy, self.noise2, _POOLED, _UNPOOLED)
+
+
 Residual = Callable[[Sequence[Any]], tuple[Array, Array]]
 
 
 @kernel
+def dissimilarity(xp: Namespace, a: Volume, b: Volume) -> Array:
+    """What is left of `a` beside the best multiple of `b`, scaled to σ²·χ²(2·echoes − 2).
+
+    Voxels that are left out give −1.
+    """
+    overlap = inner(b.echoes, a.echoes) * (1 / (b.energy + TINY))
+    left = norm2(minus(a.echoes, [s * overlap for s in b.echoes]))
+    return xp.where((a.energy > 0) & (b.energy > 0), left / (1 + overlap.abs2()), -1.0)
+
+
+@kernel
 def search(
-    xp: Namespace, echoes: Vector, forms: Forms, grid: Any, spacing: float, count: int
+    xp: Namespace,
+    volume: Volume,
+    pooling: Pooling,
+    forms: Forms,
+    grid: Any,
+    spacing: float,
+    count: int,
 ) -> list[Candidate]:
     """The `count` best minima, best first.
 
-    A row of `grid` is the field, then cos and sin of each lag.
+    A row of `grid` is the field, then the cosine and the sine of each lag.
     """
+    product = _pooled_products(xp, volume, pooling)
     series = []
     for form in forms.forms:
-        mean = total(s.abs2() * weight for s, weight in zip(echoes, form.diagonal, strict=False))
+        mean = total(product(j, j).re * weight for j, weight in enumerate(form.diagonal))
         terms = [
-            dot(weights, (echoes[j].conj() * echoes[k] for j, k in pairs))
+            dot(weights, (product(j, k) for j, k in pairs))
             for pairs, weights in zip(forms.pairs, form.weights, strict=True)
         ]
         series.append(
@@ -75,7 +118,7 @@ def search(
         ]
         return least(xp, costs)
 
-    return _minima(xp, residual, norm2(echoes), grid, spacing, count)
+    return _minima(xp, residual, volume.energy, grid, spacing, count)
 
 
 @kernel
@@ -101,14 +144,22 @@ def search_common_phase(
 
 @kernel
 def assess(
-    xp: Namespace, echoes: Vector, candidate: Candidate, goal: Objective, preferences: Preferences
+    xp: Namespace,
+    echoes: Vector,
+    candidate: Candidate,
+    goal: Objective,
+    preferences: Preferences,
+    pooling: Pooling,
 ) -> Candidate:
     """Move a candidate off the grids of field and R2*, and add what speaks against it a priori."""
     basis, energy = goal.basis, norm2(echoes)
     field, r2star = take_step(xp, echoes, candidate.field, candidate.r2star, goal)[:2]
+    free = 1 - pooling.weakness(xp, energy)  # a pooled field is better than the voxel's own
+    field = candidate.field + free * (field - candidate.field)
     fitted = orthogonal.fit(xp, echoes, field, r2star, basis)
     here = orthogonal.expansion(fitted, basis)
     after = step_from(xp, here, field, r2star, goal)
+    after = after._replace(fieldmap=field + free * free * (after.fieldmap - field))
     move = Complex(after.fieldmap - field, (after.r2star - r2star) * (1 / TWO_PI))
     cost = 2 * (here.value + real_inner([here.gradient], [move])) + here.curvature * move.abs2()
 
@@ -116,10 +167,29 @@ def assess(
     inverse = 1 / (total(sizes) + TINY)
     penalty = preferences.off_centre * (after.fieldmap * after.fieldmap)
     penalty += inverse * total(s * w for s, w in zip(sizes, preferences.rarity, strict=True))
-    penalty += preferences.incoherence * (1 - total(fitted.concentrations).abs2() * inverse * inverse)
+    penalty += preferences.incoherence * (
+        1 - total(fitted.concentrations).abs2() * inverse * inverse
+    )
     cost = xp.maximum(cost, 0.0) + penalty * energy
     is_spare = candidate.cost > 1.5 * energy
     return Candidate(xp.where(is_spare, candidate.cost, cost), after.fieldmap, after.r2star)
+
+
+def _pooled_products(
+    xp: Namespace, volume: Volume, pooling: Pooling
+) -> Callable[[int, int], Complex]:
+    """conj(sⱼ)·sₖ, averaged with the neighbours' where noise could hide a voxel's true minimum.
+
+    Products do not depend on a voxel's phase. No neighbour counts for more than the voxel itself.
+    """
+    echoes, energy = volume
+    weakness = pooling.weakness(xp, energy)
+    others = neighbours(xp, energy, pooling.axes)
+    weights = [weakness * xp.minimum(energy / (other + TINY), 1.0) for other in others]
+    own = energy / (total([energy, *(w * e for w, e in zip(weights, others, strict=True))]) + TINY)
+    nearby = [[s, *map(Complex, *(neighbours(xp, x, pooling.axes) for x in s))] for s in echoes]
+    weighted = [scaled(values, [own, *(own * w for w in weights)]) for values in nearby]
+    return functools.cache(lambda j, k: inner(weighted[j], nearby[k]))
 
 
 def _minima(

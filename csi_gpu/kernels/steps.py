@@ -47,7 +47,9 @@ def expand(
     return common_phase.expansion(common_phase.fit(*point)[0], goal.basis)
 
 
-def take_step(xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, goal: Objective) -> Step:
+def take_step(
+    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, goal: Objective
+) -> Step:
     return step_from(xp, expand(xp, echoes, fieldmap, r2star, goal), fieldmap, r2star, goal)
 
 

@@ -9,20 +9,25 @@ from csi_gpu.kernels import differences
 from csi_gpu.kernels.arithmetic import TINY, clamp, total
 from csi_gpu.kernels.basis import TWO_PI
 from csi_gpu.kernels.differences import Axes
-from csi_gpu.kernels.messages import Ruler
+from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.steps import Prior, Step
 
 # Neighbours count fully up to the first ratio ‖s‖/σ, and not at all from the second, where a
 # voxel's own fit is unbiased and reaches the Cramér–Rao bound.
-WEAK, STRONG = 8.0, 14.0
-FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
-R2STAR_SPREAD = 10.0  # the same for R2*, in 1/s
-SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
+_WEAK, _STRONG = 8.0, 14.0
+_FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
+_R2STAR_SPREAD = 10.0  # the same for R2*, in 1/s
+_SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
 
 class Guide(NamedTuple):
     fieldmap: Array
     prior: Prior
+
+
+def weakness(xp: Namespace, energy: Array, noise2: float, weak: float, strong: float) -> Array:
+    """1 up to the ratio ‖s‖/σ of `weak`, falling to 0 at `strong`."""
+    return clamp(xp, (strong**2 - energy / (noise2 + TINY)) * (1 / (strong**2 - weak**2)), 0.0, 1.0)
 
 
 @kernel
@@ -46,19 +51,19 @@ def guide(
     weights, together = coupled(energy), total(coupled(precision))
 
     def mean(values: Sequence[Array]) -> Array:
-        return total(w * x for w, x in zip(weights, values, strict=True)) * (1 / (total(weights) + TINY))
+        return total(w * x for w, x in zip(weights, values, strict=True)) * (
+            1 / (total(weights) + TINY)
+        )
 
     def trust(spread: float) -> Array:
         """The precision of the neighbours' mean as a prediction, in units of 1/σ²."""
-        weakness = (STRONG**2 - energy / (noise2 + TINY)) * (1 / (STRONG**2 - WEAK**2))
-        return (
-            clamp(xp, weakness, 0.0, 1.0) * together / (1 + together * spread**2 / (noise2 + TINY))
-        )
+        as_prediction = together / (1 + together * spread**2 / (noise2 + TINY))
+        return weakness(xp, energy, noise2, _WEAK, _STRONG) * as_prediction
 
     fields = differences.neighbours(xp, own.fieldmap, axes)
     offset = mean([ruler.difference(xp, field, own.fieldmap) for field in fields])
-    pull, r2star = trust(FIELD_SPREAD), mean(differences.neighbours(xp, own.r2star, axes))
-    prior = Prior(own.fieldmap + offset, pull, r2star, trust(R2STAR_SPREAD / TWO_PI))
+    pull, r2star = trust(_FIELD_SPREAD), mean(differences.neighbours(xp, own.r2star, axes))
+    prior = Prior(own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI))
     return Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
 
 
@@ -71,7 +76,7 @@ def automatic_bound(
     nearby = energy
     for other in differences.neighbours(xp, energy, axes):
         nearby = xp.maximum(nearby, other)
-    return xp.where((nearby > threshold) & (energy > 0), steepness + SLACK, float("inf"))
+    return xp.where((nearby > threshold) & (energy > 0), steepness + _SLACK, float("inf"))
 
 
 @kernel

@@ -127,7 +127,14 @@ def separate(
         outcomes = [
             stages.run(
                 stages.Task(
-                    source, protocol, couplings, slabs, _item(bound, i), _item(initial, i), noise
+                    source,
+                    protocol,
+                    couplings,
+                    slabs,
+                    _item(bound, i),
+                    _item(initial, i),
+                    noise,
+                    1 if coils is None else echoes.shape[coils],
                 ),
                 advance,
             )

@@ -10,10 +10,11 @@ from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import read
 from csi_gpu.backends.types import Array
-from csi_gpu.kernels import maps, weak_signal
+from csi_gpu.kernels import maps, search, weak_signal
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.projection import Term
+from csi_gpu.kernels.search import Pooling
 from csi_gpu.kernels.steps import Step
 from csi_gpu.separation.slabs import Footprint, Slab, gather
 from csi_gpu.separation.source import Source
@@ -22,11 +23,12 @@ from csi_gpu.solvers.finish import finish, schedule_for
 from csi_gpu.solvers.noise import noise_from, tissue_threshold
 from csi_gpu.solvers.objectives import spare_values
 from csi_gpu.solvers.protocol import Protocol
-from csi_gpu.solvers.start import Couplings, global_start
+from csi_gpu.solvers.start import Couplings, finest_axes, global_start
 from csi_gpu.solvers.unwrap import unwrap
 
 # Unbounded steps from the global start, from a caller's fieldmap, and after unwrapping.
 _STEPS_FROM_START, _STEPS_FROM_INITIAL, _STEPS_UNWRAPPED = 2, 10, 1
+_POOLING_SAMPLE = 2048
 _UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
 
 
@@ -39,6 +41,7 @@ class Task:
     bound: Array | str | None
     initial: Array | None
     noise: float | None  # in the data's units
+    coils: int
 
 
 class Images(NamedTuple):
@@ -80,8 +83,10 @@ def run(task: Task, advance: Callable[[], None]) -> Outcome:
     if len(task.slabs) == 1:
         reader = functools.partial(lambda volume, _: volume, source.read())
 
+    pooling = _pooling(task)
+
     def locate(slab: Slab, so_far: _Located | None) -> _Located:
-        located = _locate(task, reader(slab), slab, so_far)
+        located = _locate(task, reader(slab), pooling, slab, so_far)
         advance()
         return located
 
@@ -89,8 +94,8 @@ def run(task: Task, advance: Callable[[], None]) -> Outcome:
     noise = _noise(task, own, energy) if task.noise is None else task.noise * source.scale
     fieldmap, r2star, compliance = own[:3]
     del own
+    threshold = tissue_threshold(noise, len(source.echoes), task.coils)
     if period and task.initial is None:
-        threshold = tissue_threshold(noise, len(source.echoes))
         fieldmap = unwrap(fieldmap, compliance, energy, period, noise, threshold)
     del compliance
     unsettled = []
@@ -103,7 +108,14 @@ def run(task: Task, advance: Callable[[], None]) -> Outcome:
         done = finish(
             volume,
             task.protocol.polish(volume, fieldmap[part], r2star[part], _STEPS_UNWRAPPED),
-            *(task.protocol.goal, bound, noise, task.protocol.plan.ruler, task.couplings),
+            *(
+                task.protocol.goal,
+                bound,
+                noise,
+                threshold,
+                task.protocol.plan.ruler,
+                task.couplings,
+            ),
         )
         xp = array_namespace(volume.energy)
         unsettled.append(xp.sum(done.unsettled[slab.inner, ...]))
@@ -127,7 +139,9 @@ def run(task: Task, advance: Callable[[], None]) -> Outcome:
     )
 
 
-def _locate(task: Task, volume: Volume, slab: Slab, so_far: _Located | None) -> _Located:
+def _locate(
+    task: Task, volume: Volume, pooling: Pooling, slab: Slab, so_far: _Located | None
+) -> _Located:
     """Each voxel's own best fit, in the basin that the global start or the caller chose."""
     xp, protocol = array_namespace(volume.energy), task.protocol
     choose = functools.partial(
@@ -138,16 +152,33 @@ def _locate(task: Task, volume: Volume, slab: Slab, so_far: _Located | None) -> 
         if so_far is not None:  # continue from the slab before, which has seen more than this one
             anchor = xp.full_like(volume.energy, math.nan)
             anchor[0, ...] = so_far.own.fieldmap[slab.solved.start, ...]
-        start, count = choose(protocol.candidates(volume), anchor=anchor), _STEPS_FROM_START
+        start, count = (
+            choose(protocol.candidates(volume, pooling), anchor=anchor),
+            _STEPS_FROM_START,
+        )
     else:
         initial = task.initial[slab.solved, ...]
         start, count = (
-            choose(protocol.candidates(volume), anchor=initial, rounds=0),
+            choose(protocol.candidates(volume, pooling), anchor=initial, rounds=0),
             _STEPS_FROM_INITIAL,
         )
         start = start._replace(fieldmap=xp.where(xp.isfinite(initial), initial, start.fieldmap))
     own = protocol.polish(volume, start.fieldmap, start.r2star, count)
     return _Located(own, volume.energy, start.confidence)
+
+
+def _pooling(task: Task) -> Pooling:
+    """Before any fit, the difference between neighbours gives an upper estimate of the noise."""
+    source, axes = task.source, finest_axes(task.couplings)
+    if not axes or task.noise is not None:
+        return Pooling(axes, ((task.noise or 0.0) * source.scale) ** 2)
+    here, ahead = list(source.sample(_POOLING_SAMPLE)), list(source.sample(_POOLING_SAMPLE))
+    start, stop, step = here[axes[0]].indices(source.shape[axes[0]])
+    start = min(start, stop - 2)
+    here[axes[0]], ahead[axes[0]] = slice(start, stop - 1, step), slice(start + 1, stop, step)
+    sample = source.read(tuple(here))
+    squares = search.dissimilarity(sample, source.read(tuple(ahead)))
+    return Pooling(axes, noise_from(squares, sample.energy, 2 * len(source.echoes) - 2) ** 2)
 
 
 def _noise(task: Task, own: Step, energy: Array) -> float:

@@ -59,7 +59,9 @@ def estimate(
         fixed = error.remove(sample, coordinates)
         if refinement % 2 == 0:
             found = _coherent(protocol).candidates(fixed)
-            fieldmap, r2star, _ = global_start(found, fixed.energy, protocol.plan.ruler, couplings, rounds=2)
+            fieldmap, r2star, _ = global_start(
+                found, fixed.energy, protocol.plan.ruler, couplings, rounds=2
+            )
         fieldmap, r2star = protocol.polish(fixed, fieldmap, r2star, 2)[:2]
         evidence = readout.evidence(fixed.echoes, fieldmap, r2star, protocol.goal.basis, polarities)
         equations = _NormalEquations.of(evidence, tissue, coordinates)
@@ -134,22 +136,31 @@ class _NormalEquations:
     misfit: float
 
     @staticmethod
-    def of(evidence: readout.Evidence, tissue: Array, coordinates: Coordinates) -> "_NormalEquations":
+    def of(
+        evidence: readout.Evidence, tissue: Array, coordinates: Coordinates
+    ) -> "_NormalEquations":
         xp = array_namespace(tissue)
         ranges = [range(min(len(c), _PHASE_DEGREE + 1)) for c in coordinates]
         terms = np.array([p for p in itertools.product(*ranges) if sum(p) <= _PHASE_DEGREE])
         z, y, x = (_powers(c)[:, terms[:, i]] for i, c in enumerate(coordinates))
-        design = constant(np.einsum("zt,yt,xt->tzyx", z, y, x).reshape(len(terms), -1), evidence.weight)
-        weight, *rows = (
-            xp.reshape(xp.where(tissue, v, 0.0), (1, -1)) for v in (evidence.weight, *evidence.pull, evidence.misfit)
+        design = constant(
+            np.einsum("zt,yt,xt->tzyx", z, y, x).reshape(len(terms), -1), evidence.weight
         )
-        *normal, gain, phase, misfit = to_host(xp.concat([design * weight, *rows]) @ design.T).astype(float)
+        weight, *rows = (
+            xp.reshape(xp.where(tissue, v, 0.0), (1, -1))
+            for v in (evidence.weight, *evidence.pull, evidence.misfit)
+        )
+        *normal, gain, phase, misfit = to_host(
+            xp.concat([design * weight, *rows]) @ design.T
+        ).astype(float)
         ridge = (_RIDGE * normal[0][0] + 1e-30) * np.eye(len(terms))
         return _NormalEquations(terms, np.array(normal) + ridge, gain + 1j * phase, misfit[0])
 
     def gain_varies(self) -> bool:
         """Model errors leak into a gain that may vary, so it must explain much of the residual."""
-        explained = (self._solve(self.pull.real, _GAIN_DEGREE) - self._solve(self.pull.real, 0)) @ self.pull.real
+        explained = (
+            self._solve(self.pull.real, _GAIN_DEGREE) - self._solve(self.pull.real, 0)
+        ) @ self.pull.real
         return bool(explained > _GAIN_EVIDENCE * self.misfit)
 
     def step(self, gain_varies: bool) -> np.ndarray:

@@ -17,12 +17,12 @@ from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.projection import Duals, Problem, Term
 from csi_gpu.kernels.steps import Objective
 from csi_gpu.model.signal_model import SignalModel, time_order
-from csi_gpu.solvers.projection import project, project_fully
+from csi_gpu.solvers.objectives import for_tight_bounds
+from csi_gpu.solvers.projection import enforce, project
 from csi_gpu.solvers.sampling import axes_of
 
 _CHECK_EVERY = 10  # steps between two waits for the device
 _DUAL_ITERATIONS = 10  # per step; the warm start lets them add up over the steps
-_MOST_DUAL_ITERATIONS = 8192
 
 
 class NoiseBall(NamedTuple):
@@ -62,10 +62,10 @@ def descend(
     callback: Callable[[State], bool] | None = None,
 ) -> State:
     """Step until nothing moves by more than `tolerance` Hz, or `callback` returns true."""
-    xp, problem = array_namespace(volume.energy), None
+    xp = array_namespace(volume.energy)
     for iteration in range(1, max_iterations + 1):
         before = (state.fieldmap, state.r2star)
-        problem = _step(volume, state, descent)
+        _step(volume, state, descent)
         if callback is not None and callback(state):
             break
         if iteration % _CHECK_EVERY == 0 or iteration == max_iterations:
@@ -76,8 +76,8 @@ def descend(
             state.converged = largest <= tolerance
             if state.converged:
                 break
-    if problem is not None:  # the steps' projections are inexact; the answer's is not
-        state.fieldmap = project_fully(problem, state.field_duals, 0.01, _MOST_DUAL_ITERATIONS).x
+    if descent.field_terms and axes_of(volume.energy):
+        state.fieldmap = enforce(state.fieldmap, volume.energy, descent.field_terms)
     return state
 
 
@@ -101,16 +101,14 @@ def squared_projector(model: SignalModel) -> Constants:
     return Constants((np.abs(np.eye(len(matrix)) - matrix @ np.linalg.pinv(matrix)) ** 2).tolist())
 
 
-def _step(volume: Volume, state: State, descent: Descent) -> Problem | None:
-    """Advance `state`, and return the field's projection problem if there is one."""
+def _step(volume: Volume, state: State, descent: Descent) -> None:
     xp, axes = array_namespace(volume.energy), axes_of(volume.energy)
     point = (state.fieldmap, state.r2star)
-    goal = descent.goal
+    goal = for_tight_bounds(descent.goal) if descent.field_terms else descent.goal
     if descent.r2star_terms and axes:  # the projection then keeps R2* non-negative
         goal = goal._replace(least_r2star=-goal.largest_r2star)
     step = steps.step(state.signal, volume.energy, *point, goal, descent.length, None)
     state.fieldmap, state.r2star, value = step.fieldmap, step.r2star, xp.sum(step.value)
-    problem = None
     if descent.field_terms and axes:
         problem = Problem(step.fieldmap, step.compliance, descent.field_terms, axes)
         state.fieldmap, state.field_duals, _ = project(problem, state.field_duals, _DUAL_ITERATIONS)
@@ -126,4 +124,3 @@ def _step(volume: Volume, state: State, descent: Descent) -> Problem | None:
         )
         value = value + xp.sum(penalty)
     state.objective.append(value)
-    return problem

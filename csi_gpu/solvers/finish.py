@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from csi_gpu.backends.types import Array
 from csi_gpu.kernels import steps, weak_signal
-from csi_gpu.kernels.messages import Ruler
+from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.projection import Problem, Term
 from csi_gpu.kernels.steps import Objective, Prior, Step
-from csi_gpu.solvers.noise import tissue_threshold
-from csi_gpu.solvers.projection import project, project_fully
+from csi_gpu.solvers.objectives import for_tight_bounds
+from csi_gpu.solvers.projection import enforce, project
 from csi_gpu.solvers.start import Couplings
 
 
@@ -18,10 +18,8 @@ class Schedule(NamedTuple):
     dual_iterations: int
 
 
-AUTOMATIC = Schedule(1, 6)  # the guide is feasible and already near the answer
-IMPOSED = Schedule(12, 30)  # a caller's bound may reshape the whole field
-_TOLERANCE = 0.02  # Hz per voxel by which a caller's bound may be exceeded
-_MOST_DUAL_ITERATIONS = 8192
+AUTOMATIC = Schedule(1, 4)  # the guide is feasible and already near the answer
+IMPOSED = Schedule(8, 40)  # a caller's bound may reshape the whole field
 
 
 class Finish(NamedTuple):
@@ -38,12 +36,13 @@ def finish(
     goal: Objective,
     bound: Array | str | None,
     noise: float,
+    threshold: float,
     ruler: Ruler,
     couplings: Couplings,
 ) -> Finish:
-    """Projected descent under `bound`: an array, "auto" or None."""
+    """Projected descent under `bound`: an array, "auto" or None. Tissue has more energy than `threshold`."""
     axes, fieldmap, r2star, prior = tuple(couplings), own.fieldmap, own.r2star, None
-    schedule, threshold = schedule_for(bound), tissue_threshold(noise, len(volume.echoes))
+    schedule = schedule_for(bound)
     if not axes:
         bound = None
     elif isinstance(bound, str):
@@ -51,18 +50,17 @@ def finish(
         fieldmap, prior = weak_signal.guide(own, volume.energy, noise**2, ruler, axes, weights)
         bound = weak_signal.automatic_bound(fieldmap, volume.energy, threshold, axes)
     del own
+    if schedule is IMPOSED:
+        goal = for_tight_bounds(goal)
     duals = None
-    for remaining in reversed(range(schedule.steps)):
+    for _ in range(schedule.steps):
         before = fieldmap
         fieldmap, r2star, compliance = steps.step(*volume, fieldmap, r2star, goal, None, prior)[:3]
         if bound is not None:
             problem = Problem(fieldmap, compliance, [Term("gradient", bound)], axes)
-            if remaining or schedule is AUTOMATIC:
-                fieldmap, duals, _ = project(problem, duals, schedule.dual_iterations)
-            else:
-                fieldmap, duals, _ = project_fully(
-                    problem, duals, _TOLERANCE, _MOST_DUAL_ITERATIONS
-                )
+            fieldmap, duals, _gap = project(problem, duals, schedule.dual_iterations)
+    if bound is not None and schedule is IMPOSED:
+        fieldmap = enforce(fieldmap, volume.energy, [Term("gradient", bound)])
     unsettled = steps.unsettled(before, fieldmap, compliance, volume.energy, threshold, noise)
     return Finish(fieldmap, r2star, bound, prior, unsettled)
 

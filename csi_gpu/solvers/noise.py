@@ -23,6 +23,10 @@ def noise_from(squares: Array, energy: Array, freedom: int) -> float:
     return math.sqrt(median / expected)
 
 
-def tissue_threshold(noise: float, echoes: int) -> float:
-    """The energy ‖s‖² that pure noise exceeds in about one voxel in a thousand."""
-    return max(noise**2 * (2 * echoes + 4 * math.sqrt(4 * echoes) + 2), _DIMMEST_TISSUE * echoes)
+def tissue_threshold(noise: float, echoes: int, coils: int) -> float:
+    """The energy ‖s‖² that pure noise exceeds in about one voxel in a thousand.
+
+    Combining coils keeps the largest singular value of the noise, which grows with their number.
+    """
+    mean = 2 * (math.sqrt(echoes) + math.sqrt(coils - 1)) ** 2
+    return max(noise**2 * (mean + 8 * math.sqrt(echoes) + 2), _DIMMEST_TISSUE * echoes)

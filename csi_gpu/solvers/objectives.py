@@ -12,6 +12,7 @@ from csi_gpu.model.signal_model import SignalModel
 _VISIBLE_DECAY = 5.0  # beyond exp(−5) at the last echo that a fit needs, R2* is not measurable
 _LARGEST_EXPONENT = 20.0  # keeps exp(R2*·t) and its square within float32
 _DAMPING = 0.2  # keeps a step within the main lobe of the residual
+_STIFFENED = 1e-2
 _FAINTEST = 1e-12  # energy, relative to bright tissue, below which a voxel's steps slow down
 
 
@@ -50,6 +51,10 @@ def objective(
         float(largest),
     )
 
+
+def for_tight_bounds(goal: Objective) -> Objective:
+    """Stiffen the weakest voxels: a projection is slow to push strong voxels through weak ones."""
+    return goal._replace(least_curvature=goal.least_curvature * (_STIFFENED / _FAINTEST))
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Drive the dual ascent of the projection, for a set number of iterations or to convergence."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from array_api_compat import array_namespace
@@ -7,9 +8,12 @@ from array_api_compat import array_namespace
 from csi_gpu.backends.devices import read
 from csi_gpu.backends.types import Array
 from csi_gpu.kernels import projection
-from csi_gpu.kernels.projection import Duals, Problem
+from csi_gpu.kernels.projection import Duals, Problem, Term
+from csi_gpu.solvers.sampling import axes_of
 
 _FIRST_BLOCK = 16
+_ENFORCED = 0.01  # Hz by which a caller's bound may be exceeded
+_MOST_ENFORCING = 8192
 
 
 class Projection(NamedTuple):
@@ -42,6 +46,13 @@ def project_fully(problem: Problem, duals: Duals | None, tolerance: float, most:
         if gap <= tolerance or spent >= most:
             return result._replace(gap=gap)
         block *= 2
+
+
+def enforce(x: Array, energy: Array, bounds: Sequence[Term]) -> Array:
+    """The nearest point that obeys the bounds, for an `x` that inexact projections left close."""
+    xp = array_namespace(x)
+    problem = Problem(x, xp.astype(energy > 0, x.dtype), bounds, axes_of(x))
+    return project_fully(problem, None, _ENFORCED, _MOST_ENFORCING).x
 
 
 def _zeros(problem: Problem) -> Duals:

@@ -6,14 +6,14 @@ from array_api_compat import array_namespace
 
 from csi_gpu.backends.trees import map_leaves
 from csi_gpu.backends.types import Array
-from csi_gpu.kernels import steps
+from csi_gpu.kernels import search, steps
 from csi_gpu.kernels.preparation import Volume
-from csi_gpu.kernels.search import Candidate
+from csi_gpu.kernels.search import Candidate, Pooling
 from csi_gpu.kernels.steps import Objective, Step
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.solvers.objectives import objective, repeats
-from csi_gpu.solvers.search_plan import SearchPlan, search_plan
-from csi_gpu.solvers.start import find_candidates
+from csi_gpu.solvers.search_plan import TISSUE_R2STAR, SearchPlan, search_plan
+from csi_gpu.solvers.sampling import axes_of
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,19 @@ class Protocol:
         goal = objective(model, unknowns="both" if fixed_r2star is None else "fieldmap")
         return Protocol(model, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
 
-    def candidates(self, volume: Volume) -> list[Candidate]:
-        return find_candidates(volume, self.plan, self.goal, self.fixed_r2star)
+    def candidates(self, volume: Volume, pooling: Pooling | None = None) -> list[Candidate]:
+        """Each voxel's best few fields. Without `pooling`, every voxel stands alone."""
+        plan = self.plan
+        grid = (plan.grid, plan.spacing, plan.candidates)
+        if plan.forms is None:
+            xp, fixed = array_namespace(volume.energy), self.fixed_r2star
+            held, likely = (xp.full_like(volume.energy, r) for r in (fixed, fixed or TISSUE_R2STAR))
+            found = search.search_common_phase(volume.echoes, likely, self.goal.basis, *grid)
+            return [candidate._replace(r2star=held) for candidate in found]
+        pooling = pooling or Pooling(axes_of(volume.energy)[:2], 0.0)
+        goal = self.goal._replace(least_r2star=TISSUE_R2STAR)
+        found = search.search(volume, pooling, plan.forms, *grid)
+        return [search.assess(volume.echoes, c, goal, plan.preferences, pooling) for c in found]
 
     def polish(self, volume: Volume, fieldmap: Array, r2star: Array, count: int) -> Step:
         return steps.polish(volume.echoes, fieldmap, r2star, self.goal, repeats(count))

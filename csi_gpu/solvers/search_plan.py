@@ -9,7 +9,7 @@ import numpy as np
 
 from csi_gpu.backends.trees import Constants, Table
 from csi_gpu.kernels.arithmetic import Complex
-from csi_gpu.kernels.messages import Ruler
+from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.search import Form, Forms, Preferences
 from csi_gpu.model.periods import common_period
 from csi_gpu.model.signal_model import SignalModel, conditioning, subset, time_order
@@ -60,7 +60,9 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
     width = period or window
 
     points = math.ceil(_POINTS_PER_LOBE * width * times[-1] - 1e-6)
-    points = _TWO_ECHO_POINTS if is_two_point(model) else min(max(points, _FEWEST_POINTS), _MOST_POINTS)
+    points = (
+        _TWO_ECHO_POINTS if is_two_point(model) else min(max(points, _FEWEST_POINTS), _MOST_POINTS)
+    )
     fields = width * (np.arange(-1, points + 1) / points - 0.5)
     pairs = _pairs_by_lag(times)
     angles = 2 * np.pi * np.outer(fields, [times[k] - times[j] for (j, k), *_ in pairs])
@@ -105,7 +107,9 @@ def _form(model: SignalModel, r2star: float, pairs: list[list[tuple[int, int]]])
     times = model.echo_times
     matrix = np.exp(-r2star * (times - times[0]))[:, None] * model.matrix
     form = np.eye(len(times)) - matrix @ np.linalg.pinv(matrix)
-    weights = [[Complex(2 * form[p].real.item(), 2 * form[p].imag.item()) for p in lag] for lag in pairs]
+    weights = [
+        [Complex(2 * form[p].real.item(), 2 * form[p].imag.item()) for p in lag] for lag in pairs
+    ]
     return Form(r2star, np.diag(form).real.tolist(), weights)
 
 

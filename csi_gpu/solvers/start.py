@@ -1,4 +1,4 @@
-"""The global start: a few candidate fields per voxel, and message passing to choose among them."""
+"""The global start: message passing chooses among each voxel's candidate fields."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -6,17 +6,15 @@ from typing import NamedTuple
 from array_api_compat import array_namespace
 
 from csi_gpu.backends.types import Array
-from csi_gpu.kernels import messages, search
-from csi_gpu.kernels.messages import Ruler, Sender
-from csi_gpu.kernels.preparation import Volume
+from csi_gpu.kernels import messages
+from csi_gpu.kernels.messages import Sender
+from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.search import Candidate
-from csi_gpu.kernels.steps import Objective
-from csi_gpu.solvers.search_plan import TISSUE_R2STAR, SearchPlan
 
 Couplings = Mapping[int, float]  # by axis
 
-SMOOTHNESS = 6.0  # weight of a field jump against the residual; 2 to 8 score alike
-SCHEDULE = (6.0,)*6
+_SMOOTHNESS = 6.0  # weight of a field jump against the residual; 2 to 8 score alike
+_ROUNDS = 6
 _THICKNESS_POWER = 4 / 3  # slices 3.3 times as thick as the pixels couple a fifth as strongly
 
 
@@ -31,16 +29,9 @@ def axis_couplings(axes: Sequence[int], voxel_size: Sequence[float]) -> Coupling
     return {axis: float((finest / voxel_size[axis]) ** _THICKNESS_POWER) for axis in axes}
 
 
-def find_candidates(volume: Volume, plan: SearchPlan, goal: Objective, fixed_r2star: float | None) -> list[Candidate]:
-    grid = (plan.grid, plan.spacing, plan.candidates)
-    if plan.forms is None:
-        xp = array_namespace(volume.energy)
-        held, likely = (xp.full_like(volume.energy, r) for r in (fixed_r2star, fixed_r2star or TISSUE_R2STAR))
-        found = search.search_common_phase(volume.echoes, likely, goal.basis, *grid)
-        return [candidate._replace(r2star=held) for candidate in found]
-    goal = goal._replace(least_r2star=TISSUE_R2STAR)
-    found = search.search(volume.echoes, plan.forms, *grid)
-    return [search.assess(volume.echoes, candidate, goal, plan.preferences) for candidate in found]
+def finest_axes(couplings: Couplings) -> tuple[int, ...]:
+    """The two axes of the imaging plane."""
+    return tuple(sorted(sorted(couplings, key=lambda axis: -couplings[axis])[:2], reverse=True))
 
 
 def global_start(
@@ -49,17 +40,15 @@ def global_start(
     ruler: Ruler,
     couplings: Couplings,
     anchor: Array | None = None,
-    rounds: int | None = None,
+    rounds: int = _ROUNDS,
 ) -> Start:
     """Choose among the candidates. Where `anchor` is finite, the nearest to it is taken."""
     beliefs = messages.first_beliefs(candidates, energy, anchor, ruler)
     fields = [candidate.field for candidate in candidates]
-    beliefs = _propagate(
-        beliefs, fields, energy, ruler, couplings, len(SCHEDULE) if rounds is None else rounds
-    )
+    beliefs = _propagate(beliefs, fields, energy, ruler, couplings, rounds)
     choice = messages.choose(candidates, beliefs, energy)
     evidence = choice.contrast
-    for axis in list(couplings)[:2]:
+    for axis in finest_axes(couplings):
         for reverse in (False, True):
             data = (evidence, choice.field, energy)
             evidence = messages.pool(data, *data, ruler, axis=axis, reverse=reverse)
@@ -76,12 +65,12 @@ def _propagate(
 ) -> Sequence[Array]:
     silence = [array_namespace(energy).zeros_like(energy)] * len(beliefs)
     sent = {(axis, reverse): silence for axis in couplings for reverse in (False, True)}
-    for strength in SCHEDULE[len(SCHEDULE) - rounds :]:
+    for _ in range(rounds):
         for axis, reverse in sent:
             beliefs, sent[axis, reverse] = messages.pass_messages(
                 Sender(fields, beliefs, energy),
                 *(fields, energy, beliefs, sent[axis, reverse], sent[axis, not reverse]),
-                *(strength * couplings[axis], ruler),
+                *(_SMOOTHNESS * couplings[axis], ruler),
                 axis=axis,
                 reverse=reverse,
             )

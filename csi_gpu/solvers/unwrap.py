@@ -24,7 +24,7 @@ _ROUNDS_BETWEEN_CHECKS = (
     8,
     16,
 )  # a round follows two bends of a path
-_SETTLED = 1e-4  # the share of voxels that may still change in the last round
+_SETTLED, _MOST_UNSETTLED = 1e-3, 1000  # the share and number of voxels that may still change
 _EXACT_MEANS_UP_TO = 1 << 16  # voxels; larger images average every seventh
 
 
@@ -45,7 +45,9 @@ def unwrap(
         for _ in range(rounds):
             before = tree._replace(distance=tree.part)
             tree = _grow(tree, doubt, period)
-        if read(xp.sum(unwrapping.changed(before, tree, period)))[0] <= _SETTLED * size:
+        if read(xp.sum(unwrapping.changed(before, tree, period)))[0] <= min(
+            _SETTLED * size, _MOST_UNSETTLED
+        ):
             break
     del before
     tree, doubt = unwrapping.replant(tree, _offsets(tree, period), energy)
