@@ -57,10 +57,14 @@ def cramer_rao(
     return NoiseBound(fraction, 0.0 if two_point else decay, field)
 
 
+def worst_pdff_noise(model: SignalModel, r2star: float) -> float:
+    """The largest bound on PDFF at an SNR of 1, among water, fatty liver and fat."""
+    return max(cramer_rao(model, pdff, r2star, 1.0).pdff for pdff in (0.0, 0.2, 1.0))
+
+
 def noise_gain(model: SignalModel) -> float:
-    """The worst PDFF noise at 0, 20 and 100% fat, over the 1/(SNR·√echoes) of ideal echo times."""
-    worst = max(cramer_rao(model, pdff, 0.0, 1.0).pdff for pdff in (0.0, 0.2, 1.0))
-    return float(worst * np.sqrt(len(model.echo_times)))
+    """The PDFF noise without decay, over the 1/(SNR·√echoes) of ideal echo times."""
+    return float(worst_pdff_noise(model, 0.0) * np.sqrt(len(model.echo_times)))
 
 
 @functools.lru_cache(maxsize=64)

@@ -26,8 +26,8 @@ from csi_gpu.kernels.arithmetic import (
 from csi_gpu.kernels.basis import TWO_PI, Basis
 from csi_gpu.kernels.differences import Axes, neighbours
 from csi_gpu.kernels.preparation import Volume
-from csi_gpu.kernels.weak_signal import weakness
 from csi_gpu.kernels.steps import Objective, step_from, take_step
+from csi_gpu.kernels.weak_signal import weakness
 
 _POOLED, _UNPOOLED = 20.0, 50.0  # the ratios ‖s‖/σ between which pooling fades out
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy

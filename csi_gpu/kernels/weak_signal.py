@@ -17,6 +17,7 @@ from csi_gpu.kernels.steps import Prior, Step
 _WEAK, _STRONG = 8.0, 14.0
 _FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
 _R2STAR_SPREAD = 10.0  # the same for R2*, in 1/s
+TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
 _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
 
@@ -36,6 +37,7 @@ def guide(
     own: Step,
     energy: Array,
     noise2: float,
+    threshold: float,
     ruler: Ruler,
     axes: Axes,
     couplings: Sequence[float],
@@ -50,10 +52,13 @@ def guide(
     # Weights from the fit would favour neighbours whose R2* came out low, and bias the mean.
     weights, together = coupled(energy), total(coupled(precision))
 
-    def mean(values: Sequence[Array]) -> Array:
-        return total(w * x for w, x in zip(weights, values, strict=True)) * (
-            1 / (total(weights) + TINY)
-        )
+    # Pure noise has no say in R2*: its fits run high, which would brighten the background.
+    votes = coupled(xp.maximum(energy - threshold, 0.0))
+
+    def mean(values: Sequence[Array], weights: Sequence[Array], default: float) -> Array:
+        """`default` has the weight of one noise variance."""
+        weighted = total(w * x for w, x in zip(weights, values, strict=True))
+        return (weighted + noise2 * default) / (total(weights) + noise2 + TINY)
 
     def trust(spread: float) -> Array:
         """The precision of the neighbours' mean as a prediction, in units of 1/σ²."""
@@ -61,8 +66,11 @@ def guide(
         return weakness(xp, energy, noise2, _WEAK, _STRONG) * as_prediction
 
     fields = differences.neighbours(xp, own.fieldmap, axes)
-    offset = mean([ruler.difference(xp, field, own.fieldmap) for field in fields])
-    pull, r2star = trust(_FIELD_SPREAD), mean(differences.neighbours(xp, own.r2star, axes))
+    offset = mean([ruler.difference(xp, field, own.fieldmap) for field in fields], weights, 0)
+    pull, r2star = (
+        trust(_FIELD_SPREAD),
+        mean(differences.neighbours(xp, own.r2star, axes), votes, TISSUE_R2STAR),
+    )
     prior = Prior(own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI))
     return Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
 

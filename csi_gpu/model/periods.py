@@ -1,9 +1,12 @@
 """The field shifts after which a set of times repeats its phases."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from csi_gpu.model.signal_model import SignalModel
 
+_VANISHING = 1e-9
 TIME_TOLERANCE = 1e-8  # s; far below a scanner's raster, and above float32 rounding of 0.1 s
 _MOST_DIVISIONS = 10_000  # steps of the smallest time; finer divisors mean periods of many MHz
 
@@ -19,16 +22,30 @@ def common_period(times: np.ndarray, tolerance: float, most: int = _MOST_DIVISIO
     counts = np.round(np.arange(1, most + 1)[:, None] * times / times.min())
     divisors = (counts @ times) / np.sum(counts**2, axis=1)
     fits = np.abs(counts * divisors[:, None] - times).max(axis=1) <= tolerance
-    fits &= divisors > 10 * tolerance  # anything fits a divisor as fine as the tolerance
+    fits &= divisors > 50 * tolerance  # anything fits a divisor nearly as fine as the tolerance
     return float(1 / divisors[fits.argmax()]) if fits.any() else np.inf
 
 
 def magnitude_period(model: SignalModel, tolerance: float = TIME_TOLERANCE) -> float:
-    """The field shift in Hz that changes all concentrations by one phase only: 1/ΔTE if even."""
+    """The field shift in Hz that changes all concentrations by one phase only: 1/ΔTE if even.
+
+    Times count as exact to `tolerance` seconds. Without a common divisor the period is infinite.
+    """
     times = np.sort(model.echo_times)
     return common_period(np.diff(times), tolerance)
 
 
-def lattice_period(model: SignalModel, tolerance: float = TIME_TOLERANCE) -> float:
-    """The spacing in Hz of the lattice Ξ: field shifts that change nothing at all."""
-    return common_period(model.echo_times, tolerance)
+def lattice_period(
+    model: SignalModel,
+    tolerance: float = TIME_TOLERANCE,
+    concentrations: Sequence[complex] | None = None,
+) -> float:
+    """The spacing in Hz of the lattice Ξ: the field shifts that change nothing at all.
+
+    Given `concentrations`, echoes at which their signal vanishes do not count.
+    """
+    times = model.echo_times
+    if concentrations is not None:
+        signal = np.abs(model.matrix @ np.asarray(concentrations))
+        times = times[signal > _VANISHING * signal.max()]
+    return common_period(times, tolerance)

@@ -10,9 +10,9 @@ from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import read
 from csi_gpu.backends.types import Array
+from csi_gpu.inputs.source import Source, survey
 from csi_gpu.kernels import preparation
 from csi_gpu.model.signal_model import SignalModel, host_numbers, time_order
-from csi_gpu.separation.source import Source, survey
 from csi_gpu.solvers import bipolar, conjugation
 from csi_gpu.solvers.coils import combine_coils
 from csi_gpu.solvers.protocol import Protocol

@@ -7,9 +7,9 @@ from array_api_compat import array_namespace
 
 from csi_gpu.backends import devices
 from csi_gpu.backends.types import Array
+from csi_gpu.inputs import checks
+from csi_gpu.inputs.source import Source, survey
 from csi_gpu.model.signal_model import SignalModel, require_solvable
-from csi_gpu.separation import checks
-from csi_gpu.separation.source import Source, survey
 from csi_gpu.solvers.noise import noise_from
 from csi_gpu.solvers.objectives import spare_values
 from csi_gpu.solvers.protocol import Protocol

@@ -16,11 +16,11 @@ from csi_gpu.backends import devices, policy
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.trees import map_leaves
 from csi_gpu.backends.types import Array
+from csi_gpu.inputs import checks
 from csi_gpu.kernels import operators
 from csi_gpu.kernels.basis import basis_of
 from csi_gpu.kernels.projection import Problem, Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
-from csi_gpu.separation import checks
 from csi_gpu.separation.result import SeparationWarning
 from csi_gpu.solvers.projection import project_fully
 from csi_gpu.solvers.sampling import axes_of

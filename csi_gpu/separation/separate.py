@@ -14,6 +14,8 @@ from csi_gpu.backends.fusion import will_fuse
 from csi_gpu.backends.selection import place
 from csi_gpu.backends.trees import flatten, rebuild
 from csi_gpu.backends.types import Array, Device
+from csi_gpu.inputs import checks
+from csi_gpu.inputs.source import survey
 from csi_gpu.model.signal_model import (
     SignalModel,
     checked_echo_times,
@@ -21,11 +23,10 @@ from csi_gpu.model.signal_model import (
     require_solvable,
 )
 from csi_gpu.model.species import Species
-from csi_gpu.separation import acquisition, checks, stages
+from csi_gpu.separation import acquisition, stages
 from csi_gpu.separation.assembly import assemble
 from csi_gpu.separation.result import Result
 from csi_gpu.separation.slabs import Slab, plan_slabs
-from csi_gpu.separation.source import survey
 from csi_gpu.solvers.objectives import is_two_point
 from csi_gpu.solvers.protocol import Protocol
 from csi_gpu.solvers.sampling import axes_of

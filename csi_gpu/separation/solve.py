@@ -11,16 +11,17 @@ from csi_gpu.backends import devices, policy
 from csi_gpu.backends.selection import as_array, place
 from csi_gpu.backends.trees import map_leaves
 from csi_gpu.backends.types import Array, Device
+from csi_gpu.inputs import checks
+from csi_gpu.inputs.source import Source, survey
 from csi_gpu.kernels import maps, preparation
 from csi_gpu.kernels.basis import TWO_PI
 from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.projection import Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
-from csi_gpu.separation import checks
 from csi_gpu.separation.assembly import assemble
-from csi_gpu.separation.estimates import estimated_noise, noise_radius as radius_for
+from csi_gpu.separation.estimates import estimated_noise
+from csi_gpu.separation.estimates import noise_radius as radius_for
 from csi_gpu.separation.result import Result
-from csi_gpu.separation.source import Source, survey
 from csi_gpu.solvers import descent
 from csi_gpu.solvers.descent import Descent, NoiseBall, State
 from csi_gpu.solvers.objectives import objective

@@ -10,6 +10,7 @@ from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import read
 from csi_gpu.backends.types import Array
+from csi_gpu.inputs.source import Source
 from csi_gpu.kernels import maps, search, weak_signal
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Volume
@@ -17,7 +18,6 @@ from csi_gpu.kernels.projection import Term
 from csi_gpu.kernels.search import Pooling
 from csi_gpu.kernels.steps import Step
 from csi_gpu.separation.slabs import Footprint, Slab, gather
-from csi_gpu.separation.source import Source
 from csi_gpu.solvers.descent import largest_violation
 from csi_gpu.solvers.finish import finish, schedule_for
 from csi_gpu.solvers.noise import noise_from, tissue_threshold

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from csi_gpu.backends.types import Array
 from csi_gpu.kernels import steps, weak_signal
-from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.projection import Problem, Term
+from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.steps import Objective, Prior, Step
 from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
@@ -47,7 +47,9 @@ def finish(
         bound = None
     elif isinstance(bound, str):
         weights = list(couplings.values())
-        fieldmap, prior = weak_signal.guide(own, volume.energy, noise**2, ruler, axes, weights)
+        fieldmap, prior = weak_signal.guide(
+            own, volume.energy, noise**2, threshold, ruler, axes, weights
+        )
         bound = weak_signal.automatic_bound(fieldmap, volume.energy, threshold, axes)
     del own
     if schedule is IMPOSED:

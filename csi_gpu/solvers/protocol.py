@@ -10,10 +10,11 @@ from csi_gpu.kernels import search, steps
 from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.search import Candidate, Pooling
 from csi_gpu.kernels.steps import Objective, Step
+from csi_gpu.kernels.weak_signal import TISSUE_R2STAR
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.solvers.objectives import objective, repeats
-from csi_gpu.solvers.search_plan import TISSUE_R2STAR, SearchPlan, search_plan
 from csi_gpu.solvers.sampling import axes_of
+from csi_gpu.solvers.search_plan import SearchPlan, search_plan
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Protocol:
             found = search.search_common_phase(volume.echoes, likely, self.goal.basis, *grid)
             return [candidate._replace(r2star=held) for candidate in found]
         pooling = pooling or Pooling(axes_of(volume.energy)[:2], 0.0)
+        # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         goal = self.goal._replace(least_r2star=TISSUE_R2STAR)
         found = search.search(volume, pooling, plan.forms, *grid)
         return [search.assess(volume.echoes, c, goal, plan.preferences, pooling) for c in found]

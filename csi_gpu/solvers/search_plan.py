@@ -16,9 +16,6 @@ from csi_gpu.model.signal_model import SignalModel, conditioning, subset, time_o
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
 from csi_gpu.solvers.objectives import is_two_point, objective, spare_values
 
-# No candidate gets an R2* below soft tissue's: multi-peak fat decays faster than water, so a
-# lower one would let water pass for fat.
-TISSUE_R2STAR = 30.0
 _R2STARS = (40.0, 140.0, 350.0, 800.0)  # tried on the grid, in 1/s
 _POINTS_PER_LOBE = 5.0  # grid points per 1/(last − first echo time)
 _FEWEST_POINTS, _MOST_POINTS, _TWO_ECHO_POINTS = 24, 2048, 64

@@ -49,7 +49,7 @@ class Source:
         ]
 
 
-def survey(echoes: Sequence[Array], mask: Array | None) -> Source:
+def survey(echoes: Sequence[Array], mask: Array | None, needs_phase: bool = True) -> Source:
     """Measure the brightness of the echoes, and refuse them if they carry no phase."""
     xp, shape = array_namespace(echoes[0]), echoes[0].shape
     for key in (sample_index(shape), (...,)):
@@ -63,7 +63,7 @@ def survey(echoes: Sequence[Array], mask: Array | None) -> Source:
         )
         if used >= _FEWEST_SAMPLED or math.prod(shape) <= SAMPLE_SIZE:
             break
-    if used and min(parts) == 0:
+    if needs_phase and used and min(parts) == 0:
         raise ValueError(
             "echoes are complex but carry no phase, as if magnitudes had been cast to complex; "
             "export the phase too and pass magnitude * exp(1j * phase)."

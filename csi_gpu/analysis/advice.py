@@ -1,0 +1,114 @@
+"""Judge a protocol before scanning, and look for a better one."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from csi_gpu.analysis.identifiability import jacobian_condition
+from csi_gpu.analysis.precision import (
+    TYPICAL_R2STAR,
+    NoiseBound,
+    conditioning_warning,
+    cramer_rao,
+    noise_gain,
+    worst_pdff_noise,
+)
+from csi_gpu.analysis.swaps import MOST_ECHOES, Swap, find_swaps, search_range
+from csi_gpu.model.periods import lattice_period, magnitude_period
+from csi_gpu.model.signal_model import SignalModel, checked_field_strength, require_solvable
+from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA, Species
+from csi_gpu.solvers.objectives import is_two_point
+
+_FIRST_ECHOES, _SPACINGS = 16, 32  # tried over one turn of fat against water
+_FAT_PPM = 3.4
+_AS_GOOD = 1.02  # among protocols this close to the best, the shortest spacing wins
+
+
+@dataclass(frozen=True)
+class ProtocolReport:
+    separable: bool
+    problems: tuple[str, ...]  # why it cannot work, or works badly
+    period_hz: float  # of the magnitudes; infinite if there is none
+    lattice_hz: float  # of the complex concentrations
+    locally_identifiable: bool  # for every mixture
+    searched_hz: float  # swaps were sought within ± this
+    swaps: tuple[Swap, ...]  # exact ones and near misses
+    noise: NoiseBound
+    noise_gain: float  # PDFF noise over that of ideal echo times
+
+
+def assess_protocol(
+    model: SignalModel, *, pdff: float = 0.2, r2star: float = TYPICAL_R2STAR, snr: float = 50.0
+) -> ProtocolReport:
+    """Whether the protocol can separate its species, what it may swap, and how noisy it is."""
+    _check_count(len(model.echo_times))
+    noise, separable = cramer_rao(model, pdff, r2star, snr), True
+    try:
+        require_solvable(model, spare_echoes=0 if is_two_point(model) else 1)
+        problems = [conditioning_warning(model)]
+    except ValueError as reason:
+        separable, problems = False, [str(reason)]
+    if separable and is_two_point(model):
+        problems.append(
+            "Two echoes cannot measure R2*, and most voxels fit two mixtures exactly, so only the "
+            "smoothness of the field prevents swaps."
+        )
+    searched = separable and not is_two_point(model)
+    return ProtocolReport(
+        separable=separable,
+        problems=tuple(problem for problem in problems if problem),
+        period_hz=magnitude_period(model),
+        lattice_hz=lattice_period(model),
+        locally_identifiable=jacobian_condition(model).holds,
+        searched_hz=search_range(model) if searched else 0.0,
+        swaps=tuple(find_swaps(model)) if searched else (),
+        noise=noise if separable else NoiseBound(math.inf, math.inf, math.inf),
+        noise_gain=noise_gain(model) if separable else math.inf,
+    )
+
+
+def suggest_echo_times(
+    count: int,
+    field_strength: float,
+    species: Sequence[str | Species] = ("water", "fat"),
+    *,
+    min_first_echo: float,
+    min_spacing: float,
+    max_last_echo: float = math.inf,
+    r2star: float = TYPICAL_R2STAR,
+    temperature: float | None = None,
+) -> np.ndarray:
+    """The evenly spaced times within the scanner's limits that give the least noise in PDFF.
+
+    All times are seconds. The noise is the Cramér–Rao bound at its worst fat fraction.
+    """
+    _check_count(count)
+    room = max_last_echo - min_first_echo - (count - 1) * min_spacing
+    if not (min_first_echo >= 0 and min_spacing > 0 and room >= -1e-12):
+        raise ValueError(
+            f"{count} echoes do not fit these limits; pass positive times, and allow a later last "
+            "echo or a shorter spacing."
+        )
+    turn = 1 / (_FAT_PPM * HZ_PER_PPM_AND_TESLA * checked_field_strength(field_strength))
+    room = max(room, 0.0)
+    spacings = min_spacing + np.linspace(0, min(turn, room / max(count - 1, 1)), _SPACINGS)
+    firsts = min_first_echo + np.linspace(0, min(turn, room), _FIRST_ECHOES)
+    options = [
+        first + spacing * np.arange(count) for spacing, first in itertools.product(spacings, firsts)
+    ]
+    options = [times for times in options if times[-1] <= max_last_echo + 1e-12]
+    models = (
+        SignalModel(times, field_strength, species, temperature=temperature) for times in options
+    )
+    noise = np.array([worst_pdff_noise(model, r2star) for model in models])
+    if not np.isfinite(noise.min()):
+        raise ValueError(f"No {count} echoes within these limits separate the species; add echoes.")
+    return np.asarray(options[np.argmax(noise <= _AS_GOOD * noise.min())])
+
+
+def _check_count(count: int) -> None:
+    if not 1 <= count <= MOST_ECHOES:
+        raise ValueError(f"The analysis takes 1 to {MOST_ECHOES} echoes, not {count}; pass fewer.")

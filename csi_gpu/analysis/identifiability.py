@@ -1,0 +1,70 @@
+"""The paper's rank conditions for a unique solution."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from csi_gpu.analysis.radii import TruePoint
+from csi_gpu.backends.types import Array
+from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.solvers.objectives import typical_curvature
+
+MOST_SUBMATRICES = 250_000  # 32 echoes of five species; about a second of work
+_RANK_TOLERANCE = 1e-9
+_FLAT = 1e-9  # curvature, relative to one species', that is only rounding even in float32
+
+
+@dataclass(frozen=True)
+class RankCondition:
+    """True if the condition holds. `margin` is the relevant σ_min over ‖Φ‖; zero fails."""
+
+    holds: bool
+    margin: float
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+
+def submatrix_condition(model: SignalModel) -> RankCondition:
+    """Whether every square submatrix of Φ with all its columns is non-singular."""
+    echoes, species = model.matrix.shape
+    if (count := math.comb(echoes, species)) > MOST_SUBMATRICES:
+        raise ValueError(
+            f"{echoes} echoes of {species} species make {count} submatrices, beyond the limit of "
+            f"{MOST_SUBMATRICES}; analyse fewer echoes or species."
+        )
+    if count == 0:
+        return RankCondition(False, 0.0)
+    rows = np.array(list(itertools.combinations(range(echoes), species)))
+    return _condition(np.linalg.svd(model.matrix[rows], compute_uv=False)[:, -1].min(), model)
+
+
+def jacobian_condition(model: SignalModel) -> RankCondition:
+    """Whether [TΦ, Φ] has full column rank, which makes every signal locally identifiable."""
+    echoes, species = model.matrix.shape
+    if echoes < 2 * species:
+        return RankCondition(False, 0.0)
+    times = (model.echo_times - model.echo_times.mean()) / np.ptp(model.echo_times)
+    matrix = np.hstack([times[:, None] * model.matrix, model.matrix])
+    return _condition(np.linalg.svd(matrix, compute_uv=False)[-1], model)
+
+
+def locally_identifiable(
+    echoes: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
+) -> Array:
+    """For each noise-free voxel, whether T·s lies outside the range of W(ξ)Φ.
+
+    Where it does, no other parameters nearby give the same signal.
+    """
+    with TruePoint.of(echoes, model, fieldmap, r2star) as point:
+        xp, energy = array_namespace(point.fieldmap), point.volume.energy
+        curved = point.norms()[0] > _FLAT * typical_curvature(model) * energy
+        return xp.reshape(curved & (energy > 0), point.shape)
+
+
+def _condition(smallest: float, model: SignalModel) -> RankCondition:
+    margin = float(smallest / max(float(np.linalg.norm(model.matrix, 2)), 1e-300))
+    return RankCondition(margin > _RANK_TOLERANCE, margin)

@@ -1,0 +1,179 @@
+"""How close to the truth a descent must start, and how long its steps may be, voxel by voxel.
+
+Every function takes noise-free echoes with their true fieldmap in Hz and R2* in 1/s, runs on
+their device, and gives zero where there is no signal.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from csi_gpu.backends import devices, policy
+from csi_gpu.backends.trees import Table
+from csi_gpu.backends.types import Array
+from csi_gpu.inputs import checks
+from csi_gpu.inputs.source import survey
+from csi_gpu.kernels import curvature
+from csi_gpu.kernels.arithmetic import TINY
+from csi_gpu.kernels.basis import TWO_PI, basis_of
+from csi_gpu.kernels.preparation import Volume
+from csi_gpu.model.signal_model import SignalModel, require_solvable
+
+_ANGLES = np.arange(48) * 2 * np.pi / 48  # finds the minimum on a circle to about 0.1%
+_CIRCLE = Table(np.column_stack([np.sin(_ANGLES), np.where(np.cos(_ANGLES) < 0, -1, 1)]))
+_STRIDES_PER_LOBE, _MOST_STRIDES = 24, 48
+_METHODS = ("numerical", "lambert", "loose", "tighter")
+
+
+@dataclass(frozen=True)
+class TruePoint:
+    """Voxels in a row, scaled, with their true parameters."""
+
+    volume: Volume
+    fieldmap: Array
+    r2star: Array
+    model: SignalModel
+    scale: float
+    like: Array
+
+    @staticmethod
+    @contextlib.contextmanager
+    def of(
+        echoes: Array, model: SignalModel, fieldmap: Array, r2star: Array, work: int = 1
+    ) -> Iterator[TruePoint]:
+        require_solvable(model, spare_echoes=0)
+        echoes = devices.detached(checks.checked_echoes(echoes, model))
+        xp, like = array_namespace(echoes), echoes[0, ...]
+        with devices.on_device(echoes), policy.job(work * math.prod(like.shape)):
+            planes = [xp.reshape(z, (-1,)) for z in checks.in_time_order(echoes, model)]
+            source = survey(planes, None, needs_phase=False)
+            maps = (
+                checks.real_map(fieldmap, like, "fieldmap", "Hz"),
+                checks.real_map(r2star, like, "r2star", "1/s", True),
+            )
+            field, decay = (xp.reshape(devices.detached(x), (-1,)) for x in maps)
+            yield TruePoint(source.read(), field, decay, model, source.scale, like)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.like.shape)
+
+    def norms(self) -> tuple[Array, Array]:
+        return curvature.derivative_norms(
+            self.volume.echoes, self.fieldmap, self.r2star, basis_of(self.model)
+        )
+
+    def quotient(self, radius: Array) -> Array:
+        point = (self.volume.echoes, self.fieldmap, self.r2star)
+        return curvature.quotient(*point, radius, basis_of(self.model), _CIRCLE)
+
+    def as_map(self, values: Array) -> Array:
+        xp = array_namespace(values)
+        return xp.reshape(xp.where(self.volume.energy > 0, values, 0.0), self.shape)
+
+
+def curvature_quotient(
+    echoes: Array,
+    model: SignalModel,
+    fieldmap: Array | float,
+    r2star: Array | float,
+    radius: Array | float,
+) -> Array:
+    """Q(r): the least curvature at `radius` Hz from the truth, over the curvature there."""
+    with TruePoint.of(echoes, model, fieldmap, r2star, len(_ANGLES)) as point:
+        radius = checks.real_map(radius, point.like, "radius", "Hz", True)
+        return point.as_map(point.quotient(array_namespace(radius).reshape(radius, (-1,))))
+
+
+def step_limit(
+    echoes: Array,
+    model: SignalModel,
+    fieldmap: Array | float,
+    r2star: Array | float,
+    rho: float = 0.5,
+) -> Array:
+    """4/((2 + ρ)·‖R′s‖²): any smaller `step` of `solve` converges from within the radius for ρ."""
+    _check(rho)
+    with TruePoint.of(echoes, model, fieldmap, r2star) as point:
+        return point.as_map(4 / (2 + rho) / (point.norms()[0] + TINY)) * point.scale * point.scale
+
+
+def convergence_radius(
+    echoes: Array,
+    model: SignalModel,
+    fieldmap: Array | float,
+    r2star: Array | float,
+    rho: float = 0.5,
+    method: str = "numerical",
+) -> Array:
+    """The distance in Hz from the true ξ within which the curvature keeps the share ρ of its value.
+
+    "numerical" finds the first radius with Q(r) = ρ, up to 2/(last − first echo time). "lambert",
+    "loose" and "tighter" are the paper's lower bounds on it, from the simplest to the best.
+    """
+    _check(rho)
+    if method not in _METHODS:
+        raise ValueError(f"method is {method!r}; choose from {', '.join(_METHODS)}.")
+    with TruePoint.of(
+        echoes, model, fieldmap, r2star, 1000 if method == "numerical" else 1
+    ) as point:
+        return point.as_map(
+            _numerical(point, rho) if method == "numerical" else _analytic(point, rho, method)
+        )
+
+
+def _check(rho: float) -> None:
+    if not 0 < rho < 1:
+        raise ValueError(
+            f"rho is {rho!r}; pass the share of the curvature to keep, between 0 and 1."
+        )
+
+
+def _numerical(point: TruePoint, rho: float) -> Array:
+    xp = array_namespace(point.fieldmap)
+    stride = float(1 / (_STRIDES_PER_LOBE * np.ptp(point.model.echo_times)))
+    reached, inside = xp.zeros_like(point.fieldmap), point.volume.energy > 0
+    for _ in range(_MOST_STRIDES - 1):
+        inside = inside & (point.quotient(reached + stride) > rho)
+        reached = xp.where(inside, reached + stride, reached)
+        if not bool(xp.any(inside)):
+            break
+    return _bisect(lambda radius: point.quotient(radius) > rho, reached, reached + stride, 12)
+
+
+def _analytic(point: TruePoint, rho: float, method: str) -> Array:
+    """In the dimensionless terms a = ‖R′s‖²/(τ‖s‖)², b = ‖R″s‖/(τ²‖s‖) and u = τ·radius."""
+    xp, times = array_namespace(point.fieldmap), point.model.echo_times
+    tau, tau_s = 2 * TWO_PI * float(times.max()), 2 * TWO_PI * float(np.ptp(times))
+    first, second = (norm / (point.volume.energy + TINY) for norm in point.norms())
+    a, b = first / tau**2, xp.sqrt(second) / tau**2
+    growth, ratio = xp.exp(tau_s / TWO_PI * point.r2star), tau_s / tau
+
+    def gamma(u: Array) -> Array:  # 2u·β(τ_S·r₀, τ_S·radius), with β(x, y) = eˣ(eʸ − 1)/y
+        return 2 * growth * xp.expm1(ratio * u) / ratio
+
+    largest = ((xp.sqrt(b * b + 8 * (1 - rho) * a) - b) / 4) ** 2  # γ⁺ is a root in √γ
+    holds: dict[str, Callable[[Array], Array]] = {
+        "lambert": lambda u: 2 * growth * u * xp.exp(ratio * u) <= largest,
+        "loose": lambda u: gamma(u) <= largest,
+        "tighter": lambda u: (
+            xp.sqrt(u * gamma(u)) * b + (1 + xp.sqrt(u)) * gamma(u) <= (1 - rho) * a
+        ),
+    }
+    return _bisect(holds[method], xp.zeros_like(a), a / growth, 40) / tau
+
+
+def _bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
+    """The largest value between `low` and `high` at which a monotone condition still holds."""
+    xp = array_namespace(low)
+    for _ in range(steps):
+        middle = 0.5 * (low + high)
+        good = holds(middle)
+        low, high = xp.where(good, middle, low), xp.where(good, high, middle)
+    return low

@@ -1,0 +1,1 @@
+"""The `csi-gpu` command and its pictures."""

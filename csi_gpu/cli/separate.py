@@ -1,0 +1,246 @@
+"""`csi-gpu separate`: read a scan, separate it, and write the maps."""
+
+import argparse
+import contextlib
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csi_gpu.backends import policy
+from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.selection import resolve
+from csi_gpu.cli.console import listed, say, warn
+from csi_gpu.files import regions, results, staging
+from csi_gpu.files.loading import load
+from csi_gpu.files.result_formats import MAT, NPZ
+from csi_gpu.files.scan import Scan
+from csi_gpu.files.text import csv_text, parse_numbers, read_json
+from csi_gpu.model.species import Species
+from csi_gpu.separation.result import Result, SeparationWarning
+from csi_gpu.separation.separate import separate
+
+PICTURE, REGIONS = "overview.png", "regions.csv"
+_FIT_OPTIONS = ("gradient_bound", "temperature", "fixed_r2star", "noise_std")
+_READ_OPTIONS = ("phase_scale", "variable", "echo_axis", "coil_axis")
+_CONJUGATE: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
+
+
+def run(options: argparse.Namespace) -> int:
+    start = time.perf_counter()
+    check(options)
+    staging.require_free(options.output, _main_outputs(options), options.overwrite)
+    scan = read(options.input, options)
+    if not options.quiet:
+        say(describe_scan(scan))
+    result = process(
+        scan, options.output, options, progress=not options.quiet and sys.stderr.isatty()
+    )
+    warn(result.warnings)
+    if not options.quiet:
+        say(
+            [
+                *describe_result(result),
+                f"Wrote {options.output} in {time.perf_counter() - start:.1f} s.",
+            ]
+        )
+    return 0
+
+
+def check(options: argparse.Namespace, device_is_here: bool = True) -> None:
+    """Refuse bad options before any file is read."""
+    species_of(options)
+    _typed_times(options.echo_times_ms)
+    if device_is_here:
+        resolve(options.backend, options.device)
+
+
+def species_of(options: argparse.Namespace) -> list[str]:
+    return [
+        Species.preset(name).name
+        for word in options.species
+        for name in word.split(",")
+        if name.strip()
+    ]
+
+
+def seconds(words: Sequence[str]) -> list[float]:
+    """Typed milliseconds as seconds."""
+    times = parse_numbers(words)
+    if times and 0 < max(times) < 0.1:
+        raise ValueError(
+            f"--echo-times-ms reach only {max(times):g}, which looks like seconds; pass milliseconds."
+        )
+    if times and max(times) >= 500:
+        raise ValueError(
+            f"--echo-times-ms reach {max(times):g}, which looks like microseconds; pass milliseconds."
+        )
+    return [time / 1000 for time in times]
+
+
+def read(path: Path, options: argparse.Namespace) -> Scan:
+    return load(
+        path,
+        echo_times=_typed_times(options.echo_times_ms),
+        field_strength=options.field_strength,
+        voxel_size=options.voxel_size and parse_numbers(options.voxel_size),
+        phase=options.phase,
+        series=options.series,
+        max_bytes=options.max_size,
+        **{name: getattr(options, name) for name in _READ_OPTIONS},
+    )
+
+
+def settings(options: argparse.Namespace) -> dict[str, Any]:
+    """The options that shape the output. Paths and series names could name a patient: left out."""
+    plain = (
+        *_FIT_OPTIONS,
+        *_READ_OPTIONS,
+        "field_strength",
+        "conjugate",
+        "bipolar",
+        "polarities",
+        "format",
+    )
+    times = _typed_times(options.echo_times_ms)
+    return {
+        **{name: getattr(options, name) for name in plain},
+        **{name: getattr(options, name) is not None for name in ("mask", "initial_fieldmap")},
+        "species": species_of(options),
+        "echo_times": "from a file" if isinstance(times, Path) else times,
+        "voxel_size": options.voxel_size and parse_numbers(options.voxel_size),
+        "series": options.series if str(options.series).isdigit() else options.series is not None,
+    }
+
+
+def process(
+    scan: Scan,
+    folder: Path,
+    options: argparse.Namespace,
+    progress: bool = False,
+    details: Callable[[Result], Mapping[str, Any]] = lambda _: {},
+) -> Result:
+    """Separate `scan` and write everything to `folder`. `details` adds to the sidecar."""
+    labels = options.labels and regions.load_labels(options.labels, scan)
+    mask = options.mask and np.nan_to_num(regions.load_map(options.mask, scan)) != 0
+    initial = options.initial_fieldmap and regions.load_map(options.initial_fieldmap, scan).astype(
+        float
+    )
+    echoes = scan.echoes
+    if resolve(options.backend, options.device).device.startswith(
+        "mps"
+    ):  # it has no double precision
+        echoes = echoes.astype(np.complex64, copy=False)
+    with quiet_separation(options.eager):
+        result = separate(
+            *(echoes, scan.echo_times, scan.field_strength, species_of(options)),
+            voxel_size=scan.voxel_size,
+            mask=mask,
+            initial_fieldmap=initial,
+            conjugate=_CONJUGATE[options.conjugate or ("no" if scan.sign_stated else "auto")],
+            bipolar=options.polarities or options.bipolar,
+            coil_axis=scan.coil_axis,
+            backend=options.backend,
+            device=options.device,
+            progress=progress,
+            memory_budget=options.memory_budget,
+            **{name: getattr(options, name) for name in _FIT_OPTIONS},
+        )
+    stale = _earlier_files(folder) if options.overwrite else []
+    with staging.staged(folder, options.overwrite, last=results.SIDECAR) as scratch:
+        if not options.no_picture:
+            from csi_gpu.cli.overview import draw_overview
+
+            draw_overview(
+                result, scratch / PICTURE, scan.affine, x_is_rows=scan.format.startswith("MATLAB")
+            )
+        if labels is not None:
+            names = [
+                name
+                for name in ("pdff", "r2star", "fieldmap", "swap_confidence")
+                if getattr(result, name) is not None
+            ]
+            rows = regions.region_rows(
+                labels, to_host(result.mask), {n: to_host(getattr(result, n)) for n in names}
+            )
+            (scratch / REGIONS).write_text(csv_text(rows), encoding="utf-8")
+        extra = {
+            "settings": settings(options),
+            "input": {"format": scan.format, "notes": scan.notes},
+            **details(result),
+        }
+        results.write_result(scratch, result, options.format, scan.affine, extra)
+        stale = [path for path in stale if not (scratch / path.name).exists()]
+    for path in stale:  # maps of the replaced result would pass for this one's
+        path.unlink(missing_ok=True)
+    return result
+
+
+@contextlib.contextmanager
+def quiet_separation(eager: bool) -> Iterator[None]:
+    """The command prints a result's warnings itself."""
+    with warnings.catch_warnings(), policy.fusion(False if eager else policy.switch()):
+        warnings.simplefilter("ignore", SeparationWarning)
+        yield
+
+
+def describe_scan(scan: Scan) -> list[str]:
+    coils = f", {scan.echoes.shape[1]} coils" if scan.coil_axis else ""
+    size = (
+        f"of {listed(scan.voxel_size, 3, ' x ')} mm"
+        if scan.voxel_size
+        else "of unknown size, taken as isotropic (see --voxel-size)"
+    )
+    more = [f"Skipped {len(scan.skipped) - 10} more."] * (len(scan.skipped) > 10)
+    return [
+        f"Read {scan.format}: {len(scan.echo_times)} echoes at {listed(scan.echo_times * 1000)} ms, {scan.field_strength:.4g} T{coils}.",
+        f"Grid: {listed(scan.echoes.shape[-3:], 6, ' x ')} voxels (z, y, x) {size}.",
+        *scan.notes,
+        *(f"Skipped {entry}" for entry in scan.skipped[:10]),
+        *more,
+    ]
+
+
+def describe_result(result: Result) -> list[str]:
+    sign = "conjugated" if result.conjugated else "used as read"
+    return [
+        f"Separated {', '.join(result.species)} with {result.engine}; noise {result.noise_std:.3g}; "
+        f"{result.excluded} empty or invalid voxels left out.",
+        f"Sign: echoes {sign}; the fit {'confirms' if result.sign_confirmed else 'does not confirm'} this.",
+    ]
+
+
+def _typed_times(words: Sequence[str] | None) -> list[float] | Path | None:
+    if words is None:
+        return None
+    names_file = len(words) == 1 and any(
+        Path(words[0] + suffix).is_file() for suffix in ("", ".cfl")
+    )
+    return Path(words[0]) if names_file else seconds(words)
+
+
+def _main_outputs(options: argparse.Namespace) -> list[str]:
+    by_format = {
+        "nifti": [f"{name}.nii.gz" for name in ("water", "fat", "pdff", "fieldmap", "r2star")],
+        "npz": [NPZ],
+        "mat": [MAT],
+    }
+    names = [name for kind in options.format for name in by_format[kind]]
+    return [
+        results.SIDECAR,
+        *names,
+        *[PICTURE] * (not options.no_picture),
+        *[REGIONS] * bool(options.labels),
+    ]
+
+
+def _earlier_files(folder: Path) -> list[Path]:
+    try:
+        names = read_json(folder / results.SIDECAR)["files"]
+        return [path for path in folder.iterdir() if path.name in names and path.is_file()]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []

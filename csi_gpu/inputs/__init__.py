@@ -1,0 +1,1 @@
+"""From the caller's arguments to checked, scaled arrays that kernels can take."""
