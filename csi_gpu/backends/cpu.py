@@ -21,6 +21,7 @@ from csi_gpu.backends.types import Array
 NAME = "numba"
 _VOXELS_PER_TASK = 4096
 _WORK_PER_THREAD = 4_000_000  # voxels × operations; less takes no longer than waking a thread
+_WORK_PER_PIECE, _MOST_PIECES = 30_000_000, 16  # several pieces a thread let a quick one do more
 
 
 def recorder(bits: int) -> Recorder:
@@ -69,15 +70,21 @@ def _tasks(launch: Launch, loop: str, flat: bool) -> tuple[tuple[int, ...], int]
 
 
 def _share(run: functools.partial[None], tasks: int, work: int) -> None:
-    """Run tasks 0 to `tasks`, split evenly over as many threads as the work repays."""
+    """Run tasks 0 to `tasks`, over as many threads as the work repays."""
     count = min(tasks, work // _WORK_PER_THREAD)
     if count < 2 or (count := min(count, threads.limit(cpu_compiler.thread_count()))) < 2:
         run(0, tasks)
         return
-    edges = [tasks * i // count for i in range(count + 1)]
-    others = [_pool(os.getpid()).submit(run, *edges[i : i + 2]) for i in range(1, count)]
+    pieces = min(tasks, count * max(1, min(_MOST_PIECES, work // (count * _WORK_PER_PIECE))))
+    waiting = iter([(tasks * i // pieces, tasks * (i + 1) // pieces) for i in range(pieces)])
+
+    def work_through() -> None:
+        for start, stop in waiting:
+            run(start, stop)
+
+    others = [_pool(os.getpid()).submit(work_through) for _ in range(count - 1)]
     try:
-        run(edges[0], edges[1])
+        work_through()
     finally:  # the arrays must outlive every thread, even after an interrupt
         threads.wait_for(others)
 

@@ -88,6 +88,7 @@ class _Torch:
         with self.current():
             torch.cuda.synchronize()  # makes the device's context current in this thread
             binary = compile_to_binary(text, "sm_{}{}".format(*torch.cuda.get_device_capability()))
+            self.context = _checked(driver.cuCtxGetCurrent())
             self.module = _checked(driver.cuModuleLoadData(binary))
             self.function = _checked(driver.cuModuleGetFunction(self.module, ENTRY_POINT.encode()))
 
@@ -107,6 +108,7 @@ class _Torch:
         return self.torch.from_numpy(values).to(self.device, non_blocking=True)
 
     def launch(self, blocks: int, threads: int, arguments: list[Any]) -> None:
+        _checked(self.driver.cuCtxSetCurrent(self.context))  # a new thread has none yet
         cells = [
             np.array(x if isinstance(x, np.generic) else np.uint64(x.data_ptr())) for x in arguments
         ]

@@ -68,7 +68,7 @@ def usable_devices(target: Target) -> list[str]:
     """The names of all devices of this kind, such as cuda:0 and cuda:1."""
     if target.device != "cuda":
         return [target.device]
-    names = []
+    names: list[str] = []
     while obstacle(target.backend, f"cuda:{len(names)}") is None:
         names.append(f"cuda:{len(names)}")
     return names
@@ -172,7 +172,7 @@ def _move(x: Array, target: Target) -> Array:
         if own.backend == "cupy":
             x = torch.from_dlpack(x if min(x.strides, default=0) >= 0 else x.copy())
         elif own.backend != "torch":  # tensors can be neither read-only nor reversed
-            x = torch.from_numpy(np.require(to_host(x), requirements="CW"))
+            x = torch.from_numpy(np.require(to_host(x), requirements=["C", "W"]))
         if target.device.startswith("mps") and x.dtype in (torch.float64, torch.complex128):
             raise TypeError("Apple GPUs have no double precision; pass complex64 or float32 data.")
         return x.to(target.device)

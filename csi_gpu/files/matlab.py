@@ -16,7 +16,7 @@ _HEADER_BYTES, _COMPRESSED = 128, 15
 
 def read_matlab(path: Path, request: Request) -> Contents:
     with reading(path):
-        variables = {}
+        variables: dict[str, Variable] = {}
         for name, value in load_version5(path, request).items():
             if value.dtype.names is None:
                 variables.setdefault(name, Variable.of(value))

@@ -4,6 +4,7 @@ R(ξ) = W(ξ)·P·W(−ξ), where P projects onto the complement of range(Φ) an
 Each derivative of R is a commutator with T = diag(t): R⁽ⁿ⁺¹⁾ = 2πi·[T, R⁽ⁿ⁾].
 """
 
+import itertools
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Array, Namespace
@@ -62,7 +63,7 @@ def derivatives(
     row = [complement(u, basis) for u in powers]
     terms = [row[0]]
     for _ in range(order):
-        row = [minus(scaled(a, basis.times), b) for a, b in zip(row, row[1:], strict=False)]
+        row = [minus(scaled(a, basis.times), b) for a, b in itertools.pairwise(row)]
         terms.append(row[0])
     return Derivatives(terms, decays(xp, 2 * r2star, basis))
 

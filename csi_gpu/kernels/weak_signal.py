@@ -14,9 +14,9 @@ from csi_gpu.kernels.steps import Prior, Step
 
 # Neighbours count fully up to the first ratio ‖s‖/σ, and not at all from the second, where a
 # voxel's own fit is unbiased and reaches the Cramér–Rao bound.
-_WEAK, _STRONG = 8.0, 14.0
+_WEAK, _STRONG = 10.0, 16.0
 _FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
-_R2STAR_SPREAD = 10.0  # the same for R2*, in 1/s
+_R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
 _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
@@ -71,7 +71,10 @@ def guide(
         trust(_FIELD_SPREAD),
         mean(differences.neighbours(xp, own.r2star, axes), votes, TISSUE_R2STAR),
     )
-    prior = Prior(own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI))
+    # A fit that came out high in R2* has less curvature and would be pulled further than a low
+    # one, which would bias the mean. So the pull is relative to the neighbours' curvature.
+    relative = precision * total(weights) / (energy * together + TINY)
+    prior = Prior(own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI) * relative)
     return Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
 
 

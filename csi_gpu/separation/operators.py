@@ -98,7 +98,7 @@ def fit_concentrations(
 
 
 def project_gradient_bound(
-    field: Array, bound: Array | float, *, tolerance: float = 0.005, max_iterations: int = 200_000
+    field: Array, bound: Array | float, *, tolerance: float = 0.02, max_iterations: int = 200_000
 ) -> Array:
     """The field nearest to `field` with ‖∇field‖ ≤ `bound` in every voxel, in 1D to 3D.
 

@@ -226,7 +226,8 @@ def _item(x: Any, index: tuple[int, ...]) -> Any:
 def _joined(items: Sequence[stages.Images], shape: tuple[int, ...]) -> stages.Images:
     """The volumes of a batch as maps of the input's shape."""
     leaves: list[list[Array]] = [[] for _ in items]
-    structure = [flatten(item, found) for item, found in zip(items, leaves, strict=True)][0]
+    for item, found in zip(items, leaves, strict=True):
+        structure = flatten(item, found)
     xp = array_namespace(leaves[0][0])
 
     def join(parts: Sequence[Array]) -> Array:

@@ -1,5 +1,6 @@
 """Work through a volume in overlapping slabs of slices, to stay within a memory budget."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -59,7 +60,7 @@ def plan_slabs(
     edges = [slices * i // count for i in range(count + 1)]
     return [
         Slab(slice(max(0, start - _OVERLAP), min(slices, stop + _OVERLAP)), slice(start, stop))
-        for start, stop in zip(edges, edges[1:], strict=False)
+        for start, stop in itertools.pairwise(edges)
     ]
 
 

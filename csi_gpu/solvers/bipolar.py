@@ -51,7 +51,7 @@ class ReadoutError:
 def estimate(
     sample: Volume, coordinates: Coordinates, polarities: Sequence[float], protocol: Protocol
 ) -> ReadoutError:
-    error = _first_plane(sample, coordinates, polarities, protocol)
+    error = _first_plane(sample, coordinates, polarities, _coherent(protocol))
     tissue = is_tissue(sample.energy)
     couplings = dict.fromkeys(axes_of(sample.energy), 0.3)  # the sample's voxels lie far apart
     gain_varies = False
@@ -76,11 +76,6 @@ def _coherent(protocol: Protocol) -> Protocol:
     return replace(protocol, plan=replace(protocol.plan, preferences=preferences))
 
 
-def _least_cost(volume: Volume, protocol: Protocol) -> Array:
-    xp = array_namespace(volume.energy)
-    return xp.min(xp.stack([c.cost for c in _coherent(protocol).candidates(volume)]), axis=0)
-
-
 def _first_plane(
     sample: Volume, coordinates: Coordinates, polarities: Sequence[float], protocol: Protocol
 ) -> ReadoutError:
@@ -93,7 +88,7 @@ def _first_plane(
     tried = preparation.rebalance(
         trials.echoes, Complex(zero, zero + by_trial(_TRIAL_PHASES)), polarities
     )
-    costs = _least_cost(tried, protocol)
+    costs = protocol.least_cost(tried)
     # The cost repeats every half turn; for alternating polarities, about every quarter turn.
     order = 4 if all(a != b for a, b in itertools.pairwise(polarities)) else 2
     wave = Complex(
@@ -116,7 +111,7 @@ def _first_plane(
     turned[0, 0, 0] += 0.5j * np.pi
     near, far = (ReadoutError(polarities, c) for c in (coefficients, turned))
     near_cost, far_cost = read(
-        *(xp.sum(_least_cost(e.remove(sample, coordinates), protocol)) for e in (near, far))
+        *(xp.sum(protocol.least_cost(e.remove(sample, coordinates))) for e in (near, far))
     )
     return far if far_cost < 0.9 * near_cost else near
 

@@ -1,5 +1,6 @@
 """What the stages of a separation need to know about the protocol."""
 
+import functools
 from dataclasses import dataclass
 
 from array_api_compat import array_namespace
@@ -43,6 +44,10 @@ class Protocol:
         goal = self.goal._replace(least_r2star=TISSUE_R2STAR)
         found = search.search(volume, pooling, plan.forms, *grid)
         return [search.assess(volume.echoes, c, goal, plan.preferences, pooling) for c in found]
+
+    def least_cost(self, volume: Volume) -> Array:
+        """The cost of each voxel's best candidate."""
+        return functools.reduce(array_namespace(volume.energy).minimum, (c.cost for c in self.candidates(volume)))
 
     def polish(self, volume: Volume, fieldmap: Array, r2star: Array, count: int) -> Step:
         return steps.polish(volume.echoes, fieldmap, r2star, self.goal, repeats(count))

@@ -27,6 +27,7 @@ _WINDOW_PPM, _WINDOW_HZ, _WINDOW_PERIODS = 5.0, 700.0, 1.0
 _SWAP_PPM = 3.4
 _INCOHERENCE = 0.025  # without spare echoes many fits are exact, and only the phases rank them
 _RARITY = 0.003  # pure water and pure silicone fit each other exactly; the commoner one wins
+_FAT_RARITY = 1.5e-4  # under fast decay, multi-peak fat mimics water better than water mimics fat
 _OFF_CENTRE = 2e-4  # per period²; breaks the exact ties of one-peak spectra
 
 
@@ -80,7 +81,7 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         candidates=min(_MOST_CANDIDATES, per_period * max(1, math.ceil(width / natural - 0.05))),
         ruler=Ruler(period, 1 / period if period else 0.0, unit**-2),
         preferences=Preferences(
-            rarity=[_RARITY * rare for rare in _are_rare(model)],
+            rarity=[_RARITY * rare + _FAT_RARITY * (fat and not is_one_peak) for rare, fat in zip(_are_rare(model), model.is_fat, strict=True)],
             incoherence=_INCOHERENCE * has_no_spare,
             off_centre=_OFF_CENTRE * is_one_peak / natural**2,
         ),

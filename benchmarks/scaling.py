@@ -1,0 +1,61 @@
+"""Time and memory against size, and the work that a GPU would be handed."""
+
+import importlib.util
+
+from matplotlib.figure import Figure
+
+import csi_gpu
+from benchmarks.harness import PROTOCOL, Bench, Row, Tables, size_name, skipped
+from benchmarks.speed import whole_solve
+from csi_gpu import phantoms
+from csi_gpu.backends import policy, profiling
+from csi_gpu.backends.selection import place
+
+SIZES = tuple((slices, 256, 256) for slices in (1, 6, 24, 64, 120, 240))
+_BUDGET = 2.0  # times the input
+
+
+def run(bench: Bench) -> Tables:
+    rows, voxels = [], []
+    for shape in bench.sizes or SIZES:
+        truth = phantoms.body(shape, field_span=900)
+        echoes = truth.echoes(PROTOCOL, snr=50)
+        rows.append({"size": size_name(shape), **whole_solve(bench, truth, echoes)})
+        voxels.append(truth.labels.size)
+    _plot(bench, voxels, [row["seconds"] for row in rows])
+    try:
+        budgeted = whole_solve(bench, truth, echoes, memory_budget=_BUDGET * echoes.nbytes)
+    except MemoryError as refusal:
+        budgeted = {"engine": str(refusal)}
+    return {"Scale": [*rows, {"size": f"{size_name(shape)}, budget {_BUDGET:g} x input", **budgeted}]}
+
+
+def counts(bench: Bench) -> Tables:
+    """Counted on tensors, where each fused kernel is one launch, as it is on a GPU."""
+    if importlib.util.find_spec("torch") is None:
+        return {"Work for a GPU": skipped("needs PyTorch")}
+    shape = (bench.sizes or [(64, 256, 256)])[-1]
+    echoes = place(phantoms.body(shape, field_span=900).echoes(PROTOCOL, snr=50), "torch", bench.device)
+    options = ({}, {"bipolar": True}, {"gradient_bound": 30.0})
+    return {"Work for a GPU": [{"size": size_name(shape), **_count(echoes, each)} for each in options]}
+
+
+def _count(echoes, options: dict) -> Row:
+    with policy.job(policy.SMALL_JOB + 1) as job, profiling.counting() as counted:
+        csi_gpu.separate(echoes, PROTOCOL.echo_times, PROTOCOL.field_strength, **options)
+    return {
+        "options": ", ".join(f"{key}={value}" for key, value in options.items()) or "defaults",
+        "fused launches": job.launches.total() - job.launches["eager"],
+        "other array operations": counted.operations,
+        "host synchronisations": counted.waits,
+    }
+
+
+def _plot(bench: Bench, voxels: list[int], seconds: list[float]) -> None:
+    figure = Figure((6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog(voxels, [seconds[-1] * n / voxels[-1] for n in voxels], "--", color="0.6", label="proportional")
+    axes.loglog(voxels, seconds, "o-", label="separate, six echoes")
+    axes.set(xlabel="Voxels", ylabel="Seconds")
+    axes.legend()
+    figure.savefig(bench.output / "time-against-size.png", dpi=100)

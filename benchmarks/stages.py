@@ -1,0 +1,49 @@
+"""Where the time of `separate` goes."""
+
+import time
+from collections import Counter
+from unittest import mock
+
+import csi_gpu
+from benchmarks.harness import PROTOCOL, Bench, Tables, measure, size_name
+from csi_gpu import phantoms
+from csi_gpu.backends import fusion, threads
+from csi_gpu.backends.devices import synchronize
+
+_STAGES = {
+    "search": "search for candidates",
+    "messages": "message passing and confidence",
+    "unwrapping": "unwrapping",
+    "steps": "Gauss-Newton steps",
+    "projection": "projection",
+    "maps": "final maps",
+}
+
+
+def run(bench: Bench) -> Tables:
+    shape = (bench.sizes or [(64, 256, 256)])[-1]
+    echoes = bench.put(phantoms.body(shape, field_span=900).echoes(PROTOCOL, snr=50))
+    seconds: Counter[str] = Counter()
+    launch = fusion._Kernel.run
+
+    def timed(kernel, *arguments):
+        synchronize(echoes)
+        start = time.perf_counter()
+        result = launch(kernel, *arguments)
+        synchronize(echoes)
+        stage = _STAGES.get(kernel.function.__module__.rpartition(".")[2], "other kernels")
+        seconds[stage] += time.perf_counter() - start
+        return result
+
+    def separate():
+        csi_gpu.separate(echoes, PROTOCOL.echo_times, PROTOCOL.field_strength)
+
+    with threads.at_most(1):
+        measure(separate, echoes, 1)
+        with mock.patch.object(fusion._Kernel, "run", timed):
+            start = time.perf_counter()
+            separate()
+            whole = time.perf_counter() - start
+    seconds["outside the kernels"] = whole - seconds.total()
+    rows = [{"stage": stage, "% of time": 100 * spent / whole} for stage, spent in seconds.most_common()]
+    return {f"Where the time goes, {size_name(shape)}, one thread": rows}

@@ -1,0 +1,101 @@
+"""Run every numerical test on each array library and device that is present.
+
+`pytest --device cuda` (or cupy, mps, numpy, torch, strict) runs on that one alone, and fails if
+it is missing. Without the option, missing ones skip visibly.
+"""
+
+import importlib.util
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import array_api_strict
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import csi_gpu
+from csi_gpu.backends.selection import obstacle, place
+
+TARGETS = {
+    "numpy": ("numpy", "cpu"),
+    "torch": ("torch", "cpu"),
+    "strict": None,  # array-api-strict, on a device other than its default; always eager
+    "cupy": ("cupy", "cuda"),
+    "cuda": ("torch", "cuda"),
+    "mps": ("torch", "mps"),
+}
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=15,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", action="append", choices=list(TARGETS), help="must be present")
+
+
+def pytest_configure(config):
+    for name in config.getoption("device") or ():
+        if reason := _obstacle(name):
+            raise pytest.UsageError(f"--device {name} is not usable: {reason}")
+
+
+def pytest_generate_tests(metafunc):
+    if "on" in metafunc.fixturenames:
+        metafunc.parametrize("on", metafunc.config.getoption("device") or TARGETS, indirect=True)
+
+
+def _obstacle(name):
+    return TARGETS[name] and obstacle(*TARGETS[name])
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Call it to put a NumPy array on the library and device under test."""
+
+    name: str
+
+    def __call__(self, array):
+        array = np.asarray(array)
+        if self.name == "strict":
+            return array_api_strict.asarray(array, device=array_api_strict.Device("device1"))
+        if self.name == "mps" and array.dtype in (np.float64, np.complex128):
+            pytest.skip("Apple GPUs have no double precision")
+        return place(array, *TARGETS[self.name])
+
+
+@pytest.fixture
+def on(request):
+    if reason := _obstacle(request.param):
+        pytest.skip(reason)
+    return Placement(request.param)
+
+
+@pytest.fixture(autouse=True)
+def always_fused():
+    """Small jobs would otherwise run eagerly or not, depending on what the cache holds."""
+    with csi_gpu.fusion(True):
+        yield
+
+
+@pytest.fixture
+def torch():
+    if importlib.util.find_spec("torch") is None:
+        pytest.skip("PyTorch is not installed")
+    return importlib.import_module("torch")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("CSI_GPU_DATA")
+    if not folder:
+        pytest.skip("CSI_GPU_DATA does not name the folder of public scans")
+    assert Path(folder).is_dir(), f"CSI_GPU_DATA is {folder}, which is not a folder"
+    return Path(folder).resolve()

@@ -1,0 +1,144 @@
+"""Checks of device code that need no GPU."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import array_api_strict
+import numpy as np
+import pytest
+
+import csi_gpu
+from benchmarks import scenarios
+from csi_gpu.backends import policy, profiling, selection
+from csi_gpu.backends.selection import Target, obstacle, resolve
+from csi_gpu.kernels import preparation
+from csi_gpu.solvers.finish import finish
+from csi_gpu.solvers.protocol import Protocol
+from csi_gpu.solvers.start import global_start
+from tests.support import MODEL, close, separate, share_right, small_body
+
+LAYERS = ["backends", "model", "kernels", "solvers", "inputs", "analysis", "separation", "files", "cli"]
+
+
+def test_nothing_needs_float64():
+    truth, echoes = small_body()
+    coils = scenarios.through_coils(scenarios.with_readout_error(echoes))
+    single = array_api_strict.asarray(coils, device=array_api_strict.Device("no_float64"))
+    result = separate(single, coil_axis=1, bipolar=True, mask=truth.mask)
+    assert share_right(result, truth) > 0.99
+    solved = csi_gpu.solve(single[:, 0, ...], MODEL, truth.fieldmap, 50.0, noise_radius="auto", max_iterations=2)
+    assert result.pdff.device == solved.pdff.device == single.device
+
+
+def test_sweeps_and_projections_never_read_the_device(torch):
+    """Fake tensors hold no values, and refuse to mix devices."""
+    from torch._subclasses import FakeTensorMode
+
+    protocol, couplings = Protocol.of(MODEL, 3.0), {-1: 1.0, -2: 1.0}
+    with FakeTensorMode():
+        echoes = torch.empty((6, 1, 2, 2), dtype=torch.complex64, device="meta")
+        volume = preparation.prepare(list(echoes), None, 1.0, 1.0)
+        start = global_start(protocol.candidates(volume), volume.energy, protocol.plan.ruler, couplings, rounds=1)
+        own = protocol.polish(volume, start.fieldmap, start.r2star, 1)
+        done = finish(volume, own, protocol.goal, "auto", 0.1, 0.1, protocol.plan.ruler, couplings)
+        gradient = csi_gpu.residual_gradient(echoes, MODEL, done.fieldmap, done.r2star)
+    assert gradient.device.type == "meta"
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_no_array_is_made_on_the_default_device(torch, fused):
+    truth, echoes = small_body()
+    tensor = torch.tensor(scenarios.through_coils(scenarios.with_readout_error(echoes)))
+    with torch.device("meta"), csi_gpu.fusion(fused):
+        result = separate(tensor, coil_axis=1, bipolar=True, mask=truth.mask, gradient_bound=80.0)
+        solved = csi_gpu.solve(tensor[:, 0], MODEL, truth.fieldmap, 50.0, max_iterations=2)
+    assert share_right(result, truth) > 0.99
+    assert solved.pdff.device.type == "cpu"
+
+
+@pytest.mark.parametrize("form", ["strided", "lazily conjugated", "requires gradients", "under autocast"])
+def test_awkward_tensors(torch, form):
+    echoes = torch.tensor(small_body()[1])
+    awkward = {
+        "strided": echoes.permute(2, 0, 1).contiguous().permute(1, 2, 0),
+        "lazily conjugated": echoes.conj().resolve_conj().conj(),
+        "requires gradients": echoes.clone().requires_grad_(),
+    }.get(form, echoes)
+    with torch.autocast("cpu", enabled=form == "under autocast"):
+        result = separate(awkward)
+    assert result.fused
+    assert not result.pdff.requires_grad
+    assert torch.equal(result.pdff, separate(echoes).pdff)
+
+
+@pytest.mark.parametrize("form", ["reversed", "big-endian", "Fortran", "list"])
+@pytest.mark.parametrize("backend", [None, "torch"])
+def test_awkward_numpy_arrays(form, backend):
+    if backend:
+        pytest.importorskip(backend)
+    echoes = small_body()[1]  # read-only
+    awkward = {
+        "reversed": echoes[:, ::-1].copy()[:, ::-1],
+        "big-endian": echoes.astype(">c8"),
+        "Fortran": np.asfortranarray(echoes),
+        "list": list(echoes),
+    }[form]
+    result = separate(awkward, backend=backend)
+    assert type(result.pdff).__module__ == (backend or "numpy")
+    close(result.pdff[small_body()[0].mask], separate(echoes).pdff[small_body()[0].mask], 1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"bipolar": True}, {"gradient_bound": 30.0}])
+def test_a_gpu_would_wait_rarely(torch, options):
+    echoes = torch.tensor(small_body((8, 64, 64))[1])
+    with policy.job(1) as job, profiling.counting() as counts:
+        separate(echoes, **options)
+    assert 0 < counts.waits <= 50
+    assert job.fused
+    assert counts.operations < 600
+
+
+@pytest.mark.parametrize(("backend", "device"), [(None, "cuda"), ("cupy", None), ("torch", "cuda:1"), (None, "mps")])
+def test_a_missing_device_is_an_error_that_says_what_to_install(monkeypatch, backend, device):
+    for name in ("cupy", "torch"):
+        monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ValueError, match=r"not usable.*pip install"):
+        resolve(backend, device)
+    assert resolve(None, "auto") == Target("numpy", "cpu")
+
+
+def test_a_device_alone_picks_a_library_that_can_serve_it(monkeypatch):
+    monkeypatch.setattr(selection, "obstacle", lambda backend, device: "absent" if backend == "cupy" else None)
+    assert resolve(None, "cuda:1") == Target("torch", "cuda:1")
+    assert resolve(None, "auto") == Target("torch", "cuda")
+
+
+def test_native_device_objects(torch):
+    assert isinstance(separate(small_body()[1], device=torch.device("cpu")).pdff, torch.Tensor)
+    assert isinstance(separate(torch.tensor(small_body()[1]), backend="numpy").pdff, np.ndarray)
+
+
+@pytest.mark.parametrize(("backend", "device"), [("jax", None), (None, "gpu"), ("numpy", "cuda")])
+def test_unknown_targets(backend, device):
+    with pytest.raises(ValueError, match=r"choose from|use "):
+        resolve(backend, device)
+
+
+def test_asking_pytest_for_a_missing_device_fails():
+    missing = "mps" if obstacle("torch", "mps") else "cuda"
+    command = [sys.executable, "-m", "pytest", "--device", missing, "--collect-only"]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert run.returncode != 0
+    assert "is not usable" in run.stderr
+
+
+def test_imports_point_down_and_only_backends_name_array_libraries():
+    for path in Path(csi_gpu.__file__).parent.glob("*/*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        names = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
+        names += [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
+        for top, below, *_ in (f"{name}.".split(".") for name in names):
+            assert top not in ("torch", "cupy", "numba", "llvmlite") or path.parent.name == "backends", path
+            assert top != "csi_gpu" or below not in LAYERS[LAYERS.index(path.parent.name) + 1 :], path

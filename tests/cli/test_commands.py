@@ -1,0 +1,183 @@
+import csv
+import gzip
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import nibabel
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import csi_gpu
+from benchmarks import scenarios
+from csi_gpu.cli import overview
+from csi_gpu.cli.main import main
+from csi_gpu.files import results
+from csi_gpu.files.text import csv_text
+from tests.files import writers
+from tests.files.writers import AFFINE, ECHOES, TRUTH
+from tests.support import close, separate, share_right
+
+TIMES = ["1.3", "2.35", "3.4", "4.45", "5.5", "6.55"]
+PROTOCOL = ["protocol", "--field-strength", "3", "--echo-times-ms"]
+
+
+def run(*arguments):
+    try:
+        return main([str(argument) for argument in arguments])
+    except SystemExit as stop:
+        return stop.code
+
+
+def test_import_and_help_load_nothing_heavy():
+    script = (
+        "import contextlib, sys, csi_gpu.cli.main as cli\n"
+        "csi_gpu = sys.modules['csi_gpu']; csi_gpu.separate, csi_gpu.load\n"
+        "with contextlib.suppress(SystemExit): cli.main(['separate', '--help'])\n"
+        "assert not {'numba', 'torch', 'cupy', 'matplotlib', 'dask'} & set(sys.modules)"
+    )
+    assert "examples:" in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+
+
+def test_info_explains_each_target(capsys):
+    assert run("info") == 0
+    lines = capsys.readouterr().out.splitlines()[3:]
+    assert len(lines) == 5
+    assert "fused by numba" in lines[0]
+    assert all("usable (" in line or "not usable: " in line for line in lines)
+
+
+def test_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert (run("demo"), run("demo")) == (0, 0)
+    assert "swapped   0 of" in capsys.readouterr().out
+    assert imread(tmp_path / "csi-demo-2" / "overview.png").std() > 0.1
+
+
+def test_from_dicom_to_maps_without_the_patients_name(tmp_path, capsys):
+    source, out = tmp_path / writers.PATIENT, tmp_path / "résultats 1"
+    writers.dicom(source)
+    flip = np.diag([1, -1, 1, 1.0])
+    flip[1, 3] = 19
+    labels = writers.volume(tmp_path / "labels.nii", TRUTH.labels[:, ::-1], affine=AFFINE @ flip)
+    assert run("separate", source, "-o", out, "--labels", labels, "--series", "secret", "--format", "NIfTI", "npz", "mat") == 0
+    assert "6 echoes at 1.2, 2.2" in capsys.readouterr().out
+    for name in ("water", "fat", "pdff", "fieldmap", "r2star"):
+        close(nibabel.load(out / f"{name}.nii.gz").affine, AFFINE, 1e-4)
+    result = csi_gpu.load_result(out)
+    assert share_right(result, TRUTH) == 1
+    liver = next(row for row in csv.DictReader((out / "regions.csv").read_text().splitlines()) if row["label"] == "4")
+    values = result.pdff[TRUTH.labels == 4]
+    close([float(liver[f"pdff_{kind}"]) for kind in ("mean", "median", "std")], [values.mean(), np.median(values), values.std()], 1e-5)
+    for path in out.iterdir():
+        content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+        assert b"secret" not in content.lower().replace(b"\0", b"")
+
+
+def test_options_reach_the_solver(tmp_path):
+    np.save(tmp_path / "scan.npy", scenarios.with_readout_error(ECHOES).conj())
+    np.save(tmp_path / "mask.npy", TRUTH.mask)
+    typed = ["--echo-times-ms", "1.2,2.2,3.2,", "4.2", "5.2", "6.2", "--field-strength", "3", "--voxel-size", "5", "2", "1.5"]
+    fit = ["--polarities", "1", "-1", "1", "-1", "1", "-1", "--conjugate", "--gradient-bound", "None", "--mask", tmp_path / "mask.npy"]
+    assert run("separate", tmp_path / "scan.npy", "-o", tmp_path / "out", *typed, *fit, "--species", "Water", "FAT", "--eager", "--no-picture") == 0
+    result = csi_gpu.load_result(tmp_path / "out")
+    assert (result.conjugated, result.fused, result.gradient_bound, result.voxel_size) == (True, False, None, (5, 2, 1.5))
+    assert np.array_equal(result.mask, TRUTH.mask)
+    assert share_right(result, TRUTH) > 0.99
+
+
+def test_a_files_flag_is_followed_and_a_wrong_one_reported(tmp_path, capsys):
+    wrong = writers.im_data_params() | {"PrecessionIsClockwise": -1}
+    assert run("separate", writers.matlab(tmp_path / "a.mat", {"imDataParams": wrong}), "-o", tmp_path / "out", "-q", "--no-picture") == 0
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert "flag is probably wrong" in printed.err
+    assert "probably wrong" in json.loads((tmp_path / "out" / "result.json").read_text())["warnings"][0]
+
+
+def test_overwriting(tmp_path, capsys):
+    job = ("separate", writers.npz(tmp_path / "a.npz"), "-o", tmp_path / "out", "--no-picture")
+    assert (run(*job), run(*job)) == (0, 2)
+    assert "--overwrite" in capsys.readouterr().err
+    (tmp_path / "out" / "mine.txt").touch()
+    assert run(*job, "--overwrite", "--format", "npz") == 0
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["mine.txt", "result.json", "result.npz"]
+
+
+def test_termination_leaves_nothing(tmp_path, monkeypatch):
+    monkeypatch.setitem(results.WRITERS, "mat", lambda *_: os.kill(os.getpid(), signal.SIGTERM))
+    scan = writers.npz(tmp_path / "a.npz")
+    assert run("separate", scan, "-o", tmp_path / "out", "--format", "nifti", "mat", "--no-picture") == 130
+    assert list(tmp_path.iterdir()) == [scan]
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "message"),
+    [
+        (["--echo-times-ms", "1,2", "2,2"], 2, "decimal commas"),
+        (["--echo-times-ms", "0.0012", "0.0022"], 2, "looks like seconds"),
+        (["--echo-times-ms", "1.2ms"], 2, "without units"),
+        (["--field-strength", "1,5"], 2, "decimal point"),
+        (["--field-strength", "128"], 2, "MHz"),
+        (["--species", "lard"], 2, "choose from"),
+        (["--device", "cuda:99"], 2, "not usable"),
+        (["--labels", "absent.nii"], 2, "no such file"),
+        (["--memory-budget", "1kB"], 2, "needs at least"),
+        (["--frobnicate"], 2, "unrecognized"),
+    ],
+)
+def test_errors_are_short(tmp_path, capsys, options, code, message):
+    assert run("separate", writers.npz(tmp_path / "a.npz"), "-o", tmp_path / "out", *options) == code
+    error = capsys.readouterr().err
+    assert message in error
+    assert len(error.splitlines()) <= 2
+    assert not (tmp_path / "out").exists()
+
+
+def test_labels_from_elsewhere_are_refused(tmp_path, capsys):
+    labels = writers.volume(tmp_path / "labels.nii", TRUTH.labels, affine=AFFINE + np.eye(4, k=3) * 9)
+    assert run("separate", writers.ormir(tmp_path / "scan"), "-o", tmp_path / "out", "--labels", labels) == 2
+    assert "lies elsewhere" in capsys.readouterr().err
+
+
+def test_text_stays_text(tmp_path):
+    assert csv_text([["=1+1", "a\x1b[2J\nb", -1.5]]) == "'=1+1,a [2J b,-1.5\n"
+    species = ["water", csi_gpu.Species(r"$\nonsense{$ fat", [-3.4])]
+    overview.draw_overview(separate(ECHOES, species=species), tmp_path / "a.png")
+    assert imread(tmp_path / "a.png").std() > 0.1
+
+
+def test_the_picture_has_units_and_the_voxels_aspect(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(overview.Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    overview.draw_overview(separate(ECHOES, voxel_size=(5, 2, 1)), tmp_path / "a.png")
+    assert [axes.get_aspect() for axes in figures[0].axes if axes.images] == [2] * 8
+    assert {"%", "Hz", "1/s", "percentage points"} <= {axes.get_ylabel() for axes in figures[0].axes}
+
+
+def test_protocol_as_json(capsys):
+    assert run(*PROTOCOL, *TIMES, "--species", "water", "fat", "silicone", "--json") == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["period_hz"] == pytest.approx(952.38, abs=0.01)
+    close(report["swap_offsets_hz"], [-326.5, 326.5], 0.05)
+
+
+def test_protocol_in_words_with_a_plot_and_a_suggestion(tmp_path, capsys):
+    job = (*PROTOCOL, "2.3", "4.6", "6.9", "9.2", "--min-spacing-ms", "1", "--plot", tmp_path / "p.png")
+    assert run(*job) == 0
+    printed = capsys.readouterr().out
+    assert all(words in printed for words in ("with reservations", "badly conditioned", "Suggested: first echo"))
+    assert imread(tmp_path / "p.png").std() > 0.05
+    assert run(*job) == 2
+
+
+@pytest.mark.parametrize("times", [["2.3"], ["1.2", "2.4"]])
+def test_a_hopeless_protocol_is_a_report_not_an_error(tmp_path, capsys, times):
+    job = (*PROTOCOL, *times, "--species", "water", "fat", "silicone", "--suggest")
+    assert run(*job, "--plot", tmp_path / "p.png") == 0
+    assert "cannot separate" in capsys.readouterr().out
+    assert run(*job, "--json") == 0
+    assert json.loads(capsys.readouterr().out)["pdff_std"] is None

@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import csi_gpu
+from benchmarks import datasets, scenarios
+from benchmarks.accuracy import alterations
+from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL, TABLE_1, THREE_SPECIES
+from csi_gpu import SeparationWarning, analysis
+from tests.support import close
+
+
+@pytest.fixture(scope="module")
+def phantom(data):
+    return datasets.paper_phantom(data / datasets.PAPER_PHANTOM)
+
+
+def run(case, **options):
+    return csi_gpu.separate(case.echoes, case.echo_times, case.field_strength, voxel_size=CHALLENGE_VOXEL, **options)
+
+
+def score(case):
+    result = run(case)
+    return case.score(result.water, result.fat)
+
+
+@pytest.mark.parametrize(("name", "least"), [("12", 97.2), ("17", 98.9)])
+def test_challenge_scores_and_added_fields(data, name, least):
+    case = datasets.challenge_case(data / CHALLENGE[name])
+    plain = score(case)
+    assert plain >= least
+    with_fields = [altered for change, altered in alterations(case) if "periods" in change]
+    close([score(altered) for altered in with_fields], [plain] * 3, 0.2)
+
+
+def test_fused_and_eager_agree_on_a_real_scan(data):
+    case = datasets.challenge_case(data / CHALLENGE["17"])
+    with csi_gpu.fusion(False):
+        eager = run(case)
+    assert np.mean(np.abs(run(case).pdff - eager.pdff)[case.mask] < 1e-3) > 0.999
+
+
+def test_the_liver_and_arms_of_case_13_are_water(data):
+    pdff = run(datasets.challenge_case(data / CHALLENGE["13"])).pdff.T
+    for box in (np.s_[160:185, 55:80], np.s_[85:110, 40:60], np.s_[0:10, 70:90], np.s_[248:256, 70:90]):
+        assert np.mean(pdff[box] > 0.6) < 0.05
+
+
+@pytest.mark.parametrize("name", CHALLENGE)
+def test_the_sign_of_the_challenge_cases_is_found(data, name):
+    case = datasets.challenge_case(data / CHALLENGE[name])
+    assert run(replace(case, echoes=case.echoes.conj()), conjugate="auto").conjugated
+
+
+def test_the_dome_between_uneven_echoes_is_not_fat(data):
+    scan = csi_gpu.load(data / datasets.UNEVEN)
+    result = csi_gpu.separate(scan.echoes.conj(), scan.echo_times, scan.field_strength, conjugate="auto")
+    assert result.conjugated
+    assert np.median(result.pdff[0].T[datasets.UNEVEN_DOME]) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:The protocol is badly conditioned")
+def test_the_bipolar_liver_matches_its_even_echoes(data):
+    scan = csi_gpu.load(data / datasets.BIPOLAR)
+    corrected = csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, bipolar=True)
+    one_way = csi_gpu.separate(scan.echoes[1::2], scan.echo_times[1::2], scan.field_strength)
+    for box in datasets.LIVER_SIDES.values():
+        close(np.median(corrected.pdff[0].T[box]), np.median(one_way.pdff[0].T[box]), 0.02)
+
+
+@pytest.mark.parametrize("step", [1000.0, None])
+def test_table_1(phantom, step):
+    result = csi_gpu.solve(phantom.echoes, phantom.model, initial=1.0, gradient_bound=phantom.bound, step=step)
+    assert phantom.errors(result) == pytest.approx(TABLE_1, rel=0.05)
+
+
+@pytest.mark.parametrize(("hertz", "noise", "limit"), [(0, 0, 1e-8), (500, 0, 1e-8), (500, 0.03, 0.4**2)])
+def test_three_species(phantom, hertz, noise, limit):
+    y, x = scenarios.plane(phantom.echoes.shape)
+    echoes = scenarios.with_field(phantom.echoes, phantom.model.echo_times, hertz * np.sin(3 * x) * np.cos(2 * y))
+    result = csi_gpu.separate(scenarios.with_noise(echoes, noise), phantom.model.echo_times, 3.0, THREE_SPECIES)
+    assert ((np.abs(result.concentrations) - np.abs(phantom.concentrations)) ** 2)[:, phantom.mask].max() < limit
+
+
+def test_the_phantoms_flag_is_wrong_and_the_user_is_told(data):
+    scan = csi_gpu.load(data / datasets.PAPER_PHANTOM)
+    with pytest.warns(SeparationWarning, match="flag is probably wrong"):
+        csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, THREE_SPECIES)
+
+
+def test_radii_on_the_papers_phantom(data, phantom):
+    point = (phantom.echoes, phantom.model, phantom.fieldmap, phantom.r2star)
+    methods = ("lambert", "loose", "tighter", "numerical")
+    lambert, loose, tighter, numerical = (analysis.convergence_radius(*point, method=m)[phantom.mask] for m in methods)
+    assert np.all((0 < lambert) & (lambert <= loose) & (loose <= tighter) & (tighter < numerical))
+    close([lambert.min(), lambert.max(), tighter.min(), tighter.max()], [0.006, 0.02, 0.016, 0.05], rtol=0.1)
+    excess = numerical - np.load(data / datasets.PAPER_RADIUS)["mnt_radius"][phantom.mask]
+    assert abs(np.median(excess)) < 0.1
+    assert excess.max() < 0.1  # the authors' local search can only overestimate
