@@ -32,14 +32,25 @@ def size(text: str) -> tuple[int, ...]:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"from {', '.join(SUITES)}, or all (default: speed)")
+    parser.add_argument(
+        "suites",
+        nargs="*",
+        metavar="SUITE",
+        help=f"from {', '.join(SUITES)}, or all (default: speed)",
+    )
     parser.add_argument("--backend", choices=("numpy", "cupy", "torch"))
     parser.add_argument("--device", help="cpu (default), cuda, cuda:1, mps or auto")
     parser.add_argument("--sizes", nargs="+", type=size, help="such as 256x256 256x256x64")
-    parser.add_argument("--repeats", type=int, default=5, help="warm runs, of which the median counts")
+    parser.add_argument(
+        "--repeats", type=int, default=5, help="warm runs, of which the median counts"
+    )
     parser.add_argument("--eager", action="store_true", help="time the unfused reference")
-    parser.add_argument("--data", type=Path, default=os.environ.get("CSI_GPU_DATA"), help="the public scans")
-    parser.add_argument("--in-vitro", type=Path, help="phantom_shortest.h5, for the paper's Table 2")
+    parser.add_argument(
+        "--data", type=Path, default=os.environ.get("CSI_GPU_DATA"), help="the public scans"
+    )
+    parser.add_argument(
+        "--in-vitro", type=Path, help="phantom_shortest.h5, for the paper's Table 2"
+    )
     parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
     options = parser.parse_args(argv)
     names = list(SUITES) if "all" in options.suites else options.suites or ["speed"]

@@ -40,11 +40,29 @@ def alterations(case: Case) -> Iterator[tuple[str, Case]]:
     yield "as acquired", case
     for name, hertz in fields.items():
         yield name, replace(case, echoes=with_field(case.echoes, times, hertz))
-    yield "shading of 10 to 1", replace(case, echoes=(case.echoes * 10 ** (x / 2)).astype(np.complex64))
-    yield "added noise", replace(case, echoes=with_noise(case.echoes, 0.03 * np.percentile(np.abs(case.echoes), 99)))
-    yield "first slice alone", replace(case, echoes=case.echoes[:, :1], reference=case.reference[:1], mask=case.mask[:1])
+    yield (
+        "shading of 10 to 1",
+        replace(case, echoes=(case.echoes * 10 ** (x / 2)).astype(np.complex64)),
+    )
+    yield (
+        "added noise",
+        replace(
+            case, echoes=with_noise(case.echoes, 0.03 * np.percentile(np.abs(case.echoes), 99))
+        ),
+    )
+    yield (
+        "first slice alone",
+        replace(case, echoes=case.echoes[:, :1], reference=case.reference[:1], mask=case.mask[:1]),
+    )
     for dropped in (3, 0, 2) if len(times) > 3 else ():
-        yield f"without echo {dropped + 1}", replace(case, echoes=np.delete(case.echoes, dropped, 0), echo_times=np.delete(times, dropped))
+        yield (
+            f"without echo {dropped + 1}",
+            replace(
+                case,
+                echoes=np.delete(case.echoes, dropped, 0),
+                echo_times=np.delete(times, dropped),
+            ),
+        )
 
 
 def _challenge(bench: Bench) -> Iterator[Row]:
@@ -52,15 +70,32 @@ def _challenge(bench: Bench) -> Iterator[Row]:
         if not (path := bench.sample(file)):
             continue
         original = datasets.challenge_case(path)
-        for change, case in alterations(original) if original.mask is not None else [("as acquired", original)]:
+        for change, case in (
+            alterations(original) if original.mask is not None else [("as acquired", original)]
+        ):
             protocol = (case.echo_times, case.field_strength)
             ours = csi_gpu.separate(bench.put(case.echoes), *protocol, voxel_size=CHALLENGE_VOXEL)
             if case is original:
                 draw_overview(ours, bench.output / f"case-{name}.png", x_is_rows=True)
             if case.mask is not None:
-                theirs = peer.separate(case.echoes, *protocol, CHALLENGE_VOXEL) if peer.is_installed() else False
-                rival = case.score(theirs.water, theirs.fat) if theirs else "refuses" if theirs is None else None
-                yield {"case": name, "change": change, "ours": case.score(ours.water, ours.fat), "mri-fatwater": rival}
+                theirs = (
+                    peer.separate(case.echoes, *protocol, CHALLENGE_VOXEL)
+                    if peer.is_installed()
+                    else False
+                )
+                rival = (
+                    case.score(theirs.water, theirs.fat)
+                    if theirs
+                    else "refuses"
+                    if theirs is None
+                    else None
+                )
+                yield {
+                    "case": name,
+                    "change": change,
+                    "ours": case.score(ours.water, ours.fat),
+                    "mri-fatwater": rival,
+                }
 
 
 def _other_scans(bench: Bench) -> Iterator[Row]:
@@ -69,8 +104,16 @@ def _other_scans(bench: Bench) -> Iterator[Row]:
         result = csi_gpu.separate(bench.put(scan.echoes), scan.echo_times, scan.field_strength)
         draw_overview(result, bench.output / "uneven-echoes.png", x_is_rows=True)
         dome = to_host(result.pdff)[0].T[datasets.UNEVEN_DOME]
-        yield {"scan": "uneven echoes", "measure": "median PDFF of the dome, %", "value": 100 * float(np.median(dome))}
-        yield {"scan": "uneven echoes", "measure": "% of the dome above 50% fat", "value": 100 * float(np.mean(dome > 0.5))}
+        yield {
+            "scan": "uneven echoes",
+            "measure": "median PDFF of the dome, %",
+            "value": 100 * float(np.median(dome)),
+        }
+        yield {
+            "scan": "uneven echoes",
+            "measure": "% of the dome above 50% fat",
+            "value": 100 * float(np.mean(dome > 0.5)),
+        }
     if path := bench.sample(datasets.BIPOLAR):
         scan = csi_gpu.load(path)
         runs = {
@@ -81,11 +124,23 @@ def _other_scans(bench: Bench) -> Iterator[Row]:
             "even echoes alone": (np.s_[1::2], False),
         }
         for name, (kept, bipolar) in runs.items():
-            result = csi_gpu.separate(bench.put(scan.echoes[kept]), scan.echo_times[kept], scan.field_strength, bipolar=bipolar)
+            result = csi_gpu.separate(
+                bench.put(scan.echoes[kept]),
+                scan.echo_times[kept],
+                scan.field_strength,
+                bipolar=bipolar,
+            )
             if name == "bipolar=True":
                 draw_overview(result, bench.output / "bipolar.png", x_is_rows=True)
-            sides = (100 * np.median(to_host(result.pdff)[0].T[box]) for box in datasets.LIVER_SIDES.values())
-            yield {"scan": f"bipolar liver, {name}", "measure": "median PDFF, image left and right, %", "value": "{:.1f}, {:.1f}".format(*sides)}
+            sides = (
+                100 * np.median(to_host(result.pdff)[0].T[box])
+                for box in datasets.LIVER_SIDES.values()
+            )
+            yield {
+                "scan": f"bipolar liver, {name}",
+                "measure": "median PDFF, image left and right, %",
+                "value": "{:.1f}, {:.1f}".format(*sides),
+            }
 
 
 def _three_species(bench: Bench) -> Iterator[Row]:
@@ -94,11 +149,19 @@ def _three_species(bench: Bench) -> Iterator[Row]:
     phantom = datasets.paper_phantom(path)
     times, (y, x) = phantom.model.echo_times, plane(phantom.echoes.shape)
     wavy = with_field(phantom.echoes, times, 500 * np.sin(3 * x) * np.cos(2 * y))
-    for name, echoes in {"as published": phantom.echoes, "±500 Hz added": wavy, "±500 Hz and SNR 25": with_noise(wavy, 0.04)}.items():
+    for name, echoes in {
+        "as published": phantom.echoes,
+        "±500 Hz added": wavy,
+        "±500 Hz and SNR 25": with_noise(wavy, 0.04),
+    }.items():
         result = csi_gpu.separate(bench.put(echoes), times, 3.0, datasets.THREE_SPECIES)
         error = np.abs(to_host(result.concentrations)) - np.abs(phantom.concentrations)
         swapped = int(np.count_nonzero(np.abs(error).max(axis=0)[phantom.mask] > 0.4))
-        yield {"echoes, float64": name, "worst MSE of magnitudes": float(np.mean(error**2, axis=(1, 2)).max()), "swapped voxels": swapped}
+        yield {
+            "echoes, float64": name,
+            "worst MSE of magnitudes": float(np.mean(error**2, axis=(1, 2)).max()),
+            "swapped voxels": swapped,
+        }
 
 
 def _simulation(bench: Bench, name: str, scenario: scenarios.Scenario) -> Row:
@@ -107,19 +170,37 @@ def _simulation(bench: Bench, name: str, scenario: scenarios.Scenario) -> Row:
     def right(pdff: np.ndarray) -> float:
         return 100 * float(np.mean(np.abs(pdff - truth.pdff)[truth.mask] < 0.1))
 
-    row = {"scenario": name, "% within 0.1 of true PDFF": right(to_host(scenario.separate(bench.put(echoes)).pdff))}
+    row = {
+        "scenario": name,
+        "% within 0.1 of true PDFF": right(to_host(scenario.separate(bench.put(echoes)).pdff)),
+    }
     if peer.is_installed() and not {"species", "coil_axis"} & set(scenario.options):
-        theirs = peer.separate(echoes, scenario.echo_times, scenario.field_strength, scenario.options.get("voxel_size", (3, 3, 3)))
-        row["mri-fatwater"] = right(abs(theirs.fat) / (abs(theirs.water) + abs(theirs.fat) + 1e-30)) if theirs else "refuses"
+        theirs = peer.separate(
+            echoes,
+            scenario.echo_times,
+            scenario.field_strength,
+            scenario.options.get("voxel_size", (3, 3, 3)),
+        )
+        row["mri-fatwater"] = (
+            right(abs(theirs.fat) / (abs(theirs.water) + abs(theirs.fat) + 1e-30))
+            if theirs
+            else "refuses"
+        )
     return row
 
 
 def _monte_carlo(bench: Bench) -> Iterator[Row]:
     """The worst over fat fractions from 0 to 100%, each from 10 000 voxels."""
-    for name, times, tesla in (("3 T, 6 x 1 ms", SIX, 3.0), ("1.5 T, 12 x 1 ms", even(1, 1, 12), 1.5), ("1.5 T, 6 x 2 ms", even(1.3, 2, 6), 1.5)):
+    for name, times, tesla in (
+        ("3 T, 6 x 1 ms", SIX, 3.0),
+        ("1.5 T, 12 x 1 ms", even(1, 1, 12), 1.5),
+        ("1.5 T, 6 x 2 ms", even(1.3, 2, 6), 1.5),
+    ):
         model = csi_gpu.SignalModel(times, tesla)
         for r2star in (40.0, 200.0, 400.0):
-            figures = np.array([spread(bench.put, model, pdff, r2star, 25) for pdff in (0, 0.05, 0.2, 0.5, 0.8, 1)])
+            figures = np.array(
+                [spread(bench.put, model, pdff, r2star, 25) for pdff in (0, 0.05, 0.2, 0.5, 0.8, 1)]
+            )
             yield {
                 "protocol": name,
                 "R2*": r2star,
@@ -130,11 +211,18 @@ def _monte_carlo(bench: Bench) -> Iterator[Row]:
             }
 
 
-def spread(put, model: csi_gpu.SignalModel, pdff: float, r2star: float, snr: float) -> tuple[float, ...]:
-    """For PDFF and R2* in turn: the bias, the spread over its bound, the std map over the spread."""
+def spread(
+    put, model: csi_gpu.SignalModel, pdff: float, r2star: float, snr: float
+) -> tuple[float, ...]:
+    """For PDFF and R2* in turn: bias, spread over its bound, and std map over spread."""
     echoes = scenarios.uniform(pdff, r2star).echoes(model, snr)
-    result, bound = csi_gpu.separate(put(echoes), model.echo_times, model.field_strength), cramer_rao(model, pdff, r2star, snr)
-    fraction, decay, *stds = map(to_host, (result.pdff, result.r2star, result.pdff_std, result.r2star_std))
+    result, bound = (
+        csi_gpu.separate(put(echoes), model.echo_times, model.field_strength),
+        cramer_rao(model, pdff, r2star, snr),
+    )
+    fraction, decay, *stds = map(
+        to_host, (result.pdff, result.r2star, result.pdff_std, result.r2star_std)
+    )
     return (
         *(fraction.mean() - pdff, decay.mean() / r2star - 1),
         *(fraction.std() / bound.pdff, decay.std() / bound.r2star),
@@ -150,6 +238,8 @@ def _confidence(bench: Bench) -> Iterator[Row]:
         yield {
             "case": name,
             "swapped voxels": int(swapped.sum()),
-            f"% of them below {_DOUBTFUL}": 100 * float(flagged[swapped].mean()) if swapped.any() else None,
+            f"% of them below {_DOUBTFUL}": 100 * float(flagged[swapped].mean())
+            if swapped.any()
+            else None,
             "% of the others below it": 100 * float(flagged[~swapped].mean()),
         }

@@ -9,14 +9,24 @@ from scipy.io import loadmat
 import csi_gpu
 from csi_gpu.backends.devices import to_host
 
-CHALLENGE = {"12": "challenge/12_ISMRM.mat", "13": "challenge/13.mat", "17": "challenge/17_ISMRM.mat"}
+CHALLENGE = {
+    "12": "challenge/12_ISMRM.mat",
+    "13": "challenge/13.mat",
+    "17": "challenge/17_ISMRM.mat",
+}
 CHALLENGE_VOXEL = (5.0, 1.5, 1.5)  # assumed: the files give none
 PAPER_PHANTOM = "paper/PHANTOM_NUM_WFS_DTE_0.986_FM_110.mat"
 PAPER_RADIUS = "paper/E02_MNT_RADIUS_DTE_0.986_USAMP1.npz"
 BIPOLAR = "scans/liver_12echo_bipolar.mat"
 UNEVEN = "scans/uneven_echoes.mat"
 THREE_SPECIES = ("water", "fat", "silicone")
-TABLE_1 = {"water": 2.00e-4, "fat": 2.06e-4, "silicone": 1.16e-3, "fieldmap": 4.71e4, "r2*": 1.55e-2}
+TABLE_1 = {
+    "water": 2.00e-4,
+    "fat": 2.06e-4,
+    "silicone": 1.16e-3,
+    "fieldmap": 4.71e4,
+    "r2*": 1.55e-2,
+}
 
 # Model-labelled boxes, as (x, y) slices in MATLAB's order.
 LIVER_SIDES = {"left": np.s_[105:130, 65:90], "right": np.s_[85:110, 100:130]}
@@ -65,9 +75,16 @@ class PaperPhantom:
 
     def errors(self, result: csi_gpu.Result) -> dict[str, float]:
         """The mean squared errors of the paper's Table 1."""
-        found = (*to_host(result.concentrations), to_host(result.fieldmap), to_host(result.r2star) / (2 * np.pi))
+        found = (
+            *to_host(result.concentrations),
+            to_host(result.fieldmap),
+            to_host(result.r2star) / (2 * np.pi),
+        )
         truth = (*self.concentrations, self.fieldmap, self.r2star / (2 * np.pi))
-        return {n: float(np.mean(np.abs(a - b) ** 2)) for n, a, b in zip(TABLE_1, found, truth, strict=True)}
+        return {
+            n: float(np.mean(np.abs(a - b) ** 2))
+            for n, a, b in zip(TABLE_1, found, truth, strict=True)
+        }
 
 
 def paper_phantom(path: Path) -> PaperPhantom:

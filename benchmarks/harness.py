@@ -91,7 +91,11 @@ def hardware(bench: Bench) -> Row:
         "device": profiling.device_name(like),
         "python": platform.python_version(),
         "csi_gpu": csi_gpu.__version__,
-        **{n: v for n, v in sorted(installed.items()) if n in ("numpy", "numba", "torch") or n.startswith("cupy")},
+        **{
+            n: v
+            for n, v in sorted(installed.items())
+            if n in ("numpy", "numba", "torch") or n.startswith("cupy")
+        },
     }
 
 

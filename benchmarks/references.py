@@ -30,7 +30,9 @@ def differences(shape: tuple[int, ...]) -> list:
     matrices = []
     for axis, n in enumerate(shape):
         step = sparse.diags([np.r_[-np.ones(n - 1), 0], np.ones(n - 1)], [0, 1])
-        before, after = (sparse.eye(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :]))
+        before, after = (
+            sparse.eye(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :])
+        )
         matrices.append(sparse.kron(sparse.kron(before, step), after, format="csr"))
     return matrices
 
@@ -41,7 +43,9 @@ def conic_projection(bound: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
     x, target = cvxpy.Variable(bound.size), cvxpy.Parameter(bound.size)
     steepness = cvxpy.norm(cvxpy.vstack([d @ x for d in differences(bound.shape)]), axis=0)
-    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - target)), [steepness <= bound.ravel()])
+    problem = cvxpy.Problem(
+        cvxpy.Minimize(cvxpy.sum_squares(x - target)), [steepness <= bound.ravel()]
+    )
 
     def project(field: np.ndarray) -> np.ndarray:
         target.value = field.ravel().astype(float)

@@ -34,7 +34,10 @@ def run(bench: Bench) -> Tables:
 def _challenge(bench: Bench) -> list[Row]:
     if not all(map(bench.sample, CHALLENGE.values())):
         return skipped(NO_DATA)
-    rows = [{"case": name, **_case(bench, datasets.challenge_case(bench.sample(file)))} for name, file in CHALLENGE.items()]
+    rows = [
+        {"case": name, **_case(bench, datasets.challenge_case(bench.sample(file)))}
+        for name, file in CHALLENGE.items()
+    ]
     total: Row = {"case": "all", "ours s": sum(row["ours s"] for row in rows)}
     if not peer.is_installed():
         return [*rows, total, *skipped(peer.MISSING)]
@@ -44,7 +47,11 @@ def _challenge(bench: Bench) -> list[Row]:
 
 def _case(bench: Bench, case: datasets.Case) -> Row:
     echoes, protocol = bench.put(case.echoes), (case.echo_times, case.field_strength)
-    ours = measure(lambda: csi_gpu.separate(echoes, *protocol, voxel_size=CHALLENGE_VOXEL), echoes, 2 * bench.repeats)
+    ours = measure(
+        lambda: csi_gpu.separate(echoes, *protocol, voxel_size=CHALLENGE_VOXEL),
+        echoes,
+        2 * bench.repeats,
+    )
     row = {"ours s": ours.seconds, "our score": case.score(ours.value.water, ours.value.fat)}
     if peer.is_installed():
         theirs = peer.separate(case.echoes, *protocol, CHALLENGE_VOXEL)
@@ -57,7 +64,10 @@ def _paper_descent(bench: Bench) -> list[Row]:
     if not (path := bench.sample(datasets.PAPER_PHANTOM)):
         return skipped(NO_DATA)
     phantom = datasets.paper_phantom(path)
-    echoes, bound = bench.put(phantom.echoes.astype(np.complex64)), bench.put(phantom.bound.astype(np.float32))
+    echoes, bound = (
+        bench.put(phantom.echoes.astype(np.complex64)),
+        bench.put(phantom.bound.astype(np.float32)),
+    )
 
     def solve(**options):
         return csi_gpu.solve(echoes, phantom.model, 1.0, bound, **options)
@@ -66,7 +76,9 @@ def _paper_descent(bench: Bench) -> list[Row]:
         return max(abs(error / TABLE_1[name] - 1) for name, error in phantom.errors(result).items())
 
     def fewest_steps(**options) -> int:
-        return next(n for n in range(1, _PAPER_STEPS) if worst(solve(max_iterations=n, **options)) < 0.05)
+        return next(
+            n for n in range(1, _PAPER_STEPS) if worst(solve(max_iterations=n, **options)) < 0.05
+        )
 
     per_step, needed = _conic_step_seconds(phantom), fewest_steps(step=_PAPER_STEP)
     runs = {
@@ -77,15 +89,19 @@ def _paper_descent(bench: Bench) -> list[Row]:
     rows = []
     for name, options in runs.items():
         timing = measure(lambda options=options: solve(**options), echoes, bench.repeats)
-        rows.append({
-            "run": name,
-            "steps": timing.value.iterations,
-            "seconds": timing.seconds,
-            "% from Table 1": 100 * worst(timing.value),
-            "CVXPY s/step": per_step,
-            f"x CVXPY, {needed} steps to Table 1": needed * per_step / timing.seconds,
-            f"x CVXPY, the authors' {_PAPER_STEPS} steps": _PAPER_STEPS * per_step / timing.seconds,
-        })
+        rows.append(
+            {
+                "run": name,
+                "steps": timing.value.iterations,
+                "seconds": timing.seconds,
+                "% from Table 1": 100 * worst(timing.value),
+                "CVXPY s/step": per_step,
+                f"x CVXPY, {needed} steps to Table 1": needed * per_step / timing.seconds,
+                f"x CVXPY, the authors' {_PAPER_STEPS} steps": _PAPER_STEPS
+                * per_step
+                / timing.seconds,
+            }
+        )
     return rows
 
 
@@ -94,8 +110,15 @@ def _conic_step_seconds(phantom: datasets.PaperPhantom) -> float:
     fieldmap, r2star = np.ones(phantom.bound.shape), np.zeros(phantom.bound.shape)
     start = time.perf_counter()
     for _ in range(_TIMED_STEPS):
-        step = _PAPER_STEP / 2 * references.complex_expansion(phantom.echoes, phantom.model, fieldmap, r2star)[1]
-        fieldmap, r2star = project(fieldmap - step.real), np.maximum(r2star - 2 * np.pi * step.imag, 0)
+        step = (
+            _PAPER_STEP
+            / 2
+            * references.complex_expansion(phantom.echoes, phantom.model, fieldmap, r2star)[1]
+        )
+        fieldmap, r2star = (
+            project(fieldmap - step.real),
+            np.maximum(r2star - 2 * np.pi * step.imag, 0),
+        )
     return (time.perf_counter() - start) / _TIMED_STEPS
 
 
@@ -112,11 +135,22 @@ def _waiting(bench: Bench, peer_seconds: float | None) -> list[Row]:
 
         rows = [
             {"command": "csi-gpu --help", "seconds": seconds("--help")},
-            {"command": "csi-gpu demo, empty cache", "seconds": seconds("demo", "-o", f"{folder}/demo")},
+            {
+                "command": "csi-gpu demo, empty cache",
+                "seconds": seconds("demo", "-o", f"{folder}/demo"),
+            },
         ]
         if scan := bench.sample(CHALLENGE["17"]):
             job = ("separate", str(scan), "-o", f"{folder}/maps", "--overwrite")
-            rows.append({"command": "csi-gpu separate, case 17, empty cache", "seconds": seconds(*job)})
+            rows.append(
+                {"command": "csi-gpu separate, case 17, empty cache", "seconds": seconds(*job)}
+            )
             warm = float(np.median([seconds(*job) for _ in range(3)]))
-            rows.append({"command": "the same, warm cache", "seconds": warm, "x peer's call": peer_seconds and peer_seconds / warm})
+            rows.append(
+                {
+                    "command": "the same, warm cache",
+                    "seconds": warm,
+                    "x peer's call": peer_seconds and peer_seconds / warm,
+                }
+            )
     return rows

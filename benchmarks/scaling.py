@@ -27,7 +27,9 @@ def run(bench: Bench) -> Tables:
         budgeted = whole_solve(bench, truth, echoes, memory_budget=_BUDGET * echoes.nbytes)
     except MemoryError as refusal:
         budgeted = {"engine": str(refusal)}
-    return {"Scale": [*rows, {"size": f"{size_name(shape)}, budget {_BUDGET:g} x input", **budgeted}]}
+    return {
+        "Scale": [*rows, {"size": f"{size_name(shape)}, budget {_BUDGET:g} x input", **budgeted}]
+    }
 
 
 def counts(bench: Bench) -> Tables:
@@ -35,9 +37,13 @@ def counts(bench: Bench) -> Tables:
     if importlib.util.find_spec("torch") is None:
         return {"Work for a GPU": skipped("needs PyTorch")}
     shape = (bench.sizes or [(64, 256, 256)])[-1]
-    echoes = place(phantoms.body(shape, field_span=900).echoes(PROTOCOL, snr=50), "torch", bench.device)
+    echoes = place(
+        phantoms.body(shape, field_span=900).echoes(PROTOCOL, snr=50), "torch", bench.device
+    )
     options = ({}, {"bipolar": True}, {"gradient_bound": 30.0})
-    return {"Work for a GPU": [{"size": size_name(shape), **_count(echoes, each)} for each in options]}
+    return {
+        "Work for a GPU": [{"size": size_name(shape), **_count(echoes, each)} for each in options]
+    }
 
 
 def _count(echoes, options: dict) -> Row:
@@ -54,7 +60,13 @@ def _count(echoes, options: dict) -> Row:
 def _plot(bench: Bench, voxels: list[int], seconds: list[float]) -> None:
     figure = Figure((6, 3.6), layout="constrained")
     axes = figure.subplots()
-    axes.loglog(voxels, [seconds[-1] * n / voxels[-1] for n in voxels], "--", color="0.6", label="proportional")
+    axes.loglog(
+        voxels,
+        [seconds[-1] * n / voxels[-1] for n in voxels],
+        "--",
+        color="0.6",
+        label="proportional",
+    )
     axes.loglog(voxels, seconds, "o-", label="separate, six echoes")
     axes.set(xlabel="Voxels", ylabel="Seconds")
     axes.legend()

@@ -34,20 +34,29 @@ def with_readout_error(echoes: np.ndarray, polarities=None) -> np.ndarray:
     y, x = plane(echoes.shape)
     polarities = (-1.0) ** np.arange(len(echoes)) if polarities is None else np.array(polarities)
     error = 0.03 + 0.05 * x + 1j * (0.2 + 1.5 * x + 0.2 * y + 0.3 * x * x)
-    return (echoes * np.exp(polarities.reshape(-1, *[1] * (echoes.ndim - 1)) * error)).astype(echoes.dtype)
+    return (echoes * np.exp(polarities.reshape(-1, *[1] * (echoes.ndim - 1)) * error)).astype(
+        echoes.dtype
+    )
 
 
 def through_coils(echoes: np.ndarray) -> np.ndarray:
     """Four coils on axis 1, each with its own phase, whose squares sum to one."""
     y, x = plane(echoes.shape)
     corners = [(a, b) for a in (-1, 1) for b in (-1, 1)]
-    coils = np.stack([np.exp(-((x - a) ** 2 + (y - b) ** 2) + 1j * (3 * a * x + 2 * b * y + a)) for a, b in corners])
+    coils = np.stack(
+        [
+            np.exp(-((x - a) ** 2 + (y - b) ** 2) + 1j * (3 * a * x + 2 * b * y + a))
+            for a, b in corners
+        ]
+    )
     return (echoes[:, None] * coils / np.linalg.norm(coils, axis=0)).astype(echoes.dtype)
 
 
 def uniform(pdff: float, r2star: float, shape: tuple[int, ...] = (100, 100)) -> Phantom:
     ones = np.ones(shape)
-    return Phantom(np.stack([(1 - pdff) * ones, pdff * ones]), 30 * ones, r2star * ones, ones.astype(int))
+    return Phantom(
+        np.stack([(1 - pdff) * ones, pdff * ones]), 30 * ones, r2star * ones, ones.astype(int)
+    )
 
 
 def iron_overload(r2star: float) -> Phantom:
@@ -81,21 +90,34 @@ SCENARIOS = {
     "two limbs, 0.35 T": Scenario(lambda: phantoms.limbs(field_span=200), even(2, 3, 6), 0.35),
     "two limbs, 1.5 T, three echoes": Scenario(phantoms.limbs, even(1.2, 1.6, 3), 1.5),
     "two limbs, 7 T": Scenario(lambda: phantoms.limbs(field_span=2500), even(1, 0.45, 6), 7.0),
-    "two limbs, uneven echoes": Scenario(phantoms.limbs, np.array([1.1, 1.9, 3.6, 4.2, 6.7, 7.3]) / 1000),
-    "two limbs, bipolar": Scenario(phantoms.limbs, SIX, scanner=with_readout_error, options={"bipolar": True}),
+    "two limbs, uneven echoes": Scenario(
+        phantoms.limbs, np.array([1.1, 1.9, 3.6, 4.2, 6.7, 7.3]) / 1000
+    ),
+    "two limbs, bipolar": Scenario(
+        phantoms.limbs, SIX, scanner=with_readout_error, options={"bipolar": True}
+    ),
     "two limbs, listed polarities": Scenario(
-        phantoms.limbs, SIX, scanner=lambda e: with_readout_error(e, POLARITIES), options={"bipolar": POLARITIES}
+        phantoms.limbs,
+        SIX,
+        scanner=lambda e: with_readout_error(e, POLARITIES),
+        options={"bipolar": POLARITIES},
     ),
     "two limbs, two echoes": Scenario(phantoms.limbs, np.array([2.3, 3.5]) / 1000),
     "two limbs, opposed and in phase": Scenario(phantoms.limbs, np.array([1.15, 2.3]) / 1000),
-    "two limbs, four coils": Scenario(phantoms.limbs, SIX, scanner=through_coils, options={"coil_axis": 1}),
+    "two limbs, four coils": Scenario(
+        phantoms.limbs, SIX, scanner=through_coils, options={"coil_axis": 1}
+    ),
     "abdomen, gas dipoles, one slice": Scenario(lambda: phantoms.body(air_field_strength=3), SIX),
     "abdomen, gas dipoles, 3D": Scenario(
-        lambda: phantoms.body((12, 80, 80), air_field_strength=3, voxel_size=(5, 3, 3)), SIX, options={"voxel_size": (5, 3, 3)}
+        lambda: phantoms.body((12, 80, 80), air_field_strength=3, voxel_size=(5, 3, 3)),
+        SIX,
+        options={"voxel_size": (5, 3, 3)},
     ),
     "abdomen, liver R2* 1000/s": Scenario(lambda: iron_overload(1000), even(0.9, 0.8, 6), snr=150),
     "vials with silicone": Scenario(
-        lambda: phantoms.vials(field_span=1000, silicone=True), SIX, options={"species": ("water", "fat", "silicone")}
+        lambda: phantoms.vials(field_span=1000, silicone=True),
+        SIX,
+        options={"species": ("water", "fat", "silicone")},
     ),
 }
 
@@ -109,10 +131,20 @@ def made_to_fail() -> dict[str, tuple[Phantom, np.ndarray, dict]]:
     one_peak = ("water", "fat_one_peak")
     limbs = phantoms.limbs(field_span=100)
     left = np.arange(limbs.labels.shape[1]) < limbs.labels.shape[1] // 2
-    water_leg = np.where(left, np.array([1.0, 0.0])[:, None, None] * limbs.mask, limbs.concentrations)
+    water_leg = np.where(
+        left, np.array([1.0, 0.0])[:, None, None] * limbs.mask, limbs.concentrations
+    )
     limbs = replace(limbs, concentrations=water_leg, fieldmap=limbs.fieldmap - 400 * left)
     return {
-        "wrong start in the liver": (body, body.echoes(model, 50), {"initial_fieldmap": body.fieldmap + 434 * liver}),
+        "wrong start in the liver": (
+            body,
+            body.echoes(model, 50),
+            {"initial_fieldmap": body.fieldmap + 434 * liver},
+        ),
         "a band of field, one fat shift off": (stepped, stepped.echoes(model, 50), {}),
-        "lone water leg, one-peak fat": (limbs, limbs.echoes(csi_gpu.SignalModel(SIX, 3.0, one_peak), 50), {"species": one_peak}),
+        "lone water leg, one-peak fat": (
+            limbs,
+            limbs.echoes(csi_gpu.SignalModel(SIX, 3.0, one_peak), 50),
+            {"species": one_peak},
+        ),
     }

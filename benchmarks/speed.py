@@ -23,7 +23,11 @@ def run(bench: Bench) -> Tables:
     for shape in bench.sizes or SIZES:
         truth = phantoms.body(shape, field_span=900)
         echoes = truth.echoes(PROTOCOL, snr=50)
-        rows = (_hot_loop(bench, truth, echoes), _projection(bench, truth), whole_solve(bench, truth, echoes))
+        rows = (
+            _hot_loop(bench, truth, echoes),
+            _projection(bench, truth),
+            whole_solve(bench, truth, echoes),
+        )
         for table, row in zip(tables.values(), rows, strict=True):
             table.append({"size": size_name(shape), **row})
     return tables
@@ -87,7 +91,10 @@ def whole_solve(bench: Bench, truth: phantoms.Phantom, echoes: np.ndarray, **opt
         return csi_gpu.separate(data, PROTOCOL.echo_times, PROTOCOL.field_strength, **options)
 
     timing = measure(lambda: separate().pdff, data, bench.repeats)
-    error, peak = np.abs(to_host(timing.value) - truth.pdff)[truth.mask], peak_megabytes(separate, data)
+    error, peak = (
+        np.abs(to_host(timing.value) - truth.pdff)[truth.mask],
+        peak_megabytes(separate, data),
+    )
     return {
         "seconds": timing.seconds,
         "ns/voxel": 1e9 * timing.seconds / truth.labels.size,

@@ -45,5 +45,7 @@ def run(bench: Bench) -> Tables:
             separate()
             whole = time.perf_counter() - start
     seconds["outside the kernels"] = whole - seconds.total()
-    rows = [{"stage": stage, "% of time": 100 * spent / whole} for stage, spent in seconds.most_common()]
+    rows = [
+        {"stage": stage, "% of time": 100 * spent / whole} for stage, spent in seconds.most_common()
+    ]
     return {f"Where the time goes, {size_name(shape)}, one thread": rows}

@@ -60,7 +60,8 @@ _MODULES = {
     "model.species": "Species",
     "separation.estimates": "estimate_noise noise_radius",
     "separation.operators": (
-        "fit_concentrations forward project_gradient_bound residual residual_gradient residual_hessian"
+        "fit_concentrations forward project_gradient_bound residual residual_gradient "
+        "residual_hessian"
     ),
     "separation.result": "Result SeparationWarning",
     "separation.separate": "separate",

@@ -15,8 +15,16 @@ kspace = sampled * torch.fft.fft2(torch.tensor(truth.echoes(model, snr=200)), no
 # The fit is local, so start it from the separated zero-filled images.
 zero_filled = torch.fft.ifft2(kspace, norm="ortho")
 start = csi_gpu.separate(zero_filled, model.echo_times, 3.0, mask=inside)
-amounts, fieldmap, r2star = (x.clone().requires_grad_() for x in (start.concentrations, start.fieldmap, start.r2star))
-optimizer = torch.optim.Adam([{"params": [amounts], "lr": 0.02}, {"params": [fieldmap], "lr": 1.0}, {"params": [r2star], "lr": 3.0}])
+amounts, fieldmap, r2star = (
+    x.clone().requires_grad_() for x in (start.concentrations, start.fieldmap, start.r2star)
+)
+optimizer = torch.optim.Adam(
+    [
+        {"params": [amounts], "lr": 0.02},
+        {"params": [fieldmap], "lr": 1.0},
+        {"params": [r2star], "lr": 3.0},
+    ]
+)
 for _ in range(300):
     optimizer.zero_grad()
     echoes = csi_gpu.forward(amounts * inside, model, fieldmap, r2star)

@@ -17,7 +17,9 @@ MAPS = ("concentrations", "pdff", "fieldmap", "r2star", "residual", "pdff_std", 
 def signal(model, concentrations, fieldmap, r2star):
     """The forward model in plain NumPy."""
     times = model.echo_times.reshape(-1, *[1] * np.ndim(fieldmap))
-    return np.exp((2j * np.pi * fieldmap - r2star) * times) * np.tensordot(model.matrix, concentrations, 1)
+    return np.exp((2j * np.pi * fieldmap - r2star) * times) * np.tensordot(
+        model.matrix, concentrations, 1
+    )
 
 
 def voxels(model=MODEL, count=37, seed=0, noise=0.0):

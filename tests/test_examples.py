@@ -23,7 +23,9 @@ def test_examples_recover_the_phantom(name):
 
 
 def test_the_readme_example(tmp_path, monkeypatch):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    code = re.search(
+        r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL
+    )[1]
     writers.dicom(tmp_path / "dicom_folder")
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -32,7 +34,21 @@ def test_the_readme_example(tmp_path, monkeypatch):
 
 
 def test_the_benchmarks_write_tables_with_the_hardware(tmp_path):
-    main(["speed", "scale", "counts", "stages", "--sizes", "32x32", "32x32x3", "--repeats", "1", "-o", str(tmp_path)])
+    main(
+        [
+            "speed",
+            "scale",
+            "counts",
+            "stages",
+            "--sizes",
+            "32x32",
+            "32x32x3",
+            "--repeats",
+            "1",
+            "-o",
+            str(tmp_path),
+        ]
+    )
     tables = json.loads((tmp_path / "results.json").read_text())
     assert tables["Hardware"][0]["cores"] >= 1
     assert tables["Hot loop"][0]["gradient error"] < 1e-4

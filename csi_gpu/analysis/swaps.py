@@ -21,7 +21,7 @@ Curve = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Swap:
-    """`original` at field φ gives the signal of `swapped` at φ + `offset_hz`, but for `mismatch`."""
+    """`original` at field φ looks like `swapped` at φ + `offset_hz`, but for `mismatch`."""
 
     offset_hz: float
     original: np.ndarray  # complex concentrations; the largest is 1
@@ -93,7 +93,7 @@ def _side_by_side(model: SignalModel, offsets: np.ndarray) -> np.ndarray:
 
 
 def _minima(curve: Curve, grid: np.ndarray) -> np.ndarray:
-    """Interior local minima, narrowed together by ternary search: a zero is a kink, not a parabola."""
+    """Interior local minima, by ternary search: a zero is a kink, not a parabola."""
     values = curve(grid)
     at = 1 + np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] < values[2:]))
     low, high = grid[at - 1], grid[at + 1]

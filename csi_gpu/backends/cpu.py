@@ -8,7 +8,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from array_api_compat import is_torch_array
 
 from csi_gpu.backends import buffers, cpu_compiler, elementary, threads
 from csi_gpu.backends.cpu_loops import LINES_PER_TASK
@@ -16,7 +15,7 @@ from csi_gpu.backends.launch import Launch, Program
 from csi_gpu.backends.record import Record
 from csi_gpu.backends.symbolic import Recorder
 from csi_gpu.backends.trees import Constants
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, is_torch_array
 
 NAME = "numba"
 _VOXELS_PER_TASK = 4096

@@ -11,13 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from array_api_compat import is_torch_array
 
 from csi_gpu.backends.cuda_source import ENTRY_POINT, source
 from csi_gpu.backends.launch import Launch, Program
 from csi_gpu.backends.record import Record
 from csi_gpu.backends.symbolic import Recorder
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, is_torch_array
 
 NAME = "cuda"
 _VOXELS_PER_BLOCK = 128

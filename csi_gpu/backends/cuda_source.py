@@ -81,7 +81,9 @@ def _loop(record: Record, whole: Symbol, bits: int) -> Iterator[str]:
     count = len(whole.operands) // 2
     for i, first in enumerate(whole.operands[:count]):
         yield f"real carry{number}_{i} = v{first.index};"
-    yield f"for (const real* row = block{block}; row < block{block} + size{block}; row += {width}) {{"
+    yield (
+        f"for (const real* row = block{block}; row < block{block} + size{block}; row += {width}) {{"
+    )
     yield from _statements(record, number, bits)
     for i, following in enumerate(whole.operands[count:]):
         yield f"carry{number}_{i} = v{following.index};"

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace, device, is_cupy_array, is_torch_array
+from array_api_compat import array_namespace, device
 
-from csi_gpu.backends.types import Array, DType, Namespace
+from csi_gpu.backends.types import Array, DType, Namespace, is_cupy_array, is_torch_array
 
 _CGROUP = Path("/sys/fs/cgroup")
 

@@ -4,9 +4,31 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from array_api_compat import array_namespace
 
 from csi_gpu.backends.trees import flatten, map_leaves, rebuild
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Array, Namespace, is_torch_array
+
+
+def namespace(arrays: list[Array]) -> Namespace:
+    xp = array_namespace(*arrays)
+    return _Clamping(xp) if is_torch_array(arrays[0]) else xp
+
+
+class _Clamping:
+    """The standard `minimum` of a tensor and a number would copy that number to the device."""
+
+    def __init__(self, xp: Namespace) -> None:
+        self._xp = xp
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._xp, name)
+
+    def minimum(self, x: Array, limit: Array | float) -> Array:
+        return x.clamp_max(limit)
+
+    def maximum(self, x: Array, limit: Array | float) -> Array:
+        return x.clamp_min(limit)
 
 
 def quiet() -> Any:

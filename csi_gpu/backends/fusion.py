@@ -5,8 +5,6 @@ and ints, strings and None, which are compiled in. It returns nested tuples of a
 """
 
 import functools
-import importlib
-import importlib.util
 import math
 import threading
 import time
@@ -14,26 +12,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from array_api_compat import array_namespace, is_cupy_array, is_numpy_array, is_torch_array
-
 from csi_gpu.backends import eager, policy
 from csi_gpu.backends.devices import as_complex, is_out_of_memory
+from csi_gpu.backends.engines import Unfused, select_engine
 from csi_gpu.backends.launch import Engine, Launch, Program
 from csi_gpu.backends.record import Record, record
 from csi_gpu.backends.symbolic import Packed, Recorder
 from csi_gpu.backends.trees import Constants, flatten, rebuild
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Array, Namespace, is_torch_array
 
 _KINDS = {"float32": ("real", 32), "float64": ("real", 64), "bool": ("bool", 0)} | {
     "complex64": ("complex", 32),
     "complex128": ("complex", 64),
 }
 _HOST = (float, Constants)
+_TOO_SMALL = "the job is too small to repay compiling"
 _compiling = threading.RLock()
-
-
-class _Unfused(Exception):
-    """Why the eager path has to run."""
 
 
 @dataclass
@@ -43,6 +37,7 @@ class _Variant:
     record: Record | None = None
     program: Program | None = None
     failure: str | None = None
+    is_uncached: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +51,9 @@ class _Kernel:
         arrays = [leaf for leaf in leaves if not isinstance(leaf, _HOST)]
         try:
             return self._fused(structure, leaves, arrays, axis, reverse)
-        except _Unfused as reason:
+        except Unfused as reason:
             policy.note("eager", str(reason))
-        xp = array_namespace(*arrays)
+        xp = eager.namespace(arrays)
         plain = rebuild(structure, map(_plain, leaves))
         with eager.quiet():
             if axis is None:
@@ -78,7 +73,7 @@ class _Kernel:
         key = (engine.NAME, is_torch_array(arrays[0]), structure, kinds, launch.bits, axis == -1)
         variant = self.variants.get(key) or self.variants.setdefault(key, _Variant())
         if variant.failure:
-            raise _Unfused(variant.failure)
+            raise Unfused(variant.failure)
         seconds = 0.0
         if variant.program is None or variant.record is None:
             start = time.perf_counter()
@@ -93,6 +88,9 @@ class _Kernel:
     def _first_run(
         self, variant: _Variant, engine: Engine, structure: Any, kinds: Any, launch: Launch
     ) -> list[Array]:
+        only_if_cached = not policy.may_compile(math.prod(launch.shape))
+        if only_if_cached and variant.is_uncached:
+            raise Unfused(_TOO_SMALL)
         with _compiling:
             if variant.record is None:
                 xp = engine.recorder(launch.bits)
@@ -100,16 +98,16 @@ class _Kernel:
                     self.function, structure, kinds, xp, launch.axis is not None
                 )
             try:
-                only_if_cached = not policy.may_compile(math.prod(launch.shape))
                 program = engine.build(variant.record, launch, only_if_cached)
                 outputs = program(launch) if program else None
             except Exception as error:  # whatever stops a compiler, the eager path still works
                 if is_out_of_memory(error):
                     raise
                 variant.failure = f"{engine.NAME} failed: {error}".splitlines()[0]
-                raise _Unfused(variant.failure) from error
+                raise Unfused(variant.failure) from error
         if outputs is None:
-            raise _Unfused("the job is too small to repay compiling")
+            variant.is_uncached = True
+            raise Unfused(_TOO_SMALL)
         variant.program = program
         return outputs
 
@@ -152,69 +150,6 @@ def pack(xp: Namespace, real: Array, imag: Array) -> Array:
     return Packed(real, imag) if isinstance(xp, Recorder) else as_complex(real, imag)
 
 
-def will_fuse(like: Array) -> bool:
-    """Whether kernels on arrays like this one are expected to run fused."""
-    try:
-        return select_engine([like]).NAME != "torch.compile"
-    except _Unfused:
-        return False
-
-
-def select_engine(arrays: list[Array]) -> Engine:
-    if policy.switch() is False:
-        raise _Unfused("fusion is switched off")
-    first = arrays[0]
-    if is_torch_array(first):
-        name = _torch_engine(arrays)
-    elif is_cupy_array(first):
-        name = "cuda"
-    elif is_numpy_array(first):
-        name = "cpu"
-    else:
-        raise _Unfused(f"{type(first).__module__.split('.')[0]} has no compiler")
-    engine = _import_engine(name)
-    if isinstance(engine, str):
-        raise _Unfused(engine)
-    return engine
-
-
-def _torch_engine(arrays: list[Array]) -> str:
-    import torch
-
-    if torch.is_grad_enabled() and any(array.requires_grad for array in arrays):
-        raise _Unfused("autograd needs the eager kernels")
-    device = arrays[0].device
-    if torch.compiler.is_compiling() or device.type == "meta" or not all(map(_has_memory, arrays)):
-        raise _Unfused("the tensors are being traced")
-    if any(array.device != device for array in arrays):
-        raise _Unfused("the tensors are on different devices")
-    if device.type == "cuda" and torch.version.cuda and _has_cuda_bindings():
-        return "cuda"
-    return "cpu" if device.type == "cpu" else "inductor"
-
-
-def _has_memory(tensor: Array) -> bool:
-    """False for fake tensors and for those wrapped by `torch.func`."""
-    try:
-        return type(tensor).__name__ in ("Tensor", "Parameter") and tensor.data_ptr() != 0
-    except RuntimeError:
-        return False
-
-
-@functools.cache
-def _has_cuda_bindings() -> bool:
-    return all(importlib.util.find_spec(name) for name in ("cuda", "cuda.bindings"))
-
-
-@functools.cache
-def _import_engine(name: str) -> Any:
-    """The engine's module, or why it cannot be had."""
-    try:
-        return importlib.import_module(f"csi_gpu.backends.{name}")
-    except (ImportError, OSError) as error:
-        return f"the compiler cannot be imported: {error}"
-
-
 @functools.cache
 def _kind(dtype: Any) -> tuple[str, int] | None:
     return _KINDS.get(str(dtype).rpartition(".")[2])
@@ -237,10 +172,10 @@ def _describe(
             kinds.append(kind[0])
             precisions.add(kind[1])
         else:
-            raise _Unfused("the arrays differ in shape or are not floating point")
+            raise Unfused("the arrays differ in shape or are not floating point")
     precisions.discard(0)
     if len(precisions) != 1 or not shape or 0 in shape:
-        raise _Unfused("the arrays are empty, single numbers or of mixed precision")
+        raise Unfused("the arrays are empty, single numbers or of mixed precision")
     return tuple(kinds), Launch(arrays, scalars, blocks, shape, precisions.pop(), axis, reverse)
 
 

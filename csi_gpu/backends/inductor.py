@@ -54,9 +54,9 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
 
 def _graph(record: Record, dtype: torch.dtype) -> torch.fx.GraphModule:
     graph = torch.fx.Graph()
+    tracer = torch.fx.proxy.GraphAppendingTracer(graph)
     parts, numbers = (
-        torch.fx.Proxy(graph.placeholder(name), torch.fx.proxy.GraphAppendingTracer(graph))
-        for name in ("parts", "numbers")
+        torch.fx.Proxy(graph.placeholder(name), tracer) for name in ("parts", "numbers")
     )
     values: dict[Symbol, Any] = {}
     first: Any = parts[0][0]
@@ -65,7 +65,7 @@ def _graph(record: Record, dtype: torch.dtype) -> torch.fx.GraphModule:
     def shifted(x: Any, offset: tuple[int, ...]) -> Any:
         for axis, step in enumerate(offset, start=-3):
             if step:
-                x = x.tracer.create_proxy("call_function", _shift, (x, axis, step), {})
+                x = tracer.create_proxy("call_function", _shift, (x, axis, step), {})
         return x
 
     for symbol in record.symbols:

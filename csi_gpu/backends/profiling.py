@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from array_api_compat import is_cupy_array, is_numpy_array
+from array_api_compat import is_numpy_array
 
 from csi_gpu.backends import buffers
 from csi_gpu.backends.devices import on_device
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, is_cupy_array
 
 _WAITS = {"item", "tolist", "numpy", "nonzero", "__bool__", "__int__", "__float__", "__index__"}
 
@@ -69,12 +69,16 @@ def counting() -> Iterator[Counts]:
     counts = Counts()
 
     class Operations(TorchDispatchMode):
-        def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def __torch_dispatch__(
+            self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
             counts.operations += not function.is_view
             return function(*args, **(kwargs or {}))
 
     class Waits(TorchFunctionMode):
-        def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def __torch_function__(
+            self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
             counts.waits += getattr(function, "__name__", "") in _WAITS
             return function(*args, **(kwargs or {}))
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace, is_array_api_obj, is_cupy_array, is_torch_array
+from array_api_compat import array_namespace
 from array_api_compat import device as device_of
 
 from csi_gpu.backends.devices import on_device, to_host
-from csi_gpu.backends.types import Array, Device
+from csi_gpu.backends.types import Array, Device, is_array, is_cupy_array, is_torch_array
 
 BACKENDS = ("numpy", "cupy", "torch")
 _SERVERS = {"cpu": ("numpy", "torch"), "cuda": ("cupy", "torch"), "mps": ("torch",)}
@@ -108,11 +108,11 @@ def place(x: Any, backend: str | None, device: Device) -> Array:
 
 def as_array(x: Any) -> Array:
     """Any container as an array in native byte order. Sequences of arrays are stacked."""
-    if isinstance(x, list | tuple) and x and all(map(is_array_api_obj, x)):
+    if isinstance(x, list | tuple) and x and all(map(is_array, x)):
         if len({tuple(item.shape) for item in x}) > 1:
             raise ValueError("The arrays in the list differ in shape; pass images of one shape.")
         return array_namespace(*x).stack(list(x))
-    if is_array_api_obj(x) and not isinstance(x, np.ndarray | np.generic):
+    if is_array(x) and not isinstance(x, np.ndarray | np.generic):
         return x
     x = np.asarray(x)
     return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))

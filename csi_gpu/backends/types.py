@@ -1,8 +1,22 @@
-"""Names for the untyped objects of the Array API."""
+"""Names for the untyped objects of the Array API, and tests of an array's library."""
 
+import sys
 from typing import Any, TypeAlias
 
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 DType: TypeAlias = Any
 Device: TypeAlias = Any
+
+
+def is_torch_array(x: object) -> bool:
+    """This imports nothing, and works where the import of PyTorch has been blocked."""
+    return isinstance(x, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def is_cupy_array(x: object) -> bool:
+    return isinstance(x, getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
+def is_array(x: object) -> bool:
+    return hasattr(x, "__array_namespace__") or is_torch_array(x) or is_cupy_array(x)

@@ -57,7 +57,8 @@ def run(options: argparse.Namespace) -> int:
     if not options.quiet:
         say(
             [
-                f"{', '.join(f'{n} {status}' for status, n in counts.items())}. See {output / cohort.SUMMARY}."
+                f"{', '.join(f'{n} {status}' for status, n in counts.items())}. See "
+                f"{output / cohort.SUMMARY}."
             ]
         )
     return 1 if counts["failed"] else 0
@@ -103,7 +104,8 @@ def connect(options: argparse.Namespace, scans: int) -> Iterator[Any]:
                 client.wait_for_workers(1, timeout=_PATIENCE)
             except OSError as error:
                 raise ConnectionError(
-                    f"No scheduler with workers answered at {options.scheduler}. Start `dask scheduler` "
+                    f"No scheduler with workers answered at {options.scheduler}. Start "
+                    "`dask scheduler` "
                     "and `dask worker` there, or leave out --scheduler."
                 ) from error
         else:

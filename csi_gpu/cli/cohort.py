@@ -121,7 +121,8 @@ def earlier_rows(output: Path) -> list[Row]:
         reader = csv.DictReader(file)
         if not {"name", "status", "input"} <= set(reader.fieldnames or ()):
             raise FileExistsError(
-                f"{output / SUMMARY} exists and is not a batch summary. Move it, or pass --overwrite."
+                f"{output / SUMMARY} exists and is not a batch summary. Move it, or pass "
+                "--overwrite."
             )
         return [{key: _as_number(key, value) for key, value in row.items()} for row in reader]
 

@@ -21,7 +21,8 @@ def explain(error: BaseException) -> str:
     text = printable(error)
     if isinstance(error, OSError) and error.strerror:
         return printable(
-            f"{error.filename or 'Writing'}: {error.strerror}. Check the path, its permissions and the free space."
+            f"{error.filename or 'Writing'}: {error.strerror}. Check the path, its permissions "
+            "and the free space."
         )
     if isinstance(error, MemoryError) and not text:
         return "Out of memory. Pass --memory-budget, or use a larger machine."

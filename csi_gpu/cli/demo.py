@@ -47,7 +47,8 @@ def run(options: argparse.Namespace) -> int:
     warn(result.warnings)
     say(
         [
-            f"Separated a simulated abdomen ({_TESLA:g} T, {len(_ECHO_TIMES)} echoes, SNR {_SNR}) in {seconds:.1f} s with {result.engine}.",
+            f"Separated a simulated abdomen ({_TESLA:g} T, {len(_ECHO_TIMES)} echoes, SNR {_SNR}) "
+            f"in {seconds:.1f} s with {result.engine}.",
             "Error against the truth, as mean and standard deviation:",
             f"  PDFF      {100 * pdff.mean():+6.2f} {100 * pdff.std():6.2f} points",
             f"  fieldmap  {field.mean():+6.2f} {field.std():6.2f} Hz",

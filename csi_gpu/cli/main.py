@@ -1,4 +1,4 @@
-"""The entry point: run a command, and turn what goes wrong into a short message and an exit code."""
+"""The entry point: run a command, and turn errors into a short message and an exit code."""
 
 import contextlib
 import importlib

@@ -42,7 +42,8 @@ def run(options: argparse.Namespace) -> int:
         say(
             [
                 "",
-                f"Suggested: first echo {times[0]:.2f} ms, spacing {times[1] - times[0]:.2f} ms ({listed(times, 3)} ms).",
+                f"Suggested: first echo {times[0]:.2f} ms, spacing {times[1] - times[0]:.2f} ms "
+                f"({listed(times, 3)} ms).",
             ]
         )
         say([_noise(better[1], options)])
@@ -87,7 +88,10 @@ def _suggestion(
 def _in_words(
     model: SignalModel, report: ProtocolReport, options: argparse.Namespace
 ) -> Iterator[str]:
-    yield f"{len(model.echo_times)} echoes at {listed(model.echo_times * 1000)} ms, {options.field_strength:g} T."
+    yield (
+        f"{len(model.echo_times)} echoes at {listed(model.echo_times * 1000)} ms, "
+        f"{options.field_strength:g} T."
+    )
     verdict = (
         "cannot separate"
         if not report.separable
@@ -104,7 +108,10 @@ def _in_words(
     else:
         yield "The echo times share no divisor, so the fieldmap has no period."
     if report.searched_hz and not report.locally_identifiable:
-        yield "With so few echoes, some mixture is ambiguous at every field offset; swaps of pure species follow."
+        yield (
+            "With so few echoes, some mixture is ambiguous at every field offset; swaps of pure "
+            "species follow."
+        )
     if report.searched_hz and not any(swap.exact for swap in report.swaps):
         yield f"No exact swap lies within {report.searched_hz:.0f} Hz of the true field."
     worst = sorted(report.swaps, key=lambda swap: (not swap.exact, abs(swap.offset_hz)))
@@ -122,7 +129,8 @@ def _noise(report: ProtocolReport, options: argparse.Namespace) -> str:
     noise = report.noise
     r2star = f", R2* {noise.r2star:.3g} 1/s" if noise.r2star else ""
     return (
-        f"Least noise (Cramer-Rao) at SNR {options.snr:g}, {options.pdff:.0%} fat and R2* {options.r2star:g}/s: "
+        f"Least noise (Cramer-Rao) at SNR {options.snr:g}, {options.pdff:.0%} fat and R2* "
+        f"{options.r2star:g}/s: "
         f"PDFF {100 * noise.pdff:.3g} points{r2star}, fieldmap {noise.fieldmap:.3g} Hz."
     )
 

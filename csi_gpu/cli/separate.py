@@ -73,11 +73,13 @@ def seconds(words: Sequence[str]) -> list[float]:
     times = parse_numbers(words)
     if times and 0 < max(times) < 0.1:
         raise ValueError(
-            f"--echo-times-ms reach only {max(times):g}, which looks like seconds; pass milliseconds."
+            f"--echo-times-ms reach only {max(times):g}, which looks like seconds; pass "
+            "milliseconds."
         )
     if times and max(times) >= 500:
         raise ValueError(
-            f"--echo-times-ms reach {max(times):g}, which looks like microseconds; pass milliseconds."
+            f"--echo-times-ms reach {max(times):g}, which looks like microseconds; pass "
+            "milliseconds."
         )
     return [time / 1000 for time in times]
 
@@ -197,7 +199,8 @@ def describe_scan(scan: Scan) -> list[str]:
     )
     more = [f"Skipped {len(scan.skipped) - 10} more."] * (len(scan.skipped) > 10)
     return [
-        f"Read {scan.format}: {len(scan.echo_times)} echoes at {listed(scan.echo_times * 1000)} ms, {scan.field_strength:.4g} T{coils}.",
+        f"Read {scan.format}: {len(scan.echo_times)} echoes at {listed(scan.echo_times * 1000)} "
+        f"ms, {scan.field_strength:.4g} T{coils}.",
         f"Grid: {listed(scan.echoes.shape[-3:], 6, ' x ')} voxels (z, y, x) {size}.",
         *scan.notes,
         *(f"Skipped {entry}" for entry in scan.skipped[:10]),
@@ -208,9 +211,11 @@ def describe_scan(scan: Scan) -> list[str]:
 def describe_result(result: Result) -> list[str]:
     sign = "conjugated" if result.conjugated else "used as read"
     return [
-        f"Separated {', '.join(result.species)} with {result.engine}; noise {result.noise_std:.3g}; "
+        f"Separated {', '.join(result.species)} with {result.engine}; noise "
+        f"{result.noise_std:.3g}; "
         f"{result.excluded} empty or invalid voxels left out.",
-        f"Sign: echoes {sign}; the fit {'confirms' if result.sign_confirmed else 'does not confirm'} this.",
+        f"Sign: echoes {sign}; the fit "
+        f"{'confirms' if result.sign_confirmed else 'does not confirm'} this.",
     ]
 
 

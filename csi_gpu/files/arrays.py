@@ -103,7 +103,10 @@ def load_cfl(path: Path, request: Request) -> np.ndarray:
         shape = [int(word) for word in lines[start].split()]
     request.allow(header, shape, 8)
     if data.stat().st_size != 8 * math.prod(shape):
-        cause = f"it holds {data.stat().st_size} bytes where its header claims {8 * math.prod(shape)}, so it is truncated or mismatched"
+        cause = (
+            f"it holds {data.stat().st_size} bytes where its header claims "
+            f"{8 * math.prod(shape)}, so it is truncated or mismatched"
+        )
         raise FileError(data, cause, "Copy both files again")
     return np.fromfile(data, "<c8").reshape(shape + [1] * (16 - len(shape)), order="F")
 
@@ -115,7 +118,10 @@ def read_cfl(path: Path, request: Request) -> Contents:
     echo = _BART_ECHO if request.echo_axis is None else request.echo_axis
     kept = [echo, _BART_COIL, 2, 1, 0]
     if others := [axis for axis, size in enumerate(data.shape) if size > 1 and axis not in kept]:
-        cause = f"it uses dimension {others[0]}, but echoes belong in {_BART_ECHO} and coils in {_BART_COIL}"
+        cause = (
+            f"it uses dimension {others[0]}, but echoes belong in {_BART_ECHO} and coils in "
+            f"{_BART_COIL}"
+        )
         raise FileError(
             path, cause, "Rearrange it with `bart transpose`, or pass echo_axis (--echo-axis)"
         )

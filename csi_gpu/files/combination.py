@@ -77,7 +77,8 @@ def _form(group: Sequence[Image]) -> tuple[str, ...]:
         raise FileError(
             group[0].path,
             "the scan is magnitude-only, but separation needs the phase",
-            "Export phase, or real and imaginary, images too; name a separate phase file with phase (--phase)",
+            "Export phase, or real and imaginary, images too; name a separate phase file with "
+            "phase (--phase)",
         )
     raise FileError(
         group[0].path,
@@ -89,7 +90,7 @@ def _form(group: Sequence[Image]) -> tuple[str, ...]:
 def _by_echo(
     images: list[Image], form: tuple[str, ...], request: Request
 ) -> tuple[list[list[Image]], list[Image]]:
-    """For each echo in order, its images in the order of `form`; and the images that are no echo."""
+    """Each echo's images in the order of `form`, and the images that are no echo."""
     known = {image.echo_number: image.echo_time for image in images if image.echo_time is not None}
     known.pop(None, None)
     found: dict[tuple[bool, float], dict[str, Image]] = {}
@@ -137,7 +138,8 @@ def _missing_partner(lone: Image, images: Sequence[Image], form: tuple[str, ...]
     if len(phases) == 1 and len(images) == 3:
         return FileError(
             phases[0].path,
-            "there are two magnitudes but one phase image, which is a field-mapping phase difference",
+            "there are two magnitudes but one phase image, which is a field-mapping "
+            "phase difference",
             "Acquire a multi-echo scan that saves the phase of every echo",
         )
     lacking = next(name for name in form if name != lone.component)
@@ -163,7 +165,10 @@ def _common_grid(images: Sequence[Image]) -> Grid:
     reference, name = grids[fullest], images[fullest].path.name
     for image, grid in zip(images, grids, strict=True):
         if grid.shape[1:] == reference.shape[1:] and grid.shape != reference.shape:
-            cause = f"its {image.component} image has {grid.shape[0]} of {reference.shape[0]} slices, so a slice is missing"
+            cause = (
+                f"its {image.component} image has {grid.shape[0]} of {reference.shape[0]} slices, "
+                "so a slice is missing"
+            )
             raise FileError(image.path, cause, _AGAIN)
         if not grid.matches(reference):
             raise FileError(

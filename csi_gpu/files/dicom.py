@@ -161,7 +161,10 @@ def _slice_step(stack: Sequence[Frame]) -> np.ndarray:
     gaps = np.linalg.norm(steps, axis=1)
     before, after = stack[gaps.argmin()], stack[gaps.argmin() + 1]
     if gaps.min() < 1e-3:
-        cause = f"it repeats the slice and echo of {before.path.name}, as repeated scans or separate coils do"
+        cause = (
+            f"it repeats the slice and echo of {before.path.name}, as repeated scans or "
+            "separate coils do"
+        )
         raise FileError(after.path, cause, "Keep one coil-combined acquisition in the folder")
     stated = abs(stack[0].slice_step or 0.0)
     if np.ptp(gaps) > _UNEVEN * gaps.min() or (len(stack) == 2 and 0 < 1.9 * stated < gaps[0]):

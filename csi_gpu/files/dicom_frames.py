@@ -52,6 +52,8 @@ def is_dicom(path: Path) -> bool:
 def read_frames(path: Path) -> Iterator[Frame]:
     """Nothing for objects other than MR images."""
     header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+    if not header:
+        raise EOFError("it ends before its first tag")
     kind = str(
         header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID") or _MR_STORAGE
     )

@@ -1,4 +1,4 @@
-"""Read a multi-echo scan from NIfTI files, as BIDS, dcm2niix, ORMIR-MIDS or a person lays them out."""
+"""Read a scan from NIfTI files, as BIDS, dcm2niix, ORMIR-MIDS or a person lays them out."""
 
 import functools
 import math
@@ -192,7 +192,10 @@ def _images(path: Path, name: _Name, sidecar: _Sidecar, request: Request) -> Ite
     for index in range(count):
         yield Image(
             paths=[path],
-            series=f"{path.parent / name.stem} {'' if is_bids else name.clash if number is None else number}",
+            series=(
+                f"{path.parent / name.stem} "
+                f"{'' if is_bids else name.clash if number is None else number}"
+            ),
             number=None if number is None else int(number),
             label=name.stem + (name.clash if number is None else ""),
             protocol=f"{path.parent} {sidecar.text('ProtocolName')}",

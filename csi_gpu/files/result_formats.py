@@ -1,4 +1,4 @@
-"""The three ways to store a result's arrays. Each takes and returns them in the API's axis order."""
+"""The three ways to store a result's arrays. All take them in the API's axis order."""
 
 import json
 import zipfile

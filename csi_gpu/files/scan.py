@@ -49,7 +49,8 @@ class Request:
         if size > self.max_bytes:
             raise FileError(
                 path,
-                f"its header claims {size / 1e9:.3g} GB, beyond the size limit of {self.max_bytes / 1e9:.3g} GB",
+                f"its header claims {size / 1e9:.3g} GB, beyond the size limit of "
+                f"{self.max_bytes / 1e9:.3g} GB",
                 "If that is right, raise max_bytes (--max-size)",
             )
 

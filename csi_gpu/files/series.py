@@ -13,7 +13,7 @@ _PARTNERS = {"phase": "magnitude", "imaginary": "real"}
 def choose(
     images: Sequence[Image], folder: Path, wanted: str | None, containing: Path | None
 ) -> Series:
-    """The images of the scan. `wanted` is a series number or name; `containing` is one of its files."""
+    """The images of the scan. `wanted` is its number or name; `containing` is one of its files."""
     by_series: dict[str, Series] = {}
     for image in images:
         by_series.setdefault(image.series, []).append(image)

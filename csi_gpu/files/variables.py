@@ -103,12 +103,14 @@ def _arranged(
         raise FileError(
             path,
             f"its images have the shape {images.shape}",
-            "Store two or three spatial axes, and name the others with echo_axis and coil_axis (--echo-axis, --coil-axis)",
+            "Store two or three spatial axes, and name the others with echo_axis and coil_axis "
+            "(--echo-axis, --coil-axis)",
         )
     if count is not None and images.shape[echo] != count:
         raise FileError(
             path,
-            f"its images have the shape {images.shape}, with {images.shape[echo]} echoes for {count} echo times",
+            f"its images have the shape {images.shape}, with {images.shape[echo]} echoes for "
+            f"{count} echo times",
             "Check the echo times, or name the axis with echo_axis (--echo-axis)",
         )
     space = [axis for axis in range(ndim) if axis not in [a % ndim for a in named]]

@@ -16,12 +16,10 @@ from csi_gpu.kernels.search import Candidate, least
 
 Planes = Sequence[Array]
 
-# The share of its belief that a voxel passes on. Tree reweighting (½) needs some 40 rounds on
-# real scans to reach the energy that this reaches in 6; plain belief propagation (1) is worse.
-_SHARE = 0.9
 _GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
 _TIE = 0.002  # residuals closer than this share of the energy are within the grid's error
 _MEMORY = 0.85  # how much evidence survives one voxel: it is pooled over about six
+_BY_CHANCE = 0.5  # a contrast below minus this counts against a voxel, whatever its neighbours say
 _CONVINCING = 0.15  # the mean contrast of residuals that gives a confidence of 1 − 1/e
 
 
@@ -72,9 +70,10 @@ def pass_messages(
     stale: Planes,
     opposing: Planes,
     coupling: float,
+    share: float,
     ruler: Ruler,
 ) -> tuple[Sender, tuple[Planes, Planes]]:
-    """Renew the messages of one direction, and return (beliefs, messages)."""
+    """Renew the messages of one direction, passing on `share` of each belief."""
     stiffness = coupling * xp.minimum(energy, sender.energy)
     offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
 
@@ -85,7 +84,7 @@ def pass_messages(
     first, *others = map(cheapest, fields)
     messages = [cost - first for cost in others]
     beliefs = [b + new - old for b, new, old in zip(beliefs, messages, stale, strict=True)]
-    costs = [_SHARE * b - back for b, back in zip(beliefs, opposing, strict=True)]
+    costs = [share * b - back for b, back in zip(beliefs, opposing, strict=True)]
     return Sender(fields, costs, energy), (beliefs, messages)
 
 
@@ -121,7 +120,7 @@ def pool(
 
 
 @kernel
-def confidence(xp: Namespace, contrast: Array, margin: Array) -> Array:
+def confidence(xp: Namespace, pooled: Array, choice: Choice) -> Array:
     """Near 1 if the data and the neighbours both speak for the choice; 0 if either does not."""
-    support = xp.minimum(contrast, 10 * margin)
+    support = xp.minimum(xp.minimum(pooled, choice.contrast + _BY_CHANCE), 10 * choice.margin)
     return 1 - xp.exp(xp.maximum(support, 0.0) * (-1 / _CONVINCING))

@@ -20,7 +20,8 @@ class Species:
     """A spectrum: peaks at `shifts_ppm` from water, fat being negative, with relative `weights`.
 
     Weights default to equal ones and are scaled to sum to 1, unless they do but for rounding. A
-    species counts as fat in `pdff` if `is_fat` is true; by default, if its name contains fat, oil, lipid or triglyceride.
+    species counts as fat in `pdff` if `is_fat` is true; by default, if its name contains fat,
+    oil, lipid or triglyceride.
     """
 
     name: str

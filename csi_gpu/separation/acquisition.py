@@ -25,7 +25,9 @@ class Oriented(NamedTuple):
     notes: list[str]
 
 
-def checked_coil_axis(coil_axis: Any, shape: Sequence[int]) -> int:
+def checked_coil_axis(coil_axis: Any, shape: Sequence[int]) -> int | None:
+    if coil_axis is None:
+        return None
     ndim = len(shape)
     is_axis = isinstance(coil_axis, numbers.Integral) and -ndim <= int(coil_axis) < ndim
     if isinstance(coil_axis, bool) or not is_axis or coil_axis % ndim == 0:
@@ -67,7 +69,8 @@ def checked_polarities(bipolar: Any, model: SignalModel) -> list[float] | None:
     if count < species + 2:
         raise ValueError(
             f"A bipolar readout adds an unknown phase and gain, so {species} species need at least "
-            f"{species + 2} echoes, but there are {count}. Correct the echoes first, or acquire more."
+            f"{species + 2} echoes, but there are {count}. Correct the echoes first, or "
+            "acquire more."
         )
     return [float(p) for p in polarities]
 

@@ -33,7 +33,7 @@ def assemble(
             "No voxel holds usable signal, so every map is zero; check the data and the mask.",
         ]
     for note in notes:
-        warnings.warn(note, SeparationWarning, stacklevel=3)
+        warnings.warn(note, SeparationWarning, stacklevel=4)
     if not has_fat:
         maps = maps._replace(pdff=None, pdff_std=None)
     return Result(

@@ -42,7 +42,8 @@ def forward(
     c = as_array(concentrations)
     if not c.ndim or c.shape[0] != len(model.names):
         raise ValueError(
-            f"concentrations have shape {tuple(c.shape)}; put the {len(model.names)} species on the first axis."
+            f"concentrations have shape {tuple(c.shape)}; put the {len(model.names)} species on "
+            "the first axis."
         )
     xp = array_namespace(c)
     with devices.on_device(c):
@@ -130,7 +131,10 @@ def project_gradient_bound(
             problem, None, tolerance, checks.count(max_iterations, "max_iterations")
         )
         if result.gap > tolerance:
-            message = f"The projection is only within about {result.gap:.2g} Hz; raise max_iterations or use float64."
+            message = (
+                f"The projection is only within about {result.gap:.2g} Hz; raise max_iterations "
+                "or use float64."
+            )
             warnings.warn(message, SeparationWarning, stacklevel=2)
         return xp.where(present, result.x, field)
 

@@ -1,7 +1,8 @@
 """The paper's method on its own: local descent from a given start."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from csi_gpu.solvers import descent
 from csi_gpu.solvers.descent import Descent, NoiseBall, State
 from csi_gpu.solvers.objectives import objective
 
+_TYPICAL_STEPS = 20  # how much more work than its size a descent is, when weighing a compile
 _UNKNOWNS = ("both", "fieldmap", "r2star")
 
 
@@ -82,147 +84,151 @@ def solve(
     """
     require_solvable(model)
     echoes = devices.detached(checks.checked_echoes(echoes, model))
-    max_iterations = checks.count(max_iterations, "max_iterations")
-    tolerance = checks.number(tolerance, "tolerance", "Hz")
-    weight = checks.number(r2star_tv, "r2star_tv", "the objective's units per 1/s")
-    epsilon = checks.number(regularization, "regularization", "no unit")
-    _check_combination(
-        unknowns,
-        gradient_bound is not None or laplacian_bound is not None,
-        weight,
-        noise_radius,
-        epsilon,
+    options = _Options(
+        bounds={"gradient": gradient_bound, "laplacian": laplacian_bound},
+        step=step,
+        max_iterations=checks.count(max_iterations, "max_iterations"),
+        tolerance=checks.number(tolerance, "tolerance", "Hz"),
+        unknowns=unknowns,
+        r2star_tv=checks.number(r2star_tv, "r2star_tv", "the objective's units per 1/s"),
+        noise_radius=noise_radius,
+        regularization=checks.number(regularization, "regularization", "no unit"),
+        callback=callback,
     )
-    echoes = place(echoes, backend, device)
-    with devices.on_device(echoes), policy.job(20 * math.prod(echoes.shape[1:])) as job:
-        xp, like = array_namespace(echoes), echoes[0, ...]
+    with devices.memory_advice("Solve fewer slices at a time, or pass complex64 data."):
+        echoes = place(echoes, backend, device)
+        work = _TYPICAL_STEPS * math.prod(echoes.shape[1:])
+        with devices.on_device(echoes), policy.job(work) as job:
+            return _solve(_Images.of(echoes, model, mask), initial, options, job)
 
-        def as_map(value: Any, name: str, unit: str, non_negative: bool = True) -> Array:
-            return _image(devices.detached(checks.real_map(value, like, name, unit, non_negative)))
 
-        mask = checks.checked_mask(mask, like)
-        source = survey(
-            [_image(z) for z in checks.in_time_order(echoes, model)],
-            None if mask is None else _image(mask),
-        )
-        volume, scale = source.read(), source.scale
-        bounds = {"gradient": gradient_bound, "laplacian": laplacian_bound}
-        terms = [
-            Term(name, as_map(b, f"{name}_bound", "Hz per voxel"))
-            for name, b in bounds.items()
-            if b is not None
-        ]
-        noise, ball = None, None
-        if noise_radius is not None:
-            if isinstance(noise_radius, str):
-                noise = estimated_noise(source, model)
-                noise_radius = radius_for(model, noise)
-            radius = as_map(noise_radius, "noise_radius", "the echoes' units") * scale
-            ball = NoiseBall(radius, descent.squared_projector(model), epsilon or None)
-        plan = Descent(
-            goal=objective(model, "oblique", unknowns),
-            # The kernels' gradient is twice conj(∂f/∂ξ), and their signal is scaled.
-            length=None
-            if step is None
-            else _positive(as_map(step, "step", "Hz²")) * (0.5 / scale) / scale,
-            field_terms=terms,
-            # The projection works on R2*, which is 2π times the imaginary part of ξ.
-            r2star_terms=[
-                Term("gradient", xp.full_like(volume.energy, weight * (TWO_PI * scale) ** 2), True)
-            ]
-            if weight
-            else [],
-            ball=ball,
-        )
+@dataclass(frozen=True)
+class _Options:
+    bounds: Mapping[str, Any]
+    step: Any
+    max_iterations: int
+    tolerance: float
+    unknowns: str
+    r2star_tv: float
+    noise_radius: Any
+    regularization: float
+    callback: Callable[[Iterate], bool | None] | None
 
-        def shaped(x: Array) -> Array:
-            return xp.reshape(x, like.shape)
-
-        def report(state: State) -> bool:
-            assert callback is not None
-            value = devices.read(state.objective[-1])[0] / scale**2
-            return bool(
-                callback(
-                    Iterate(
-                        len(state.objective), shaped(state.fieldmap), shaped(state.r2star), value
-                    )
-                )
+    def __post_init__(self) -> None:
+        if self.unknowns not in _UNKNOWNS:
+            raise ValueError(f"unknowns is {self.unknowns!r}; choose from {', '.join(_UNKNOWNS)}.")
+        if self.unknowns == "r2star" and any(b is not None for b in self.bounds.values()):
+            raise ValueError(
+                "unknowns='r2star' fixes the fieldmap, so it cannot be bounded; drop the bound."
             )
-
-        state = _first_state(initial, volume, as_map)
-        state = descent.descend(
-            volume, state, plan, max_iterations, tolerance, report if callback else None
-        )
-        point = (state.signal, volume.energy, state.fieldmap, state.r2star)
-        final = map_leaves(shaped, maps.maps(*point, plan.goal, 1 / scale, None, None))
-        return assemble(
-            final._replace(concentrations=xp.stack(final.concentrations)),
-            *(shaped(volume.energy > 0), mask, model, job, []),
-            gradient_bound=None if gradient_bound is None else shaped(terms[0].size),
-            signal=None
-            if ball is None
-            else xp.reshape(_estimate(state, source, model), echoes.shape),
-            field_strength=model.field_strength,
-            iterations=len(state.objective),
-            converged=state.converged,
-            bound_violation=devices.read(
-                descent.largest_violation(state.fieldmap, volume.energy, terms)
-            )[0],
-            objective=descent.history(state) / scale**2,
-            noise_std=noise,
-            r2star_corrected=unknowns != "fieldmap",
-        )
+        if self.unknowns == "fieldmap" and self.r2star_tv:
+            raise ValueError("unknowns='fieldmap' fixes R2*, so r2star_tv cannot act; drop it.")
+        if isinstance(self.noise_radius, str) and self.noise_radius != "auto":
+            raise ValueError(f"noise_radius is {self.noise_radius!r}; pass 'auto' or a radius.")
+        if self.regularization and self.noise_radius is None:
+            raise ValueError("regularization acts inside a noise ball; pass noise_radius too.")
 
 
-def _check_combination(
-    unknowns: str, bounded: bool, weight: float, radius: Any, epsilon: float
-) -> None:
-    if unknowns not in _UNKNOWNS:
-        raise ValueError(f"unknowns is {unknowns!r}; choose from {', '.join(_UNKNOWNS)}.")
-    if unknowns == "r2star" and bounded:
-        raise ValueError(
-            "unknowns='r2star' holds the fieldmap fixed, so it cannot be bounded; drop the bound."
-        )
-    if unknowns == "fieldmap" and weight:
-        raise ValueError("unknowns='fieldmap' holds R2* fixed, so r2star_tv cannot act; drop it.")
-    if isinstance(radius, str) and radius != "auto":
-        raise ValueError(f"noise_radius is {radius!r}; pass 'auto', a number or a map.")
-    if epsilon and radius is None:
-        raise ValueError(
-            "regularization acts on the signal inside a noise ball; pass noise_radius too."
-        )
+@dataclass(frozen=True)
+class _Images:
+    """The echoes as the kernels see them: scaled, and with at least one spatial axis."""
+
+    model: SignalModel
+    like: Array  # one of the caller's images
+    mask: Array | None
+    source: Source
+    volume: Volume
+
+    @staticmethod
+    def of(echoes: Array, model: SignalModel, mask: Any) -> "_Images":
+        mask = checks.checked_mask(mask, echoes[0, ...])
+        source = survey(*map_leaves(_with_axis, (checks.in_time_order(echoes, model), mask)))
+        return _Images(model, echoes[0, ...], mask, source, source.read())
+
+    def given(self, value: Any, name: str, unit: str, non_negative: bool = True) -> Array:
+        value = devices.detached(value)
+        return _with_axis(checks.real_map(value, self.like, name, unit, non_negative))
+
+    def shaped(self, x: Array) -> Array:
+        return array_namespace(x).reshape(x, self.like.shape)
 
 
-def _image(x: Array) -> Array:
+def _solve(images: _Images, initial: Any, options: _Options, job: policy.Job) -> Result:
+    model, volume, scale, shaped = images.model, images.volume, images.source.scale, images.shaped
+    noise = estimated_noise(images.source, model) if isinstance(options.noise_radius, str) else None
+    plan, callback = _descent(images, options, noise), options.callback
+
+    def report(state: State) -> bool:
+        value = devices.read(state.objective[-1])[0] / scale**2
+        iterate = Iterate(len(state.objective), shaped(state.fieldmap), shaped(state.r2star), value)
+        return bool(callback and callback(iterate))
+
+    limits = (options.max_iterations, options.tolerance)
+    state = descent.descend(
+        volume, _first_state(initial, images), plan, *limits, report if callback else None
+    )
+    point = (state.signal, volume.energy, state.fieldmap, state.r2star)
+    final = map_leaves(shaped, maps.maps(*point, plan.goal, 1 / scale, None, None))
+    violation = descent.largest_violation(state.fieldmap, volume.energy, plan.field_terms)
+    bounds = {term.operator: shaped(term.size) for term in plan.field_terms}
+    return assemble(
+        final._replace(concentrations=array_namespace(volume.energy).stack(final.concentrations)),
+        *(shaped(volume.energy > 0), images.mask, model, job, []),
+        gradient_bound=bounds.get("gradient"),
+        signal=None if plan.ball is None else _estimate(state, images),
+        field_strength=model.field_strength,
+        iterations=len(state.objective),
+        converged=state.converged,
+        bound_violation=devices.read(violation)[0],
+        objective=descent.history(state) / scale**2,
+        noise_std=noise,
+        r2star_corrected=options.unknowns != "fieldmap",
+    )
+
+
+def _descent(images: _Images, options: _Options, noise: float | None) -> Descent:
+    """The problem in the kernels' units."""
+    xp, model, scale = array_namespace(images.volume.energy), images.model, images.source.scale
+    length = ball = None
+    if options.step is not None:  # the kernels' gradient is twice conj(∂f/∂ξ)
+        length = images.given(options.step, "step", "Hz²") * (0.5 / scale) / scale
+        if not bool(xp.any(length > 0)):
+            raise ValueError("step is zero; pass a positive step, or None for automatic ones.")
+    if options.noise_radius is not None:
+        radius = options.noise_radius if noise is None else radius_for(model, noise)
+        radius = images.given(radius, "noise_radius", "the echoes' units") * scale
+        ball = NoiseBall(radius, descent.squared_projector(model), options.regularization or None)
+    bounds = [
+        Term(name, images.given(bound, f"{name}_bound", "Hz per voxel"))
+        for name, bound in options.bounds.items()
+        if bound is not None
+    ]
+    penalties = []
+    if options.r2star_tv:  # the projection works on R2*, which is 2π·Im ξ
+        weight = options.r2star_tv * (TWO_PI * scale) ** 2
+        penalties.append(Term("gradient", xp.full_like(images.volume.energy, weight), True))
+    return Descent(objective(model, "oblique", options.unknowns), length, bounds, penalties, ball)
+
+
+def _with_axis(x: Array) -> Array:
     return x if x.ndim else x[None]
 
 
-def _positive(step: Array) -> Array:
-    xp = array_namespace(step)
-    if not bool(xp.any(step > 0)):
-        raise ValueError("step is zero; pass a positive step, or None to let each voxel choose.")
-    return step
-
-
-def _first_state(initial: Any, volume: Volume, as_map: Callable[..., Array]) -> State:
-    initial, xp = as_array(initial), array_namespace(volume.energy)
-    own = array_namespace(initial)
-    parts = (
-        (own.real(initial), own.imag(initial))
-        if own.isdtype(initial.dtype, "complex floating")
-        else (initial, 0.0)
-    )
+def _first_state(initial: Any, images: _Images) -> State:
+    initial, volume = as_array(initial), images.volume
+    own, xp = array_namespace(initial), array_namespace(volume.energy)
+    is_complex = own.isdtype(initial.dtype, "complex floating")
+    parts = (own.real(initial), own.imag(initial)) if is_complex else (initial, 0.0)
     fieldmap, decay = (
-        xp.where(volume.energy > 0, as_map(x, "initial", "Hz", False), 0.0) for x in parts
+        xp.where(volume.energy > 0, images.given(x, "initial", "Hz", False), 0.0) for x in parts
     )
     if not bool(xp.all(xp.isfinite(fieldmap) & xp.isfinite(decay))):
-        raise ValueError(
-            "initial is NaN or infinite where there is signal; pass finite values in Hz."
-        )
+        raise ValueError("initial is NaN or infinite where there is signal; pass finite values.")
     return State(fieldmap, TWO_PI * decay, volume.echoes)
 
 
-def _estimate(state: State, source: Source, model: SignalModel) -> Array:
+def _estimate(state: State, images: _Images) -> Array:
     """The estimated signal, in the caller's units and order of echoes."""
-    planes = preparation.join(state.signal, 1 / source.scale)
-    return array_namespace(planes[0]).stack([planes[i] for i in np.argsort(time_order(model))])
+    planes = preparation.join(state.signal, 1 / images.source.scale)
+    order = np.argsort(time_order(images.model))
+    return array_namespace(planes[0]).stack([images.shaped(planes[i]) for i in order])

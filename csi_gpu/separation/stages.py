@@ -20,7 +20,7 @@ from csi_gpu.kernels.steps import Step
 from csi_gpu.separation.slabs import Footprint, Slab, gather
 from csi_gpu.solvers.descent import largest_violation
 from csi_gpu.solvers.finish import finish, schedule_for
-from csi_gpu.solvers.noise import noise_from, tissue_threshold
+from csi_gpu.solvers.noise import Noise, noise_from, tissue_threshold
 from csi_gpu.solvers.objectives import spare_values
 from csi_gpu.solvers.protocol import Protocol
 from csi_gpu.solvers.start import Couplings, finest_axes, global_start
@@ -35,11 +35,11 @@ _UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged
 @dataclass(frozen=True)
 class Task:
     source: Source
+    bound: Array | str | None
+    initial: Array | None
     protocol: Protocol
     couplings: Couplings
     slabs: Sequence[Slab]
-    bound: Array | str | None
-    initial: Array | None
     noise: float | None  # in the data's units
     coils: int
 
@@ -78,53 +78,30 @@ def footprint(protocol: Protocol, real_bytes: int, fused: bool) -> Footprint:
 
 def run(task: Task, advance: Callable[[], None]) -> Outcome:
     """`advance` is called twice for each slab."""
-    source, period = task.source, task.protocol.plan.ruler.period
-    reader = lambda slab: source.read((slab.solved,))  # noqa: E731
-    if len(task.slabs) == 1:
-        reader = functools.partial(lambda volume, _: volume, source.read())
-
-    pooling = _pooling(task)
+    source, period, pooling = task.source, task.protocol.plan.ruler.period, _pooling(task)
+    whole = source.read() if len(task.slabs) == 1 else None
 
     def locate(slab: Slab, so_far: _Located | None) -> _Located:
-        located = _locate(task, reader(slab), pooling, slab, so_far)
+        located = _locate(task, whole or source.read((slab.solved,)), pooling, slab, so_far)
         advance()
         return located
 
     own, energy, confidence = gather(task.slabs, locate)
-    noise = _noise(task, own, energy) if task.noise is None else task.noise * source.scale
+    sigma = _noise(task, own, energy) if task.noise is None else task.noise * source.scale
+    noise = Noise(sigma, tissue_threshold(sigma, len(source.echoes), task.coils))
     fieldmap, r2star, compliance = own[:3]
     del own
-    threshold = tissue_threshold(noise, len(source.echoes), task.coils)
     if period and task.initial is None:
-        fieldmap = unwrap(fieldmap, compliance, energy, period, noise, threshold)
+        fieldmap = unwrap(fieldmap, compliance, energy, period, *noise)
     del compliance
     unsettled = []
 
     def refine(slab: Slab, _: object) -> Images:
-        volume, part = reader(slab), (slab.solved, ...)
-        bound = (
-            task.bound if task.bound is None or isinstance(task.bound, str) else task.bound[part]
-        )
-        done = finish(
-            volume,
-            task.protocol.polish(volume, fieldmap[part], r2star[part], _STEPS_UNWRAPPED),
-            *(
-                task.protocol.goal,
-                bound,
-                noise,
-                threshold,
-                task.protocol.plan.ruler,
-                task.couplings,
-            ),
-        )
-        xp = array_namespace(volume.energy)
-        unsettled.append(xp.sum(done.unsettled[slab.inner, ...]))
-        final = maps.maps(
-            *volume, *done[:2], task.protocol.goal, 1 / source.scale, noise, done.prior
-        )
+        volume, part = whole or source.read((slab.solved,)), (slab.solved, ...)
+        images, moving = _refine(task, volume, fieldmap[part], r2star[part], noise, slab)
+        unsettled.append(moving)
         advance()
-        final = final._replace(concentrations=xp.stack(final.concentrations))
-        return Images(final, volume.energy > 0, done.bound)
+        return images
 
     images = gather(task.slabs, refine)
     terms = [] if images.bound is None else [Term("gradient", images.bound)]
@@ -132,11 +109,32 @@ def run(task: Task, advance: Callable[[], None]) -> Outcome:
     first = _STEPS_FROM_START if task.initial is None else _STEPS_FROM_INITIAL
     return Outcome(
         images._replace(confidence=confidence),
-        noise / source.scale,
+        sigma / source.scale,
         violation,
         converged=sum(moving) <= _UNSETTLED * source.density * math.prod(source.shape),
         iterations=first + _STEPS_UNWRAPPED + schedule_for(task.bound).steps,
     )
+
+
+def _refine(
+    task: Task, volume: Volume, fieldmap: Array, r2star: Array, noise: Noise, slab: Slab
+) -> tuple[Images, Array]:
+    """The slab's maps, and how many of its voxels were still moving."""
+    xp, protocol, bound = array_namespace(volume.energy), task.protocol, task.bound
+    if not isinstance(bound, str | None):
+        bound = bound[slab.solved, ...]
+    done = finish(
+        volume,
+        protocol.polish(volume, fieldmap, r2star, _STEPS_UNWRAPPED),
+        protocol,
+        bound,
+        noise,
+        task.couplings,
+    )
+    point = (*volume, done.fieldmap, done.r2star)
+    final = maps.maps(*point, protocol.goal, 1 / task.source.scale, noise.sigma, done.prior)
+    final = final._replace(concentrations=xp.stack(final.concentrations))
+    return Images(final, volume.energy > 0, done.bound), xp.sum(done.unsettled[slab.inner, ...])
 
 
 def _locate(
@@ -145,7 +143,7 @@ def _locate(
     """Each voxel's own best fit, in the basin that the global start or the caller chose."""
     xp, protocol = array_namespace(volume.energy), task.protocol
     choose = functools.partial(
-        global_start, energy=volume.energy, ruler=protocol.plan.ruler, couplings=task.couplings
+        global_start, energy=volume.energy, plan=protocol.plan, couplings=task.couplings
     )
     if task.initial is None:
         anchor = None

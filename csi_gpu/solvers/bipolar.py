@@ -60,7 +60,7 @@ def estimate(
         if refinement % 2 == 0:
             found = _coherent(protocol).candidates(fixed)
             fieldmap, r2star, _ = global_start(
-                found, fixed.energy, protocol.plan.ruler, couplings, rounds=2
+                found, fixed.energy, protocol.plan, couplings, rounds=2
             )
         fieldmap, r2star = protocol.polish(fixed, fieldmap, r2star, 2)[:2]
         evidence = readout.evidence(fixed.echoes, fieldmap, r2star, protocol.goal.basis, polarities)

@@ -33,7 +33,9 @@ def preferred_sign(sample: Volume, protocol: Protocol) -> int:
             for b, s in zip(both.echoes, sample.echoes, strict=True)
         ]
     )
-    residual = xp.minimum(protocol.least_cost(both), _OUTLIER * both.energy) + _ROUNDING * both.energy
+    residual = (
+        xp.minimum(protocol.least_cost(both), _OUTLIER * both.energy) + _ROUNDING * both.energy
+    )
     residual = xp.where(is_tissue(sample.energy), residual, 0.0)
     given, opposite = residual[0, ...], residual[1, ...]
     as_is, conjugated, scatter = read(

@@ -6,10 +6,11 @@ from csi_gpu.backends.types import Array
 from csi_gpu.kernels import steps, weak_signal
 from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.projection import Problem, Term
-from csi_gpu.kernels.ruler import Ruler
-from csi_gpu.kernels.steps import Objective, Prior, Step
+from csi_gpu.kernels.steps import Prior, Step
+from csi_gpu.solvers.noise import Noise
 from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
+from csi_gpu.solvers.protocol import Protocol
 from csi_gpu.solvers.start import Couplings
 
 
@@ -33,22 +34,25 @@ class Finish(NamedTuple):
 def finish(
     volume: Volume,
     own: Step,
-    goal: Objective,
+    protocol: Protocol,
     bound: Array | str | None,
-    noise: float,
-    threshold: float,
-    ruler: Ruler,
+    noise: Noise,
     couplings: Couplings,
 ) -> Finish:
-    """Projected descent under `bound`: an array, "auto" or None. Tissue has more energy than `threshold`."""
+    """Projected descent from `own` under `bound`: an array, "auto" or None."""
     axes, fieldmap, r2star, prior = tuple(couplings), own.fieldmap, own.r2star, None
-    schedule = schedule_for(bound)
+    goal, ruler, schedule, (sigma, threshold) = (
+        protocol.goal,
+        protocol.plan.ruler,
+        schedule_for(bound),
+        noise,
+    )
     if not axes:
         bound = None
     elif isinstance(bound, str):
         weights = list(couplings.values())
         fieldmap, prior = weak_signal.guide(
-            own, volume.energy, noise**2, threshold, ruler, axes, weights
+            own, volume.energy, sigma**2, threshold, ruler, axes, weights
         )
         bound = weak_signal.automatic_bound(fieldmap, volume.energy, threshold, axes)
     del own
@@ -63,7 +67,7 @@ def finish(
             fieldmap, duals, _gap = project(problem, duals, schedule.dual_iterations)
     if bound is not None and schedule is IMPOSED:
         fieldmap = enforce(fieldmap, volume.energy, [Term("gradient", bound)])
-    unsettled = steps.unsettled(before, fieldmap, compliance, volume.energy, threshold, noise)
+    unsettled = steps.unsettled(before, fieldmap, compliance, volume.energy, threshold, sigma)
     return Finish(fieldmap, r2star, bound, prior, unsettled)
 
 

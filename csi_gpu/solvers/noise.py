@@ -1,6 +1,7 @@
 """The noise level of an image, from its own fit."""
 
 import math
+from typing import NamedTuple
 
 from array_api_compat import array_namespace
 
@@ -10,6 +11,11 @@ from csi_gpu.solvers.sampling import is_tissue, quantile
 
 _CHI2_MEDIAN_OF_ONE = 0.4549
 _DIMMEST_TISSUE = 4e-4  # energy relative to bright tissue; ghosts and ringing lie below it
+
+
+class Noise(NamedTuple):
+    sigma: float  # of each real component
+    threshold: float  # the energy ‖s‖² above which a voxel counts as tissue
 
 
 def noise_from(squares: Array, energy: Array, freedom: int) -> float:

@@ -40,14 +40,15 @@ class Protocol:
             found = search.search_common_phase(volume.echoes, likely, self.goal.basis, *grid)
             return [candidate._replace(r2star=held) for candidate in found]
         pooling = pooling or Pooling(axes_of(volume.energy)[:2], 0.0)
-        # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
-        goal = self.goal._replace(least_r2star=TISSUE_R2STAR)
+        goal = self.goal._replace(least_r2star=plan.least_r2star)
         found = search.search(volume, pooling, plan.forms, *grid)
         return [search.assess(volume.echoes, c, goal, plan.preferences, pooling) for c in found]
 
     def least_cost(self, volume: Volume) -> Array:
         """The cost of each voxel's best candidate."""
-        return functools.reduce(array_namespace(volume.energy).minimum, (c.cost for c in self.candidates(volume)))
+        return functools.reduce(
+            array_namespace(volume.energy).minimum, (c.cost for c in self.candidates(volume))
+        )
 
     def polish(self, volume: Volume, fieldmap: Array, r2star: Array, count: int) -> Step:
         return steps.polish(volume.echoes, fieldmap, r2star, self.goal, repeats(count))

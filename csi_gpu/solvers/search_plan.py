@@ -11,6 +11,7 @@ from csi_gpu.backends.trees import Constants, Table
 from csi_gpu.kernels.arithmetic import Complex
 from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.search import Form, Forms, Preferences
+from csi_gpu.kernels.weak_signal import TISSUE_R2STAR
 from csi_gpu.model.periods import common_period
 from csi_gpu.model.signal_model import SignalModel, conditioning, subset, time_order
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
@@ -26,7 +27,11 @@ _JITTER = 0.015  # of the spacing; times this close to a grid repeat well enough
 _WINDOW_PPM, _WINDOW_HZ, _WINDOW_PERIODS = 5.0, 700.0, 1.0
 _SWAP_PPM = 3.4
 _INCOHERENCE = 0.025  # without spare echoes many fits are exact, and only the phases rank them
-_RARITY = 0.003  # pure water and pure silicone fit each other exactly; the commoner one wins
+# The share of its belief that a voxel passes on, in each round of messages. Tree reweighting (½)
+# needs some 40 rounds on real scans for what 0.9 does in 6. Only an implant's rim tells it from
+# water, so with such species the first rounds pass everything, however far.
+_SHARES, _FAR_SHARES = (0.9,) * 6, (1.0, 1.0, 0.9, 0.9, 0.9, 0.9)
+_RARITY = 0.001  # pure water and pure silicone fit each other exactly; the commoner one wins
 _FAT_RARITY = 1.5e-4  # under fast decay, multi-peak fat mimics water better than water mimics fat
 _OFF_CENTRE = 2e-4  # per period²; breaks the exact ties of one-peak spectra
 
@@ -39,6 +44,8 @@ class SearchPlan:
     candidates: int
     ruler: Ruler
     preferences: Preferences
+    shares: tuple[float, ...]
+    least_r2star: float  # of a candidate
 
 
 @functools.lru_cache(maxsize=64)
@@ -73,6 +80,7 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
     if period and swap > period / 2:
         swap = max(abs(math.remainder(swap, period)), period / 10)
     unit = min(natural, 3 * swap)
+    has_rare = species > 2 and any(_are_rare(model))
     is_one_peak = species == 2 and np.allclose(abs(model.matrix), 1)
     return SearchPlan(
         forms=None if is_two_point(model) else Constants(Forms(pairs, forms)),
@@ -80,8 +88,15 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         spacing=width / points,
         candidates=min(_MOST_CANDIDATES, per_period * max(1, math.ceil(width / natural - 0.05))),
         ruler=Ruler(period, 1 / period if period else 0.0, unit**-2),
+        shares=_FAR_SHARES if has_rare else _SHARES,
+        # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
+        # With more species, the misfit that such a floor leaves would decide their ties.
+        least_r2star=0.0 if has_rare else TISSUE_R2STAR,
         preferences=Preferences(
-            rarity=[_RARITY * rare + _FAT_RARITY * (fat and not is_one_peak) for rare, fat in zip(_are_rare(model), model.is_fat, strict=True)],
+            rarity=[
+                _RARITY * rare + _FAT_RARITY * (fat and not is_one_peak)
+                for rare, fat in zip(_are_rare(model), model.is_fat, strict=True)
+            ],
             incoherence=_INCOHERENCE * has_no_spare,
             off_centre=_OFF_CENTRE * is_one_peak / natural**2,
         ),

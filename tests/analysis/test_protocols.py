@@ -26,10 +26,19 @@ def test_swaps_are_found_and_each_gives_the_same_signal(species, exact, near):
     model = SignalModel(TIMES, 3.0, species)
     swaps = analysis.find_swaps(model)
     for kind, offsets in ((True, exact), (False, near)):
-        close([s.offset_hz for s in swaps if s.exact == kind], sorted([*offsets, *(-x for x in offsets)]), 0.06)
+        close(
+            [s.offset_hz for s in swaps if s.exact == kind],
+            sorted([*offsets, *(-x for x in offsets)]),
+            0.06,
+        )
     for swap in swaps:
-        before, after = signal(model, swap.original, 20.0, 0.0), signal(model, swap.swapped, 20 + swap.offset_hz, 0.0)
-        assert np.linalg.norm(after - before) / np.linalg.norm(before) == pytest.approx(swap.mismatch, abs=1e-9)
+        before, after = (
+            signal(model, swap.original, 20.0, 0.0),
+            signal(model, swap.swapped, 20 + swap.offset_hz, 0.0),
+        )
+        assert np.linalg.norm(after - before) / np.linalg.norm(before) == pytest.approx(
+            swap.mismatch, abs=1e-9
+        )
         assert np.abs(np.abs(swap.original) - np.abs(swap.swapped)).max() > 0.5
 
 
@@ -59,7 +68,9 @@ def test_the_lattice_depends_on_tolerance_and_support():
 def test_rank_conditions():
     assert analysis.submatrix_condition(MODEL)
     assert analysis.jacobian_condition(MODEL)
-    assert not analysis.submatrix_condition(SignalModel(np.arange(1, 5) / (2 * SHIFT), 3.0, ONE_PEAK))
+    assert not analysis.submatrix_condition(
+        SignalModel(np.arange(1, 5) / (2 * SHIFT), 3.0, ONE_PEAK)
+    )
     assert not analysis.jacobian_condition(SignalModel(TIMES[:3], 3.0))
 
 
@@ -77,9 +88,17 @@ def test_the_test_for_a_given_signal(on):
 def test_cramer_rao_predicts_monte_carlo(species, pdff):
     model = SignalModel(scenarios.SIX, 3.0, species)
     c = np.multiply.outer([1 - pdff, pdff, 0][: len(species)], np.ones((60, 60)))
-    echoes = scenarios.with_noise(signal(model, c, np.full((60, 60), 30.0), 60.0), 1 / 50).astype(np.complex64)
-    result = csi_gpu.separate(echoes, model.echo_times, 3.0, species, initial_fieldmap=30, gradient_bound=None)
-    close([result.pdff.std(), result.r2star.std(), result.fieldmap.std()], analysis.cramer_rao(model, pdff, 60, 50), rtol=0.1)
+    echoes = scenarios.with_noise(signal(model, c, np.full((60, 60), 30.0), 60.0), 1 / 50).astype(
+        np.complex64
+    )
+    result = csi_gpu.separate(
+        echoes, model.echo_times, 3.0, species, initial_fieldmap=30, gradient_bound=None
+    )
+    close(
+        [result.pdff.std(), result.r2star.std(), result.fieldmap.std()],
+        analysis.cramer_rao(model, pdff, 60, 50),
+        rtol=0.1,
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,7 +119,11 @@ def test_many_echoes_without_a_divisor():
     times = np.cumsum(np.random.default_rng(0).uniform(0.7e-3, 1.3e-3, 32))
     report = analysis.assess_protocol(SignalModel(times, 3.0, (*ONE_PEAK, "silicone")))
     assert report.period_hz == np.inf
-    close([s.offset_hz for s in report.swaps if s.exact and s.offset_hz > 0], np.array([1.5, 3.4, 4.9]) * 42.58 * 3, 0.01)
+    close(
+        [s.offset_hz for s in report.swaps if s.exact and s.offset_hz > 0],
+        np.array([1.5, 3.4, 4.9]) * 42.58 * 3,
+        0.01,
+    )
 
 
 def test_work_beyond_the_limits_is_refused():
@@ -113,11 +136,17 @@ def test_work_beyond_the_limits_is_refused():
 
 
 def test_a_suggestion_respects_the_limits_and_beats_echoes_in_phase():
-    times = analysis.suggest_echo_times(6, 3.0, min_first_echo=1.5e-3, min_spacing=2.2e-3, max_last_echo=0.02)
+    times = analysis.suggest_echo_times(
+        6, 3.0, min_first_echo=1.5e-3, min_spacing=2.2e-3, max_last_echo=0.02
+    )
     assert times[0] >= 1.5e-3
     assert np.diff(times).min() >= 2.2e-3 - 1e-12
     assert times[-1] <= 0.02
-    better, worse = (analysis.cramer_rao(SignalModel(t, 3.0)).pdff for t in (times, even(2.3, 2.3, 6)))
+    better, worse = (
+        analysis.cramer_rao(SignalModel(t, 3.0)).pdff for t in (times, even(2.3, 2.3, 6))
+    )
     assert better < worse / 2
     with pytest.raises(ValueError, match="do not fit"):
-        analysis.suggest_echo_times(6, 3.0, min_first_echo=1e-3, min_spacing=1e-3, max_last_echo=4e-3)
+        analysis.suggest_echo_times(
+            6, 3.0, min_first_echo=1e-3, min_spacing=1e-3, max_last_echo=4e-3
+        )

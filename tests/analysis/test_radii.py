@@ -17,7 +17,9 @@ METHODS = ("lambert", "loose", "tighter", "numerical")
 def derivatives(s, xi):
     """Rs, R′s and R″s by dense matrices, for an array of ξ."""
     lags = 2j * np.pi * np.subtract.outer(TIMES, TIMES)
-    matrix = (np.eye(6) - MODEL.matrix @ np.linalg.pinv(MODEL.matrix)) * np.exp(np.multiply.outer(xi, lags))
+    matrix = (np.eye(6) - MODEL.matrix @ np.linalg.pinv(MODEL.matrix)) * np.exp(
+        np.multiply.outer(xi, lags)
+    )
     return [(matrix * lags**n) @ s for n in range(3)]
 
 
@@ -43,7 +45,9 @@ def test_the_numerical_radius_matches_brute_force(on):
     expected = []
     for s, xi in zip(ECHOES.T, XI, strict=True):
         outside = next(r for r in range(2, 200, 2) if brute_quotient(s, xi, r) < 0.5)
-        expected.append(brentq(lambda r, s=s, xi=xi: brute_quotient(s, xi, r) - 0.5, outside - 2, outside))
+        expected.append(
+            brentq(lambda r, s=s, xi=xi: brute_quotient(s, xi, r) - 0.5, outside - 2, outside)
+        )
     close(radius("numerical", on(ECHOES)), expected, rtol=5e-3)
 
 
@@ -53,11 +57,21 @@ def test_the_analytic_radii_solve_the_papers_corrected_equations(on):
     for i, (s, xi) in enumerate(zip(ECHOES.T, XI, strict=True)):
         _, first, second = map(np.linalg.norm, derivatives(s, xi))
         energy = np.linalg.norm(s) ** 2
-        plus = (second / (4 * tau**2.5) * (np.sqrt(1 + 8 * (1 - rho) * (tau * first / second) ** 2) - 1)) ** 2
-        gamma = [2 * energy * np.exp(tau_s * xi.imag) * np.expm1(tau_s * r) / tau_s for r in (loose[i], tighter[i])]
-        assert lambert[i] == pytest.approx(lambertw(tau_s * np.exp(-tau_s * xi.imag) * plus / (2 * energy)).real / tau_s)
+        plus = (
+            second / (4 * tau**2.5) * (np.sqrt(1 + 8 * (1 - rho) * (tau * first / second) ** 2) - 1)
+        ) ** 2
+        gamma = [
+            2 * energy * np.exp(tau_s * xi.imag) * np.expm1(tau_s * r) / tau_s
+            for r in (loose[i], tighter[i])
+        ]
+        assert lambert[i] == pytest.approx(
+            lambertw(tau_s * np.exp(-tau_s * xi.imag) * plus / (2 * energy)).real / tau_s
+        )
         assert gamma[0] == pytest.approx(plus)
-        loss = tau * np.sqrt(tighter[i] * gamma[1]) * second + tau**3 * (1 + np.sqrt(tau * tighter[i])) * gamma[1]
+        loss = (
+            tau * np.sqrt(tighter[i] * gamma[1]) * second
+            + tau**3 * (1 + np.sqrt(tau * tighter[i])) * gamma[1]
+        )
         assert loss == pytest.approx((1 - rho) * first**2)
 
 
@@ -69,7 +83,9 @@ def test_radii_ignore_the_signals_scale_and_descent_from_inside_converges(method
         close(radius(method, (factor * ECHOES).astype(np.complex64)), found, rtol=2e-3)
     step = 0.99 * analysis.step_limit(ECHOES, MODEL, FIELDMAP, R2STAR)
     for direction in (1, 1j, -1):
-        result = csi_gpu.solve(ECHOES, MODEL, XI + 0.99 * found * direction, step=step, tolerance=1e-9)
+        result = csi_gpu.solve(
+            ECHOES, MODEL, XI + 0.99 * found * direction, step=step, tolerance=1e-9
+        )
         close(result.fieldmap, FIELDMAP, 1e-7)
 
 

@@ -14,7 +14,7 @@ import pytest
 
 import csi_gpu
 from benchmarks import scenarios
-from csi_gpu.backends import cuda, fusion, policy
+from csi_gpu.backends import cuda, engines, policy
 from tests.support import MODEL, close, separate, small_body, voxels
 
 HARNESS = """
@@ -23,10 +23,12 @@ HARNESS = """
 #define __global__
 static struct {{ unsigned x; }} blockIdx, blockDim, threadIdx;
 {source}
-template <class... A, size_t... I> void call(void (*f)(A...), void** p, std::index_sequence<I...>) {{
+template <class... A, size_t... I>
+void call(void (*f)(A...), void** p, std::index_sequence<I...>) {{
     f(*(A*)p[I]...);
 }}
-template <class... A> void call(void (*f)(A...), void** p) {{ call(f, p, std::index_sequence_for<A...>()); }}
+template <class... A>
+void call(void (*f)(A...), void** p) {{ call(f, p, std::index_sequence_for<A...>()); }}
 extern "C" void launch(unsigned blocks, unsigned threads, void** parameters) {{
     blockDim.x = threads;
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
@@ -80,7 +82,7 @@ def cuda_tensors(torch, on_host, monkeypatch):
         return (0,)
 
     monkeypatch.setattr(cuda, "compile_to_binary", compile_and_remember)
-    monkeypatch.setattr(fusion, "_torch_engine", lambda arrays: "cuda")
+    monkeypatch.setattr(engines, "_torch_engine", lambda arrays: "cuda")
     stand_ins = {
         "cuCtxGetCurrent": lambda: (0, 1),
         "cuCtxSetCurrent": lambda context: (0,),
@@ -114,8 +116,14 @@ def test_separate_through_the_cuda_source(torch, cuda_tensors, name):
         options, truth = {"bipolar": True, "coil_axis": 1}, SimpleNamespace(mask=truth.mask[1])
     elif name == "two echoes":
         echoes, times = echoes[:2], times[:2]
-    with pytest.warns(csi_gpu.SeparationWarning) if name == "two echoes" else contextlib.nullcontext():
-        fused, eager = both_ways(lambda: csi_gpu.separate(torch.tensor(echoes), times, 3.0, **options))
+    with (
+        pytest.warns(csi_gpu.SeparationWarning)
+        if name == "two echoes"
+        else contextlib.nullcontext()
+    ):
+        fused, eager = both_ways(
+            lambda: csi_gpu.separate(torch.tensor(echoes), times, 3.0, **options)
+        )
     close(fused.pdff[truth.mask], eager.pdff[truth.mask], 1e-3)
     assert set(cuda_tensors) == {77}  # every launch went to the caller's stream
 
@@ -125,11 +133,19 @@ def test_the_papers_methods_through_the_cuda_source_in_double(torch, cuda_tensor
     point = (torch.tensor(echoes), MODEL, fieldmap, r2star)
 
     def everything():
-        options = {"laplacian_bound": 500, "r2star_tv": 1e-6, "noise_radius": 0.03, "regularization": 0.01}
+        options = {
+            "laplacian_bound": 500,
+            "r2star_tv": 1e-6,
+            "noise_radius": 0.03,
+            "regularization": 0.01,
+        }
         solved = csi_gpu.solve(point[0], MODEL, fieldmap, 300, max_iterations=3, **options)
         return (
             *(solved.fieldmap, solved.signal, csi_gpu.residual_gradient(*point)),
-            *(csi_gpu.residual_hessian(*point).pure, csi_gpu.analysis.curvature_quotient(*point, 5.0)),
+            *(
+                csi_gpu.residual_hessian(*point).pure,
+                csi_gpu.analysis.curvature_quotient(*point, 5.0),
+            ),
             csi_gpu.forward(csi_gpu.fit_concentrations(*point), *point[1:]),
         )
 
@@ -141,16 +157,20 @@ def test_the_cupy_launcher_passes_arguments_in_order(on_host, monkeypatch):
     def raw_kernel(text, name):
         def launch(grid, block, arguments):
             cells = [np.array(x if isinstance(x, np.generic) else x.ctypes.data) for x in arguments]
-            on_host(text)(*grid, *block, (ctypes.c_void_p * len(cells))(*(c.ctypes.data for c in cells)))
+            on_host(text)(
+                *grid, *block, (ctypes.c_void_p * len(cells))(*(c.ctypes.data for c in cells))
+            )
 
         return launch
 
     stream = SimpleNamespace(get_current_stream=lambda: SimpleNamespace(ptr=0))
     arrays = {name: getattr(np, name) for name in ("ascontiguousarray", "empty", "asarray")}
-    stand_in = SimpleNamespace(RawKernel=raw_kernel, cuda=stream, ndarray=type("ndarray", (), {}), **arrays)
+    stand_in = SimpleNamespace(
+        RawKernel=raw_kernel, cuda=stream, ndarray=type("ndarray", (), {}), **arrays
+    )
     monkeypatch.setitem(sys.modules, "cupy", stand_in)
     monkeypatch.setattr(cuda._CuPy, "current", lambda self: contextlib.nullcontext())
-    monkeypatch.setattr(fusion, "_import_engine", lambda name: cuda)
+    monkeypatch.setattr(engines, "_import_engine", lambda name: cuda)
     truth, echoes = small_body((3, 18, 21))
     fused, eager = both_ways(lambda: separate(echoes))
     close(fused.pdff[truth.mask], eager.pdff[truth.mask], 1e-3)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import csi_gpu
-from csi_gpu.backends import fusion, policy, threads
+from csi_gpu.backends import engines, policy, threads
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.fusion import fold, kernel, pack, shift, sweep
 from csi_gpu.backends.trees import Constants, Table
@@ -23,7 +23,9 @@ def elementary(xp, x):
 
 @kernel
 def mixed(xp, z, x, flag, scale, constants, table):
-    near = shift(xp, shift(xp, x, -1, 1) * x, -3, -1) + shift(xp, xp.where(flag, xp.imag(z), 0.0), -2, 1)
+    near = shift(xp, shift(xp, x, -1, 1) * x, -3, -1) + shift(
+        xp, xp.where(flag, xp.imag(z), 0.0), -2, 1
+    )
     looped = fold(xp, lambda carry, row: carry * row[0] + row[1] * x, xp.real(z), table)
     return pack(xp, near * scale, looped + constants[0]), ~flag | (x > 0)
 
@@ -105,7 +107,7 @@ def test_torch_compile_runs_the_same_record(torch, monkeypatch):
     def stencil(xp, z, x, scale, constants):
         return pack(xp, shift(xp, xp.exp(x), -1, 1) * scale, xp.maximum(xp.real(z), constants[0]))
 
-    monkeypatch.setattr(fusion, "_torch_engine", lambda arrays: "inductor")
+    monkeypatch.setattr(engines, "_torch_engine", lambda arrays: "inductor")
     x = torch.linspace(0, 1, 12).reshape(3, 4)
     arguments = (torch.complex(x, x), x, 2.0, Constants((0.5,)))
     with policy.job(1) as job:
@@ -134,7 +136,9 @@ def engine_of(process):
     engine, value = process.communicate()[0].split("|")
     model = csi_gpu.SignalModel([1e-3, 2e-3, 3e-3], 3)
     with csi_gpu.fusion(False):
-        assert float(value) == pytest.approx(csi_gpu.residual(np.full(3, 1j), model, 20, 0), abs=1e-8)
+        assert float(value) == pytest.approx(
+            csi_gpu.residual(np.full(3, 1j), model, 20, 0), abs=1e-8
+        )
     return engine
 
 

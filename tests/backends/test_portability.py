@@ -15,11 +15,22 @@ from csi_gpu.backends import policy, profiling, selection
 from csi_gpu.backends.selection import Target, obstacle, resolve
 from csi_gpu.kernels import preparation
 from csi_gpu.solvers.finish import finish
+from csi_gpu.solvers.noise import Noise
 from csi_gpu.solvers.protocol import Protocol
 from csi_gpu.solvers.start import global_start
 from tests.support import MODEL, close, separate, share_right, small_body
 
-LAYERS = ["backends", "model", "kernels", "solvers", "inputs", "analysis", "separation", "files", "cli"]
+LAYERS = [
+    "backends",
+    "model",
+    "kernels",
+    "solvers",
+    "inputs",
+    "analysis",
+    "separation",
+    "files",
+    "cli",
+]
 
 
 def test_nothing_needs_float64():
@@ -28,7 +39,9 @@ def test_nothing_needs_float64():
     single = array_api_strict.asarray(coils, device=array_api_strict.Device("no_float64"))
     result = separate(single, coil_axis=1, bipolar=True, mask=truth.mask)
     assert share_right(result, truth) > 0.99
-    solved = csi_gpu.solve(single[:, 0, ...], MODEL, truth.fieldmap, 50.0, noise_radius="auto", max_iterations=2)
+    solved = csi_gpu.solve(
+        single[:, 0, ...], MODEL, truth.fieldmap, 50.0, noise_radius="auto", max_iterations=2
+    )
     assert result.pdff.device == solved.pdff.device == single.device
 
 
@@ -40,9 +53,11 @@ def test_sweeps_and_projections_never_read_the_device(torch):
     with FakeTensorMode():
         echoes = torch.empty((6, 1, 2, 2), dtype=torch.complex64, device="meta")
         volume = preparation.prepare(list(echoes), None, 1.0, 1.0)
-        start = global_start(protocol.candidates(volume), volume.energy, protocol.plan.ruler, couplings, rounds=1)
+        start = global_start(
+            protocol.candidates(volume), volume.energy, protocol.plan, couplings, rounds=1
+        )
         own = protocol.polish(volume, start.fieldmap, start.r2star, 1)
-        done = finish(volume, own, protocol.goal, "auto", 0.1, 0.1, protocol.plan.ruler, couplings)
+        done = finish(volume, own, protocol, "auto", Noise(0.1, 0.1), couplings)
         gradient = csi_gpu.residual_gradient(echoes, MODEL, done.fieldmap, done.r2star)
     assert gradient.device.type == "meta"
 
@@ -58,7 +73,9 @@ def test_no_array_is_made_on_the_default_device(torch, fused):
     assert solved.pdff.device.type == "cpu"
 
 
-@pytest.mark.parametrize("form", ["strided", "lazily conjugated", "requires gradients", "under autocast"])
+@pytest.mark.parametrize(
+    "form", ["strided", "lazily conjugated", "requires gradients", "under autocast"]
+)
 def test_awkward_tensors(torch, form):
     echoes = torch.tensor(small_body()[1])
     awkward = {
@@ -100,7 +117,9 @@ def test_a_gpu_would_wait_rarely(torch, options):
     assert counts.operations < 600
 
 
-@pytest.mark.parametrize(("backend", "device"), [(None, "cuda"), ("cupy", None), ("torch", "cuda:1"), (None, "mps")])
+@pytest.mark.parametrize(
+    ("backend", "device"), [(None, "cuda"), ("cupy", None), ("torch", "cuda:1"), (None, "mps")]
+)
 def test_a_missing_device_is_an_error_that_says_what_to_install(monkeypatch, backend, device):
     for name in ("cupy", "torch"):
         monkeypatch.setitem(sys.modules, name, None)
@@ -110,7 +129,9 @@ def test_a_missing_device_is_an_error_that_says_what_to_install(monkeypatch, bac
 
 
 def test_a_device_alone_picks_a_library_that_can_serve_it(monkeypatch):
-    monkeypatch.setattr(selection, "obstacle", lambda backend, device: "absent" if backend == "cupy" else None)
+    monkeypatch.setattr(
+        selection, "obstacle", lambda backend, device: "absent" if backend == "cupy" else None
+    )
     assert resolve(None, "cuda:1") == Target("torch", "cuda:1")
     assert resolve(None, "auto") == Target("torch", "cuda")
 
@@ -140,5 +161,9 @@ def test_imports_point_down_and_only_backends_name_array_libraries():
         names = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
         names += [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
         for top, below, *_ in (f"{name}.".split(".") for name in names):
-            assert top not in ("torch", "cupy", "numba", "llvmlite") or path.parent.name == "backends", path
-            assert top != "csi_gpu" or below not in LAYERS[LAYERS.index(path.parent.name) + 1 :], path
+            assert (
+                top not in ("torch", "cupy", "numba", "llvmlite") or path.parent.name == "backends"
+            ), path
+            assert top != "csi_gpu" or below not in LAYERS[LAYERS.index(path.parent.name) + 1 :], (
+                path
+            )

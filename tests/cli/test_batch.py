@@ -34,8 +34,15 @@ def wait_until(condition, seconds=120):
 
 
 def test_a_cohort_with_namesakes_and_a_broken_scan(tmp_path, capsys):
-    namesakes = [writers.npz(tmp_path / site / "scan.npz", gain * ECHOES) for site, gain in (("a", 1), ("b", 2))]
-    formula, broken, out = writers.npz(tmp_path / "=cmd.npz"), tmp_path / "broken.mat", tmp_path / "out"
+    namesakes = [
+        writers.npz(tmp_path / site / "scan.npz", gain * ECHOES)
+        for site, gain in (("a", 1), ("b", 2))
+    ]
+    formula, broken, out = (
+        writers.npz(tmp_path / "=cmd.npz"),
+        tmp_path / "broken.mat",
+        tmp_path / "out",
+    )
     broken.write_bytes(b"junk")
     inputs = [*namesakes, broken, formula, namesakes[0]]
     assert run(inputs, out, "--workers", "2") == 1
@@ -48,7 +55,12 @@ def test_a_cohort_with_namesakes_and_a_broken_scan(tmp_path, capsys):
 
     written = {path: path.stat().st_mtime_ns for path in out.glob("*/*")}
     assert run([formula, namesakes[1]], out) == 0
-    assert sorted(row["status"] for row in summary(out).values()) == ["done", "failed", "skipped", "skipped"]
+    assert sorted(row["status"] for row in summary(out).values()) == [
+        "done",
+        "failed",
+        "skipped",
+        "skipped",
+    ]
     assert run([formula], out, "--bipolar") == 1
     assert "other options" in capsys.readouterr().err
     assert {path: path.stat().st_mtime_ns for path in out.glob("*/*")} == written
@@ -75,21 +87,52 @@ def test_the_local_cluster_listens_on_loopback_only():
 
 def test_workers_of_a_host_take_one_device_each():
     names = ["0", "1", "2"]
-    assert [batch.device_for(n, names, ["cuda:0", "cuda:1"]) for n in names] == ["cuda:0", "cuda:1", "cuda:0"]
+    assert [batch.device_for(n, names, ["cuda:0", "cuda:1"]) for n in names] == [
+        "cuda:0",
+        "cuda:1",
+        "cuda:0",
+    ]
 
 
 def test_nothing_is_lost_when_a_worker_is_killed(tmp_path):
     inputs, out = [writers.npz(tmp_path / f"scan{i}.npz") for i in range(10)], tmp_path / "out"
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=0, **local) as cluster, distributed.Client(cluster) as client:
-        worker = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
-        worker += ["--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        processes = {name: subprocess.Popen([*worker, "--name", name], stderr=subprocess.DEVNULL) for name in "ab"}
+    with (
+        distributed.LocalCluster(n_workers=0, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        worker = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            cluster.scheduler_address,
+            "--no-nanny",
+        ]
+        worker += [
+            "--nthreads",
+            "1",
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+        processes = {
+            name: subprocess.Popen([*worker, "--name", name], stderr=subprocess.DEVNULL)
+            for name in "ab"
+        }
         try:
             client.wait_for_workers(2, timeout=120)
             command = [sys.executable, "-m", "csi_gpu", "batch", *inputs, "-o", out, "--no-picture"]
-            processes["batch"] = subprocess.Popen([*command, "--scheduler", cluster.scheduler_address])
-            busy = wait_until(lambda: list(out.glob("*/result.json")) and [a for a, tasks in client.processing().items() if tasks])
+            processes["batch"] = subprocess.Popen(
+                [*command, "--scheduler", cluster.scheduler_address]
+            )
+            busy = wait_until(
+                lambda: (
+                    list(out.glob("*/result.json"))
+                    and [a for a, tasks in client.processing().items() if tasks]
+                )
+            )
             processes[client.scheduler_info()["workers"][busy[0]]["name"]].kill()
             assert len(list(out.glob("*/result.json"))) < len(inputs)
             assert processes["batch"].wait(300) == 0
@@ -97,6 +140,9 @@ def test_nothing_is_lost_when_a_worker_is_killed(tmp_path):
             for process in processes.values():
                 process.kill()
                 process.wait()
-    assert sorted(path.name for path in out.iterdir()) == [*(path.stem for path in inputs), "summary.csv"]
+    assert sorted(path.name for path in out.iterdir()) == [
+        *(path.stem for path in inputs),
+        "summary.csv",
+    ]
     assert {row["status"] for row in summary(out).values()} == {"done"}
     assert all(share_right(csi_gpu.load_result(out / path.stem), TRUTH) == 1 for path in inputs)

@@ -39,7 +39,12 @@ def test_import_and_help_load_nothing_heavy():
         "with contextlib.suppress(SystemExit): cli.main(['separate', '--help'])\n"
         "assert not {'numba', 'torch', 'cupy', 'matplotlib', 'dask'} & set(sys.modules)"
     )
-    assert "examples:" in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    assert (
+        "examples:"
+        in subprocess.run(
+            [sys.executable, "-c", script], check=True, capture_output=True, text=True
+        ).stdout
+    )
 
 
 def test_info_explains_each_target(capsys):
@@ -63,15 +68,39 @@ def test_from_dicom_to_maps_without_the_patients_name(tmp_path, capsys):
     flip = np.diag([1, -1, 1, 1.0])
     flip[1, 3] = 19
     labels = writers.volume(tmp_path / "labels.nii", TRUTH.labels[:, ::-1], affine=AFFINE @ flip)
-    assert run("separate", source, "-o", out, "--labels", labels, "--series", "secret", "--format", "NIfTI", "npz", "mat") == 0
+    assert (
+        run(
+            "separate",
+            source,
+            "-o",
+            out,
+            "--labels",
+            labels,
+            "--series",
+            "secret",
+            "--format",
+            "NIfTI",
+            "npz",
+            "mat",
+        )
+        == 0
+    )
     assert "6 echoes at 1.2, 2.2" in capsys.readouterr().out
     for name in ("water", "fat", "pdff", "fieldmap", "r2star"):
         close(nibabel.load(out / f"{name}.nii.gz").affine, AFFINE, 1e-4)
     result = csi_gpu.load_result(out)
     assert share_right(result, TRUTH) == 1
-    liver = next(row for row in csv.DictReader((out / "regions.csv").read_text().splitlines()) if row["label"] == "4")
+    liver = next(
+        row
+        for row in csv.DictReader((out / "regions.csv").read_text().splitlines())
+        if row["label"] == "4"
+    )
     values = result.pdff[TRUTH.labels == 4]
-    close([float(liver[f"pdff_{kind}"]) for kind in ("mean", "median", "std")], [values.mean(), np.median(values), values.std()], 1e-5)
+    close(
+        [float(liver[f"pdff_{kind}"]) for kind in ("mean", "median", "std")],
+        [values.mean(), np.median(values), values.std()],
+        1e-5,
+    )
     for path in out.iterdir():
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
         assert b"secret" not in content.lower().replace(b"\0", b"")
@@ -80,22 +109,80 @@ def test_from_dicom_to_maps_without_the_patients_name(tmp_path, capsys):
 def test_options_reach_the_solver(tmp_path):
     np.save(tmp_path / "scan.npy", scenarios.with_readout_error(ECHOES).conj())
     np.save(tmp_path / "mask.npy", TRUTH.mask)
-    typed = ["--echo-times-ms", "1.2,2.2,3.2,", "4.2", "5.2", "6.2", "--field-strength", "3", "--voxel-size", "5", "2", "1.5"]
-    fit = ["--polarities", "1", "-1", "1", "-1", "1", "-1", "--conjugate", "--gradient-bound", "None", "--mask", tmp_path / "mask.npy"]
-    assert run("separate", tmp_path / "scan.npy", "-o", tmp_path / "out", *typed, *fit, "--species", "Water", "FAT", "--eager", "--no-picture") == 0
+    typed = [
+        "--echo-times-ms",
+        "1.2,2.2,3.2,",
+        "4.2",
+        "5.2",
+        "6.2",
+        "--field-strength",
+        "3",
+        "--voxel-size",
+        "5",
+        "2",
+        "1.5",
+    ]
+    fit = [
+        "--polarities",
+        "1",
+        "-1",
+        "1",
+        "-1",
+        "1",
+        "-1",
+        "--conjugate",
+        "--gradient-bound",
+        "None",
+        "--mask",
+        tmp_path / "mask.npy",
+    ]
+    assert (
+        run(
+            "separate",
+            tmp_path / "scan.npy",
+            "-o",
+            tmp_path / "out",
+            *typed,
+            *fit,
+            "--species",
+            "Water",
+            "FAT",
+            "--eager",
+            "--no-picture",
+        )
+        == 0
+    )
     result = csi_gpu.load_result(tmp_path / "out")
-    assert (result.conjugated, result.fused, result.gradient_bound, result.voxel_size) == (True, False, None, (5, 2, 1.5))
+    assert (result.conjugated, result.fused, result.gradient_bound, result.voxel_size) == (
+        True,
+        False,
+        None,
+        (5, 2, 1.5),
+    )
     assert np.array_equal(result.mask, TRUTH.mask)
     assert share_right(result, TRUTH) > 0.99
 
 
 def test_a_files_flag_is_followed_and_a_wrong_one_reported(tmp_path, capsys):
     wrong = writers.im_data_params() | {"PrecessionIsClockwise": -1}
-    assert run("separate", writers.matlab(tmp_path / "a.mat", {"imDataParams": wrong}), "-o", tmp_path / "out", "-q", "--no-picture") == 0
+    assert (
+        run(
+            "separate",
+            writers.matlab(tmp_path / "a.mat", {"imDataParams": wrong}),
+            "-o",
+            tmp_path / "out",
+            "-q",
+            "--no-picture",
+        )
+        == 0
+    )
     printed = capsys.readouterr()
     assert printed.out == ""
     assert "flag is probably wrong" in printed.err
-    assert "probably wrong" in json.loads((tmp_path / "out" / "result.json").read_text())["warnings"][0]
+    assert (
+        "probably wrong"
+        in json.loads((tmp_path / "out" / "result.json").read_text())["warnings"][0]
+    )
 
 
 def test_overwriting(tmp_path, capsys):
@@ -104,13 +191,20 @@ def test_overwriting(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
     (tmp_path / "out" / "mine.txt").touch()
     assert run(*job, "--overwrite", "--format", "npz") == 0
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["mine.txt", "result.json", "result.npz"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "mine.txt",
+        "result.json",
+        "result.npz",
+    ]
 
 
 def test_termination_leaves_nothing(tmp_path, monkeypatch):
     monkeypatch.setitem(results.WRITERS, "mat", lambda *_: os.kill(os.getpid(), signal.SIGTERM))
     scan = writers.npz(tmp_path / "a.npz")
-    assert run("separate", scan, "-o", tmp_path / "out", "--format", "nifti", "mat", "--no-picture") == 130
+    assert (
+        run("separate", scan, "-o", tmp_path / "out", "--format", "nifti", "mat", "--no-picture")
+        == 130
+    )
     assert list(tmp_path.iterdir()) == [scan]
 
 
@@ -130,7 +224,9 @@ def test_termination_leaves_nothing(tmp_path, monkeypatch):
     ],
 )
 def test_errors_are_short(tmp_path, capsys, options, code, message):
-    assert run("separate", writers.npz(tmp_path / "a.npz"), "-o", tmp_path / "out", *options) == code
+    assert (
+        run("separate", writers.npz(tmp_path / "a.npz"), "-o", tmp_path / "out", *options) == code
+    )
     error = capsys.readouterr().err
     assert message in error
     assert len(error.splitlines()) <= 2
@@ -138,8 +234,15 @@ def test_errors_are_short(tmp_path, capsys, options, code, message):
 
 
 def test_labels_from_elsewhere_are_refused(tmp_path, capsys):
-    labels = writers.volume(tmp_path / "labels.nii", TRUTH.labels, affine=AFFINE + np.eye(4, k=3) * 9)
-    assert run("separate", writers.ormir(tmp_path / "scan"), "-o", tmp_path / "out", "--labels", labels) == 2
+    labels = writers.volume(
+        tmp_path / "labels.nii", TRUTH.labels, affine=AFFINE + np.eye(4, k=3) * 9
+    )
+    assert (
+        run(
+            "separate", writers.ormir(tmp_path / "scan"), "-o", tmp_path / "out", "--labels", labels
+        )
+        == 2
+    )
     assert "lies elsewhere" in capsys.readouterr().err
 
 
@@ -155,7 +258,9 @@ def test_the_picture_has_units_and_the_voxels_aspect(tmp_path, monkeypatch):
     monkeypatch.setattr(overview.Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     overview.draw_overview(separate(ECHOES, voxel_size=(5, 2, 1)), tmp_path / "a.png")
     assert [axes.get_aspect() for axes in figures[0].axes if axes.images] == [2] * 8
-    assert {"%", "Hz", "1/s", "percentage points"} <= {axes.get_ylabel() for axes in figures[0].axes}
+    assert {"%", "Hz", "1/s", "percentage points"} <= {
+        axes.get_ylabel() for axes in figures[0].axes
+    }
 
 
 def test_protocol_as_json(capsys):
@@ -166,10 +271,23 @@ def test_protocol_as_json(capsys):
 
 
 def test_protocol_in_words_with_a_plot_and_a_suggestion(tmp_path, capsys):
-    job = (*PROTOCOL, "2.3", "4.6", "6.9", "9.2", "--min-spacing-ms", "1", "--plot", tmp_path / "p.png")
+    job = (
+        *PROTOCOL,
+        "2.3",
+        "4.6",
+        "6.9",
+        "9.2",
+        "--min-spacing-ms",
+        "1",
+        "--plot",
+        tmp_path / "p.png",
+    )
     assert run(*job) == 0
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("with reservations", "badly conditioned", "Suggested: first echo"))
+    assert all(
+        words in printed
+        for words in ("with reservations", "badly conditioned", "Suggested: first echo")
+    )
     assert imread(tmp_path / "p.png").std() > 0.05
     assert run(*job) == 2
 

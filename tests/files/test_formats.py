@@ -31,7 +31,12 @@ def check(scan, geometry=False):
 @pytest.mark.parametrize(
     ("vendor", "parts", "enhanced"),
     [
-        *((vendor, parts, enhanced) for vendor in ("SIEMENS", "Philips") for parts in ("MP", "RI") for enhanced in (False, True)),
+        *(
+            (vendor, parts, enhanced)
+            for vendor in ("SIEMENS", "Philips")
+            for parts in ("MP", "RI")
+            for enhanced in (False, True)
+        ),
         ("SIEMENS", "MPRI", False),
         (GE, "MPRI", False),
         (GE, "RI", True),
@@ -89,18 +94,27 @@ def test_nifti_layouts_and_phase_scales(tmp_path, write):
 def test_a_scanners_maps_among_the_echoes_are_skipped_and_listed(tmp_path):
     writers.dcm2niix(tmp_path)
     writers.volume(tmp_path / "5_gre_e7.nii", np.abs(ECHOES[0]), {"SeriesNumber": 5})
-    writers.volume(tmp_path / "5_gre_e2a.nii", np.abs(ECHOES[0]), {"EchoTime": 0.002, "ImageType": ["DERIVED", "PRIMARY", "R2_STAR MAP"]})
+    writers.volume(
+        tmp_path / "5_gre_e2a.nii",
+        np.abs(ECHOES[0]),
+        {"EchoTime": 0.002, "ImageType": ["DERIVED", "PRIMARY", "R2_STAR MAP"]},
+    )
     writers.volume(tmp_path / "7_gre.nii", np.abs(ECHOES[0]), {"SeriesNumber": 7})
     scan = csi_gpu.load(tmp_path)
     check(scan)
-    assert [word in " ".join(scan.skipped) for word in ("5_gre_e7", "5_gre_e2a", "7_gre")] == [True] * 3
+    assert [word in " ".join(scan.skipped) for word in ("5_gre_e7", "5_gre_e2a", "7_gre")] == [
+        True
+    ] * 3
 
 
 def test_bare_4d_files(tmp_path):
     writers.volume(tmp_path / "named" / "Mag.nii.gz", np.abs(ECHOES))
     writers.volume(tmp_path / "named" / "Phase.nii.gz", np.angle(ECHOES))
     check(csi_gpu.load(tmp_path / "named", **TYPED), geometry=True)
-    a, b = (writers.volume(tmp_path / f"{name}.nii", part(ECHOES)) for name, part in (("a", np.abs), ("b", np.angle)))
+    a, b = (
+        writers.volume(tmp_path / f"{name}.nii", part(ECHOES))
+        for name, part in (("a", np.abs), ("b", np.angle))
+    )
     check(csi_gpu.load(a, phase=b, **TYPED))
     check(csi_gpu.load(writers.volume(tmp_path / "complex" / "c.nii", ECHOES), **TYPED))
 
@@ -113,7 +127,9 @@ def test_bare_4d_files(tmp_path):
         lambda text: text.encode("utf-16-be"),
         lambda text: text.replace("Doe", "Dö").encode("cp1252"),
         lambda text: text.upper().encode(),
-        lambda text: json.dumps({key: str(value) for key, value in json.loads(text).items()}).encode(),
+        lambda text: json.dumps(
+            {key: str(value) for key, value in json.loads(text).items()}
+        ).encode(),
     ],
 )
 def test_sidecars_as_people_save_them(tmp_path, save):
@@ -128,7 +144,12 @@ def test_sidecars_as_people_save_them(tmp_path, save):
 @pytest.mark.parametrize("flag", [1, 0, -1, None])
 def test_matlab(tmp_path, write, flag):
     loose = {"data": ECHOES.T, "te": SIX, "Tesla": 3.0}
-    scan = csi_gpu.load(write(tmp_path / "scan.MAT", loose if flag is None else {"imDataParams": writers.im_data_params(flag)}))
+    scan = csi_gpu.load(
+        write(
+            tmp_path / "scan.MAT",
+            loose if flag is None else {"imDataParams": writers.im_data_params(flag)},
+        )
+    )
     check(scan)
     assert (scan.sign_stated, scan.voxel_size, scan.affine) == (flag is not None, None, None)
 
@@ -136,10 +157,15 @@ def test_matlab(tmp_path, write, flag):
 @pytest.mark.parametrize("write", [writers.matlab, writers.matlab73])
 def test_matlab_coils_and_single_slices(tmp_path, write):
     coils = scenarios.through_coils(ECHOES[:, 0])[:, :, None]
-    scan = csi_gpu.load(write(tmp_path / "coils.mat", {"imDataParams": writers.im_data_params(images=coils)}))
+    scan = csi_gpu.load(
+        write(tmp_path / "coils.mat", {"imDataParams": writers.im_data_params(images=coils)})
+    )
     assert scan.coil_axis == 1
     close(scan.echoes, coils)
-    close(csi_gpu.load(write(tmp_path / "slice.mat", {"data": ECHOES[:, 0].T}), **TYPED).echoes, ECHOES[:, :1])
+    close(
+        csi_gpu.load(write(tmp_path / "slice.mat", {"data": ECHOES[:, 0].T}), **TYPED).echoes,
+        ECHOES[:, :1],
+    )
 
 
 def test_array_files(tmp_path):
@@ -158,7 +184,9 @@ def test_bart(tmp_path):
 
 
 def test_options_override_the_file(tmp_path):
-    scan = csi_gpu.load(writers.ormir(tmp_path), echo_times=2 * SIX, field_strength=1.5, voxel_size=(10, 2, 3))
+    scan = csi_gpu.load(
+        writers.ormir(tmp_path), echo_times=2 * SIX, field_strength=1.5, voxel_size=(10, 2, 3)
+    )
     close(scan.echo_times, 2 * SIX)
     assert (scan.field_strength, scan.voxel_size) == (1.5, (10, 2, 3))
     close(scan.affine, AFFINE * [2, 1, 2, 1], 1e-4)

@@ -81,10 +81,16 @@ def test_dicom_on_another_grid(tmp_path):
         (lambda f: [p.unlink() for p in f.glob("*_e4*")], "echo 4 of its scan is missing"),
         (lambda f: [p.unlink() for p in f.glob("6_*")], "magnitude-only"),
         (lambda f: cut(f / "5_gre_e6.nii"), "5_gre_e6.nii: it is truncated"),
-        (lambda f: [cut(p) for p in f.glob("*_e6*.nii")], "_e6.nii: it is truncated"),
+        (lambda f: [cut(p) for p in f.glob("*_e6*.nii")], r"_e6(_ph)?.nii: it is truncated"),
         (lambda f: cut(f / "5_gre_e2.json"), "5_gre_e2.json: it is not valid JSON"),
-        (lambda f: (f / "5_gre.json").write_text('{"EchoTime": "0,0012"}'), "5_gre.json: its EchoTime.*decimal point"),
-        (lambda f: writers.volume(f / "5_gre_e2.nii", np.abs(ECHOES[0]), affine=np.eye(4)), "grid does not match"),
+        (
+            lambda f: (f / "5_gre.json").write_text('{"EchoTime": "0,0012"}'),
+            "5_gre.json: its EchoTime.*decimal point",
+        ),
+        (
+            lambda f: writers.volume(f / "5_gre_e2.nii", np.abs(ECHOES[0]), affine=np.eye(4)),
+            "grid does not match",
+        ),
         (lambda f: writers.volume(f / "5_gre_e2.nii", np.abs(ECHOES[0, :3])), "slice is missing"),
         (lambda f: writers.dcm2niix(f, lambda x: 100 * x), "unknown phase scale"),
         (lambda f: writers.dcm2niix(f, lambda x: x / np.pi), "unknown phase scale"),
@@ -119,7 +125,12 @@ WRITERS = {
 @pytest.mark.parametrize("kind", WRITERS)
 @pytest.mark.parametrize("share", [0, 0.6])
 def test_truncated_files(tmp_path, kind, share):
-    refused(cut(WRITERS[kind](tmp_path), share), "truncated|damaged|no scan", echo_times=SIX, field_strength=3)
+    refused(
+        cut(WRITERS[kind](tmp_path), share),
+        "truncated|damaged|no scan",
+        echo_times=SIX,
+        field_strength=3,
+    )
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -129,7 +140,9 @@ def test_the_size_limit(tmp_path, kind):
 
 def test_headers_that_claim_terabytes(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("multiecho", (9000, 9000, 9000, 1, 6), np.complex64, chunks=(8, 8, 8, 1, 1))
+        file.create_dataset(
+            "multiecho", (9000, 9000, 9000, 1, 6), np.complex64, chunks=(8, 8, 8, 1, 1)
+        )
     header = nibabel.Nifti1Header()
     header.set_data_shape((9000, 9000, 9000, 6))
     (tmp_path / "a.nii").write_bytes(header.binaryblock + bytes(100))

@@ -30,21 +30,32 @@ def same(loaded, result):
 def test_saved_results_load_whole(tmp_path, kind, case):
     result = {
         "volume": lambda: separate(ECHOES, voxel_size=(5, 2, 1.5)),
-        "slice": lambda: separate(ECHOES[:, 0].astype(complex), species=["water"], gradient_bound=None),
+        "slice": lambda: separate(
+            ECHOES[:, 0].astype(complex), species=["water"], gradient_bound=None
+        ),
         "batch": lambda: separate(np.stack([ECHOES] * 2, axis=1)),
         "solve": lambda: csi_gpu.solve(ECHOES, MODEL, noise_radius=30, max_iterations=3),
     }[case]()
     csi_gpu.save_result(result, tmp_path / "out", formats=[kind])
     same(csi_gpu.load_result(tmp_path / "out"), result)
     if kind != "nifti":
-        same(csi_gpu.load_result((tmp_path / "out" / f"result.{kind}").rename(tmp_path / f"alone.{kind}")), result)
+        same(
+            csi_gpu.load_result(
+                (tmp_path / "out" / f"result.{kind}").rename(tmp_path / f"alone.{kind}")
+            ),
+            result,
+        )
 
 
 @pytest.mark.parametrize("name", ["", "result.npz", "result.mat"])
 def test_format_version_1_still_opens(name):
     """These files never change: they stand for what users have stored."""
     result = csi_gpu.load_result(Path(__file__).parent / "version1" / name)
-    assert (result.species, result.voxel_size, result.pdff.shape) == (("water", "fat"), (5, 2, 1.5), (2, 3, 4))
+    assert (result.species, result.voxel_size, result.pdff.shape) == (
+        ("water", "fat"),
+        (5, 2, 1.5),
+        (2, 3, 4),
+    )
     close(result.pdff, 0.2, 1e-4)
     close(result.fieldmap, np.broadcast_to([0, 10, 20, 30], (2, 3, 4)), 0.01)
     close(result.water, 0.8j, 1e-4)

@@ -14,7 +14,9 @@ from tests.support import close
 
 def tool(name):
     if not shutil.which(name):
-        (pytest.fail if os.environ.get("CSI_GPU_REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")
+        (pytest.fail if os.environ.get("CSI_GPU_REQUIRE_TOOLS") else pytest.skip)(
+            f"{name} is not installed"
+        )
     return name
 
 
@@ -37,25 +39,37 @@ def test_dicom_agrees_with_dcm2niix(data, tmp_path, name, milliseconds, slices):
     scan = csi_gpu.load(data / name)
     close(scan.echo_times * 1000, milliseconds, 1e-9)
     assert scan.echoes.shape[1] == slices
-    subprocess.run([tool("dcm2niix"), "-o", tmp_path, "-f", "%s", data / name], check=True, capture_output=True)
+    subprocess.run(
+        [tool("dcm2niix"), "-o", tmp_path, "-f", "%s", data / name], check=True, capture_output=True
+    )
     for echo, ours in enumerate(scan.echoes, start=1):
 
-        def theirs(suffix, echo=echo):
-            image = nibabel.as_closest_canonical(nibabel.load(next(tmp_path.glob(f"*_e{echo}{suffix}.nii"))))
+        def theirs(suffix, echo=echo, ours=ours):
+            image = nibabel.as_closest_canonical(
+                nibabel.load(next(tmp_path.glob(f"*_e{echo}{suffix}.nii")))
+            )
             close(image.affine, in_world(ours, scan.affine)[1], 0.01)
             return image.get_fdata()
 
-        if "ge" in name.split("/")[1][:2]:
+        if name.endswith("ge_legs"):
             expected = theirs("_real") + 1j * theirs("_imaginary")
         else:
-            expected = theirs("") * np.exp(1j * theirs("_ph") * (np.pi / 4096 if "siemens" in name else 1))
+            phase = (theirs("_ph") - 2048) * np.pi / 2048 if "siemens" in name else theirs("_ph")
+            expected = theirs("") * np.exp(1j * phase)
         close(in_world(ours, scan.affine)[0], expected, 1e-3 * np.abs(expected).max())
     converted = csi_gpu.load(tmp_path)
-    close(in_world(converted.echoes, converted.affine)[0], in_world(scan.echoes, scan.affine)[0], 1e-3 * np.abs(scan.echoes).max())
+    close(
+        in_world(converted.echoes, converted.affine)[0],
+        in_world(scan.echoes, scan.affine)[0],
+        1e-3 * np.abs(scan.echoes).max(),
+    )
 
 
 def test_the_three_philips_forms_agree(data):
-    scans = [csi_gpu.load(data / name) for name in ("dicom/philips_classic", "dicom/philips_enhanced", "nifti/philips")]
+    scans = [
+        csi_gpu.load(data / name)
+        for name in ("dicom/philips_classic", "dicom/philips_enhanced", "nifti/philips")
+    ]
     (reference, affine), *others = (in_world(scan.echoes, scan.affine) for scan in scans)
     for values, other_affine in others:
         close(values, reference, 1e-3 * np.abs(reference).max())
@@ -65,7 +79,9 @@ def test_the_three_philips_forms_agree(data):
 def test_the_field_comes_from_the_frequency_and_the_sphere_has_no_fat(data):
     scan = csi_gpu.load(data / "dicom/siemens_sphere")
     assert scan.field_strength == pytest.approx(123.259 / 42.58)
-    result = csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, voxel_size=scan.voxel_size)
+    result = csi_gpu.separate(
+        scan.echoes, scan.echo_times, scan.field_strength, voxel_size=scan.voxel_size
+    )
     inside = np.abs(scan.echoes[0]) > 0.4 * np.abs(scan.echoes[0]).max()
     assert abs(np.median(result.pdff[inside])) < 0.02
 

@@ -35,12 +35,26 @@ def _encode(vendor, part, values, index):
     if vendor == "GE MEDICAL SYSTEMS":
         return np.round(values * (1000 if part == "P" else 1)).astype(np.int16), None, None
     if part == "P":
-        scale = (1.53455433455433, -3142) if vendor == "Philips" else (2, -4096) if index % 2 else (None, None)
-        stored = (values * 1000 + 3142) / scale[0] if vendor == "Philips" else values * 2048 / np.pi + 2048
+        scale = (
+            (1.53455433455433, -3142)
+            if vendor == "Philips"
+            else (2, -4096)
+            if index % 2
+            else (None, None)
+        )
+        stored = (
+            (values * 1000 + 3142) / scale[0]
+            if vendor == "Philips"
+            else values * 2048 / np.pi + 2048
+        )
         return np.round(stored).astype(np.uint16) % 4096, *scale
     slope = 0.9 + 0.1 * (index % 3) if vendor == "Philips" else 1
     intercept = 0 if part == "M" else -2048 * slope
-    return np.round((values - intercept) / slope).astype(np.uint16), round(slope, 6), round(intercept, 6)
+    return (
+        np.round((values - intercept) / slope).astype(np.uint16),
+        round(slope, 6),
+        round(intercept, 6),
+    )
 
 
 def _save(path, vendor, series, pixels, kind=MRImageStorage, **values):
@@ -72,8 +86,10 @@ def _save(path, vendor, series, pixels, kind=MRImageStorage, **values):
     dataset.save_as(path, enforce_file_format=True)
 
 
-def dicom(folder, vendor="SIEMENS", parts="MP", enhanced=False, series=5, keep=lambda part, echo, z: True):
-    """Files get meaningless names. Returns them by (part, echo, slice), or by series if enhanced."""
+def dicom(
+    folder, vendor="SIEMENS", parts="MP", enhanced=False, series=5, keep=lambda part, echo, z: True
+):
+    """Returns the files by (part, echo, slice), or by series if they are enhanced."""
     folder.mkdir(parents=True, exist_ok=True)
     keys = [(p, e, z) for p in parts for e in range(6) for z in range(4) if keep(p, e, z)]
     random.Random(0).shuffle(keys)
@@ -82,14 +98,24 @@ def dicom(folder, vendor="SIEMENS", parts="MP", enhanced=False, series=5, keep=l
         pixels, slope, intercept = _encode(vendor, part, PARTS[part](ECHOES[echo, z]), index)
         number = series + (parts.index(part) if vendor == "SIEMENS" else 0)
         position = {"ImagePositionPatient": list(_ORIGIN + z * _STEP)}
-        orientation, spacing = {"ImageOrientationPatient": [*_ROW, *_COLUMN]}, {"PixelSpacing": [2, 1.5]}
+        orientation, spacing = (
+            {"ImageOrientationPatient": [*_ROW, *_COLUMN]},
+            {"PixelSpacing": [2, 1.5]},
+        )
         milliseconds = round(1000 * SIX[echo], 6)
         if enhanced:
             frame = _dataset(
                 MREchoSequence=[_dataset(EffectiveEchoTime=milliseconds)],
                 PlanePositionSequence=[_dataset(**position)],
-                MRImageFrameTypeSequence=[_dataset(FrameType=["ORIGINAL", "PRIMARY", "T2_STAR", "NONE"], ComplexImageComponent=SPELLED[part])],
-                PixelValueTransformationSequence=[_dataset(RescaleSlope=slope or 1, RescaleIntercept=intercept or 0)],
+                MRImageFrameTypeSequence=[
+                    _dataset(
+                        FrameType=["ORIGINAL", "PRIMARY", "T2_STAR", "NONE"],
+                        ComplexImageComponent=SPELLED[part],
+                    )
+                ],
+                PixelValueTransformationSequence=[
+                    _dataset(RescaleSlope=slope or 1, RescaleIntercept=intercept or 0)
+                ],
             )
             misleading = _dataset(ImageType=["ORIGINAL", "PRIMARY", "M_FFE", "M", "FFE"])
             frame.private_block(0x2005, "Philips MR Imaging DD 005", create=True)
@@ -117,7 +143,13 @@ def dicom(folder, vendor="SIEMENS", parts="MP", enhanced=False, series=5, keep=l
         )
         files[number] = folder / f"enhanced{number}.dcm"
         _save(
-            *(files[number], vendor, number, np.stack([pixels for _, pixels in stack]), EnhancedMRImageStorage),
+            *(
+                files[number],
+                vendor,
+                number,
+                np.stack([pixels for _, pixels in stack]),
+                EnhancedMRImageStorage,
+            ),
             NumberOfFrames=len(stack),
             SharedFunctionalGroupsSequence=[shared],
             PerFrameFunctionalGroupsSequence=[frame for frame, _ in stack],
@@ -127,8 +159,20 @@ def dicom(folder, vendor="SIEMENS", parts="MP", enhanced=False, series=5, keep=l
 
 def other_image(path, vendor, series, image_type, echo_time=1.2):
     """A localizer or a derived map."""
-    geometry = {"ImagePositionPatient": [0, 0, 0], "ImageOrientationPatient": [0, 1, 0, 0, 0, 1], "PixelSpacing": [1, 1]}
-    _save(path, vendor, series, np.ones((8, 8), np.uint16), ImageType=image_type, EchoTime=echo_time, **geometry)
+    geometry = {
+        "ImagePositionPatient": [0, 0, 0],
+        "ImageOrientationPatient": [0, 1, 0, 0, 0, 1],
+        "PixelSpacing": [1, 1],
+    }
+    _save(
+        path,
+        vendor,
+        series,
+        np.ones((8, 8), np.uint16),
+        ImageType=image_type,
+        EchoTime=echo_time,
+        **geometry,
+    )
 
 
 def volume(path, values, sidecar=None, affine=AFFINE):
@@ -151,9 +195,16 @@ def bids(folder, parts=("mag", "phase")):
 
 def dcm2niix(folder, phase=lambda radians: radians * 4096 / np.pi):
     for echo in range(6):
-        sidecar, suffix = {"EchoTime": SIX[echo], "ImagingFrequency": MEGAHERTZ}, f"_e{echo + 1}" * bool(echo)
+        sidecar, suffix = (
+            {"EchoTime": SIX[echo], "ImagingFrequency": MEGAHERTZ},
+            f"_e{echo + 1}" * bool(echo),
+        )
         volume(folder / f"5_gre{suffix}.nii", np.abs(ECHOES[echo]), sidecar | {"SeriesNumber": 5})
-        volume(folder / f"6_gre{suffix}_ph.nii", phase(np.angle(ECHOES[echo])), sidecar | {"SeriesNumber": 6})
+        volume(
+            folder / f"6_gre{suffix}_ph.nii",
+            phase(np.angle(ECHOES[echo])),
+            sidecar | {"SeriesNumber": 6},
+        )
     return folder
 
 
@@ -165,7 +216,12 @@ def ormir(folder):
 
 
 def im_data_params(flag=1, images=ECHOES[:, None]):
-    return {"TE": SIX, "images": (images if flag > 0 else images.conj()).T, "PrecessionIsClockwise": flag, "FieldStrength": 3.0}
+    return {
+        "TE": SIX,
+        "images": (images if flag > 0 else images.conj()).T,
+        "PrecessionIsClockwise": flag,
+        "FieldStrength": 3.0,
+    }
 
 
 def matlab(path, variables):
@@ -181,7 +237,9 @@ def matlab73(path, variables):
                 write(inner, key, item)
             return
         value = np.ascontiguousarray(np.atleast_2d(value).T)
-        group[name] = value.view([("real", "f4"), ("imag", "f4")]) if np.iscomplexobj(value) else value
+        group[name] = (
+            value.view([("real", "f4"), ("imag", "f4")]) if np.iscomplexobj(value) else value
+        )
 
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, value in variables.items():

@@ -32,20 +32,26 @@ def test_it_agrees_with_a_conic_solver(on, shape, dtype):
 @pytest.mark.parametrize("bound", [30.0, 3.0, 0.0])
 def test_tight_bounds_on_a_large_smooth_field(bound):
     field = csi_gpu.phantoms.body((64, 64), field_span=900, air_field_strength=3).fieldmap
-    expected = references.conic_projection(np.full(field.shape, bound))(field) if bound else field.mean()
+    expected = (
+        references.conic_projection(np.full(field.shape, bound))(field) if bound else field.mean()
+    )
     close(csi_gpu.project_gradient_bound(field.astype(np.float32), bound), expected, 0.1)
 
 
 @given(shape=shapes, seed=st.integers(0, 2**32))
 def test_differences_and_their_adjoints(on, shape, seed):
     random, axes = np.random.default_rng(seed), (-1, -2, -3)[: len(shape)]
-    x, y, present = (on(a) for a in (*random.standard_normal((2, *shape)), 1.0 * (random.random(shape) > 0.2)))
+    x, y, present = (
+        on(a) for a in (*random.standard_normal((2, *shape)), 1.0 * (random.random(shape) > 0.2))
+    )
     xp = array_namespace(x)
     gx, gy = (differences.gradient(xp, v, present, axes) for v in (x, y))
     forward = sum(float(xp.sum(a * b)) for a, b in zip(gx, gy, strict=True))
     assert forward == pytest.approx(float(xp.sum(x * differences.gradient_adjoint(xp, gy, axes))))
     lx, ly = (differences.laplacian(xp, v, present, axes) for v in (x, y))
-    assert float(xp.sum(lx * ly)) == pytest.approx(float(xp.sum(x * differences.laplacian_adjoint(xp, ly, axes))))
+    assert float(xp.sum(lx * ly)) == pytest.approx(
+        float(xp.sum(x * differences.laplacian_adjoint(xp, ly, axes)))
+    )
 
 
 @given(shape=shapes, seed=st.integers(0, 2**32))
@@ -80,7 +86,11 @@ def test_the_other_terms_agree_with_a_conic_solver(on, kind):
         "weighted gradient": ([gradient], [steepness <= bound.ravel()], 0),
         "laplacian": ([laplacian], bends, 0),
         "both": ([gradient, laplacian], [steepness <= bound.ravel(), *bends], 0),
-        "total variation": ([gradient._replace(is_penalty=True)], [x >= 0], bound.ravel() @ steepness),
+        "total variation": (
+            [gradient._replace(is_penalty=True)],
+            [x >= 0],
+            bound.ravel() @ steepness,
+        ),
     }[kind]
     misfit = 0.5 * weights.ravel() @ cvxpy.square(x - field.ravel())
     cvxpy.Problem(cvxpy.Minimize(misfit + penalty), constraints).solve(solver=cvxpy.CLARABEL)
@@ -91,7 +101,9 @@ def test_the_other_terms_agree_with_a_conic_solver(on, kind):
 def test_missing_voxels_and_infinite_bounds_constrain_nothing(on):
     field = np.array([0, 100, np.nan, 500, 500, 900], np.float32)
     bound = np.array([10, 10, 10, 10, np.inf, 10], np.float32)
-    close(csi_gpu.project_gradient_bound(on(field), on(bound)), [45, 55, np.nan, 500, 500, 900], 0.05)
+    close(
+        csi_gpu.project_gradient_bound(on(field), on(bound)), [45, 55, np.nan, 500, 500, 900], 0.05
+    )
 
 
 def test_running_out_of_iterations_warns():

@@ -18,7 +18,11 @@ def dense(echoes, model, xi, kind):
     values, amounts = [], []
     for s, w in zip(echoes.T, np.exp(2j * np.pi * np.outer(xi, model.echo_times)), strict=True):
         matrix = w[:, None] * model.matrix
-        c = np.linalg.pinv(model.matrix) @ (s / w) if kind == "oblique" else np.linalg.lstsq(matrix, s)[0]
+        c = (
+            np.linalg.pinv(model.matrix) @ (s / w)
+            if kind == "oblique"
+            else np.linalg.lstsq(matrix, s)[0]
+        )
         values.append(0.5 * np.linalg.norm(s - matrix @ c) ** 2)
         amounts.append(c)
     return np.array(values), np.array(amounts).T
@@ -54,8 +58,13 @@ def test_objective_and_concentrations_match_dense_algebra(on, model, kind):
 def test_the_gradient_matches_finite_differences(on, model, kind, dtype, tolerance):
     echoes, fieldmap, r2star, xi = off_the_truth(model)
     h = 1e-3
-    slopes = [(dense(echoes, model, xi + d, kind)[0] - dense(echoes, model, xi - d, kind)[0]) / (2 * h) for d in (h, 1j * h)]
-    gradient = csi_gpu.residual_gradient(on(echoes.astype(dtype)), model, fieldmap, r2star, kind=kind)
+    slopes = [
+        (dense(echoes, model, xi + d, kind)[0] - dense(echoes, model, xi - d, kind)[0]) / (2 * h)
+        for d in (h, 1j * h)
+    ]
+    gradient = csi_gpu.residual_gradient(
+        on(echoes.astype(dtype)), model, fieldmap, r2star, kind=kind
+    )
     close(gradient, slopes[0] + 1j * slopes[1], tolerance)
 
 
@@ -75,7 +84,10 @@ def test_scale_and_phase_only_scale_the_residual(on, kind, exponent, phase):
     echoes, fieldmap, r2star, _ = off_the_truth(MODEL)
     factor = 10**exponent * np.exp(1j * phase)
     for function in (csi_gpu.residual, csi_gpu.residual_gradient):
-        plain, moved = (to_host(function(on(e), MODEL, fieldmap, r2star, kind=kind)) for e in (echoes, factor * echoes))
+        plain, moved = (
+            to_host(function(on(e), MODEL, fieldmap, r2star, kind=kind))
+            for e in (echoes, factor * echoes)
+        )
         close(moved / abs(factor) ** 2, plain, rtol=1e-9)
 
 
@@ -98,9 +110,15 @@ def test_a_single_voxel_needs_no_spatial_axis(on):
 
 @kinds
 def test_autograd_runs_through_the_model_and_the_residual(torch, kind):
-    echoes, c, fieldmap, r2star = (torch.tensor(x, requires_grad=True) for x in voxels(count=2, noise=0.1))
-    assert torch.autograd.gradcheck(lambda *x: csi_gpu.forward(x[0], MODEL, *x[1:]), (c, fieldmap, r2star))
-    assert torch.autograd.gradcheck(lambda *x: csi_gpu.residual(x[0], MODEL, *x[1:], kind=kind), (echoes, fieldmap, r2star))
+    echoes, c, fieldmap, r2star = (
+        torch.tensor(x, requires_grad=True) for x in voxels(count=2, noise=0.1)
+    )
+    assert torch.autograd.gradcheck(
+        lambda *x: csi_gpu.forward(x[0], MODEL, *x[1:]), (c, fieldmap, r2star)
+    )
+    assert torch.autograd.gradcheck(
+        lambda *x: csi_gpu.residual(x[0], MODEL, *x[1:], kind=kind), (echoes, fieldmap, r2star)
+    )
     csi_gpu.residual(echoes, MODEL, fieldmap, r2star, kind=kind).sum().backward()
     expected = csi_gpu.residual_gradient(echoes, MODEL, fieldmap, r2star, kind=kind)
     close(fieldmap.grad + 2j * np.pi * r2star.grad, expected, 1e-12)

@@ -33,7 +33,9 @@ def test_weights_are_normalised_unless_only_rounded():
     assert sum(Species.preset("fat").weights) == pytest.approx(0.999)
 
 
-@pytest.mark.parametrize("container", [list, tuple, iter, lambda t: t[None], lambda t: t.reshape(-1, 1, 1)])
+@pytest.mark.parametrize(
+    "container", [list, tuple, iter, lambda t: t[None], lambda t: t.reshape(-1, 1, 1)]
+)
 def test_echo_times_come_in_any_container(container):
     assert SignalModel(container(SIX), 3) == MODEL
 
@@ -80,7 +82,11 @@ def test_a_matrix_must_match_its_times():
 def test_phantoms_obey_their_truth(make, shape):
     truth = make(shape, field_span=250)
     echoes = truth.echoes(MODEL, dtype=np.complex128)
-    close(np.abs(echoes), np.abs(signal(MODEL, truth.concentrations, truth.fieldmap, truth.r2star)), 1e-12)
+    close(
+        np.abs(echoes),
+        np.abs(signal(MODEL, truth.concentrations, truth.fieldmap, truth.r2star)),
+        1e-12,
+    )
     assert np.ptp(truth.fieldmap[truth.mask]) == pytest.approx(250)
     assert (truth.echoes(MODEL, snr=20) - echoes).real.std() == pytest.approx(0.05, rel=0.03)
 

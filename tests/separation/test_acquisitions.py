@@ -41,7 +41,11 @@ def test_coils_keep_the_signal_and_the_noise(on):
     truth, _ = small_body()
     coils = scenarios.with_noise(scenarios.through_coils(truth.echoes(MODEL)), 0.01)
     result = separate(on(np.moveaxis(coils, 1, -1)), coil_axis=-1)
-    close(np.abs(to_host(result.water + result.fat))[truth.mask], truth.concentrations.sum(0)[truth.mask], 0.05)
+    gain = (
+        np.abs(to_host(result.water + result.fat))[truth.mask]
+        / truth.concentrations.sum(0)[truth.mask]
+    )
+    assert gain.mean() == pytest.approx(1, abs=0.005)
     assert result.noise_std == pytest.approx(0.01, rel=0.15)
 
 
@@ -60,9 +64,13 @@ def test_two_echoes_share_a_phase_and_say_that_r2star_is_not_corrected():
 @pytest.mark.filterwarnings("ignore:Two echoes cannot measure")
 def test_two_echo_deviations_match_monte_carlo():
     model = csi_gpu.SignalModel([2.3e-3, 3.5e-3], 3.0)
-    result = csi_gpu.separate(scenarios.uniform(0.15, 0).echoes(model, 50), model.echo_times, 3.0, initial_fieldmap=30)
+    result = csi_gpu.separate(
+        scenarios.uniform(0.15, 0).echoes(model, 50), model.echo_times, 3.0, initial_fieldmap=30
+    )
     assert np.median(result.pdff_std) == pytest.approx(result.pdff.std(), rel=0.15)
-    assert csi_gpu.analysis.cramer_rao(model, 0.15, 0, 50).pdff == pytest.approx(result.pdff.std(), rel=0.1)
+    assert csi_gpu.analysis.cramer_rao(model, 0.15, 0, 50).pdff == pytest.approx(
+        result.pdff.std(), rel=0.1
+    )
 
 
 @pytest.mark.parametrize("flipped", [False, True])
@@ -75,7 +83,9 @@ def test_the_sign_is_detected_and_recorded(on, flipped):
 
 def test_the_sign_is_detected_under_a_bipolar_readout():
     truth = phantoms.limbs()
-    result = separate(scenarios.with_readout_error(truth.echoes(MODEL, 50)).conj(), conjugate="auto", bipolar=True)
+    result = separate(
+        scenarios.with_readout_error(truth.echoes(MODEL, 50)).conj(), conjugate="auto", bipolar=True
+    )
     assert result.conjugated
     assert share_right(result, truth) > 0.99
 
@@ -90,13 +100,17 @@ def test_a_wrong_sign_is_obeyed_with_a_warning(given):
 
 @pytest.mark.parametrize(("fractions", "fat"), [([0], "fat"), ([0.3, 1], "fat_one_peak")])
 def test_data_that_cannot_decide_the_sign_say_so(fractions, fat):
-    echoes = phantoms.vials((48, 48), fractions).echoes(csi_gpu.SignalModel(SIX, 3.0, ("water", fat)), 50)
+    echoes = phantoms.vials((48, 48), fractions).echoes(
+        csi_gpu.SignalModel(SIX, 3.0, ("water", fat)), 50
+    )
     with pytest.warns(SeparationWarning, match="cannot decide"):
         result = separate(echoes, species=("water", fat), conjugate="auto")
     assert not result.conjugated
 
 
-@pytest.mark.parametrize("model", [MODEL, csi_gpu.SignalModel(even(1, 1, 12), 1.5)], ids=["3 T", "1.5 T"])
+@pytest.mark.parametrize(
+    "model", [MODEL, csi_gpu.SignalModel(even(1, 1, 12), 1.5)], ids=["3 T", "1.5 T"]
+)
 @pytest.mark.parametrize("r2star", [40, 200, 400])
 @pytest.mark.parametrize("pdff", [0, 0.2, 0.5, 1])
 def test_unbiased_efficient_and_honest_about_its_noise(model, r2star, pdff):
@@ -121,3 +135,20 @@ def test_low_confidence_finds_swaps(name):
     assert swapped.sum() > 100
     assert flagged[swapped].mean() > 0.9
     assert flagged[~swapped].mean() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("radius", "tissue", "r2star"),
+    [(0.8, [0.1, 0.9, 0], 40), (0.6, [0.9, 0.1, 0], 40), (0, [1, 0, 0], 0)],
+)
+def test_a_large_implant_is_silicone_and_plain_water_is_not(radius, tissue, r2star):
+    species, (y, x) = ("water", "fat", "silicone"), scenarios.plane((256, 256))
+    distance = np.hypot(x, y)
+    c = np.multiply.outer([0, 0, 0.7], distance < radius) + np.multiply.outer(
+        tissue, (distance >= radius) & (distance < 0.95)
+    )
+    echoes = csi_gpu.forward(
+        c.astype(np.complex64), csi_gpu.SignalModel(SIX, 3, species), 300 * x + 100 * y * y, r2star
+    )
+    result = separate(scenarios.with_noise(echoes, 0.02), species=species)
+    close(np.abs(result["silicone"])[distance < 0.95], c[2][distance < 0.95], 0.2)

@@ -25,7 +25,11 @@ def test_every_backend_agrees_and_keeps_library_device_and_precision(on, shape, 
     assert result.fused == (on.name not in ("strict", "mps"))
     for name in MAPS:
         values = getattr(result, name)
-        assert (type(values), device(values), tuple(values.shape[-len(shape) :])) == (type(data), device(data), shape)
+        assert (type(values), device(values), tuple(values.shape[-len(shape) :])) == (
+            type(data),
+            device(data),
+            shape,
+        )
         assert np.finfo(to_host(values).dtype).bits == np.finfo(dtype).bits
     close(data, echoes)
 
@@ -96,14 +100,21 @@ def test_batch_items_are_independent(on):
 
 @pytest.mark.parametrize("shape", [(), (9,), (1, 1), (9, 1), (4, 1, 1)])
 def test_degenerate_shapes(shape):
-    echoes = signal(MODEL, np.multiply.outer([0.8, 0.2], np.ones(shape)), np.full(shape, 50.0), 40.0)
+    echoes = signal(
+        MODEL, np.multiply.outer([0.8, 0.2], np.ones(shape)), np.full(shape, 50.0), 40.0
+    )
     close(separate(echoes).pdff, np.full(shape, 0.2), 1e-6)
 
 
 def test_unusable_voxels_are_counted_zeroed_and_harmless(on):
     truth, echoes = small_body()
     spoiled = echoes.copy()
-    spoiled[2, 10, 8], spoiled[0, 11, 13], spoiled[:, 12, 18], spoiled[:, 8, 9] = np.nan, np.inf, 0, 1e30
+    spoiled[2, 10, 8], spoiled[0, 11, 13], spoiled[:, 12, 18], spoiled[:, 8, 9] = (
+        np.nan,
+        np.inf,
+        0,
+        1e30,
+    )
     bad = (spoiled != echoes).any(axis=0)
     result = separate(on(spoiled))
     assert result.excluded == 4
@@ -163,7 +174,9 @@ def test_each_part_is_unwrapped_onto_the_period_nearest_zero(on):
     truth = phantoms.limbs((30, 44), field_span=0)
     y, x = scenarios.plane(truth.labels.shape)
     expected = 1600 * y + np.where(x < 0, 300, -200)
-    echoes = dataclasses.replace(truth, fieldmap=expected + np.where(x < 0, 2000, -1000)).echoes(MODEL, 100)
+    echoes = dataclasses.replace(truth, fieldmap=expected + np.where(x < 0, 2000, -1000)).echoes(
+        MODEL, 100
+    )
     result = separate(on(echoes))
     close(to_host(result.fieldmap)[truth.mask], expected[truth.mask], 5)
     refit = csi_gpu.forward(result.concentrations, MODEL, result.fieldmap, result.r2star)
@@ -180,14 +193,18 @@ def test_unwrapping_follows_a_winding_part():
         path[row : row + 6] = 39 * turn + (np.arange(40) if end else np.arange(40)[::-1])
     tube[60] = False
     field = 30 * (path - path[tube].mean())
-    result = separate(signal(MODEL, np.multiply.outer([0.8, 0.2], tube), field, 40.0).astype(np.complex64))
+    result = separate(
+        signal(MODEL, np.multiply.outer([0.8, 0.2], tube), field, 40.0).astype(np.complex64)
+    )
     close(result.fieldmap[tube], field[tube], 0.1)
 
 
 def test_echoes_in_phase_warn():
     times = even(2.3, 2.3, 6)
     with pytest.warns(SeparationWarning, match="badly conditioned"):
-        csi_gpu.separate(phantoms.body((20, 20)).echoes(csi_gpu.SignalModel(times, 3.0), 200), times, 3.0)
+        csi_gpu.separate(
+            phantoms.body((20, 20)).echoes(csi_gpu.SignalModel(times, 3.0), 200), times, 3.0
+        )
 
 
 def test_progress_shows_a_bar(capsys):
@@ -211,7 +228,10 @@ IN_PHASE = np.arange(1, 7) / (3.4 * 42.58 * 3)
         ({"echo_times": SIX * 1000}, "milliseconds"),
         ({"field_strength": 127.7}, "MHz"),
         ({"echoes": GOOD[:1], "echo_times": SIX[:1]}, "Too few echoes"),
-        ({"echoes": GOOD[:3], "echo_times": SIX[:3], "species": ("water", "fat", "silicone")}, "at least 4"),
+        (
+            {"echoes": GOOD[:3], "echo_times": SIX[:3], "species": ("water", "fat", "silicone")},
+            "at least 4",
+        ),
         ({"echo_times": IN_PHASE, "species": ("water", "fat_one_peak")}, "cannot tell the species"),
         ({"gradient_bound": -1}, "negative"),
         ({"gradient_bound": "tight"}, "'auto', None"),
