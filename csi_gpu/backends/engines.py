@@ -45,7 +45,8 @@ def select_engine(arrays: list[Array]) -> Engine:
 def _torch_engine(arrays: list[Array]) -> str:
     import torch
 
-    if torch.is_grad_enabled() and any(array.requires_grad for array in arrays):
+    is_forward_mode = getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
+    if is_forward_mode or (torch.is_grad_enabled() and any(x.requires_grad for x in arrays)):
         raise Unfused("autograd needs the eager kernels")
     device = arrays[0].device
     if torch.compiler.is_compiling() or device.type == "meta" or not all(map(_has_memory, arrays)):

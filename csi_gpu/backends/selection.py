@@ -106,6 +106,12 @@ def place(x: Any, backend: str | None, device: Device) -> Array:
     return _move(x, resolve(backend, device, x))
 
 
+def joining(x: Array, *others: Any) -> Array:
+    """`x`, moved to the first tensor or CuPy array among `others` if it is only a NumPy array."""
+    leader = next((o for o in others if is_torch_array(o) or is_cupy_array(o)), None)
+    return _move(x, _location(leader)) if leader is not None and isinstance(x, np.ndarray) else x
+
+
 def as_array(x: Any) -> Array:
     """Any container as an array in native byte order. Sequences of arrays are stacked."""
     if isinstance(x, list | tuple) and x and all(map(is_array, x)):

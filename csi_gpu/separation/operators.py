@@ -13,7 +13,7 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from csi_gpu.backends import devices, policy
-from csi_gpu.backends.selection import as_array
+from csi_gpu.backends.selection import as_array, joining
 from csi_gpu.backends.trees import map_leaves
 from csi_gpu.backends.types import Array
 from csi_gpu.inputs import checks
@@ -39,7 +39,7 @@ def forward(
     """The echoes s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t), from real or complex c, species first."""
     if not isinstance(model, SignalModel):
         raise TypeError(f"model is a {type(model).__name__}; pass a csi_gpu.SignalModel.")
-    c = as_array(concentrations)
+    c = joining(as_array(concentrations), fieldmap, r2star)
     if not c.ndim or c.shape[0] != len(model.names):
         raise ValueError(
             f"concentrations have shape {tuple(c.shape)}; put the {len(model.names)} species on "
@@ -127,9 +127,7 @@ def project_gradient_bound(
         problem = Problem(
             target, xp.astype(present, field.dtype), [Term("gradient", bound)], axes_of(field)
         )
-        result = project_fully(
-            problem, None, tolerance, checks.count(max_iterations, "max_iterations")
-        )
+        result = project_fully(problem, tolerance, checks.count(max_iterations, "max_iterations"))
         if result.gap > tolerance:
             message = (
                 f"The projection is only within about {result.gap:.2g} Hz; raise max_iterations "
@@ -149,7 +147,7 @@ def _on_echoes(
     kernel: Callable[..., Any], echoes: Array, model: SignalModel, *arguments: Any
 ) -> Any:
     require_solvable(model, spare_echoes=0)
-    echoes = checks.checked_echoes(echoes, model)
+    echoes = joining(checks.checked_echoes(echoes, model), *arguments)
     with devices.on_device(echoes):
         return _run(kernel, checks.in_time_order(echoes, model), model, *arguments)
 

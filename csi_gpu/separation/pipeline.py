@@ -60,7 +60,7 @@ def run(echoes: Array, given: GivenMaps, settings: Settings, job: Job) -> Result
     noises = np.reshape([outcome.noise for outcome in outcomes], shape[:-3])
     return assemble(
         *(images.maps, images.fitted, given.mask, settings.protocol.model, job),
-        [*_protocol_notes(settings.protocol), *sign.notes],
+        [*_protocol_notes(settings.protocol, any(o.out_of_reach for o in outcomes)), *sign.notes],
         swap_confidence=images.confidence,
         gradient_bound=images.bound,
         field_strength=settings.field_strength,
@@ -93,12 +93,17 @@ def _tasks(
     ], sign
 
 
-def _protocol_notes(protocol: Protocol) -> list[str]:
+def _protocol_notes(protocol: Protocol, out_of_reach: bool) -> list[str]:
     notes = [conditioning_warning(protocol.model)]
     if is_two_point(protocol.model):
         notes.append(
             f"Two echoes cannot measure R2*: it is held at {protocol.fixed_r2star:g}/s, so the "
             "maps are not corrected for R2* decay."
+        )
+    if out_of_reach:
+        notes.append(
+            f"The field reaches ±{protocol.plan.reach:.0f} Hz, the edge of the search for these "
+            "uneven echo times, and species may swap beyond it. Pass an initial_fieldmap."
         )
     return [note for note in notes if note]
 

@@ -159,7 +159,7 @@ def _solve(images: _Images, initial: Any, options: _Options, job: policy.Job) ->
     plan, callback = _descent(images, options, noise), options.callback
 
     def report(state: State) -> bool:
-        value = devices.read(state.objective[-1])[0] / scale**2
+        value = devices.read(state.objective[-1])[0] / scale / scale
         iterate = Iterate(len(state.objective), shaped(state.fieldmap), shaped(state.r2star), value)
         return bool(callback and callback(iterate))
 
@@ -180,7 +180,7 @@ def _solve(images: _Images, initial: Any, options: _Options, job: policy.Job) ->
         iterations=len(state.objective),
         converged=state.converged,
         bound_violation=devices.read(violation)[0],
-        objective=descent.history(state) / scale**2,
+        objective=descent.history(state) / scale / scale,
         noise_std=noise,
         r2star_corrected=options.unknowns != "fieldmap",
     )
@@ -205,7 +205,7 @@ def _descent(images: _Images, options: _Options, noise: float | None) -> Descent
     ]
     penalties = []
     if options.r2star_tv:  # the projection works on R2*, which is 2π·Im ξ
-        weight = options.r2star_tv * (TWO_PI * scale) ** 2
+        weight = options.r2star_tv * TWO_PI**2 * scale * scale
         penalties.append(Term("gradient", xp.full_like(images.volume.energy, weight), True))
     return Descent(objective(model, "oblique", options.unknowns), length, bounds, penalties, ball)
 

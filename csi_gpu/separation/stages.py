@@ -23,11 +23,13 @@ from csi_gpu.solvers.finish import finish, schedule_for
 from csi_gpu.solvers.noise import Noise, noise_from, tissue_threshold
 from csi_gpu.solvers.objectives import spare_values
 from csi_gpu.solvers.protocol import Protocol
+from csi_gpu.solvers.sampling import is_tissue
 from csi_gpu.solvers.start import Couplings, finest_axes, global_start
 from csi_gpu.solvers.unwrap import unwrap
 
 # Unbounded steps from the global start, from a caller's fieldmap, and after unwrapping.
 _STEPS_FROM_START, _STEPS_FROM_INITIAL, _STEPS_UNWRAPPED = 2, 10, 1
+_AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning
 _POOLING_SAMPLE = 2048
 _UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
 
@@ -57,6 +59,7 @@ class Outcome(NamedTuple):
     violation: float
     converged: bool
     iterations: int
+    out_of_reach: bool  # whether the field runs into the edge of a search that has no period
 
 
 class _Located(NamedTuple):
@@ -113,6 +116,7 @@ def run(task: Task, advance: Callable[[], None]) -> Outcome:
         violation,
         converged=sum(moving) <= _UNSETTLED * source.density * math.prod(source.shape),
         iterations=first + _STEPS_UNWRAPPED + schedule_for(task.bound).steps,
+        out_of_reach=not period and task.initial is None and _at_edge(task, fieldmap, energy),
     )
 
 
@@ -163,6 +167,14 @@ def _locate(
         start = start._replace(fieldmap=xp.where(xp.isfinite(initial), initial, start.fieldmap))
     own = protocol.polish(volume, start.fieldmap, start.r2star, count)
     return _Located(own, volume.energy, start.confidence)
+
+
+def _at_edge(task: Task, fieldmap: Array, energy: Array) -> bool:
+    xp, sample = array_namespace(energy), task.source.sample()
+    tissue = is_tissue(energy[sample])
+    outer = tissue & (xp.abs(fieldmap[sample]) > 0.95 * task.protocol.plan.reach)
+    count, total = read(xp.count_nonzero(outer), xp.count_nonzero(tissue))
+    return count > _AT_EDGE * total
 
 
 def _pooling(task: Task) -> Pooling:

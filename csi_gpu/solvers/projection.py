@@ -34,25 +34,28 @@ def project(problem: Problem, duals: Duals | None, iterations: int) -> Projectio
     return Projection(projection.primal(problem, duals), duals)
 
 
-def project_fully(problem: Problem, duals: Duals | None, tolerance: float, most: int) -> Projection:
+def project_fully(
+    problem: Problem, tolerance: float, most: int, until_rest: bool = True
+) -> Projection:
     """Restart with twice the iterations until the bounds hold and `x` rests, to `tolerance`."""
     xp = array_namespace(problem.target)
-    result, block, spent = project(problem, duals, 0), _FIRST_BLOCK, 0
+    result, block, spent = project(problem, None, 0), _FIRST_BLOCK, 0
     while True:
         before, block = result.x, min(block, most - spent)
         result, spent = project(problem, result.duals, block), spent + block
         excess = projection.violation(result.x, problem.compliance, problem.terms, problem.axes)
-        gap = max(read(xp.max(excess), xp.max(xp.abs(result.x - before))))
+        violation, movement = read(xp.max(excess), xp.max(xp.abs(result.x - before)))
+        gap = max(violation, movement * until_rest)
         if gap <= tolerance or spent >= most:
             return result._replace(gap=gap)
         block *= 2
 
 
 def enforce(x: Array, energy: Array, bounds: Sequence[Term]) -> Array:
-    """The nearest point that obeys the bounds, for an `x` that inexact projections left close."""
+    """A nearby point that obeys the bounds, for an `x` that inexact projections left close."""
     xp = array_namespace(x)
     problem = Problem(x, xp.astype(energy > 0, x.dtype), bounds, axes_of(x))
-    return project_fully(problem, None, _ENFORCED, _MOST_ENFORCING).x
+    return project_fully(problem, _ENFORCED, _MOST_ENFORCING, until_rest=False).x
 
 
 def _zeros(problem: Problem) -> Duals:

@@ -23,8 +23,9 @@ _FEWEST_POINTS, _MOST_POINTS, _TWO_ECHO_POINTS = 24, 2048, 64
 _MOST_CANDIDATES = 6
 _MOST_ECHOES = 12  # later echoes sharpen the minima but hardly reorder them
 _JITTER = 0.015  # of the spacing; times this close to a grid repeat well enough to be unwrapped
-# Without a period, the search reaches the largest of these to either side of zero.
-_WINDOW_PPM, _WINDOW_HZ, _WINDOW_PERIODS = 5.0, 700.0, 1.0
+# Without a period, the search reaches 1/(mean spacing) to either side of zero, and at least this.
+# Without spare echoes every alias fits exactly, and a wide search would crowd out the true field.
+_REACH_PPM, _REACH_HZ, _REACH_HZ_WITHOUT_SPARE = 5.0, 1100.0, 700.0
 _SWAP_PPM = 3.4
 _INCOHERENCE = 0.025  # without spare echoes many fits are exact, and only the phases rank them
 # The share of its belief that a voxel passes on, in each round of messages. Tree reweighting (½)
@@ -41,6 +42,7 @@ class SearchPlan:
     forms: Constants | None  # None for two echoes
     grid: Table
     spacing: float
+    reach: float  # Hz to either side of zero
     candidates: int
     ruler: Ruler
     preferences: Preferences
@@ -56,7 +58,8 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
     times, species = model.echo_times - model.echo_times[0], len(model.names)
     natural = float((len(times) - 1) / times[-1])  # the period, if the spacing is even
     hz_per_ppm = HZ_PER_PPM_AND_TESLA * tesla
-    window = 2 * max(_WINDOW_PPM * hz_per_ppm, _WINDOW_HZ, _WINDOW_PERIODS * natural)
+    least_reach = _REACH_HZ_WITHOUT_SPARE if has_no_spare else _REACH_HZ
+    window = 2 * max(_REACH_PPM * hz_per_ppm, least_reach, natural)
     period = common_period(times, _JITTER * np.diff(times).min(), most=8)
     if period <= window:
         times = np.round(times * period) / period  # so that the grid closes on itself
@@ -86,7 +89,8 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         forms=None if is_two_point(model) else Constants(Forms(pairs, forms)),
         grid=Table(np.column_stack([fields, waves])),
         spacing=width / points,
-        candidates=min(_MOST_CANDIDATES, per_period * max(1, math.ceil(width / natural - 0.05))),
+        reach=width / 2,
+        candidates=min(_MOST_CANDIDATES, per_period * max(1, math.ceil(width / natural - 0.25))),
         ruler=Ruler(period, 1 / period if period else 0.0, unit**-2),
         shares=_FAR_SHARES if has_rare else _SHARES,
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.

@@ -66,7 +66,7 @@ def test_it_is_feasible_idempotent_and_keeps_the_mean(shape, seed):
 def test_a_warm_start_carries_on_where_it_stopped(on):
     field, bound = (on(x.astype(np.float32)) for x in rough((9, 11)))
     problem = Problem(field, field * 0 + 1, [Term("gradient", bound)], (-1, -2))
-    exact = project_fully(problem, None, 1e-3, 10_000)
+    exact = project_fully(problem, 1e-3, 10_000)
     close(project(problem, exact.duals, 2).x, exact.x, 0.01)
     assert np.abs(to_host(project(problem, None, 2).x - exact.x)).max() > 1
 
@@ -95,7 +95,7 @@ def test_the_other_terms_agree_with_a_conic_solver(on, kind):
     misfit = 0.5 * weights.ravel() @ cvxpy.square(x - field.ravel())
     cvxpy.Problem(cvxpy.Minimize(misfit + penalty), constraints).solve(solver=cvxpy.CLARABEL)
     problem = Problem(on(field), on(1 / weights), terms, (-1, -2), kind == "total variation")
-    close(project_fully(problem, None, 0.02, 50_000).x, x.value.reshape(shape), 0.1)
+    close(project_fully(problem, 0.02, 50_000).x, x.value.reshape(shape), 0.1)
 
 
 def test_missing_voxels_and_infinite_bounds_constrain_nothing(on):

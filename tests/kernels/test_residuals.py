@@ -122,3 +122,17 @@ def test_autograd_runs_through_the_model_and_the_residual(torch, kind):
     csi_gpu.residual(echoes, MODEL, fieldmap, r2star, kind=kind).sum().backward()
     expected = csi_gpu.residual_gradient(echoes, MODEL, fieldmap, r2star, kind=kind)
     close(fieldmap.grad + 2j * np.pi * r2star.grad, expected, 1e-12)
+
+
+def test_gradients_are_never_dropped_silently(torch):
+    from torch.autograd import forward_ad
+
+    echoes, _, fieldmap, r2star = voxels(noise=0.1)
+    expected = csi_gpu.residual_gradient(echoes, MODEL, fieldmap, r2star).real
+    leaf = torch.tensor(fieldmap, requires_grad=True)
+    csi_gpu.residual(echoes, MODEL, leaf, r2star).sum().backward()  # NumPy echoes join the tensor
+    close(leaf.grad, expected, 1e-12)
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(leaf.detach(), torch.ones_like(leaf))
+        value = csi_gpu.residual(torch.tensor(echoes), MODEL, dual, r2star)
+        close(forward_ad.unpack_dual(value).tangent, expected, 1e-12)

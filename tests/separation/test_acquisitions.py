@@ -152,3 +152,13 @@ def test_a_large_implant_is_silicone_and_plain_water_is_not(radius, tissue, r2st
     )
     result = separate(scenarios.with_noise(echoes, 0.02), species=species)
     close(np.abs(result["silicone"])[distance < 0.95], c[2][distance < 0.95], 0.2)
+
+
+def test_uneven_echoes_cover_a_wide_field_and_warn_beyond_it():
+    scenario = SCENARIOS["two limbs, uneven echoes"]
+    truth, echoes = dataclasses.replace(
+        scenario, truth=lambda: phantoms.limbs(field_span=2000)
+    ).simulate()
+    assert share_right(scenario.separate(echoes), truth) > 0.99
+    with pytest.warns(SeparationWarning, match="edge of the search"):
+        scenario.separate(scenarios.with_field(echoes, scenario.echo_times, 500))
