@@ -7,6 +7,7 @@ inference, which is slow on long straight-line code, and does not rely on auto-v
 import contextlib
 import functools
 import hashlib
+import os
 import types
 from collections.abc import Callable
 from pathlib import Path
@@ -65,14 +66,17 @@ def _through_cache(function: Any, only_if_cached: bool) -> Compiled | None:
     seal = folder / f"{name}.sha256"
 
     def files() -> list[Path]:
-        return sorted(folder.glob(f"*{name}*.nb[ic]"))
+        return [folder / f for f in sorted(os.listdir(folder)) if name in f and ".nb" in f[-4:]]  # noqa: PTH208
 
     def checksum() -> bytes:
         return hashlib.sha256(b"".join(path.read_bytes() for path in files())).digest()
 
-    if not (seal.exists() and seal.read_bytes() == checksum()):
-        if only_if_cached:
-            return None
+    if seal.exists() and seal.read_bytes() == checksum():
+        if loaded := _load_directly(dispatcher):
+            return loaded
+    elif only_if_cached:
+        return None
+    else:
         for path in files():
             path.unlink(missing_ok=True)
     compiled = dispatcher.compile(_SIGNATURE)
@@ -80,6 +84,18 @@ def _through_cache(function: Any, only_if_cached: bool) -> Compiled | None:
         with contextlib.suppress(OSError):
             seal.write_bytes(checksum())
     return compiled
+
+
+def _load_directly(dispatcher: Any) -> Compiled | None:
+    """Load cached code without the second that Numba takes to register all that it can compile.
+
+    This shortcut is not public, so without it the ordinary way still works.
+    """
+    try:
+        result = dispatcher._cache._load_overload(_SIGNATURE, dispatcher.targetctx)
+    except (AttributeError, TypeError):
+        return None
+    return result and result.entry_point
 
 
 def _template(block: int, start: int, stop: int) -> None:

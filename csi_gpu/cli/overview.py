@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from csi_gpu.backends.devices import to_host
 from csi_gpu.files.text import printable
@@ -58,7 +59,7 @@ def draw_overview(
         bar = figure.add_axes(
             (left + 0.01 + 0.76 / _COLUMNS, bottom, 0.03 / _COLUMNS, cell - 5 * margin)
         )
-        figure.colorbar(image, cax=bar, label=panel.unit)
+        figure.colorbar(image, cax=bar, label=panel.unit, ticks=MaxNLocator(3))
     note = "" if result.r2star_corrected else "; not corrected for R2*"
     figure.suptitle(
         f"Slices {', '.join(str(i + 1) for i in slices)} of {count}{note}", y=1 - margin
