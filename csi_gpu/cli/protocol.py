@@ -3,7 +3,7 @@
 import argparse
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,7 @@ def _in_words(
         if report.problems
         else "can separate"
     )
-    yield f"This protocol {verdict} {' and '.join(model.names)}."
+    yield f"This protocol {verdict} {_joined(model.names)}."
     yield from report.problems
     if not report.separable:
         return
@@ -123,6 +123,10 @@ def _in_words(
     if len(worst) > _MOST_LISTED:
         yield f"{len(worst) - _MOST_LISTED} more lie further out; --json lists them."
     yield _noise(report, options)
+
+
+def _joined(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
 def _noise(report: ProtocolReport, options: argparse.Namespace) -> str:

@@ -57,7 +57,8 @@ def first_beliefs(
         costs = [
             xp.where(xp.isfinite(anchor), c + pull, c) for c, pull in zip(costs, pulls, strict=True)
         ]
-    return [cost - costs[0] for cost in costs[1:]]
+    # Messages would carry a single NaN to every voxel.
+    return [xp.where(xp.isfinite(c - costs[0]), c - costs[0], 0.0) for c in costs[1:]]
 
 
 @sweep

@@ -198,9 +198,10 @@ def _minima(
     def visit(carry: Any, row: Sequence[Any]) -> Any:
         before, last, last_r2star, found = carry
         cost, r2star = residual(row)
-        # The vertex of the parabola through the last three points.
+        # The vertex of the parabola through the last three points. In this order of operations,
+        # rounding cannot cancel the denominator at a minimum, even of a flat curve.
         tilt = before - cost
-        offset = 0.5 * tilt / (before + cost - 2 * last + TINY)
+        offset = 0.5 * tilt / ((before - last) + (cost - last) + TINY)
         depth = xp.where((last <= before) & (last < cost), last - 0.25 * tilt * offset, _ABSENT)
         new = Candidate(depth, row[0] + (offset - 1) * spacing, last_r2star)
         return last, cost, r2star, _insert(xp, found, new)

@@ -9,7 +9,11 @@ from typing import NamedTuple
 from csi_gpu.backends.fusion import kernel, sweep
 from csi_gpu.backends.types import Array, Namespace
 
-_STEP = 1e-4  # the least cost of an edge, that of a tenth of a period: keeps good paths straight
+# Edges with a squared step, in periods, below this are free. A smooth organ is then entered at
+# one place and moves as a whole; with any cost, two ways in would meet in its middle.
+_SAFE = 0.002
+_LEAST_DOUBT = 1e-12
+_WEAK_DOUBT = 0.05  # no edge between weak voxels is free, so each follows the nearest tissue
 
 
 class Tree(NamedTuple):
@@ -32,7 +36,8 @@ def grow(
     turns = (tree.field - last.field) * inverse
     whole = xp.round(turns)
     risk = (turns - whole) * (turns - whole) + doubt + last_doubt
-    distance = last.distance + (risk * risk + _STEP)
+    excess = xp.maximum(risk - _SAFE, 0.0)
+    distance = last.distance + excess * excess
     better = (last.part > tree.part) | ((last.part >= tree.part) & (distance < tree.distance))
     joins = better & (doubt > 0) & (last.part > 0)
     offer = (last.part, distance, tree.field - whole * period)
@@ -46,7 +51,7 @@ def plant(
 ) -> tuple[Array, Array, Array]:
     """(part, distance, doubt) of a forest of single voxels, in which only tissue takes part."""
     tissue = energy > threshold
-    doubt = xp.minimum(noise * compliance, 1.0) + 1e-12
+    doubt = xp.minimum(noise * compliance, 1.0) + _LEAST_DOUBT
     return xp.where(tissue, number, 0.0), xp.zeros_like(energy), xp.where(tissue, doubt, 0.0)
 
 
@@ -67,5 +72,5 @@ def replant(xp: Namespace, tree: Tree, offset: Array, energy: Array) -> tuple[Tr
     """Centre the parts, and make them all the root from which the weak voxels are reached."""
     tissue, one = tree.part > 0, xp.ones_like(energy)
     field = xp.where(tissue, tree.field - offset, tree.field)
-    doubt = xp.where(~tissue & (energy > 0), 0.01 * one, 0.0)
+    doubt = xp.where(~tissue & (energy > 0), _WEAK_DOUBT * one, 0.0)
     return Tree(xp.where(tissue, one, 0.0), xp.zeros_like(energy), field), doubt

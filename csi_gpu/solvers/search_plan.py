@@ -19,6 +19,7 @@ from csi_gpu.solvers.objectives import is_two_point, objective, spare_values
 
 _R2STARS = (40.0, 140.0, 350.0, 800.0)  # tried on the grid, in 1/s
 _POINTS_PER_LOBE = 5.0  # grid points per 1/(last − first echo time)
+_POINTS_PER_SWAP = 5.0  # resolves the two minima where water and fat are nearly in phase
 _FEWEST_POINTS, _MOST_POINTS, _TWO_ECHO_POINTS = 24, 2048, 64
 _MOST_CANDIDATES = 6
 _MOST_ECHOES = 12  # later echoes sharpen the minima but hardly reorder them
@@ -53,57 +54,62 @@ class SearchPlan:
 @functools.lru_cache(maxsize=64)
 def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -> SearchPlan:
     """The plan for a model, at a fixed R2* if one is given."""
-    has_no_spare = spare_values(model) == 0
-    model = _leading_echoes(model)
+    model, hz_per_ppm = _leading_echoes(model), HZ_PER_PPM_AND_TESLA * tesla
     times, species = model.echo_times - model.echo_times[0], len(model.names)
     natural = float((len(times) - 1) / times[-1])  # the period, if the spacing is even
-    hz_per_ppm = HZ_PER_PPM_AND_TESLA * tesla
-    least_reach = _REACH_HZ_WITHOUT_SPARE if has_no_spare else _REACH_HZ
-    window = 2 * max(_REACH_PPM * hz_per_ppm, least_reach, natural)
+    least_reach = _REACH_HZ if spare_values(model) else _REACH_HZ_WITHOUT_SPARE
+    width, swap = 2 * max(_REACH_PPM * hz_per_ppm, least_reach, natural), _SWAP_PPM * hz_per_ppm
     period = common_period(times, _JITTER * np.diff(times).min(), most=8)
-    if period <= window:
-        times = np.round(times * period) / period  # so that the grid closes on itself
+    if period <= width:
+        width, times = period, np.round(times * period) / period  # the grid closes on itself
+        swap = max(abs(math.remainder(swap, period)), period / 10) if swap > period / 2 else swap
     else:
         period = 0.0
-    width = period or window
 
-    points = math.ceil(_POINTS_PER_LOBE * width * times[-1] - 1e-6)
-    points = (
-        _TWO_ECHO_POINTS if is_two_point(model) else min(max(points, _FEWEST_POINTS), _MOST_POINTS)
-    )
-    fields = width * (np.arange(-1, points + 1) / points - 0.5)
-    pairs = _pairs_by_lag(times)
-    angles = 2 * np.pi * np.outer(fields, [times[k] - times[j] for (j, k), *_ in pairs])
-    waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(fields), -1)
-
-    r2stars = [r for r in _R2STARS if r <= 0.5 * objective(model).largest_r2star] or _R2STARS[:1]
-    forms = [_form(model, r, pairs) for r in (r2stars if r2star is None else [r2star])]
-    per_period = max(2, 2 * species - 2)
-    swap = _SWAP_PPM * hz_per_ppm
-    if period and swap > period / 2:
-        swap = max(abs(math.remainder(swap, period)), period / 10)
-    unit = min(natural, 3 * swap)
-    has_rare = species > 2 and any(_are_rare(model))
-    is_one_peak = species == 2 and np.allclose(abs(model.matrix), 1)
+    finest = min(1 / (_POINTS_PER_LOBE * times[-1]), swap / _POINTS_PER_SWAP)
+    fewest = _TWO_ECHO_POINTS if is_two_point(model) else _FEWEST_POINTS
+    points = min(max(math.ceil(width / finest - 1e-6), fewest), _MOST_POINTS)
+    pairs, has_rare = _pairs_by_lag(times), species > 2 and any(_are_rare(model))
+    periods = max(1, math.ceil(width / natural - 0.25))
     return SearchPlan(
-        forms=None if is_two_point(model) else Constants(Forms(pairs, forms)),
-        grid=Table(np.column_stack([fields, waves])),
+        forms=None if is_two_point(model) else _forms(model, pairs, r2star),
+        grid=_grid(width, points, [times[k] - times[j] for (j, k), *_ in pairs]),
         spacing=width / points,
         reach=width / 2,
-        candidates=min(_MOST_CANDIDATES, per_period * max(1, math.ceil(width / natural - 0.25))),
-        ruler=Ruler(period, 1 / period if period else 0.0, unit**-2),
+        candidates=min(_MOST_CANDIDATES, max(2, 2 * species - 2) * periods),
+        ruler=Ruler(period, 1 / period if period else 0.0, min(natural, 3 * swap) ** -2),
+        preferences=_preferences(model, natural),
         shares=_FAR_SHARES if has_rare else _SHARES,
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         # With more species, the misfit that such a floor leaves would decide their ties.
         least_r2star=0.0 if has_rare else TISSUE_R2STAR,
-        preferences=Preferences(
-            rarity=[
-                _RARITY * rare + _FAT_RARITY * (fat and not is_one_peak)
-                for rare, fat in zip(_are_rare(model), model.is_fat, strict=True)
-            ],
-            incoherence=_INCOHERENCE * has_no_spare,
-            off_centre=_OFF_CENTRE * is_one_peak / natural**2,
-        ),
+    )
+
+
+def _grid(width: float, points: int, lags: list[float]) -> Table:
+    """One point more at each end, so that every other has two neighbours."""
+    fields = width * (np.arange(-1, points + 1) / points - 0.5)
+    angles = 2 * np.pi * np.outer(fields, lags)
+    waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(fields), -1)
+    return Table(np.column_stack([fields, waves]))
+
+
+def _forms(
+    model: SignalModel, pairs: list[list[tuple[int, int]]], fixed: float | None
+) -> Constants:
+    visible = [r for r in _R2STARS if r <= 0.5 * objective(model).largest_r2star] or _R2STARS[:1]
+    return Constants(
+        Forms(pairs, [_form(model, r, pairs) for r in (visible if fixed is None else [fixed])])
+    )
+
+
+def _preferences(model: SignalModel, period: float) -> Preferences:
+    is_one_peak = len(model.names) == 2 and np.allclose(abs(model.matrix), 1)
+    kinds = zip(_are_rare(model), model.is_fat, strict=True)
+    return Preferences(
+        rarity=[_RARITY * rare + _FAT_RARITY * (fat and not is_one_peak) for rare, fat in kinds],
+        incoherence=_INCOHERENCE * (spare_values(model) == 0),
+        off_centre=_OFF_CENTRE * is_one_peak / period**2,
     )
 
 

@@ -24,7 +24,7 @@ _ROUNDS_BETWEEN_CHECKS = (
     8,
     16,
 )  # a round follows two bends of a path
-_SETTLED, _MOST_UNSETTLED = 1e-3, 1000  # the share and number of voxels that may still change
+_SETTLED, _MOST_UNSETTLED = 2e-4, 1000  # the share and number of voxels that may still change
 _EXACT_MEANS_UP_TO = 1 << 16  # voxels; larger images average every seventh
 
 

@@ -123,3 +123,18 @@ def test_radii_on_the_papers_phantom(data, phantom):
     excess = numerical - np.load(data / datasets.PAPER_RADIUS)["mnt_radius"][phantom.mask]
     assert abs(np.median(excess)) < 0.1
     assert excess.max() < 0.1  # the authors' local search can only overestimate
+
+
+@pytest.mark.parametrize("name", CHALLENGE)
+@pytest.mark.parametrize("hertz", [0, 600])
+def test_no_wrap_is_left_inside_smooth_tissue(data, name, hertz):
+    case = datasets.challenge_case(data / CHALLENGE[name])
+    ramp = hertz * scenarios.plane(case.echoes.shape)[0]
+    result = run(replace(case, echoes=scenarios.with_field(case.echoes, case.echo_times, ramp)))
+    energy = np.sum(np.abs(case.echoes) ** 2, axis=0)
+    turns = (
+        np.where(energy > 0.02 * np.percentile(energy, 99), result.fieldmap, np.nan)
+        * np.diff(case.echo_times).mean()
+    )
+    steps = np.concatenate([np.diff(turns, axis=axis).ravel() for axis in (1, 2)])
+    assert np.count_nonzero((np.abs(steps) > 0.5) & (np.abs(steps - np.round(steps)) < 0.1)) < 20

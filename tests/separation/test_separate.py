@@ -9,7 +9,7 @@ from benchmarks import references, scenarios
 from benchmarks.scenarios import SIX, even
 from csi_gpu import SeparationWarning, phantoms
 from csi_gpu.backends.devices import to_host
-from tests.support import MAPS, MODEL, close, separate, share_right, signal, small_body
+from tests.support import MAPS, MODEL, UNEVEN, close, separate, share_right, signal, small_body
 
 
 @pytest.mark.parametrize("shape", [(22, 27), (3, 18, 21)])
@@ -251,3 +251,16 @@ IN_PHASE = np.arange(1, 7) / (3.4 * 42.58 * 3)
 def test_bad_input_names_cause_and_remedy(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         csi_gpu.separate(**{"echoes": GOOD, "echo_times": SIX, "field_strength": 3.0, **changes})
+
+
+@pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
+@pytest.mark.parametrize("times", [even(1.1, 1.1, 12), SIX, SIX[:3], SIX[:2], UNEVEN.echo_times])
+def test_a_background_rounded_to_mostly_zeros_spoils_nothing(times):
+    """A voxel with one non-zero echo fits every field equally."""
+    truth = phantoms.body((96, 96))
+    echoes = np.round(100 * truth.echoes(csi_gpu.SignalModel(times, 3.0), snr=400))
+    result = csi_gpu.separate(echoes, times, 3.0)
+    assert all(np.isfinite(x).all() for name in MAPS if (x := getattr(result, name)) is not None)
+    assert np.abs(result.fieldmap).max() < 10_000
+    assert share_right(result, truth) > 0.99
+    assert len(times) == 2 or np.median(result.swap_confidence[truth.mask]) > 0.9
