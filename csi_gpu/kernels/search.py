@@ -127,6 +127,7 @@ def search_common_phase(
     echoes: Vector,
     r2star: Array,
     basis: Basis,
+    rarity: Sequence[float],
     grid: Any,
     spacing: float,
     count: int,
@@ -137,7 +138,8 @@ def search_common_phase(
         fitted, _ = common_phase.fit(xp, echoes, xp.zeros_like(r2star) + row[0], r2star, basis)
         first, second = fitted.concentrations
         negative = xp.maximum(-first.re * second.re, 0.0)
-        return norm2(fitted.error) + _NEGATIVE_AMPLITUDE * negative, r2star
+        rare = total(c.re * c.re * w for c, w in zip(fitted.concentrations, rarity, strict=True))
+        return norm2(fitted.error) + _NEGATIVE_AMPLITUDE * negative + rare, r2star
 
     return _minima(xp, residual, norm2(echoes), grid, spacing, count)
 

@@ -19,12 +19,11 @@ from csi_gpu.inputs.checks import in_time_order
 from csi_gpu.inputs.source import survey
 from csi_gpu.separation import acquisition, stages
 from csi_gpu.separation.assembly import assemble
+from csi_gpu.separation.neighbourhood import neighbourhood
 from csi_gpu.separation.result import Result
 from csi_gpu.separation.slabs import Slab, plan_slabs
 from csi_gpu.solvers.objectives import is_two_point
 from csi_gpu.solvers.protocol import Protocol
-from csi_gpu.solvers.sampling import axes_of
-from csi_gpu.solvers.start import axis_couplings
 
 _SAMPLE_BYTES = 2_000_000  # what the sampled estimates hold, whatever the size of the image
 
@@ -85,12 +84,20 @@ def _tasks(
         planes = acquisition.without_coils(planes, settings.coil_axis - 1)
     sources = [survey([_item(z, i) for z in planes], _item(given.mask, i)) for i in items]
     sign = acquisition.orient(sources, protocol, settings.conjugate, settings.polarities)
-    couplings = axis_couplings(axes_of(sources[0].echoes[0]), settings.voxel_size or (1, 1, 1))
-    shared = (protocol, couplings, slabs, settings.noise, coils)
-    return [
-        stages.Task(source, _item(given.bound, i), _item(given.initial, i), *shared)
+    tasks = [
+        stages.Task(
+            source=source,
+            bound=_item(given.bound, i),
+            initial=_item(given.initial, i),
+            protocol=protocol,
+            neighbourhood=neighbourhood(source, settings.voxel_size),
+            slabs=slabs,
+            noise=settings.noise,
+            coils=coils,
+        )
         for source, i in zip(sign.sources, items, strict=True)
-    ], sign
+    ]
+    return tasks, sign
 
 
 def _protocol_notes(protocol: Protocol, out_of_reach: bool) -> list[str]:

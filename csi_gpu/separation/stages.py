@@ -11,12 +11,12 @@ from array_api_compat import array_namespace
 from csi_gpu.backends.devices import read
 from csi_gpu.backends.types import Array
 from csi_gpu.inputs.source import Source
-from csi_gpu.kernels import maps, search, weak_signal
+from csi_gpu.kernels import maps, weak_signal
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Volume
 from csi_gpu.kernels.projection import Term
-from csi_gpu.kernels.search import Pooling
 from csi_gpu.kernels.steps import Step
+from csi_gpu.separation.neighbourhood import Neighbourhood
 from csi_gpu.separation.slabs import Footprint, Slab, gather
 from csi_gpu.solvers.descent import largest_violation
 from csi_gpu.solvers.finish import finish, schedule_for
@@ -24,13 +24,12 @@ from csi_gpu.solvers.noise import Noise, noise_from, tissue_threshold
 from csi_gpu.solvers.objectives import spare_values
 from csi_gpu.solvers.protocol import Protocol
 from csi_gpu.solvers.sampling import is_tissue
-from csi_gpu.solvers.start import Couplings, finest_axes, global_start
+from csi_gpu.solvers.start import global_start
 from csi_gpu.solvers.unwrap import unwrap
 
 # Unbounded steps from the global start, from a caller's fieldmap, and after unwrapping.
 _STEPS_FROM_START, _STEPS_FROM_INITIAL, _STEPS_UNWRAPPED = 2, 10, 1
 _AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning
-_POOLING_SAMPLE = 2048
 _UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
 
 
@@ -40,7 +39,7 @@ class Task:
     bound: Array | str | None
     initial: Array | None
     protocol: Protocol
-    couplings: Couplings
+    neighbourhood: Neighbourhood
     slabs: Sequence[Slab]
     noise: float | None  # in the data's units
     coils: int
@@ -81,11 +80,11 @@ def footprint(protocol: Protocol, real_bytes: int, fused: bool) -> Footprint:
 
 def run(task: Task, advance: Callable[[], None]) -> Outcome:
     """`advance` is called twice for each slab."""
-    source, period, pooling = task.source, task.protocol.plan.ruler.period, _pooling(task)
+    source, period = task.source, task.protocol.plan.ruler.period
     whole = source.read() if len(task.slabs) == 1 else None
 
     def locate(slab: Slab, so_far: _Located | None) -> _Located:
-        located = _locate(task, whole or source.read((slab.solved,)), pooling, slab, so_far)
+        located = _locate(task, whole or source.read((slab.solved,)), slab, so_far)
         advance()
         return located
 
@@ -133,7 +132,7 @@ def _refine(
         protocol,
         bound,
         noise,
-        task.couplings,
+        task.neighbourhood.couplings,
     )
     point = (*volume, done.fieldmap, done.r2star)
     final = maps.maps(*point, protocol.goal, 1 / task.source.scale, noise.sigma, done.prior)
@@ -141,13 +140,14 @@ def _refine(
     return Images(final, volume.energy > 0, done.bound), xp.sum(done.unsettled[slab.inner, ...])
 
 
-def _locate(
-    task: Task, volume: Volume, pooling: Pooling, slab: Slab, so_far: _Located | None
-) -> _Located:
+def _locate(task: Task, volume: Volume, slab: Slab, so_far: _Located | None) -> _Located:
     """Each voxel's own best fit, in the basin that the global start or the caller chose."""
     xp, protocol = array_namespace(volume.energy), task.protocol
     choose = functools.partial(
-        global_start, energy=volume.energy, plan=protocol.plan, couplings=task.couplings
+        global_start,
+        energy=volume.energy,
+        plan=protocol.plan,
+        couplings=task.neighbourhood.couplings,
     )
     if task.initial is None:
         anchor = None
@@ -155,13 +155,15 @@ def _locate(
             anchor = xp.full_like(volume.energy, math.nan)
             anchor[0, ...] = so_far.own.fieldmap[slab.solved.start, ...]
         start, count = (
-            choose(protocol.candidates(volume, pooling), anchor=anchor),
+            choose(protocol.candidates(volume, task.neighbourhood.pooling), anchor=anchor),
             _STEPS_FROM_START,
         )
     else:
         initial = task.initial[slab.solved, ...]
         start, count = (
-            choose(protocol.candidates(volume, pooling), anchor=initial, rounds=0),
+            choose(
+                protocol.candidates(volume, task.neighbourhood.pooling), anchor=initial, rounds=0
+            ),
             _STEPS_FROM_INITIAL,
         )
         start = start._replace(fieldmap=xp.where(xp.isfinite(initial), initial, start.fieldmap))
@@ -177,26 +179,12 @@ def _at_edge(task: Task, fieldmap: Array, energy: Array) -> bool:
     return count > _AT_EDGE * total
 
 
-def _pooling(task: Task) -> Pooling:
-    """Before any fit, the difference between neighbours gives an upper estimate of the noise."""
-    source, axes = task.source, finest_axes(task.couplings)
-    if not axes or task.noise is not None:
-        return Pooling(axes, ((task.noise or 0.0) * source.scale) ** 2)
-    here, ahead = list(source.sample(_POOLING_SAMPLE)), list(source.sample(_POOLING_SAMPLE))
-    start, stop, step = here[axes[0]].indices(source.shape[axes[0]])
-    start = min(start, stop - 2)
-    here[axes[0]], ahead[axes[0]] = slice(start, stop - 1, step), slice(start + 1, stop, step)
-    sample = source.read(tuple(here))
-    squares = search.dissimilarity(sample, source.read(tuple(ahead)))
-    return Pooling(axes, noise_from(squares, sample.energy, 2 * len(source.echoes) - 2) ** 2)
-
-
 def _noise(task: Task, own: Step, energy: Array) -> float:
     """From the residual, or if the fit leaves none, from the roughness of the field."""
     sample, freedom = task.source.sample(), spare_values(task.protocol.model)
     if freedom:
         return noise_from(2 * own.value[sample], energy[sample], freedom)
-    axis = next(iter(task.couplings), -1)
+    axis = next(iter(task.neighbourhood.couplings), -1)
     return noise_from(
         weak_signal.roughness(own, energy, task.protocol.plan.ruler, axis)[sample],
         energy[sample],

@@ -37,7 +37,9 @@ class Protocol:
         if plan.forms is None:
             xp, fixed = array_namespace(volume.energy), self.fixed_r2star
             held, likely = (xp.full_like(volume.energy, r) for r in (fixed, fixed or TISSUE_R2STAR))
-            found = search.search_common_phase(volume.echoes, likely, self.goal.basis, *grid)
+            found = search.search_common_phase(
+                volume.echoes, likely, self.goal.basis, plan.preferences.rarity, *grid
+            )
             return [candidate._replace(r2star=held) for candidate in found]
         pooling = pooling or Pooling(axes_of(volume.energy)[:2], 0.0)
         goal = self.goal._replace(least_r2star=plan.least_r2star)

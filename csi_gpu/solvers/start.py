@@ -15,18 +15,12 @@ from csi_gpu.solvers.search_plan import SearchPlan
 Couplings = Mapping[int, float]  # by axis
 
 _SMOOTHNESS = 6.0  # weight of a field jump against the residual; 2 to 8 score alike
-_THICKNESS_POWER = 4 / 3  # slices 3.3 times as thick as the pixels couple a fifth as strongly
 
 
 class Start(NamedTuple):
     fieldmap: Array
     r2star: Array
     confidence: Array
-
-
-def axis_couplings(axes: Sequence[int], voxel_size: Sequence[float]) -> Couplings:
-    finest = min((voxel_size[axis] for axis in axes), default=1.0)
-    return {axis: float((finest / voxel_size[axis]) ** _THICKNESS_POWER) for axis in axes}
 
 
 def finest_axes(couplings: Couplings) -> tuple[int, ...]:

@@ -154,6 +154,7 @@ def test_a_large_implant_is_silicone_and_plain_water_is_not(radius, tissue, r2st
     close(np.abs(result["silicone"])[distance < 0.95], c[2][distance < 0.95], 0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The conjugate")  # a field out of reach misleads that check too
 def test_uneven_echoes_cover_a_wide_field_and_warn_beyond_it():
     scenario = SCENARIOS["two limbs, uneven echoes"]
     truth, echoes = dataclasses.replace(

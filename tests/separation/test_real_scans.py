@@ -138,3 +138,13 @@ def test_no_wrap_is_left_inside_smooth_tissue(data, name, hertz):
     )
     steps = np.concatenate([np.diff(turns, axis=axis).ravel() for axis in (1, 2)])
     assert np.count_nonzero((np.abs(steps) > 0.5) & (np.abs(steps - np.round(steps)) < 0.1)) < 20
+
+
+@pytest.mark.parametrize("hertz_per_slice", [0, 100])
+def test_thick_slices_are_noticed_without_a_voxel_size(data, hertz_per_slice):
+    case = datasets.challenge_case(data / CHALLENGE["12"])
+    echoes = scenarios.with_field(
+        case.echoes, case.echo_times, hertz_per_slice * np.arange(3)[:, None, None]
+    )
+    result = csi_gpu.separate(echoes, case.echo_times, case.field_strength)
+    assert case.score(result.water, result.fat) >= 97.2
