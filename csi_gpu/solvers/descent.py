@@ -22,7 +22,8 @@ from csi_gpu.solvers.projection import enforce, project
 from csi_gpu.solvers.sampling import axes_of
 
 _CHECK_EVERY = 10  # steps between two waits for the device
-_DUAL_ITERATIONS = 10  # per step; the warm start lets them add up over the steps
+# Per step; the warm start lets them add up. Fixed steps are many and short, so they need fewer.
+_DUAL_ITERATIONS, _DUAL_ITERATIONS_IF_FIXED = 10, 3
 
 
 class NoiseBall(NamedTuple):
@@ -104,6 +105,7 @@ def squared_projector(model: SignalModel) -> Constants:
 def _step(volume: Volume, state: State, descent: Descent) -> None:
     xp, axes = array_namespace(volume.energy), axes_of(volume.energy)
     point = (state.fieldmap, state.r2star)
+    duals = _DUAL_ITERATIONS if descent.length is None else _DUAL_ITERATIONS_IF_FIXED
     goal = for_tight_bounds(descent.goal) if descent.field_terms else descent.goal
     if descent.r2star_terms and axes:  # the projection then keeps R2* non-negative
         goal = goal._replace(least_r2star=-goal.largest_r2star)
@@ -111,7 +113,7 @@ def _step(volume: Volume, state: State, descent: Descent) -> None:
     state.fieldmap, state.r2star, value = step.fieldmap, step.r2star, xp.sum(step.value)
     if descent.field_terms and axes:
         problem = Problem(step.fieldmap, step.compliance, descent.field_terms, axes)
-        state.fieldmap, state.field_duals, _ = project(problem, state.field_duals, _DUAL_ITERATIONS)
+        state.fieldmap, state.field_duals, _ = project(problem, state.field_duals, duals)
     if descent.r2star_terms and axes:
         smoothing = Problem(step.r2star, step.compliance, descent.r2star_terms, axes, True)
         state.r2star, state.r2star_duals, _ = project(
