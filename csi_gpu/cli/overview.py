@@ -15,7 +15,7 @@ from csi_gpu.separation.result import Result
 
 _MOST_SLICES, _COLUMNS = 4, 4
 _PANEL_INCHES = 4.0
-_VISIBLE = 4.0  # noise deviations of signal below which a voxel's other maps are left blank
+_VISIBLE = 6.0  # noise deviations of signal below which a voxel's other maps are left blank
 
 
 class Panel(NamedTuple):
@@ -59,10 +59,13 @@ def draw_overview(
         bar = figure.add_axes(
             (left + 0.01 + 0.76 / _COLUMNS, bottom, 0.03 / _COLUMNS, cell - 5 * margin)
         )
-        figure.colorbar(image, cax=bar, label=panel.unit, ticks=MaxNLocator(3))
+        figure.colorbar(
+            image, cax=bar, label=panel.unit, ticks=MaxNLocator(4, steps=[1, 2, 2.5, 5, 10])
+        )
     note = "" if result.r2star_corrected else "; not corrected for R2*"
     figure.suptitle(
-        f"Slices {', '.join(str(i + 1) for i in slices)} of {count}{note}", y=1 - margin
+        f"Slice{'s' * (shown > 1)} {', '.join(str(i + 1) for i in slices)} of {count}{note}",
+        y=1 - margin,
     )
     figure.savefig(path, dpi=100, pil_kwargs={"compress_level": 3})
 
@@ -85,8 +88,8 @@ def _panels(result: Result, slices: list[int]) -> list[Panel]:
         ("PDFF", "%", result.pdff, 100, "magma", (0, 100)),
         ("Fieldmap", "Hz", result.fieldmap, 1, "RdBu_r", None),
         ("R2*", "1/s", result.r2star, 1, "viridis", None),
-        ("PDFF standard deviation", "percentage points", result.pdff_std, 100, "cividis", None),
-        ("R2* standard deviation", "1/s", result.r2star_std, 1, "cividis", None),
+        ("PDFF standard deviation", "percentage points", result.pdff_std, 100, "plasma", None),
+        ("R2* standard deviation", "1/s", result.r2star_std, 1, "plasma", None),
         ("Swap confidence", "0 doubtful, 1 sure", result.swap_confidence, 1, "RdYlBu", (0, 1)),
     ):
         if values is not None:
