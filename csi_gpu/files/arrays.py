@@ -111,6 +111,11 @@ def load_cfl(path: Path, request: Request) -> np.ndarray:
     return np.fromfile(data, "<c8").reshape(shape + [1] * (16 - len(shape)), order="F")
 
 
+def cfl_echo_times(path: Path, request: Request) -> np.ndarray:
+    """Seconds, from a BART array of milliseconds."""
+    return load_cfl(path, request).real.ravel().astype(float) / 1000
+
+
 def read_cfl(path: Path, request: Request) -> Contents:
     data = load_cfl(path, request)
     if data.shape[2] == 1:
@@ -135,7 +140,7 @@ def read_cfl(path: Path, request: Request) -> Contents:
     base = path.stem if path.suffix.lower() in (".cfl", ".hdr") else path.name
     beside = (bart_file(path.with_name(name.format(base) + ".cfl"), ".cfl") for name in _BART_TIMES)
     if request.echo_times is None and (times := next(filter(None, beside), None)):
-        contents.echo_times = load_cfl(times, request).real.ravel().astype(float) / 1000
+        contents.echo_times = cfl_echo_times(times, request)
         contents.notes.append(
             "Echo times read, as milliseconds, from the BART array beside the images."
         )

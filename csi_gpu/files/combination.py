@@ -11,7 +11,7 @@ from csi_gpu.files.images import Grid, Image
 from csi_gpu.files.scan import Contents, FileError, Request
 
 _FORMS = (("complex",), ("real", "imaginary"), ("magnitude", "phase"))  # in order of preference
-_AGAIN = "Export the whole series again"
+EXPORT_AGAIN = "Export the whole series again"
 
 
 def combine(
@@ -144,7 +144,9 @@ def _missing_partner(lone: Image, images: Sequence[Image], form: tuple[str, ...]
         )
     lacking = next(name for name in form if name != lone.component)
     echo = f"at {lone.echo_time * 1e3:g} ms" if lone.echo_time else f"number {lone.echo_number}"
-    return FileError(lone.path, f"the {lacking} partner of its echo {echo} is missing", _AGAIN)
+    return FileError(
+        lone.path, f"the {lacking} partner of its echo {echo} is missing", EXPORT_AGAIN
+    )
 
 
 def _require_no_gap(echoes: Sequence[Sequence[Image]], derived: Sequence[int]) -> None:
@@ -155,7 +157,7 @@ def _require_no_gap(echoes: Sequence[Sequence[Image]], derived: Sequence[int]) -
         raise FileError(
             echoes[0][0].path,
             f"echo {min(missing)} of its scan is missing",
-            f"{_AGAIN}, or pass the remaining echo_times (--echo-times-ms) to go without it",
+            f"{EXPORT_AGAIN}, or pass the remaining echo_times (--echo-times-ms) to go without it",
         )
 
 
@@ -169,7 +171,7 @@ def _common_grid(images: Sequence[Image]) -> Grid:
                 f"its {image.component} image has {grid.shape[0]} of {reference.shape[0]} slices, "
                 "so a slice is missing"
             )
-            raise FileError(image.path, cause, _AGAIN)
+            raise FileError(image.path, cause, EXPORT_AGAIN)
         if not grid.matches(reference):
             raise FileError(
                 image.path,

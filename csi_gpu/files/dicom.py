@@ -9,14 +9,13 @@ from pathlib import Path
 import numpy as np
 import pydicom
 
-from csi_gpu.files.combination import combine
+from csi_gpu.files.combination import EXPORT_AGAIN, combine
 from csi_gpu.files.dicom_frames import Frame, is_dicom, read_frames
 from csi_gpu.files.images import Grid, Image
 from csi_gpu.files.scan import Contents, FileError, Request, reading
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _UNEVEN = 0.05  # share of the slice spacing by which positions may be off through rounding
-_AGAIN = "Export the whole series again"
 
 
 def read_dicom(path: Path, files: Sequence[Path], request: Request) -> Contents:
@@ -169,5 +168,5 @@ def _slice_step(stack: Sequence[Frame]) -> np.ndarray:
     stated = abs(stack[0].slice_step or 0.0)
     if np.ptp(gaps) > _UNEVEN * gaps.min() or (len(stack) == 2 and 0 < 1.9 * stated < gaps[0]):
         cause = f"the next slice is {gaps.max():.3g} mm away, so a slice is missing"
-        raise FileError(stack[gaps.argmax()].path, cause, _AGAIN)
+        raise FileError(stack[gaps.argmax()].path, cause, EXPORT_AGAIN)
     return np.asarray(steps.mean(axis=0))

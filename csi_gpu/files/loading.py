@@ -120,9 +120,7 @@ def _given_times(echo_times: Any) -> np.ndarray:
         return checked_echo_times(echo_times)
     path = _existing(echo_times)
     if path.suffix.lower() in (".cfl", ".hdr"):
-        return checked_echo_times(
-            arrays.load_cfl(path, Request()).real.ravel().astype(float) / 1000
-        )
+        return checked_echo_times(arrays.cfl_echo_times(path, Request()))
     return checked_echo_times(np.array(parse_numbers([read_text(path)])) / 1000)
 
 
