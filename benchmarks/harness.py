@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 import csi_gpu
-from csi_gpu.backends import policy, profiling
 from csi_gpu.backends.devices import synchronize
 from csi_gpu.backends.selection import place
+from csi_gpu.compiler import policy, profiling
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]
@@ -94,7 +94,7 @@ def hardware(bench: Bench) -> Row:
         **{
             n: v
             for n, v in sorted(installed.items())
-            if n in ("numpy", "numba", "torch") or n.startswith("cupy")
+            if n in ("numpy", "llvmlite", "torch") or n.startswith("cupy")
         },
     }
 

@@ -13,7 +13,7 @@ import csi_gpu
 from benchmarks import datasets, peer, references
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL, TABLE_1
 from benchmarks.harness import Bench, Row, Tables, measure, skipped
-from csi_gpu.backends import threads
+from csi_gpu.compiler.cpu import threads
 
 NO_DATA = "needs the public scans; see docs/accuracy.md"
 _PAPER_STEP, _PAPER_STEPS, _TIMED_STEPS = 1000.0, 2500, 4
@@ -125,7 +125,7 @@ def _conic_step_seconds(phantom: datasets.PaperPhantom) -> float:
 def _waiting(bench: Bench, peer_seconds: float | None) -> list[Row]:
     """Whole processes, on one thread, starting with an empty cache."""
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache", "NUMBA_NUM_THREADS": "1"}
+        environment = os.environ | {"CSI_GPU_CACHE_DIR": f"{folder}/cache", "CSI_GPU_THREADS": "1"}
 
         def seconds(*arguments: str) -> float:
             start = time.perf_counter()

@@ -8,8 +8,8 @@ import csi_gpu
 from benchmarks import references
 from benchmarks.harness import PROTOCOL, Bench, Row, Tables, measure, peak_megabytes, size_name
 from csi_gpu import phantoms
-from csi_gpu.backends import threads
 from csi_gpu.backends.devices import is_on_host, to_host
+from csi_gpu.compiler.cpu import threads
 from csi_gpu.kernels import operators
 from csi_gpu.kernels.basis import basis_of
 

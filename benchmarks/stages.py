@@ -7,8 +7,9 @@ from unittest import mock
 import csi_gpu
 from benchmarks.harness import PROTOCOL, Bench, Tables, measure, size_name
 from csi_gpu import phantoms
-from csi_gpu.backends import fusion, threads
 from csi_gpu.backends.devices import synchronize
+from csi_gpu.compiler import fusion
+from csi_gpu.compiler.cpu import threads
 
 _STAGES = {
     "search": "search for candidates",

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from csi_gpu import analysis, phantoms
-    from csi_gpu.backends.policy import fusion
-    from csi_gpu.files.loading import load
-    from csi_gpu.files.results import load_result, save_result
+    from csi_gpu.compiler.policy import fusion
+    from csi_gpu.files.reading.loading import load
     from csi_gpu.files.scan import Scan
+    from csi_gpu.files.writing.results import load_result, save_result
     from csi_gpu.model.signal_model import SignalModel
     from csi_gpu.model.species import Species
     from csi_gpu.separation.estimates import estimate_noise, noise_radius
@@ -52,9 +52,9 @@ __all__ = [
 
 # Names are imported on first use, so that `csi-gpu --help` answers at once.
 _MODULES = {
-    "backends.policy": "fusion",
-    "files.loading": "load",
-    "files.results": "load_result save_result",
+    "compiler.policy": "fusion",
+    "files.reading.loading": "load",
+    "files.writing.results": "load_result save_result",
     "files.scan": "Scan",
     "model.signal_model": "SignalModel",
     "model.species": "Species",

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 NEEDS = {"sigpy_reconstruction": "sigpy", "torch_kspace_fit": "torch", "mrpro_layout": "torch"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NEEDS)
 def test_examples_recover_the_phantom(name):
     pytest.importorskip(NEEDS[name])
@@ -33,6 +34,7 @@ def test_the_readme_example(tmp_path, monkeypatch):
     assert share_right(names["result"], TRUTH) == 1
 
 
+@pytest.mark.slow
 def test_the_benchmarks_write_tables_with_the_hardware(tmp_path):
     main(
         [

@@ -8,22 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_gpu.analysis.identifiability import jacobian_condition
-from csi_gpu.analysis.precision import (
-    TYPICAL_R2STAR,
-    NoiseBound,
-    conditioning_warning,
-    cramer_rao,
-    noise_gain,
-    worst_pdff_noise,
-)
+from csi_gpu.analysis.precision import TYPICAL_R2STAR, NoiseBound, cramer_rao
 from csi_gpu.analysis.swaps import MOST_ECHOES, Swap, find_swaps, search_range
+from csi_gpu.model.conditioning import conditioning_warning, noise_gain, worst_pdff_noise
 from csi_gpu.model.periods import lattice_period, magnitude_period
-from csi_gpu.model.signal_model import SignalModel, checked_field_strength, require_solvable
-from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA, Species
-from csi_gpu.solvers.objectives import is_two_point
+from csi_gpu.model.signal_model import (
+    SignalModel,
+    checked_field_strength,
+    is_two_point,
+    require_enough_to_separate,
+)
+from csi_gpu.model.species import Species, fat_shift
 
 _FIRST_ECHOES, _SPACINGS = 16, 32  # tried over one turn of fat against water
-_FAT_PPM = 3.4
 _AS_GOOD = 1.02  # among protocols this close to the best, the shortest spacing wins
 
 
@@ -47,7 +44,7 @@ def assess_protocol(
     _check_count(len(model.echo_times))
     noise, separable = cramer_rao(model, pdff, r2star, snr), True
     try:
-        require_solvable(model, spare_echoes=0 if is_two_point(model) else 1)
+        require_enough_to_separate(model)
         problems = [conditioning_warning(model)]
     except ValueError as reason:
         separable, problems = False, [str(reason)]
@@ -92,7 +89,7 @@ def suggest_echo_times(
             f"{count} echoes do not fit these limits; pass positive times, and allow a later last "
             "echo or a shorter spacing."
         )
-    turn = 1 / (_FAT_PPM * HZ_PER_PPM_AND_TESLA * checked_field_strength(field_strength))
+    turn = 1 / fat_shift(checked_field_strength(field_strength))
     room = max(room, 0.0)
     spacings = min_spacing + np.linspace(0, min(turn, room / max(count - 1, 1)), _SPACINGS)
     firsts = min_first_echo + np.linspace(0, min(turn, room), _FIRST_ECHOES)

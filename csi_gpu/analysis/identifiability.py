@@ -60,7 +60,7 @@ def locally_identifiable(
     Where it does, no other parameters nearby give the same signal.
     """
     with TruePoint.of(echoes, model, fieldmap, r2star) as point:
-        xp, energy = array_namespace(point.fieldmap), point.volume.energy
+        xp, energy = array_namespace(point.fieldmap), point.signals.energy
         curved = point.norms()[0] > _FLAT * typical_curvature(model) * energy
         return xp.reshape(curved & (energy > 0), point.shape)
 

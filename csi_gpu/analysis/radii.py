@@ -14,16 +14,16 @@ from dataclasses import dataclass
 import numpy as np
 from array_api_compat import array_namespace
 
-from csi_gpu.backends import devices, policy
-from csi_gpu.backends.trees import Table
+from csi_gpu.backends import checks, devices
 from csi_gpu.backends.types import Array
-from csi_gpu.inputs import checks
-from csi_gpu.inputs.source import survey
+from csi_gpu.compiler import policy
+from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import curvature
 from csi_gpu.kernels.arithmetic import TINY
 from csi_gpu.kernels.basis import TWO_PI, basis_of
-from csi_gpu.kernels.preparation import Volume
+from csi_gpu.kernels.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, require_solvable
+from csi_gpu.solvers.echoes import checked_echoes, in_time_order, survey
 
 _ANGLES = np.arange(48) * 2 * np.pi / 48  # finds the minimum on a circle to about 0.1%
 _CIRCLE = Table(np.column_stack([np.sin(_ANGLES), np.where(np.cos(_ANGLES) < 0, -1, 1)]))
@@ -35,7 +35,7 @@ _METHODS = ("numerical", "lambert", "loose", "tighter")
 class TruePoint:
     """Voxels in a row, scaled, with their true parameters."""
 
-    volume: Volume
+    signals: Signals
     fieldmap: Array
     r2star: Array
     model: SignalModel
@@ -48,17 +48,17 @@ class TruePoint:
         echoes: Array, model: SignalModel, fieldmap: Array, r2star: Array, work: int = 1
     ) -> Iterator[TruePoint]:
         require_solvable(model, spare_echoes=0)
-        echoes = devices.detached(checks.checked_echoes(echoes, model))
+        echoes = devices.detached(checked_echoes(echoes, model))
         xp, like = array_namespace(echoes), echoes[0, ...]
         with devices.on_device(echoes), policy.job(work * math.prod(like.shape)):
-            planes = [xp.reshape(z, (-1,)) for z in checks.in_time_order(echoes, model)]
-            source = survey(planes, None, needs_phase=False)
+            planes = [xp.reshape(z, (-1,)) for z in in_time_order(echoes, model)]
+            reader = survey(planes, None, needs_phase=False)
             maps = (
                 checks.real_map(fieldmap, like, "fieldmap", "Hz"),
                 checks.real_map(r2star, like, "r2star", "1/s", True),
             )
             field, decay = (xp.reshape(devices.detached(x), (-1,)) for x in maps)
-            yield TruePoint(source.read(), field, decay, model, source.scale, like)
+            yield TruePoint(reader.read(), field, decay, model, reader.scale, like)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,16 +66,16 @@ class TruePoint:
 
     def norms(self) -> tuple[Array, Array]:
         return curvature.derivative_norms(
-            self.volume.echoes, self.fieldmap, self.r2star, basis_of(self.model)
+            self.signals.echoes, self.fieldmap, self.r2star, basis_of(self.model)
         )
 
     def quotient(self, radius: Array) -> Array:
-        point = (self.volume.echoes, self.fieldmap, self.r2star)
-        return curvature.quotient(*point, radius, basis_of(self.model), _CIRCLE)
+        echoes, basis = self.signals.echoes, basis_of(self.model)
+        return curvature.quotient(echoes, self.fieldmap, self.r2star, radius, basis, _CIRCLE)
 
     def as_map(self, values: Array) -> Array:
         xp = array_namespace(values)
-        return xp.reshape(xp.where(self.volume.energy > 0, values, 0.0), self.shape)
+        return xp.reshape(xp.where(self.signals.energy > 0, values, 0.0), self.shape)
 
 
 def curvature_quotient(
@@ -138,7 +138,7 @@ def _check(rho: float) -> None:
 def _numerical(point: TruePoint, rho: float) -> Array:
     xp = array_namespace(point.fieldmap)
     stride = float(1 / (_STRIDES_PER_LOBE * np.ptp(point.model.echo_times)))
-    reached, inside = xp.zeros_like(point.fieldmap), point.volume.energy > 0
+    reached, inside = xp.zeros_like(point.fieldmap), point.signals.energy > 0
     for _ in range(_MOST_STRIDES - 1):
         inside = inside & (point.quotient(reached + stride) > rho)
         reached = xp.where(inside, reached + stride, reached)
@@ -151,7 +151,7 @@ def _analytic(point: TruePoint, rho: float, method: str) -> Array:
     """In the dimensionless terms a = ‖R′s‖²/(τ‖s‖)², b = ‖R″s‖/(τ²‖s‖) and u = τ·radius."""
     xp, times = array_namespace(point.fieldmap), point.model.echo_times
     tau, tau_s = 2 * TWO_PI * float(times.max()), 2 * TWO_PI * float(np.ptp(times))
-    first, second = (norm / (point.volume.energy + TINY) for norm in point.norms())
+    first, second = (norm / (point.signals.energy + TINY) for norm in point.norms())
     a, b = first / tau**2, xp.sqrt(second) / tau**2
     growth, ratio = xp.exp(tau_s / TWO_PI * point.r2star), tau_s / tau
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_gpu.model.periods import magnitude_period
-from csi_gpu.model.signal_model import SignalModel, is_separable
+from csi_gpu.model.signal_model import SignalModel, complement_projector, is_separable
 
 WIDEST_SEARCH = 5000.0  # Hz; far beyond any field in a body
 MOST_ECHOES = 128
@@ -110,7 +110,7 @@ def _null_swap(model: SignalModel, offset: float) -> Swap:
 
 
 def _pure_swaps(model: SignalModel, pure: np.ndarray, grid: np.ndarray) -> list[Swap]:
-    leftover = np.eye(len(model.matrix)) - model.matrix @ np.linalg.pinv(model.matrix)
+    leftover = complement_projector(model.matrix)
 
     def curve(offsets: np.ndarray) -> np.ndarray:
         return np.asarray(np.linalg.norm(_shifted(model, -offsets) @ pure @ leftover.T, axis=-1))

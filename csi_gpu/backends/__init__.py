@@ -1,1 +1,1 @@
-"""Array libraries, devices and kernel fusion: the only layer that names CuPy, PyTorch or Numba."""
+"""Array libraries and devices: which to use, and how the caller's values get there."""

@@ -3,18 +3,17 @@
 import argparse
 import contextlib
 import logging
-import os
 import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from csi_gpu.backends import threads
 from csi_gpu.backends.selection import resolve, usable_devices
 from csi_gpu.cli import cohort, separate
 from csi_gpu.cli.cohort import Entry, Row
 from csi_gpu.cli.console import explain, say, warn
-from csi_gpu.files import staging
+from csi_gpu.compiler.cpu import threads
+from csi_gpu.files.writing import staging
 
 _LOOPBACK = "127.0.0.1"
 _PATIENCE = 30  # seconds to wait for a scheduler and its first worker
@@ -110,7 +109,7 @@ def connect(options: argparse.Namespace, scans: int) -> Iterator[Any]:
                 ) from error
         else:
             target = resolve(options.backend, options.device)
-            devices = _cores() if target.device == "cpu" else len(usable_devices(target))
+            devices = threads.cores() if target.device == "cpu" else len(usable_devices(target))
             stack.enter_context(dask.config.set({"distributed.scheduler.http.routes": []}))
             cluster = LocalCluster(
                 n_workers=min(options.workers or devices, scans),
@@ -133,7 +132,7 @@ def _on_worker(entry: Entry, options: argparse.Namespace) -> Row:
     everyone = get_client().scheduler_info(n_workers=-1)["workers"]
     host = everyone[worker.address]["host"]
     neighbours = sorted(str(info["name"]) for info in everyone.values() if info["host"] == host)
-    with _one_scan_at_a_time, threads.at_most(max(1, _cores() // len(neighbours))):
+    with _one_scan_at_a_time, threads.at_most(max(1, threads.cores() // len(neighbours))):
         target = resolve(options.backend, options.device)
         device = device_for(str(worker.name), neighbours, usable_devices(target))
         return cohort.work(
@@ -145,7 +144,3 @@ def _on_worker(entry: Entry, options: argparse.Namespace) -> Row:
 def device_for(worker: str, neighbours: Sequence[str], devices: Sequence[str]) -> str:
     """The workers of one host take its devices in turn."""
     return devices[neighbours.index(worker) % len(devices)]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

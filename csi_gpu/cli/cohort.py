@@ -17,9 +17,9 @@ import numpy as np
 from csi_gpu.backends.devices import to_host
 from csi_gpu.cli import separate
 from csi_gpu.cli.console import explain
-from csi_gpu.files import staging
-from csi_gpu.files.results import SIDECAR
 from csi_gpu.files.text import csv_text, read_json, safe_name
+from csi_gpu.files.writing import staging
+from csi_gpu.files.writing.results import SIDECAR
 from csi_gpu.separation.result import Result
 
 SUMMARY = "summary.csv"

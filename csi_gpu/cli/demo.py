@@ -12,7 +12,7 @@ from csi_gpu.backends.devices import to_host
 from csi_gpu.cli.console import say, warn
 from csi_gpu.cli.overview import draw_overview
 from csi_gpu.cli.separate import PICTURE, quiet_separation
-from csi_gpu.files import results, staging
+from csi_gpu.files.writing import results, staging
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.separation.separate import separate
 
@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> int:
             device=options.device,
         )
     seconds = time.perf_counter() - start
-    with staging.staged(folder, options.overwrite, last=results.SIDECAR) as scratch:
+    with results.replacing(folder, options.overwrite) as scratch:
         draw_overview(result, scratch / PICTURE)
         results.write_result(scratch, result, ["nifti"], None, {})
 

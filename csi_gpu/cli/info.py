@@ -5,8 +5,8 @@ import platform
 
 from csi_gpu import __version__
 from csi_gpu.backends.selection import availability, usable_devices
-from csi_gpu.backends.status import engine_status
 from csi_gpu.cli.console import say
+from csi_gpu.compiler.status import engine_status
 
 
 def run(options: argparse.Namespace) -> int:

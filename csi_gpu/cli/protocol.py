@@ -11,7 +11,7 @@ import numpy as np
 from csi_gpu.analysis import ProtocolReport, Swap, assess_protocol, suggest_echo_times
 from csi_gpu.cli.console import listed, say
 from csi_gpu.cli.separate import seconds, species_of
-from csi_gpu.files import staging
+from csi_gpu.files.writing import staging
 from csi_gpu.model.signal_model import SignalModel
 
 _MOST_LISTED = 12
@@ -73,7 +73,9 @@ def _suggestion(
     )
     try:
         found = suggest_echo_times(
-            *(len(times), options.field_strength, species_of(options)),
+            len(times),
+            options.field_strength,
+            species_of(options),
             min_first_echo=first,
             min_spacing=spacing,
             max_last_echo=last,

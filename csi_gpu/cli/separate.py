@@ -11,15 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from csi_gpu.backends import policy
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.selection import resolve
 from csi_gpu.cli.console import listed, say, warn
-from csi_gpu.files import regions, results, staging
-from csi_gpu.files.loading import load
-from csi_gpu.files.result_formats import MAT, NPZ
+from csi_gpu.compiler import policy
+from csi_gpu.files.reading import regions
+from csi_gpu.files.reading.loading import load
 from csi_gpu.files.scan import Scan
-from csi_gpu.files.text import csv_text, parse_numbers, read_json
+from csi_gpu.files.text import csv_text, parse_numbers
+from csi_gpu.files.writing import results, staging
+from csi_gpu.files.writing.region_table import region_rows
+from csi_gpu.files.writing.result_formats import MAT, NPZ
 from csi_gpu.model.species import Species
 from csi_gpu.separation.result import Result, SeparationWarning
 from csi_gpu.separation.separate import separate
@@ -139,7 +141,10 @@ def process(
         echoes = echoes.astype(np.complex64, copy=False)
     with quiet_separation(options.eager):
         result = separate(
-            *(echoes, scan.echo_times, scan.field_strength, species_of(options)),
+            echoes,
+            scan.echo_times,
+            scan.field_strength,
+            species_of(options),
             voxel_size=scan.voxel_size,
             mask=mask,
             initial_fieldmap=initial,
@@ -152,8 +157,7 @@ def process(
             memory_budget=options.memory_budget,
             **{name: getattr(options, name) for name in _FIT_OPTIONS},
         )
-    stale = _earlier_files(folder) if options.overwrite else []
-    with staging.staged(folder, options.overwrite, last=results.SIDECAR) as scratch:
+    with results.replacing(folder, options.overwrite) as scratch:
         if not options.no_picture:
             from csi_gpu.cli.overview import draw_overview
 
@@ -166,7 +170,7 @@ def process(
                 for name in ("pdff", "r2star", "fieldmap", "swap_confidence")
                 if getattr(result, name) is not None
             ]
-            rows = regions.region_rows(
+            rows = region_rows(
                 labels, to_host(result.mask), {n: to_host(getattr(result, n)) for n in names}
             )
             (scratch / REGIONS).write_text(csv_text(rows), encoding="utf-8")
@@ -176,9 +180,6 @@ def process(
             **details(result),
         }
         results.write_result(scratch, result, options.format, scan.affine, extra)
-        stale = [path for path in stale if not (scratch / path.name).exists()]
-    for path in stale:  # maps of the replaced result would pass for this one's
-        path.unlink(missing_ok=True)
     return result
 
 
@@ -241,11 +242,3 @@ def _main_outputs(options: argparse.Namespace) -> list[str]:
         *[PICTURE] * (not options.no_picture),
         *[REGIONS] * bool(options.labels),
     ]
-
-
-def _earlier_files(folder: Path) -> list[Path]:
-    try:
-        names = read_json(folder / results.SIDECAR)["files"]
-        return [path for path in folder.iterdir() if path.name in names and path.is_file()]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []

@@ -7,7 +7,8 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane
 
 TINY = 1e-30  # added to a denominator that may be zero; signals are scaled to about 1
 
@@ -46,11 +47,11 @@ ZERO, ONE = Complex(0, 0), Complex(1, 0)
 Vector = Sequence[Complex]
 
 
-def split(xp: Namespace, z: Array) -> Complex:
+def split(xp: Namespace, z: Plane) -> Complex:
     return Complex(xp.real(z), xp.imag(z))
 
 
-def phasor(xp: Namespace, angle: Array) -> Complex:
+def phasor(xp: Namespace, angle: Plane) -> Complex:
     return Complex(xp.cos(angle), xp.sin(angle))
 
 
@@ -64,7 +65,7 @@ def unit(xp: Namespace, z: Complex) -> Complex:
     return select(xp, length > 0, z * (1 / (length + TINY)), Complex(1.0, 0.0))
 
 
-def select(xp: Namespace, condition: Array, chosen: Complex, other: Complex) -> Complex:
+def select(xp: Namespace, condition: Plane, chosen: Complex, other: Complex) -> Complex:
     return Complex(*(xp.where(condition, a, b) for a, b in zip(chosen, other, strict=True)))
 
 
@@ -106,12 +107,12 @@ def minus(a: Vector, b: Vector) -> list[Complex]:
     return [x - y for x, y in zip(a, b, strict=True)]
 
 
-def clamp(xp: Namespace, x: Array, low: Any, high: Any) -> Array:
+def clamp(xp: Namespace, x: Plane, low: Any, high: Any) -> Plane:
     """Like `clip`, which waits for the device on CuPy."""
     return xp.minimum(xp.maximum(x, low), high)
 
 
-def wrap(xp: Namespace, x: Array, period: Any, inverse_period: Any) -> Array:
+def wrap(xp: Namespace, x: Plane, period: Any, inverse_period: Any) -> Plane:
     """`x` reduced to ±period/2. With both set to zero, `x` itself."""
     return x - period * xp.round(x * inverse_period)
 

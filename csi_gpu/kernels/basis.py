@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.trees import Constants
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane
+from csi_gpu.compiler.trees import as_constants
 from csi_gpu.kernels.arithmetic import ONE, Complex, Vector, phasor
 from csi_gpu.model.signal_model import SignalModel, time_order
 
@@ -32,13 +33,13 @@ class Basis(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def basis_of(model: SignalModel) -> Constants:
+def basis_of(model: SignalModel) -> Basis:
     order = time_order(model)
     times, columns = model.echo_times[order], model.matrix[order].T
     gaps = np.diff(times)
     if gaps.size and np.ptp(gaps) <= _EVEN * times[-1]:
         gaps = gaps.mean(keepdims=True)
-    return Constants(
+    return as_constants(
         Basis(
             first_time=float(times[0]),
             times=[0, *(times[1:] - times[0]).tolist()],
@@ -63,22 +64,22 @@ def as_vector(values: np.ndarray) -> list[Complex]:
     return [Complex(float(z.real), 0 if is_real else float(z.imag)) for z in values]
 
 
-def rotations(xp: Namespace, fieldmap: Array, basis: Basis) -> list[Complex]:
+def rotations(xp: Namespace, fieldmap: Plane, basis: Basis) -> list[Complex]:
     """exp(2πi·φ·t) at each echo. Even spacing needs one sine and one cosine in all."""
     return _products([phasor(xp, TWO_PI * fieldmap * gap) for gap in basis.gaps], ONE, basis)
 
 
-def decays(xp: Namespace, r2star: Array, basis: Basis) -> list[Array]:
+def decays(xp: Namespace, r2star: Plane, basis: Basis) -> list[Plane]:
     """exp(−R2*·t) at each echo."""
     return _products([xp.exp(-r2star * gap) for gap in basis.gaps], 1, basis)
 
 
-def evolution(xp: Namespace, fieldmap: Array, r2star: Array, basis: Basis) -> list[Complex]:
+def evolution(xp: Namespace, fieldmap: Plane, r2star: Plane, basis: Basis) -> list[Complex]:
     """The diagonal of W(ξ): exp(2πi·φ·t − R2*·t) at each echo."""
     return _products([evolution_over(xp, fieldmap, r2star, gap) for gap in basis.gaps], ONE, basis)
 
 
-def evolution_over(xp: Namespace, fieldmap: Array, r2star: Array, time: float) -> Complex:
+def evolution_over(xp: Namespace, fieldmap: Plane, r2star: Plane, time: float) -> Complex:
     return phasor(xp, TWO_PI * fieldmap * time) * xp.exp(-r2star * time)
 
 

@@ -5,7 +5,8 @@ With b = Mᴴs and G = Re(MᴴM), the best phase is half the argument of bᵀG�
 
 from typing import NamedTuple
 
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane
 from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import (
     TINY,
@@ -33,7 +34,7 @@ class _Direction(NamedTuple):
 
 
 def fit(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Basis
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> tuple[Fit, Complex]:
     """The fit with the common phase taken out, and that phase."""
     turned, decay = scaled(echoes, rotations(xp, -fieldmap, basis)), decays(xp, r2star, basis)
@@ -52,7 +53,7 @@ def expansion(fitted: Fit, basis: Basis) -> Expansion:
     return free._replace(curvature=norm2(_nuisances(fitted, basis)[1].left))
 
 
-def variance(fitted: Fit, weights: Vector, basis: Basis) -> Array:
+def variance(fitted: Fit, weights: Vector, basis: Basis) -> Plane:
     """The Cramér–Rao variance of Σ weights·amplitudes under unit noise."""
     weights = _real(weights)
     result = fitted.gram.quadratic(weights)

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from csi_gpu.backends.fusion import fold, kernel
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, fold, kernel
+from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import oblique
 from csi_gpu.kernels.arithmetic import TINY, Vector
 from csi_gpu.kernels.basis import TWO_PI, Basis
@@ -11,8 +12,8 @@ from csi_gpu.kernels.basis import TWO_PI, Basis
 
 @kernel
 def derivative_norms(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Basis
-) -> tuple[Array, Array]:
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
+) -> tuple[Plane, Plane]:
     """‖R′s‖² and ‖R″s‖²"""
     d = oblique.derivatives(xp, echoes, fieldmap, r2star, basis, 2)
     return d.norm2(1), d.norm2(2)
@@ -22,19 +23,19 @@ def derivative_norms(
 def quotient(
     xp: Namespace,
     echoes: Vector,
-    fieldmap: Array,
-    r2star: Array,
-    radius: Array,
+    fieldmap: Plane,
+    r2star: Plane,
+    radius: Plane,
     basis: Basis,
-    circle: Any,
-) -> Array:
+    circle: Table,
+) -> Plane:
     """Q(r): the least of ‖R′s‖² − |(Rs)ᴴR″s| on the circle |ξ − ξ₀| = r, over ‖R′(ξ₀)s‖².
 
     A row of `circle` is the sine of an angle and the sign of its cosine. Points with a negative
     R2* slide along the circle to where it is zero.
     """
 
-    def lower(least: Array, row: Any) -> Array:
+    def lower(least: Plane, row: Any) -> Plane:
         up = xp.maximum(radius * row[0], r2star * (-1 / TWO_PI))
         across = row[1] * xp.sqrt(xp.maximum(radius * radius - up * up, 0.0))
         d = oblique.derivatives(xp, echoes, fieldmap + across, r2star + TWO_PI * up, basis, 2)

@@ -8,39 +8,38 @@ import functools
 import operator
 from collections.abc import Sequence
 
-from csi_gpu.backends.fusion import shift
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, Planes, shift
 from csi_gpu.kernels.arithmetic import total
 
 Axes = Sequence[int]
-Planes = Sequence[Array]
 
 
-def gradient(xp: Namespace, x: Array, present: Array, axes: Axes) -> list[Array]:
+def gradient(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> list[Plane]:
     return [
         xp.where((present > 0) & (shift(xp, present, axis, 1) > 0), shift(xp, x, axis, 1) - x, 0.0)
         for axis in axes
     ]
 
 
-def gradient_adjoint(xp: Namespace, planes: Planes, axes: Axes) -> Array:
+def gradient_adjoint(xp: Namespace, planes: Planes, axes: Axes) -> Plane:
     """The adjoint, for planes that are zero wherever `gradient` is by definition."""
     return total(shift(xp, p, axis, -1) - p for p, axis in zip(planes, axes, strict=True))
 
 
-def neighbours(xp: Namespace, x: Array, axes: Axes) -> list[Array]:
+def neighbours(xp: Namespace, x: Plane, axes: Axes) -> list[Plane]:
     return [shift(xp, x, axis, step) for axis in axes for step in (-1, 1)]
 
 
-def laplacian(xp: Namespace, x: Array, present: Array, axes: Axes) -> Array:
+def laplacian(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> Plane:
     """The Laplacian at voxels whose neighbours all take part; zero elsewhere."""
     tests = (p > 0 for p in (present, *neighbours(xp, present, axes)))
     return xp.where(functools.reduce(operator.and_, tests), laplacian_adjoint(xp, x, axes), 0.0)
 
 
-def laplacian_adjoint(xp: Namespace, x: Array, axes: Axes) -> Array:
+def laplacian_adjoint(xp: Namespace, x: Plane, axes: Axes) -> Plane:
     return total(neighbours(xp, x, axes)) - 2 * len(axes) * x
 
 
-def length(xp: Namespace, planes: Planes) -> Array:
+def length(xp: Namespace, planes: Planes) -> Plane:
     return xp.sqrt(total(p * p for p in planes))

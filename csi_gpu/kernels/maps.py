@@ -1,9 +1,9 @@
 """The maps of a result, from each voxel's final field and R2*."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from csi_gpu.backends.fusion import kernel, pack
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, kernel, pack
 from csi_gpu.kernels import common_phase, oblique, orthogonal
 from csi_gpu.kernels.arithmetic import (
     ZERO,
@@ -17,20 +17,26 @@ from csi_gpu.kernels.arithmetic import (
     total,
 )
 from csi_gpu.kernels.basis import TWO_PI, Basis, evolution
+from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, Prior, expand
 
 # PDFF is not clipped to [0, 1], which would bias it there. Only pure noise reaches these limits.
-PDFF_LIMITS = (-0.5, 1.5)
+_LEAST_PDFF, _MOST_PDFF = -0.5, 1.5
 
 
 class Maps(NamedTuple):
-    concentrations: list[Array]
-    pdff: Array
-    fieldmap: Array
-    r2star: Array
-    residual: Array
-    pdff_std: Array | None
-    r2star_std: Array | None
+    """The images of a result. The kernel leaves the last three to its caller."""
+
+    concentrations: Any  # a plane for each species, until they are stacked
+    pdff: Plane | None
+    fieldmap: Plane
+    r2star: Plane
+    residual: Plane
+    pdff_std: Plane | None
+    r2star_std: Plane | None
+    mask: Plane | None = None
+    gradient_bound: Plane | None = None
+    swap_confidence: Plane | None = None
 
 
 def fat_fraction(c: Vector, basis: Basis) -> tuple[Complex, list[Complex]]:
@@ -43,34 +49,33 @@ def fat_fraction(c: Vector, basis: Basis) -> tuple[Complex, list[Complex]]:
 @kernel
 def maps(
     xp: Namespace,
-    echoes: Vector,
-    energy: Array,
-    fieldmap: Array,
-    r2star: Array,
+    signals: Signals,
+    fieldmap: Plane,
+    r2star: Plane,
     goal: Objective,
     unit: float,
-    noise: float | None,
-    prior: Prior | None,
+    noise: float | None = None,
+    prior: Prior | None = None,
 ) -> Maps:
     """All maps, with the signal scaled back by `unit`. Voxels without signal are zero in each."""
-    basis, point = goal.basis, (xp, echoes, fieldmap, r2star, goal.basis)
+    (echoes, energy), basis = signals, goal.basis
     pdff_std = r2star_std = None
     if goal.residual == "oblique":
-        c = oblique.concentrations(*point)
+        c = oblique.concentrations(xp, echoes, fieldmap, r2star, basis)
         model = scaled(orthogonal.synthesize(c, basis), evolution(xp, fieldmap, r2star, basis))
         error, ratio = minus(echoes, model), fat_fraction(c, basis)[0]
     elif goal.residual == "orthogonal":
-        fitted = orthogonal.fit(*point)
+        fitted = orthogonal.fit(xp, echoes, fieldmap, r2star, basis)
         c, error = fitted.concentrations, fitted.error
         ratio, slopes = fat_fraction(c, basis)
         variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both")
     else:
-        fitted, phase = common_phase.fit(*point)
+        fitted, phase = common_phase.fit(xp, echoes, fieldmap, r2star, basis)
         c, error = [x * phase for x in fitted.concentrations], fitted.error
         ratio, slopes = fat_fraction(fitted.concentrations, basis)
         variance = common_phase.variance(fitted, slopes, basis)
 
-    def kept(x: Array) -> Array:
+    def kept(x: Plane) -> Plane:
         return xp.where(energy > 0, x + xp.zeros_like(energy), 0.0)
 
     if noise is not None:
@@ -83,8 +88,8 @@ def maps(
         r2star_std = kept(xp.minimum(TWO_PI * noise / xp.sqrt(precision), goal.largest_r2star))
     c = orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)
     return Maps(
-        [pack(xp, kept(x.re * unit), kept(x.im * unit)) for x in c],
-        kept(clamp(xp, ratio.re + xp.zeros_like(energy), *PDFF_LIMITS)),
+        [pack(xp, (kept(x.re * unit), kept(x.im * unit))) for x in c],
+        kept(clamp(xp, ratio.re + xp.zeros_like(energy), _LEAST_PDFF, _MOST_PDFF)),
         kept(fieldmap),
         kept(r2star),
         kept(xp.sqrt(norm2(error)) * unit),

@@ -8,13 +8,11 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from csi_gpu.backends.fusion import kernel, sweep
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, sweep
 from csi_gpu.kernels.arithmetic import TINY, clamp
 from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.search import Candidate, least
-
-Planes = Sequence[Array]
 
 _GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
 _TIE = 0.002  # residuals closer than this share of the energy are within the grid's error
@@ -28,22 +26,22 @@ class Sender(NamedTuple):
 
     fields: Planes
     costs: Planes
-    energy: Array
+    energy: Plane
 
 
 class Choice(NamedTuple):
-    field: Array
-    r2star: Array
-    contrast: Array  # from 1, the best other candidate fits far worse, to −1, far better
-    margin: Array  # how much the energy would rise with another candidate, per unit of ‖s‖²
+    field: Plane
+    r2star: Plane
+    contrast: Plane  # from 1, the best other candidate fits far worse, to −1, far better
+    margin: Plane  # how much the energy would rise with another candidate, per unit of ‖s‖²
 
 
 @kernel
 def first_beliefs(
     xp: Namespace,
     candidates: Sequence[Candidate],
-    energy: Array,
-    anchor: Array | None,
+    energy: Plane,
+    anchor: Plane | None,
     ruler: Ruler,
 ) -> Planes:
     """The relative costs. Where `anchor` is finite, the candidate nearest to it is imposed."""
@@ -66,7 +64,7 @@ def pass_messages(
     xp: Namespace,
     sender: Sender,
     fields: Planes,
-    energy: Array,
+    energy: Plane,
     beliefs: Planes,
     stale: Planes,
     opposing: Planes,
@@ -78,7 +76,7 @@ def pass_messages(
     stiffness = coupling * xp.minimum(energy, sender.energy)
     offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
 
-    def cheapest(field: Array) -> Array:
+    def cheapest(field: Plane) -> Plane:
         options = (stiffness * ruler.jump(xp, field, other) + cost for other, cost in offers)
         return functools.reduce(xp.minimum, options)
 
@@ -91,7 +89,7 @@ def pass_messages(
 
 @kernel
 def choose(
-    xp: Namespace, candidates: Sequence[Candidate], beliefs: Planes, energy: Array
+    xp: Namespace, candidates: Sequence[Candidate], beliefs: Planes, energy: Plane
 ) -> Choice:
     zero = xp.zeros_like(energy)
     options = [
@@ -99,7 +97,7 @@ def choose(
     ]
     belief, index, cost, field, r2star = least(xp, options)
 
-    def best_other(column: int) -> Array:
+    def best_other(column: int) -> Plane:
         values = (xp.where(xp.abs(o[1] - index) < 0.5, 1e30, o[column]) for o in options)
         return functools.reduce(xp.minimum, values)
 
@@ -110,8 +108,8 @@ def choose(
 
 @sweep
 def pool(
-    xp: Namespace, previous: Planes, evidence: Array, field: Array, energy: Array, ruler: Ruler
-) -> tuple[Planes, Array]:
+    xp: Namespace, previous: Planes, evidence: Plane, field: Plane, energy: Plane, ruler: Ruler
+) -> tuple[Planes, Plane]:
     """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
     mean, last_field, last_energy = previous
     smooth = clamp(xp, 1 - 50 * ruler.jump(xp, field, last_field), 0.0, 1.0)
@@ -121,7 +119,7 @@ def pool(
 
 
 @kernel
-def confidence(xp: Namespace, pooled: Array, choice: Choice) -> Array:
+def confidence(xp: Namespace, pooled: Plane, choice: Choice) -> Plane:
     """Near 1 if the data and the neighbours both speak for the choice; 0 if either does not."""
     support = xp.minimum(xp.minimum(pooled, choice.contrast + _BY_CHANCE), 10 * choice.margin)
     return 1 - xp.exp(xp.maximum(support, 0.0) * (-1 / _CONVINCING))

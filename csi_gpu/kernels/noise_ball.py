@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from csi_gpu.backends.fusion import kernel
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, kernel
 from csi_gpu.kernels import oblique
 from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, clamp, minus, norm2, real_inner, total
 from csi_gpu.kernels.basis import Basis, decays
@@ -14,13 +14,13 @@ def signal_step(
     xp: Namespace,
     signal: Vector,
     measured: Vector,
-    radius: Array,
-    fieldmap: Array,
-    r2star: Array,
+    radius: Plane,
+    fieldmap: Plane,
+    r2star: Plane,
     basis: Basis,
     projector2: Sequence[Sequence[float]],
     regularization: float | None,
-) -> tuple[list[Complex], Array]:
+) -> tuple[list[Complex], Plane]:
     """The next signal and ε‖s‖² before the step. `projector2` holds |Pⱼₖ|²."""
     epsilon = 0 if regularization is None else regularization
     gradient = oblique.signal_gradient(xp, signal, fieldmap, r2star, basis)
@@ -36,8 +36,8 @@ def signal_step(
 
 
 def _norm2_bound(
-    xp: Namespace, r2star: Array, basis: Basis, projector2: Sequence[Sequence[float]]
-) -> Array:
+    xp: Namespace, r2star: Plane, basis: Basis, projector2: Sequence[Sequence[float]]
+) -> Plane:
     """‖R‖² is at most ‖R‖²_F − (rank − 1), since no singular value of a projector is in (0, 1)."""
     down, up = decays(xp, 2 * r2star, basis), decays(xp, -2 * r2star, basis)
     rows = (total(p * u for p, u in zip(row, up, strict=True)) for row in projector2)
@@ -45,7 +45,7 @@ def _norm2_bound(
     return total(row * d for row, d in zip(rows, down, strict=True)) - (rank - 1)
 
 
-def _least_multiple(xp: Namespace, s: Vector, y: Vector, radius: Array) -> Array:
+def _least_multiple(xp: Namespace, s: Vector, y: Vector, radius: Plane) -> Plane:
     """The least α ≥ 0 with ‖y − αs‖ ≤ δ. The objective scales with α², so this is a descent."""
     size = norm2(s) + TINY
     nearest = real_inner(s, y) / size

@@ -7,7 +7,8 @@ Each derivative of R is a commutator with T = diag(t): R⁽ⁿ⁺¹⁾ = 2πi·[
 import itertools
 from typing import NamedTuple
 
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane
 from csi_gpu.kernels.arithmetic import (
     Complex,
     Vector,
@@ -23,16 +24,16 @@ from csi_gpu.kernels.basis import TWO_PI, Basis, decays, evolution
 class Expansion(NamedTuple):
     """The objective of one voxel to second order, in Hz."""
 
-    value: Array  # ½‖Rs‖²
+    value: Plane  # ½‖Rs‖²
     gradient: Complex  # ∂f/∂φ + i·∂f/∂r, for r = R2*/2π: (R′s)ᴴ(Rs)
-    curvature: Array  # ‖R′s‖²
+    curvature: Plane  # ‖R′s‖²
 
 
 class Derivatives(NamedTuple):
     """R⁽ⁿ⁾s = (2πi)ⁿ·W·terms[n], and `weights` is |W|², which is all that norms need of W."""
 
     terms: list[list[Complex]]
-    weights: list[Array]
+    weights: list[Plane]
 
     def product(self, m: int, n: int) -> Complex:
         """(R⁽ᵐ⁾s)ᴴ(R⁽ⁿ⁾s)"""
@@ -41,7 +42,7 @@ class Derivatives(NamedTuple):
             z = z.times_i()
         return z * TWO_PI ** (m + n)
 
-    def norm2(self, n: int) -> Array:
+    def norm2(self, n: int) -> Plane:
         """‖R⁽ⁿ⁾s‖²"""
         return real_inner(self.terms[n], scaled(self.terms[n], self.weights)) * TWO_PI ** (2 * n)
 
@@ -53,7 +54,7 @@ def complement(u: Vector, basis: Basis) -> list[Complex]:
 
 
 def derivatives(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Basis, order: int
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis, order: int
 ) -> Derivatives:
     """Rs and its derivatives up to `order`."""
     powers = [scaled(echoes, evolution(xp, -fieldmap, -r2star, basis))]  # Tⁿ·W(−ξ)s
@@ -69,14 +70,14 @@ def derivatives(
 
 
 def expansion(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Basis
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> Expansion:
     d = derivatives(xp, echoes, fieldmap, r2star, basis, 1)
     return Expansion(0.5 * d.norm2(0), d.product(0, 1).conj(), d.norm2(1))
 
 
 def concentrations(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Basis
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> list[Complex]:
     """Φ⁺W(−ξ)s, at the time of the first echo."""
     undone = scaled(echoes, evolution(xp, -fieldmap, -r2star, basis))
@@ -84,7 +85,7 @@ def concentrations(
 
 
 def signal_gradient(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Basis
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> list[Complex]:
     """RᴴRs, the gradient of f with respect to the signal."""
     d = derivatives(xp, echoes, fieldmap, r2star, basis, 0)

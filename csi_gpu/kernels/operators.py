@@ -1,14 +1,10 @@
 """The kernels behind the public operators, on complex arrays in the caller's units."""
 
-from collections.abc import Sequence
-
-from csi_gpu.backends.fusion import kernel, pack
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, pack
 from csi_gpu.kernels import oblique, orthogonal
 from csi_gpu.kernels.arithmetic import Vector, norm2, split
 from csi_gpu.kernels.basis import Basis, evolution, evolution_over
-
-Planes = Sequence[Array]
 
 
 def _split(xp: Namespace, planes: Planes) -> Vector:
@@ -16,55 +12,54 @@ def _split(xp: Namespace, planes: Planes) -> Vector:
 
 
 @kernel
-def forward(xp: Namespace, c: Planes, fieldmap: Array, r2star: Array, basis: Basis) -> Planes:
+def forward(xp: Namespace, c: Planes, fieldmap: Plane, r2star: Plane, basis: Basis) -> Planes:
     first = evolution_over(xp, fieldmap, r2star, basis.first_time)
     signal = orthogonal.synthesize([x * first for x in _split(xp, c)], basis)
     return [
-        pack(xp, *(s * w))
-        for s, w in zip(signal, evolution(xp, fieldmap, r2star, basis), strict=True)
+        pack(xp, s * w) for s, w in zip(signal, evolution(xp, fieldmap, r2star, basis), strict=True)
     ]
 
 
 @kernel
 def objective(
-    xp: Namespace, echoes: Planes, fieldmap: Array, r2star: Array, basis: Basis, kind: str
-) -> Array:
-    point = (xp, _split(xp, echoes), fieldmap, r2star, basis)
+    xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, basis: Basis, kind: str
+) -> Plane:
+    s = _split(xp, echoes)
     return 0.5 * (
-        oblique.derivatives(*point, 0).norm2(0)
+        oblique.derivatives(xp, s, fieldmap, r2star, basis, 0).norm2(0)
         if kind == "oblique"
-        else norm2(orthogonal.fit(*point).error)
+        else norm2(orthogonal.fit(xp, s, fieldmap, r2star, basis).error)
     )
 
 
 @kernel
 def expansion(
-    xp: Namespace, echoes: Planes, fieldmap: Array, r2star: Array, basis: Basis, kind: str
+    xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, basis: Basis, kind: str
 ) -> Planes:
     """(value, complex gradient, curvature): the hot loop of the descent."""
-    point = (xp, _split(xp, echoes), fieldmap, r2star, basis)
+    s = _split(xp, echoes)
     here = (
-        oblique.expansion(*point)
+        oblique.expansion(xp, s, fieldmap, r2star, basis)
         if kind == "oblique"
-        else orthogonal.expansion(orthogonal.fit(*point), basis)
+        else orthogonal.expansion(orthogonal.fit(xp, s, fieldmap, r2star, basis), basis)
     )
-    return here.value, pack(xp, *here.gradient), here.curvature
+    return here.value, pack(xp, here.gradient), here.curvature
 
 
 @kernel
-def hessian(xp: Namespace, echoes: Planes, fieldmap: Array, r2star: Array, basis: Basis) -> Planes:
+def hessian(xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, basis: Basis) -> Planes:
     d = oblique.derivatives(xp, _split(xp, echoes), fieldmap, r2star, basis, 2)
-    return 0.5 * d.norm2(1), pack(xp, *(d.product(0, 2) * 0.5))
+    return 0.5 * d.norm2(1), pack(xp, d.product(0, 2) * 0.5)
 
 
 @kernel
 def concentrations(
-    xp: Namespace, echoes: Planes, fieldmap: Array, r2star: Array, basis: Basis, kind: str
+    xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, basis: Basis, kind: str
 ) -> Planes:
-    point = (xp, _split(xp, echoes), fieldmap, r2star, basis)
+    s = _split(xp, echoes)
     c = (
-        oblique.concentrations(*point)
+        oblique.concentrations(xp, s, fieldmap, r2star, basis)
         if kind == "oblique"
-        else orthogonal.fit(*point).concentrations
+        else orthogonal.fit(xp, s, fieldmap, r2star, basis).concentrations
     )
-    return [pack(xp, *x) for x in orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)]
+    return [pack(xp, x) for x in orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)]

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane
 from csi_gpu.kernels.arithmetic import (
     TINY,
     Complex,
@@ -26,11 +27,11 @@ class Fit(NamedTuple):
     concentrations: list[Complex]
     signal: list[Complex]
     error: list[Complex]
-    decay: list[Array]
+    decay: list[Plane]
     gram: Factors  # MᴴM
 
 
-def fit(xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Basis) -> Fit:
+def fit(xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis) -> Fit:
     """c = M⁺s"""
     turned, decay = scaled(echoes, rotations(xp, -fieldmap, basis)), decays(xp, r2star, basis)
     gram = factorize(xp, gram_triangle(decay, basis))
@@ -38,7 +39,7 @@ def fit(xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, basis: Ba
 
 
 def fit_with(
-    c: list[Complex], turned: Vector, decay: list[Array], gram: Factors, basis: Basis
+    c: list[Complex], turned: Vector, decay: list[Plane], gram: Factors, basis: Basis
 ) -> Fit:
     signal = scaled(synthesize(c, basis), decay)
     return Fit(c, signal, minus(turned, signal), decay, gram)
@@ -52,7 +53,7 @@ def expansion(fitted: Fit, basis: Basis) -> Expansion:
     return Expansion(0.5 * norm2(fitted.error), gradient, TWO_PI**2 * unexplained)
 
 
-def variance(xp: Namespace, fitted: Fit, weights: Vector, basis: Basis, free_r2star: bool) -> Array:
+def variance(xp: Namespace, fitted: Fit, weights: Vector, basis: Basis, free_r2star: bool) -> Plane:
     """The Cramér–Rao variance of Re Σ weights·c under unit noise in each real component."""
     slope = scaled(fitted.signal, basis.times)
     drift = dot(weights, fitted.gram.solve(correlate(slope, fitted.decay, basis))) * TWO_PI
@@ -62,7 +63,7 @@ def variance(xp: Namespace, fitted: Fit, weights: Vector, basis: Basis, free_r2s
 
 
 def at_time_zero(
-    xp: Namespace, concentrations: Vector, fieldmap: Array, r2star: Array, basis: Basis
+    xp: Namespace, concentrations: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> list[Complex]:
     back = evolution_over(xp, -fieldmap, -r2star, basis.first_time)
     return [c * back for c in concentrations]
@@ -73,13 +74,13 @@ def synthesize(concentrations: Vector, basis: Basis) -> list[Complex]:
     return [dot(row, concentrations) for row in zip(*basis.columns, strict=True)]
 
 
-def correlate(vector: Vector, decay: list[Array], basis: Basis) -> list[Complex]:
+def correlate(vector: Vector, decay: list[Plane], basis: Basis) -> list[Complex]:
     """Mᴴ·vector"""
     decayed = scaled(vector, decay)
     return [inner(column, decayed) for column in basis.columns]
 
 
-def gram_triangle(decay: list[Array], basis: Basis) -> list[list[Complex]]:
+def gram_triangle(decay: list[Plane], basis: Basis) -> list[list[Complex]]:
     """The lower triangle of MᴴM."""
     weights = [d * d for d in decay]
     return [[total(scaled(product, weights)) for product in row] for row in basis.products]

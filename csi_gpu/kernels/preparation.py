@@ -4,8 +4,8 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from csi_gpu.backends.fusion import kernel, pack
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, kernel, pack
 from csi_gpu.kernels.arithmetic import (
     TINY,
     Complex,
@@ -23,15 +23,15 @@ from csi_gpu.kernels.arithmetic import (
 _USABLE = (1e-20, 1e20)
 
 
-class Volume(NamedTuple):
+class Signals(NamedTuple):
     """Echoes in order of time, about 1 in bright tissue. Left-out voxels have zero energy."""
 
     echoes: Vector
-    energy: Array  # ‖s‖²
+    energy: Plane  # ‖s‖²
 
 
 @kernel
-def peaks(xp: Namespace, echoes: Sequence[Array], mask: Array | None) -> tuple[Array, Array]:
+def peaks(xp: Namespace, echoes: Sequence[Plane], mask: Plane | None) -> tuple[Plane, Plane]:
     """The largest real part and the largest imaginary part; zero if any echo is not finite."""
     parts = list(zip(*(split(xp, z) for z in echoes), strict=True))
     usable = functools.reduce(lambda a, b: a & b, (xp.isfinite(x) for p in parts for x in p))
@@ -44,31 +44,33 @@ def peaks(xp: Namespace, echoes: Sequence[Array], mask: Array | None) -> tuple[A
 
 @kernel
 def prepare(
-    xp: Namespace, echoes: Sequence[Array], mask: Array | None, scale: float, sign: float
-) -> Volume:
+    xp: Namespace, echoes: Sequence[Plane], mask: Plane | None, scale: float, sign: float
+) -> Signals:
     """Scale the echoes, conjugate them if `sign` is −1, and zero the unusable voxels."""
     planes = [Complex(xp.real(z) * scale, xp.imag(z) * (sign * scale)) for z in echoes]
     energy = norm2(planes)
     usable = (energy > _USABLE[0]) & (energy < _USABLE[1])
     usable = usable if mask is None else usable & mask
     blank = Complex(0.0, 0.0)
-    return Volume([select(xp, usable, s, blank) for s in planes], xp.where(usable, energy, 0.0))
+    return Signals([select(xp, usable, s, blank) for s in planes], xp.where(usable, energy, 0.0))
 
 
 @kernel
-def rebalance(xp: Namespace, echoes: Vector, error: Complex, polarities: Sequence[float]) -> Volume:
+def rebalance(
+    xp: Namespace, echoes: Vector, error: Complex, polarities: Sequence[float]
+) -> Signals:
     """Remove the readout error exp(polarity·error), whose parts are a log gain and a phase."""
     fixed = [
         s * phasor(xp, -polarity * error.im) * xp.exp(-polarity * error.re)
         for s, polarity in zip(echoes, polarities, strict=True)
     ]
-    return Volume(fixed, norm2(fixed))
+    return Signals(fixed, norm2(fixed))
 
 
 @kernel
 def add_coil(
-    xp: Namespace, sums: tuple[Vector, Array], coil: Sequence[Array], guess: Vector, scale: float
-) -> tuple[tuple[Vector, Array], Complex]:
+    xp: Namespace, sums: tuple[Vector, Plane], coil: Sequence[Plane], guess: Vector, scale: float
+) -> tuple[tuple[Vector, Plane], Complex]:
     """Add one coil to (Σ conj(weight)·echoes, Σ |weight|²), weighted by its match to `guess`."""
     echoes = [split(xp, z) * scale for z in coil]
     weight = inner(guess, echoes)
@@ -77,13 +79,13 @@ def add_coil(
 
 
 @kernel
-def normalise_coils(xp: Namespace, sums: tuple[Vector, Array], reference: Complex) -> Vector:
+def normalise_coils(xp: Namespace, sums: tuple[Vector, Plane], reference: Complex) -> Vector:
     """The combination under weights of unit length, with the phase of the reference coil."""
     factor = unit(xp, reference) * (1 / (xp.sqrt(sums[1]) + TINY))
     return [s * factor for s in sums[0]]
 
 
 @kernel
-def join(xp: Namespace, planes: Vector, scale: float) -> list[Array]:
+def join(xp: Namespace, planes: Vector, scale: float) -> list[Plane]:
     """Complex arrays from real and imaginary planes."""
-    return [pack(xp, *(z * scale)) for z in planes]
+    return [pack(xp, z * scale) for z in planes]

@@ -9,11 +9,11 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from csi_gpu.backends.fusion import kernel, shift
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, shift
 from csi_gpu.kernels import differences
 from csi_gpu.kernels.arithmetic import TINY, total
-from csi_gpu.kernels.differences import Axes, Planes, length
+from csi_gpu.kernels.differences import Axes, length
 
 Duals = Sequence[Planes]  # one group of planes for each term
 _UNBOUNDED = 1e15  # stands in for an infinite bound, which would give inf·0
@@ -21,13 +21,13 @@ _UNBOUNDED = 1e15  # stands in for an infinite bound, which would give inf·0
 
 class Term(NamedTuple):
     operator: str  # "gradient" or "laplacian"
-    size: Array  # the bound, or the weight of the penalty
+    size: Plane  # the bound, or the weight of the penalty
     is_penalty: bool = False
 
 
 class Problem(NamedTuple):
-    target: Array
-    compliance: Array
+    target: Plane
+    compliance: Plane
     terms: Sequence[Term]
     axes: Axes
     non_negative: bool = False
@@ -35,12 +35,12 @@ class Problem(NamedTuple):
 
 @kernel
 def step_lengths(
-    xp: Namespace, compliance: Array, operators: Sequence[str], axes: Axes
-) -> list[Array]:
+    xp: Namespace, compliance: Plane, operators: Sequence[str], axes: Axes
+) -> list[Plane]:
     """A safe dual step for each voxel and term, by diagonal dominance: 1/(4·ndim) if uniform."""
     column_sum = total((2 if name == "gradient" else 4) * len(axes) for name in operators)
 
-    def row_sum(name: str) -> Array:
+    def row_sum(name: str) -> Plane:
         if name == "gradient":
             ahead = (shift(xp, compliance, axis, 1) for axis in axes)
             return compliance + functools.reduce(xp.maximum, ahead)
@@ -74,25 +74,25 @@ def ascend(
 
 
 @kernel
-def primal(xp: Namespace, problem: Problem, duals: Duals) -> Array:
+def primal(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
     return _primal(xp, problem, duals)
 
 
 @kernel
-def violation(xp: Namespace, x: Array, present: Array, terms: Sequence[Term], axes: Axes) -> Array:
+def violation(xp: Namespace, x: Plane, present: Plane, terms: Sequence[Term], axes: Axes) -> Plane:
     """By how much `x` exceeds the bounds in each voxel; zero where it obeys them."""
     problem = Problem(x, present, terms, axes)
     excess = (length(xp, _apply(xp, t, x, problem)) - t.size for t in terms if not t.is_penalty)
     return functools.reduce(xp.maximum, excess, xp.zeros_like(x))
 
 
-def _apply(xp: Namespace, term: Term, x: Array, problem: Problem) -> Planes:
+def _apply(xp: Namespace, term: Term, x: Plane, problem: Problem) -> Planes:
     if term.operator == "gradient":
         return differences.gradient(xp, x, problem.compliance, problem.axes)
     return [differences.laplacian(xp, x, problem.compliance, problem.axes)]
 
 
-def _primal(xp: Namespace, problem: Problem, duals: Duals) -> Array:
+def _primal(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
     force = total(
         differences.gradient_adjoint(xp, dual, problem.axes)
         if term.operator == "gradient"

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from csi_gpu.backends.fusion import kernel
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, kernel
 from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, inner, minus, norm2, scaled
 from csi_gpu.kernels.basis import Basis
@@ -16,16 +16,16 @@ class Evidence(NamedTuple):
     """The least-squares error of one voxel is pull/weight."""
 
     pull: Complex
-    weight: Array
-    misfit: Array  # the squared residual, discounted as the other two are
+    weight: Plane
+    misfit: Plane  # the squared residual, discounted as the other two are
 
 
 @kernel
 def evidence(
     xp: Namespace,
     echoes: Vector,
-    fieldmap: Array,
-    r2star: Array,
+    fieldmap: Plane,
+    r2star: Plane,
     basis: Basis,
     polarities: Sequence[float],
 ) -> Evidence:

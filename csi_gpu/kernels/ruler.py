@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane
 from csi_gpu.kernels.arithmetic import clamp, wrap
 
 # In squared units, of which a swap is about 0.1. Real jumps at air cost no more than a swap. Small
@@ -17,10 +18,10 @@ class Ruler(NamedTuple):
     inverse_period: float
     inverse_unit2: float
 
-    def difference(self, xp: Namespace, a: Array, b: Array) -> Array:
+    def difference(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
         return wrap(xp, a - b, self.period, self.inverse_period)
 
-    def jump(self, xp: Namespace, a: Array, b: Array) -> Array:
+    def jump(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
         """About the squared difference in units, but nearly nothing for what noise can cause."""
         d = self.difference(xp, a, b)
         square = d * d * self.inverse_unit2

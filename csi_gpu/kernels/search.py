@@ -8,8 +8,9 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from csi_gpu.backends.fusion import fold, kernel
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, fold, kernel
+from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import common_phase, orthogonal
 from csi_gpu.kernels.arithmetic import (
     TINY,
@@ -25,7 +26,7 @@ from csi_gpu.kernels.arithmetic import (
 )
 from csi_gpu.kernels.basis import TWO_PI, Basis
 from csi_gpu.kernels.differences import Axes, neighbours
-from csi_gpu.kernels.preparation import Volume
+from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, step_from, take_step
 from csi_gpu.kernels.weak_signal import weakness
 
@@ -47,10 +48,16 @@ class Forms(NamedTuple):
     forms: Sequence[Form]
 
 
+class FieldGrid(NamedTuple):
+    rows: Table  # the field, then the cosine and the sine of each lag
+    spacing: float
+    candidates: int  # how many minima to keep
+
+
 class Candidate(NamedTuple):
-    cost: Array
-    field: Array
-    r2star: Array
+    cost: Plane
+    field: Plane
+    r2star: Plane
 
 
 class Preferences(NamedTuple):
@@ -67,15 +74,15 @@ class Pooling(NamedTuple):
     axes: Axes
     noise2: float
 
-    def weakness(self, xp: Namespace, energy: Array) -> Array:
+    def weakness(self, xp: Namespace, energy: Plane) -> Plane:
         return weakness(xp, energy, self.noise2, _POOLED, _UNPOOLED)
 
 
-Residual = Callable[[Sequence[Any]], tuple[Array, Array]]
+Residual = Callable[[Sequence[Any]], tuple[Plane, Plane]]
 
 
 @kernel
-def dissimilarity(xp: Namespace, a: Volume, b: Volume) -> Array:
+def dissimilarity(xp: Namespace, a: Signals, b: Signals) -> Plane:
     """What is left of `a` beside the best multiple of `b`, scaled to σ²·χ²(2·echoes − 2).
 
     Voxels that are left out give −1.
@@ -88,18 +95,13 @@ def dissimilarity(xp: Namespace, a: Volume, b: Volume) -> Array:
 @kernel
 def search(
     xp: Namespace,
-    volume: Volume,
+    signals: Signals,
     pooling: Pooling,
     forms: Forms,
-    grid: Any,
-    spacing: float,
-    count: int,
+    grid: FieldGrid,
 ) -> list[Candidate]:
-    """The `count` best minima, best first.
-
-    A row of `grid` is the field, then the cosine and the sine of each lag.
-    """
-    product = _pooled_products(xp, volume, pooling)
+    """The best minima, best first."""
+    product = _pooled_products(xp, signals, pooling)
     series = []
     for form in forms.forms:
         mean = total(product(j, j).re * weight for j, weight in enumerate(form.diagonal))
@@ -118,30 +120,28 @@ def search(
         ]
         return least(xp, costs)
 
-    return _minima(xp, residual, volume.energy, grid, spacing, count)
+    return _minima(xp, residual, signals.energy, grid)
 
 
 @kernel
 def search_common_phase(
     xp: Namespace,
     echoes: Vector,
-    r2star: Array,
+    r2star: Plane,
     basis: Basis,
     rarity: Sequence[float],
-    grid: Any,
-    spacing: float,
-    count: int,
+    grid: FieldGrid,
 ) -> list[Candidate]:
     """As `search`, for two echoes."""
 
-    def residual(row: Sequence[Any]) -> tuple[Array, Array]:
+    def residual(row: Sequence[Any]) -> tuple[Plane, Plane]:
         fitted, _ = common_phase.fit(xp, echoes, xp.zeros_like(r2star) + row[0], r2star, basis)
         first, second = fitted.concentrations
         negative = xp.maximum(-first.re * second.re, 0.0)
         rare = total(c.re * c.re * w for c, w in zip(fitted.concentrations, rarity, strict=True))
         return norm2(fitted.error) + _NEGATIVE_AMPLITUDE * negative + rare, r2star
 
-    return _minima(xp, residual, norm2(echoes), grid, spacing, count)
+    return _minima(xp, residual, norm2(echoes), grid)
 
 
 @kernel
@@ -178,13 +178,13 @@ def assess(
 
 
 def _pooled_products(
-    xp: Namespace, volume: Volume, pooling: Pooling
+    xp: Namespace, signals: Signals, pooling: Pooling
 ) -> Callable[[int, int], Complex]:
     """conj(sⱼ)·sₖ, averaged with the neighbours' where noise could hide a voxel's true minimum.
 
     Products do not depend on a voxel's phase. No neighbour counts for more than the voxel itself.
     """
-    echoes, energy = volume
+    echoes, energy = signals
     weakness = pooling.weakness(xp, energy)
     others = neighbours(xp, energy, pooling.axes)
     weights = [weakness * xp.minimum(energy / (other + TINY), 1.0) for other in others]
@@ -194,9 +194,7 @@ def _pooled_products(
     return functools.cache(lambda j, k: inner(weighted[j], nearby[k]))
 
 
-def _minima(
-    xp: Namespace, residual: Residual, energy: Array, grid: Any, spacing: float, count: int
-) -> list[Candidate]:
+def _minima(xp: Namespace, residual: Residual, energy: Plane, grid: FieldGrid) -> list[Candidate]:
     def visit(carry: Any, row: Sequence[Any]) -> Any:
         before, last, last_r2star, found = carry
         cost, r2star = residual(row)
@@ -205,13 +203,14 @@ def _minima(
         tilt = before - cost
         offset = 0.5 * tilt / ((before - last) + (cost - last) + TINY)
         depth = xp.where((last <= before) & (last < cost), last - 0.25 * tilt * offset, _ABSENT)
-        new = Candidate(depth, row[0] + (offset - 1) * spacing, last_r2star)
+        new = Candidate(depth, row[0] + (offset - 1) * grid.spacing, last_r2star)
         return last, cost, r2star, _insert(xp, found, new)
 
     zero = xp.zeros_like(energy)
-    nothing = [Candidate(zero + _ABSENT, zero, zero)] * count
+    nothing = [Candidate(zero + _ABSENT, zero, zero)] * grid.candidates
     # No cost is below `last` at first, and `before` is lower still: the ends are never minima.
-    found = fold(xp, visit, (zero - 2 * energy - 1, zero - energy - 0.5, zero, nothing), grid)[3]
+    start = (zero - 2 * energy - 1, zero - energy - 0.5, zero, nothing)
+    found = fold(xp, visit, start, grid.rows)[3]
     best = found[0]._replace(cost=xp.minimum(found[0].cost, energy))
     spare = best._replace(cost=2 * energy)
     return [best, *(Candidate(*_choose(xp, c.cost < _ABSENT, c, spare)) for c in found[1:])]
@@ -227,11 +226,11 @@ def _insert(xp: Namespace, ranked: Sequence[Candidate], new: Candidate) -> list[
 
 
 def _choose(
-    xp: Namespace, condition: Array, chosen: Sequence[Array], other: Sequence[Array]
+    xp: Namespace, condition: Plane, chosen: Sequence[Plane], other: Sequence[Plane]
 ) -> Any:
     return tuple(xp.where(condition, a, b) for a, b in zip(chosen, other, strict=True))
 
 
-def least(xp: Namespace, options: Sequence[Sequence[Array]]) -> Any:
+def least(xp: Namespace, options: Sequence[Sequence[Plane]]) -> Any:
     """Voxel by voxel, the option whose first entry is least."""
     return functools.reduce(lambda best, new: _choose(xp, new[0] < best[0], new, best), options)

@@ -1,17 +1,19 @@
 """Descent steps on the field and R2* of every voxel."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from csi_gpu.backends.fusion import fold, kernel
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, Planes, fold, kernel
+from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import common_phase, oblique, orthogonal
 from csi_gpu.kernels.arithmetic import Vector, clamp
-from csi_gpu.kernels.basis import TWO_PI
+from csi_gpu.kernels.basis import TWO_PI, Basis
 from csi_gpu.kernels.oblique import Expansion
+from csi_gpu.kernels.preparation import Signals
 
 
 class Objective(NamedTuple):
-    basis: Any
+    basis: Basis
     residual: str  # "oblique", "orthogonal" or "common_phase"
     unknowns: str  # "both", "fieldmap" or "r2star"
     damping: float  # curvature added per unit of objective, which shortens steps on a poor fit
@@ -23,32 +25,32 @@ class Objective(NamedTuple):
 class Prior(NamedTuple):
     """Quadratic penalties on the distance from these values, weighted per Hz² like curvatures."""
 
-    fieldmap: Array
-    field_weight: Array
-    r2star: Array
-    r2star_weight: Array
+    fieldmap: Plane
+    field_weight: Plane
+    r2star: Plane
+    r2star_weight: Plane
 
 
 class Step(NamedTuple):
-    fieldmap: Array
-    r2star: Array
-    compliance: Array  # the step length, which is also the metric that a projection must use
-    value: Array  # the objective before the step
+    fieldmap: Plane
+    r2star: Plane
+    compliance: Plane  # the step length, which is also the metric that a projection must use
+    value: Plane  # the objective before the step
 
 
 def expand(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, goal: Objective
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, goal: Objective
 ) -> Expansion:
-    point = (xp, echoes, fieldmap, r2star, goal.basis)
+    basis = goal.basis
     if goal.residual == "oblique":
-        return oblique.expansion(*point)
+        return oblique.expansion(xp, echoes, fieldmap, r2star, basis)
     if goal.residual == "orthogonal":
-        return orthogonal.expansion(orthogonal.fit(*point), goal.basis)
-    return common_phase.expansion(common_phase.fit(*point)[0], goal.basis)
+        return orthogonal.expansion(orthogonal.fit(xp, echoes, fieldmap, r2star, basis), basis)
+    return common_phase.expansion(common_phase.fit(xp, echoes, fieldmap, r2star, basis)[0], basis)
 
 
 def take_step(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, goal: Objective
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, goal: Objective
 ) -> Step:
     return step_from(xp, expand(xp, echoes, fieldmap, r2star, goal), fieldmap, r2star, goal)
 
@@ -56,10 +58,10 @@ def take_step(
 def step_from(
     xp: Namespace,
     here: Expansion,
-    fieldmap: Array,
-    r2star: Array,
+    fieldmap: Plane,
+    r2star: Plane,
     goal: Objective,
-    length: Array | None = None,
+    length: Plane | None = None,
     prior: Prior | None = None,
 ) -> Step:
     """ξ − length·gradient. Without a length, each voxel takes its damped Gauss–Newton step."""
@@ -83,23 +85,22 @@ def step_from(
 @kernel
 def step(
     xp: Namespace,
-    echoes: Vector,
-    energy: Array,
-    fieldmap: Array,
-    r2star: Array,
+    signals: Signals,
+    fieldmap: Plane,
+    r2star: Plane,
     goal: Objective,
-    length: Array | None,
-    prior: Prior | None,
+    length: Plane | None = None,
+    prior: Prior | None = None,
 ) -> Step:
     """One step, with zero compliance where there is no signal."""
-    here = expand(xp, echoes, fieldmap, r2star, goal)
+    here = expand(xp, signals.echoes, fieldmap, r2star, goal)
     result = step_from(xp, here, fieldmap, r2star, goal, length, prior)
-    return result._replace(compliance=xp.where(energy > 0, result.compliance, 0.0))
+    return result._replace(compliance=xp.where(signals.energy > 0, result.compliance, 0.0))
 
 
 @kernel
 def polish(
-    xp: Namespace, echoes: Vector, fieldmap: Array, r2star: Array, goal: Objective, repeats: Any
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, goal: Objective, repeats: Table
 ) -> Step:
     """One unbounded step for each row of `repeats`."""
     start = Step(fieldmap, r2star, fieldmap, fieldmap)
@@ -107,7 +108,7 @@ def polish(
 
 
 @kernel
-def movement(xp: Namespace, before: Any, after: Any, energy: Array) -> Array:
+def movement(xp: Namespace, before: Planes, after: Planes, energy: Plane) -> Plane:
     """How far (fieldmap, R2*) moved, in Hz, discounted where the signal is weak."""
     field, decay = after[0] - before[0], (after[1] - before[1]) * (1 / TWO_PI)
     return xp.sqrt((field * field + decay * decay) * xp.minimum(energy, 1.0))
@@ -116,13 +117,13 @@ def movement(xp: Namespace, before: Any, after: Any, energy: Array) -> Array:
 @kernel
 def unsettled(
     xp: Namespace,
-    before: Array,
-    after: Array,
-    compliance: Array,
-    energy: Array,
+    before: Plane,
+    after: Plane,
+    compliance: Plane,
+    energy: Plane,
     threshold: float,
     noise: float,
-) -> Array:
+) -> Plane:
     """1 in tissue whose field moved by more than its standard deviation and a twentieth of a Hz."""
     moved = xp.abs(after - before) > noise * xp.sqrt(compliance) + 0.05
     return xp.where(moved & (energy > threshold), xp.ones_like(energy), 0.0)

@@ -6,8 +6,8 @@ or one that offers a cheaper path to the same root, and then moves to that neigh
 
 from typing import NamedTuple
 
-from csi_gpu.backends.fusion import kernel, sweep
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, kernel, sweep
 
 # Edges with a squared step, in periods, below this are free. A smooth organ is then entered at
 # one place and moves as a whole; with any cost, two ways in would meet in its middle.
@@ -17,20 +17,20 @@ _WEAK_DOUBT = 0.05  # no edge between weak voxels is free, so each follows the n
 
 
 class Tree(NamedTuple):
-    part: Array  # 0 for a voxel not reached yet
-    distance: Array
-    field: Array
+    part: Plane  # 0 for a voxel not reached yet
+    distance: Plane
+    field: Plane
 
 
 @sweep
 def grow(
     xp: Namespace,
-    previous: tuple[Tree, Array],
+    previous: tuple[Tree, Plane],
     tree: Tree,
-    doubt: Array,
+    doubt: Plane,
     period: float,
     inverse: float,
-) -> tuple[tuple[Tree, Array], Tree]:
+) -> tuple[tuple[Tree, Plane], Tree]:
     """`doubt` is the variance of the field in periods²; zero marks a voxel that no path enters."""
     last, last_doubt = previous
     turns = (tree.field - last.field) * inverse
@@ -47,8 +47,8 @@ def grow(
 
 @kernel
 def plant(
-    xp: Namespace, number: Array, energy: Array, compliance: Array, threshold: float, noise: float
-) -> tuple[Array, Array, Array]:
+    xp: Namespace, number: Plane, energy: Plane, compliance: Plane, threshold: float, noise: float
+) -> tuple[Plane, Plane, Plane]:
     """(part, distance, doubt) of a forest of single voxels, in which only tissue takes part."""
     tissue = energy > threshold
     doubt = xp.minimum(noise * compliance, 1.0) + _LEAST_DOUBT
@@ -56,19 +56,19 @@ def plant(
 
 
 @kernel
-def changed(xp: Namespace, before: Tree, after: Tree, period: float) -> Array:
+def changed(xp: Namespace, before: Tree, after: Tree, period: float) -> Plane:
     moved = (after.part > before.part) | (xp.abs(after.field - before.field) > 0.5 * period)
     return xp.where(moved, xp.ones_like(after.part), 0.0)
 
 
 @kernel
-def whole_periods(xp: Namespace, sums: Array, counts: Array, period: float) -> Array:
+def whole_periods(xp: Namespace, sums: Plane, counts: Plane, period: float) -> Plane:
     """The multiple of the period nearest to each part's mean."""
     return period * xp.round(sums / (period * xp.maximum(counts, 1.0)))
 
 
 @kernel
-def replant(xp: Namespace, tree: Tree, offset: Array, energy: Array) -> tuple[Tree, Array]:
+def replant(xp: Namespace, tree: Tree, offset: Plane, energy: Plane) -> tuple[Tree, Plane]:
     """Centre the parts, and make them all the root from which the weak voxels are reached."""
     tissue, one = tree.part > 0, xp.ones_like(energy)
     field = xp.where(tissue, tree.field - offset, tree.field)

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from csi_gpu.backends.fusion import kernel
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, kernel
 from csi_gpu.kernels import differences
 from csi_gpu.kernels.arithmetic import TINY, clamp, total
 from csi_gpu.kernels.basis import TWO_PI
@@ -22,11 +22,11 @@ _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's 
 
 
 class Guide(NamedTuple):
-    fieldmap: Array
+    fieldmap: Plane
     prior: Prior
 
 
-def weakness(xp: Namespace, energy: Array, noise2: float, weak: float, strong: float) -> Array:
+def weakness(xp: Namespace, energy: Plane, noise2: float, weak: float, strong: float) -> Plane:
     """1 up to the ratio ‖s‖/σ of `weak`, falling to 0 at `strong`."""
     return clamp(xp, (strong**2 - energy / (noise2 + TINY)) * (1 / (strong**2 - weak**2)), 0.0, 1.0)
 
@@ -35,7 +35,7 @@ def weakness(xp: Namespace, energy: Array, noise2: float, weak: float, strong: f
 def guide(
     xp: Namespace,
     own: Step,
-    energy: Array,
+    energy: Plane,
     noise2: float,
     threshold: float,
     ruler: Ruler,
@@ -46,7 +46,7 @@ def guide(
     precision = xp.where(energy > 0, 1 / own.compliance, 0.0)
     doubled = [coupling for coupling in couplings for _ in (-1, 1)]
 
-    def coupled(x: Array) -> list[Array]:
+    def coupled(x: Plane) -> list[Plane]:
         return [n * c for n, c in zip(differences.neighbours(xp, x, axes), doubled, strict=True)]
 
     # Weights from the fit would favour neighbours whose R2* came out low, and bias the mean.
@@ -55,12 +55,12 @@ def guide(
     # Pure noise has no say in R2*: its fits run high, which would brighten the background.
     votes = coupled(xp.maximum(energy - threshold, 0.0))
 
-    def mean(values: Sequence[Array], weights: Sequence[Array], default: float) -> Array:
+    def mean(values: Sequence[Plane], weights: Sequence[Plane], default: float) -> Plane:
         """`default` has the weight of one noise variance."""
         weighted = total(w * x for w, x in zip(weights, values, strict=True))
         return (weighted + noise2 * default) / (total(weights) + noise2 + TINY)
 
-    def trust(spread: float) -> Array:
+    def trust(spread: float) -> Plane:
         """The precision of the neighbours' mean as a prediction, in units of 1/σ²."""
         as_prediction = together / (1 + together * spread**2 / (noise2 + TINY))
         return weakness(xp, energy, noise2, _WEAK, _STRONG) * as_prediction
@@ -80,8 +80,8 @@ def guide(
 
 @kernel
 def automatic_bound(
-    xp: Namespace, fieldmap: Array, energy: Array, threshold: float, axes: Axes
-) -> Array:
+    xp: Namespace, fieldmap: Plane, energy: Plane, threshold: float, axes: Axes
+) -> Plane:
     """The guide's own gradient and some slack; no bound where no tissue is at or next to it."""
     steepness = differences.length(xp, differences.gradient(xp, fieldmap, energy, axes))
     nearby = energy
@@ -91,7 +91,7 @@ def automatic_bound(
 
 
 @kernel
-def roughness(xp: Namespace, own: Step, energy: Array, ruler: Ruler, axis: int) -> Array:
+def roughness(xp: Namespace, own: Step, energy: Plane, ruler: Ruler, axis: int) -> Plane:
     """The field's squared second difference over its variance at σ = 1; −1 where undefined."""
     before, after = differences.neighbours(xp, own.fieldmap, [axis])
     bend = ruler.difference(xp, before, own.fieldmap) + ruler.difference(xp, after, own.fieldmap)

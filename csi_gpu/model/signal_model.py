@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from csi_gpu.backends.checks import host_numbers
 from csi_gpu.backends.devices import to_host
 from csi_gpu.model.species import Species, sounds_like_fat
 
@@ -113,6 +114,21 @@ def time_order(model: SignalModel) -> list[int]:
     return [int(index) for index in np.argsort(model.echo_times)]
 
 
+def is_two_point(model: SignalModel) -> bool:
+    return model.matrix.shape == (2, 2)
+
+
+def spare_values(model: SignalModel) -> int:
+    """The real numbers per voxel that a fit of concentrations, field and R2* leaves over."""
+    echoes, species = model.matrix.shape
+    return max(0, 2 * (echoes - species - 1))
+
+
+def complement_projector(matrix: np.ndarray) -> np.ndarray:
+    """I − ΦΦ⁺, which leaves of a signal what the columns of Φ cannot explain."""
+    return np.asarray(np.eye(len(matrix)) - matrix @ np.linalg.pinv(matrix))
+
+
 def conditioning(model: SignalModel) -> float:
     """σ_min/σ_max of Φ with unit columns: 1 for orthogonal species, 0 for inseparable ones."""
     echoes, species = model.matrix.shape
@@ -127,10 +143,19 @@ def is_separable(model: SignalModel) -> bool:
     return conditioning(model) > _SINGULAR
 
 
-def require_solvable(model: SignalModel, spare_echoes: int = 1) -> None:
-    """Refuse a model whose species, fieldmap and R2* the echoes cannot determine."""
+def require_model(model: Any) -> None:
     if not isinstance(model, SignalModel):
         raise TypeError(f"model is a {type(model).__name__}; pass a csi_gpu.SignalModel.")
+
+
+def require_enough_to_separate(model: SignalModel) -> None:
+    """`separate` needs one echo more than species; but two species can share a phase instead."""
+    require_solvable(model, spare_echoes=0 if len(model.names) == 2 else 1)
+
+
+def require_solvable(model: SignalModel, spare_echoes: int = 1) -> None:
+    """Refuse a model whose species, fieldmap and R2* the echoes cannot determine."""
+    require_model(model)
     echoes, species = model.matrix.shape
     if echoes < species + spare_echoes:
         raise ValueError(
@@ -176,21 +201,6 @@ def checked_field_strength(field_strength: Any) -> float:
             "pass tesla (MHz / 42.58)."
         )
     return float(values.item())
-
-
-def host_numbers(values: Any, name: str, unit: str) -> np.ndarray:
-    """Real numbers from any container, on any device."""
-    try:
-        if (
-            not hasattr(values, "shape")
-            and hasattr(values, "__iter__")
-            and not isinstance(values, str)
-        ):
-            values = [to_host(value) for value in values]
-        numbers = to_host(values)
-        return numbers.astype(float, casting="same_kind")
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} is {values!r}; pass real numbers, in {unit}.") from error
 
 
 def _spectra(species: Any) -> list[Species]:

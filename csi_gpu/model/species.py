@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 HZ_PER_PPM_AND_TESLA = 42.58  # the proton's gyromagnetic ratio as the paper rounds it
+MAIN_FAT_PPM = 3.4  # by which the methylene peak, and so a swap, lies below water
 BODY_TEMPERATURE = 37.0  # °C, at which the presets hold
 _PPM_PER_DEGREE = 0.01  # cooling moves the water line away from fat and silicone
 _ROUNDED_SUM = 0.005  # published weights are rounded: the six-peak ones sum to 0.999
@@ -78,6 +79,11 @@ class Species:
         return np.asarray(np.exp(2j * np.pi * np.outer(times, hertz)) @ np.asarray(self.weights))
 
 
+def fat_shift(field_strength: float) -> float:
+    """The distance in Hz between water and the main fat peak."""
+    return MAIN_FAT_PPM * (HZ_PER_PPM_AND_TESLA * field_strength)
+
+
 def sounds_like_fat(name: str) -> bool:
     return any(word in name.lower() for word in _FAT_WORDS)
 
@@ -109,7 +115,7 @@ PRESETS = {
             [-3.80, -3.40, -2.60, -1.94, -0.39, 0.60],
             [0.087, 0.693, 0.128, 0.004, 0.039, 0.048],
         ),
-        Species("fat_one_peak", [-3.4]),
+        Species("fat_one_peak", [-MAIN_FAT_PPM]),
         _triglyceride("peanut_oil", 17.97, 3.48, 1.01),
         Species("silicone", [-4.9]),
     )

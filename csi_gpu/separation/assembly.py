@@ -7,8 +7,8 @@ from typing import Any
 
 from array_api_compat import array_namespace
 
-from csi_gpu.backends.policy import Job
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.policy import LaunchLog
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.separation.result import Result, SeparationWarning
@@ -16,14 +16,14 @@ from csi_gpu.separation.result import Result, SeparationWarning
 
 def assemble(
     maps: Maps,
-    fitted: Array,
     asked: Array | None,
     model: SignalModel,
-    job: Job,
+    log: LaunchLog,
     notes: Sequence[str],
     **details: Any,
 ) -> Result:
-    """`maps.concentrations` is already stacked. `asked` is the caller's mask."""
+    """`maps` are complete, their concentrations stacked. `asked` is the caller's mask."""
+    fitted: Array = maps.mask
     xp, has_fat = array_namespace(fitted), any(model.is_fat)
     used = int(xp.count_nonzero(fitted))
     offered = math.prod(fitted.shape) if asked is None else int(xp.count_nonzero(asked))
@@ -39,11 +39,10 @@ def assemble(
     return Result(
         species=model.names,
         fat_species=tuple(name for name, fat in zip(model.names, model.is_fat, strict=True) if fat),
-        mask=fitted,
         echo_times=tuple(model.echo_times.tolist()),
         excluded=offered - used,
-        fused=job.fused,
-        engine=job.engine,
+        fused=log.fused,
+        engine=log.engine,
         warnings=tuple(notes),
         **maps._asdict(),
         **details,

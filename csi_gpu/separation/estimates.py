@@ -5,14 +5,13 @@ import math
 
 from array_api_compat import array_namespace
 
-from csi_gpu.backends import devices
+from csi_gpu.backends import checks, devices
 from csi_gpu.backends.types import Array
-from csi_gpu.inputs import checks
-from csi_gpu.inputs.source import Source, survey
-from csi_gpu.model.signal_model import SignalModel, require_solvable
-from csi_gpu.solvers.noise import noise_from
-from csi_gpu.solvers.objectives import spare_values
-from csi_gpu.solvers.protocol import Protocol
+from csi_gpu.model.signal_model import SignalModel, require_solvable, spare_values
+from csi_gpu.pipeline.candidates import find_candidates
+from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.solvers.echoes import EchoReader, checked_echoes, in_time_order, survey
+from csi_gpu.solvers.sampling import noise_from
 
 _NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
 
@@ -20,10 +19,10 @@ _NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
 def estimate_noise(echoes: Array, model: SignalModel) -> float:
     """The standard deviation σ of each real component, from the median residual in tissue."""
     require_solvable(model)
-    echoes = devices.detached(checks.checked_echoes(echoes, model))
+    echoes = devices.detached(checked_echoes(echoes, model))
     with devices.on_device(echoes):
         xp = array_namespace(echoes)
-        planes = [z if z.ndim else xp.reshape(z, (1,)) for z in checks.in_time_order(echoes, model)]
+        planes = [z if z.ndim else xp.reshape(z, (1,)) for z in in_time_order(echoes, model)]
         return estimated_noise(survey(planes, None), model)
 
 
@@ -41,16 +40,16 @@ def noise_radius(model: SignalModel, noise_std: float, mismatch: float = 0.0) ->
     return extra + sigma * math.sqrt(2 * len(model.echo_times))
 
 
-def estimated_noise(source: Source, model: SignalModel) -> float:
+def estimated_noise(reader: EchoReader, model: SignalModel) -> float:
     if not spare_values(model):
         raise ValueError(
             f"{len(model.echo_times)} echoes leave no residual from which to estimate the noise; "
             "measure it in the background and pass noise_radius(model, noise_std)."
         )
-    protocol = Protocol.of(model, model.field_strength or _NOMINAL_FIELD)
-    sample = source.read(source.sample())
+    fitting = Fitting.of(model, model.field_strength or _NOMINAL_FIELD)
+    sample = reader.read(reader.sample())
     fits = (
-        protocol.polish(sample, c.field, c.r2star, 5).value for c in protocol.candidates(sample)
+        fitting.polish(sample, c.field, c.r2star, 5).value for c in find_candidates(sample, fitting)
     )
     residual = functools.reduce(array_namespace(sample.energy).minimum, fits)
-    return noise_from(2 * residual, sample.energy, spare_values(model)) / source.scale
+    return noise_from(2 * residual, sample.energy, spare_values(model)) / reader.scale

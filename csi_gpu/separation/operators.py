@@ -4,6 +4,7 @@
 variable is ξ = fieldmap + i·r2star/2π.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,18 +13,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from array_api_compat import array_namespace
 
-from csi_gpu.backends import devices, policy
+from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array, joining
-from csi_gpu.backends.trees import map_leaves
 from csi_gpu.backends.types import Array
-from csi_gpu.inputs import checks
+from csi_gpu.compiler import policy
+from csi_gpu.compiler.fusion import Plane, Planes
+from csi_gpu.compiler.trees import map_leaves
 from csi_gpu.kernels import operators
-from csi_gpu.kernels.basis import basis_of
+from csi_gpu.kernels.basis import Basis, basis_of
 from csi_gpu.kernels.projection import Problem, Term
-from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
+from csi_gpu.model.signal_model import SignalModel, require_model, require_solvable, time_order
 from csi_gpu.separation.result import SeparationWarning
+from csi_gpu.solvers.echoes import checked_echoes, in_time_order
 from csi_gpu.solvers.projection import project_fully
 from csi_gpu.solvers.sampling import axes_of
+
+_Operator = Callable[[Planes, Plane, Plane, Basis], Any]
 
 
 class Hessian(NamedTuple):
@@ -37,8 +42,7 @@ def forward(
     concentrations: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Array:
     """The echoes s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t), from real or complex c, species first."""
-    if not isinstance(model, SignalModel):
-        raise TypeError(f"model is a {type(model).__name__}; pass a csi_gpu.SignalModel.")
+    require_model(model)
     c = joining(as_array(concentrations), fieldmap, r2star)
     if not c.ndim or c.shape[0] != len(model.names):
         raise ValueError(
@@ -63,7 +67,8 @@ def residual(
     kind: str = "oblique",
 ) -> Array:
     """The objective f of each voxel: the paper's ½‖R(ξ)s‖², or for "orthogonal" min ½‖s − Mc‖²."""
-    return _on_echoes(operators.objective, echoes, model, fieldmap, r2star, _kind(kind))
+    kernel = functools.partial(operators.objective, kind=_kind(kind))
+    return _on_echoes(kernel, echoes, model, fieldmap, r2star)
 
 
 def residual_gradient(
@@ -75,7 +80,8 @@ def residual_gradient(
     kind: str = "oblique",
 ) -> Array:
     """∂f/∂(Re ξ) + i·∂f/∂(Im ξ), which is twice the conjugate of the Wirtinger derivative ∂f/∂ξ."""
-    return _on_echoes(operators.expansion, echoes, model, fieldmap, r2star, _kind(kind))[1]
+    kernel = functools.partial(operators.expansion, kind=_kind(kind))
+    return _on_echoes(kernel, echoes, model, fieldmap, r2star)[1]
 
 
 def residual_hessian(
@@ -94,7 +100,8 @@ def fit_concentrations(
     kind: str = "orthogonal",
 ) -> Array:
     """Concentrations at t = 0: by least squares, or for "oblique" the paper's Φ⁺W(−ξ)s."""
-    planes = _on_echoes(operators.concentrations, echoes, model, fieldmap, r2star, _kind(kind))
+    kernel = functools.partial(operators.concentrations, kind=_kind(kind))
+    planes = _on_echoes(kernel, echoes, model, fieldmap, r2star)
     return array_namespace(planes[0]).stack(list(planes))
 
 
@@ -144,30 +151,25 @@ def _kind(kind: str) -> str:
 
 
 def _on_echoes(
-    kernel: Callable[..., Any], echoes: Array, model: SignalModel, *arguments: Any
+    kernel: _Operator, echoes: Array, model: SignalModel, fieldmap: Any, r2star: Any
 ) -> Any:
     require_solvable(model, spare_echoes=0)
-    echoes = joining(checks.checked_echoes(echoes, model), *arguments)
+    echoes = joining(checked_echoes(echoes, model), fieldmap, r2star)
     with devices.on_device(echoes):
-        return _run(kernel, checks.in_time_order(echoes, model), model, *arguments)
+        return _run(kernel, in_time_order(echoes, model), model, fieldmap, r2star)
 
 
 def _run(
-    kernel: Callable[..., Any],
+    kernel: _Operator,
     planes: Sequence[Array],
     model: SignalModel,
     fieldmap: Any,
     r2star: Any,
-    *options: str,
 ) -> Any:
     like = planes[0]
-    images = (
-        planes,
-        checks.real_map(fieldmap, like, "fieldmap", "Hz"),
-        checks.real_map(r2star, like, "r2star", "1/s"),
-    )
+    fieldmap = checks.real_map(fieldmap, like, "fieldmap", "Hz")
+    r2star = checks.real_map(r2star, like, "r2star", "1/s")
     if like.ndim:
-        return kernel(*images, basis_of(model), *options)
-    return map_leaves(
-        lambda x: x[0], kernel(*map_leaves(lambda x: x[None], images), basis_of(model), *options)
-    )
+        return kernel(planes, fieldmap, r2star, basis_of(model))
+    outputs = kernel([z[None] for z in planes], fieldmap[None], r2star[None], basis_of(model))
+    return map_leaves(lambda x: x[0], outputs)

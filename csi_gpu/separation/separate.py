@@ -1,26 +1,33 @@
 """From echoes to maps in one call."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from csi_gpu.backends import devices, policy
+from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import place
 from csi_gpu.backends.types import Array, Device
-from csi_gpu.inputs import checks
+from csi_gpu.compiler import policy
+from csi_gpu.compiler.cpu import buffers
 from csi_gpu.model.signal_model import (
     SignalModel,
-    checked_echo_times,
     checked_field_strength,
-    require_solvable,
+    require_enough_to_separate,
 )
 from csi_gpu.model.species import Species
-from csi_gpu.separation import acquisition, pipeline
+from csi_gpu.pipeline import batch
+from csi_gpu.pipeline.locate import steps_to_locate
+from csi_gpu.pipeline.refine import steps_to_refine
+from csi_gpu.pipeline.run import PASSES, SeparatedVolume, run
+from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
+from csi_gpu.pipeline.slabs import plan_slabs
+from csi_gpu.separation import arguments
+from csi_gpu.separation.assembly import assemble
 from csi_gpu.separation.result import Result
-from csi_gpu.solvers.objectives import is_two_point
-from csi_gpu.solvers.protocol import Protocol
+from csi_gpu.solvers.echoes import checked_echoes
 
 _OUT_OF_MEMORY = (
     "Pass memory_budget (--memory-budget) to work in slabs, pass complex64 data, "
@@ -74,73 +81,76 @@ def separate(
 
     The result carries no gradients, even if `echoes` require them.
     """
-    model = _model(echo_times, field_strength, species, temperature)
-    require_solvable(model, spare_echoes=0 if len(model.names) == 2 else 1)
-    echoes = devices.detached(checks.checked_echoes(echoes, model))
-    coil_axis = acquisition.checked_coil_axis(coil_axis, echoes.shape)
+    model = arguments.checked_model(echo_times, field_strength, species, temperature)
+    require_enough_to_separate(model)
+    echoes = devices.detached(checked_echoes(echoes, model))
+    coil_axis = arguments.checked_coil_axis(coil_axis, echoes.shape)
     shape = tuple(n for axis, n in enumerate(echoes.shape) if axis not in (0, coil_axis))
     tesla = checked_field_strength(field_strength)
-    settings = pipeline.Settings(
-        protocol=Protocol.of(model, tesla, _fixed_r2star(fixed_r2star, model)),
-        field_strength=tesla,
+    settings = Settings(
+        fitting=Fitting.of(model, tesla, arguments.checked_fixed_r2star(fixed_r2star, model)),
         shape=shape,
         voxel_size=checks.checked_voxel_size(voxel_size, len(shape)),
         coil_axis=coil_axis,
-        polarities=acquisition.checked_polarities(bipolar, model),
-        conjugate=acquisition.checked_conjugate(conjugate),
-        noise=_optional(noise_std, "noise_std", "the echoes' units"),
-        budget=_optional(memory_budget, "memory_budget", "bytes"),
-        progress=progress,
+        coils=1 if coil_axis is None else echoes.shape[coil_axis],
+        polarities=arguments.checked_polarities(bipolar, model),
+        conjugate=arguments.checked_conjugate(conjugate),
+        noise=arguments.optional_number(noise_std, "noise_std", "the echoes' units"),
+        budget=arguments.optional_number(memory_budget, "memory_budget", "bytes"),
     )
     with devices.memory_advice(_OUT_OF_MEMORY):
         echoes = place(echoes, backend, device)
-        with devices.on_device(echoes), policy.job(math.prod(shape)) as job:
-            like = echoes[
-                (
-                    *(0 if axis in (0, coil_axis) else slice(None) for axis in range(echoes.ndim)),
-                    ...,
-                )
+        with devices.on_device(echoes), policy.job(math.prod(shape)) as log:
+            one_image = [
+                0 if axis in (0, coil_axis) else slice(None) for axis in range(echoes.ndim)
             ]
-            maps = _checked_maps(like, mask, gradient_bound, initial_fieldmap)
-            return pipeline.run(echoes, maps, settings, job)
+            like = echoes[(*one_image, ...)]
+            given = arguments.checked_maps(like, mask, gradient_bound, initial_fieldmap)
+            return _result(_volumes(echoes, given, settings, progress), given, settings, log)
 
 
-def _model(
-    echo_times: Any, field_strength: float, species: Any, temperature: float | None
-) -> SignalModel:
-    if not isinstance(species, SignalModel):
-        return SignalModel(echo_times, field_strength, species, temperature=temperature)
-    times = checked_echo_times(echo_times)
-    if times.shape != species.echo_times.shape or not np.allclose(
-        times, species.echo_times, atol=1e-8
+def _volumes(
+    echoes: Array, given: GivenMaps, settings: Settings, progress: bool
+) -> list[SeparatedVolume]:
+    slabs = plan_slabs(echoes, settings)
+    is_tight = settings.budget is not None or len(slabs) > 1
+    with (
+        buffers.not_recycled() if is_tight else contextlib.nullcontext(),
+        _progress(progress, PASSES * len(slabs) * math.prod(settings.shape[:-3])) as advance,
     ):
-        raise ValueError(
-            "The SignalModel passed as species has other echo times; build it for echo_times."
-        )
-    if temperature is not None:
-        raise ValueError(
-            "temperature cannot change a SignalModel; pass it when you build the model."
-        )
-    return species
+        return list(run(echoes, given, settings, slabs, advance))
 
 
-def _fixed_r2star(value: Any, model: SignalModel) -> float | None:
-    if value is None:
-        return 0.0 if is_two_point(model) else None
-    return checks.number(value, "fixed_r2star", "1/s")
+def _result(
+    volumes: Sequence[SeparatedVolume], given: GivenMaps, settings: Settings, log: policy.LaunchLog
+) -> Result:
+    fitting, sign = settings.fitting, volumes[0].sign
+    noises = np.reshape([volume.noise for volume in volumes], settings.shape[:-3])
+    notes = dict.fromkeys(note for volume in volumes for note in volume.notes)
+    return assemble(
+        batch.joined([volume.maps for volume in volumes], settings.shape),
+        given.mask,
+        fitting.model,
+        log,
+        notes=[*notes, *sign.notes],
+        field_strength=fitting.field_strength,
+        voxel_size=settings.voxel_size,
+        iterations=steps_to_locate(given.initial) + steps_to_refine(given.bound),
+        converged=all(volume.convergence.converged for volume in volumes),
+        bound_violation=max(volume.convergence.violation for volume in volumes),
+        noise_std=noises if noises.ndim else float(noises),
+        conjugated=sign.conjugated,
+        sign_confirmed=sign.confirmed,
+        r2star_corrected=fitting.fixed_r2star is None,
+    )
 
 
-def _optional(value: Any, name: str, unit: str) -> float | None:
-    return None if value is None else checks.number(value, name, unit)
+@contextlib.contextmanager
+def _progress(shown: bool, total: int) -> Iterator[Callable[[], Any]]:
+    if not shown:
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
 
-
-def _checked_maps(like: Array, mask: Any, bound: Any, initial: Any) -> pipeline.GivenMaps:
-    if isinstance(bound, str) and bound != "auto":
-        raise ValueError(f"gradient_bound is {bound!r}; pass 'auto', None, or Hz per voxel.")
-    if not isinstance(bound, str | None):
-        bound = checks.real_map(
-            devices.detached(bound), like, "gradient_bound", "Hz per voxel", True
-        )
-    if initial is not None:
-        initial = checks.real_map(devices.detached(initial), like, "initial_fieldmap", "Hz")
-    return pipeline.GivenMaps(checks.checked_mask(mask, like), bound, initial)
+    with tqdm(total=total, desc="Separating", unit="stage", leave=False) as bar:
+        yield bar.update

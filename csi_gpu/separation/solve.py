@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from array_api_compat import array_namespace
 
-from csi_gpu.backends import devices, policy
+from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array, place
-from csi_gpu.backends.trees import map_leaves
 from csi_gpu.backends.types import Array, Device
-from csi_gpu.inputs import checks
-from csi_gpu.inputs.source import Source, survey
+from csi_gpu.compiler import policy
+from csi_gpu.compiler.trees import map_leaves
 from csi_gpu.kernels import maps, preparation
 from csi_gpu.kernels.basis import TWO_PI
-from csi_gpu.kernels.preparation import Volume
+from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
 from csi_gpu.separation.assembly import assemble
@@ -24,7 +23,8 @@ from csi_gpu.separation.estimates import estimated_noise
 from csi_gpu.separation.estimates import noise_radius as radius_for
 from csi_gpu.separation.result import Result
 from csi_gpu.solvers import descent
-from csi_gpu.solvers.descent import Descent, NoiseBall, State
+from csi_gpu.solvers.descent import Descent, DescentState, NoiseBall
+from csi_gpu.solvers.echoes import EchoReader, checked_echoes, in_time_order, survey
 from csi_gpu.solvers.objectives import objective
 
 _TYPICAL_STEPS = 20  # how much more work than its size a descent is, when weighing a compile
@@ -83,7 +83,7 @@ def solve(
         backend, device: As for `separate`.
     """
     require_solvable(model)
-    echoes = devices.detached(checks.checked_echoes(echoes, model))
+    echoes = devices.detached(checked_echoes(echoes, model))
     options = _Options(
         bounds={"gradient": gradient_bound, "laplacian": laplacian_bound},
         step=step,
@@ -98,8 +98,8 @@ def solve(
     with devices.memory_advice("Solve fewer slices at a time, or pass complex64 data."):
         echoes = place(echoes, backend, device)
         work = _TYPICAL_STEPS * math.prod(echoes.shape[1:])
-        with devices.on_device(echoes), policy.job(work) as job:
-            return _solve(_Images.of(echoes, model, mask), initial, options, job)
+        with devices.on_device(echoes), policy.job(work) as log:
+            return _solve(_ScaledInput.of(echoes, model, mask), initial, options, log)
 
 
 @dataclass(frozen=True)
@@ -130,20 +130,23 @@ class _Options:
 
 
 @dataclass(frozen=True)
-class _Images:
+class _ScaledInput:
     """The echoes as the kernels see them: scaled, and with at least one spatial axis."""
 
     model: SignalModel
     like: Array  # one of the caller's images
     mask: Array | None
-    source: Source
-    volume: Volume
+    reader: EchoReader
+    signals: Signals
 
     @staticmethod
-    def of(echoes: Array, model: SignalModel, mask: Any) -> "_Images":
+    def of(echoes: Array, model: SignalModel, mask: Any) -> "_ScaledInput":
         mask = checks.checked_mask(mask, echoes[0, ...])
-        source = survey(*map_leaves(_with_axis, (checks.in_time_order(echoes, model), mask)))
-        return _Images(model, echoes[0, ...], mask, source, source.read())
+        reader = survey(
+            [_with_axis(z) for z in in_time_order(echoes, model)],
+            None if mask is None else _with_axis(mask),
+        )
+        return _ScaledInput(model, echoes[0, ...], mask, reader, reader.read())
 
     def given(self, value: Any, name: str, unit: str, non_negative: bool = True) -> Array:
         value = devices.detached(value)
@@ -153,29 +156,37 @@ class _Images:
         return array_namespace(x).reshape(x, self.like.shape)
 
 
-def _solve(images: _Images, initial: Any, options: _Options, job: policy.Job) -> Result:
-    model, volume, scale, shaped = images.model, images.volume, images.source.scale, images.shaped
-    noise = estimated_noise(images.source, model) if isinstance(options.noise_radius, str) else None
-    plan, callback = _descent(images, options, noise), options.callback
+def _solve(inputs: _ScaledInput, initial: Any, options: _Options, log: policy.LaunchLog) -> Result:
+    model, signals, scale, shaped = inputs.model, inputs.signals, inputs.reader.scale, inputs.shaped
+    noise = estimated_noise(inputs.reader, model) if isinstance(options.noise_radius, str) else None
+    plan, callback = _descent(inputs, options, noise), options.callback
 
-    def report(state: State) -> bool:
+    def report(state: DescentState) -> bool:
         value = devices.read(state.objective[-1])[0] / scale / scale
         iterate = Iterate(len(state.objective), shaped(state.fieldmap), shaped(state.r2star), value)
         return bool(callback and callback(iterate))
 
-    limits = (options.max_iterations, options.tolerance)
     state = descent.descend(
-        volume, _first_state(initial, images), plan, *limits, report if callback else None
+        signals,
+        _first_state(initial, inputs),
+        plan,
+        max_iterations=options.max_iterations,
+        tolerance=options.tolerance,
+        callback=report if callback else None,
     )
-    point = (state.signal, volume.energy, state.fieldmap, state.r2star)
-    final = map_leaves(shaped, maps.maps(*point, plan.goal, 1 / scale, None, None))
-    violation = descent.largest_violation(state.fieldmap, volume.energy, plan.field_terms)
-    bounds = {term.operator: shaped(term.size) for term in plan.field_terms}
+    estimate = signals._replace(echoes=state.signal)
+    found = maps.maps(estimate, state.fieldmap, state.r2star, plan.goal, 1 / scale)
+    bounds = {term.operator: term.size for term in plan.field_terms}
+    found = found._replace(mask=signals.energy > 0, gradient_bound=bounds.get("gradient"))
+    final = map_leaves(shaped, found)
+    violation = descent.largest_violation(state.fieldmap, signals.energy, plan.field_terms)
     return assemble(
-        final._replace(concentrations=array_namespace(volume.energy).stack(final.concentrations)),
-        *(shaped(volume.energy > 0), images.mask, model, job, []),
-        gradient_bound=bounds.get("gradient"),
-        signal=None if plan.ball is None else _estimate(state, images),
+        final._replace(concentrations=array_namespace(signals.energy).stack(final.concentrations)),
+        inputs.mask,
+        model,
+        log,
+        notes=[],
+        signal=None if plan.ball is None else _estimate(state, inputs),
         field_strength=model.field_strength,
         iterations=len(state.objective),
         converged=state.converged,
@@ -186,27 +197,27 @@ def _solve(images: _Images, initial: Any, options: _Options, job: policy.Job) ->
     )
 
 
-def _descent(images: _Images, options: _Options, noise: float | None) -> Descent:
+def _descent(inputs: _ScaledInput, options: _Options, noise: float | None) -> Descent:
     """The problem in the kernels' units."""
-    xp, model, scale = array_namespace(images.volume.energy), images.model, images.source.scale
+    xp, model, scale = array_namespace(inputs.signals.energy), inputs.model, inputs.reader.scale
     length = ball = None
     if options.step is not None:  # the kernels' gradient is twice conj(∂f/∂ξ)
-        length = images.given(options.step, "step", "Hz²") * (0.5 / scale) / scale
+        length = inputs.given(options.step, "step", "Hz²") * (0.5 / scale) / scale
         if not bool(xp.any(length > 0)):
             raise ValueError("step is zero; pass a positive step, or None for automatic ones.")
     if options.noise_radius is not None:
         radius = options.noise_radius if noise is None else radius_for(model, noise)
-        radius = images.given(radius, "noise_radius", "the echoes' units") * scale
+        radius = inputs.given(radius, "noise_radius", "the echoes' units") * scale
         ball = NoiseBall(radius, descent.squared_projector(model), options.regularization or None)
     bounds = [
-        Term(name, images.given(bound, f"{name}_bound", "Hz per voxel"))
+        Term(name, inputs.given(bound, f"{name}_bound", "Hz per voxel"))
         for name, bound in options.bounds.items()
         if bound is not None
     ]
     penalties = []
     if options.r2star_tv:  # the projection works on R2*, which is 2π·Im ξ
         weight = options.r2star_tv * TWO_PI**2 * scale * scale
-        penalties.append(Term("gradient", xp.full_like(images.volume.energy, weight), True))
+        penalties.append(Term("gradient", xp.full_like(inputs.signals.energy, weight), True))
     return Descent(objective(model, "oblique", options.unknowns), length, bounds, penalties, ball)
 
 
@@ -214,21 +225,21 @@ def _with_axis(x: Array) -> Array:
     return x if x.ndim else x[None]
 
 
-def _first_state(initial: Any, images: _Images) -> State:
-    initial, volume = as_array(initial), images.volume
-    own, xp = array_namespace(initial), array_namespace(volume.energy)
+def _first_state(initial: Any, inputs: _ScaledInput) -> DescentState:
+    initial, signals = as_array(initial), inputs.signals
+    own, xp = array_namespace(initial), array_namespace(signals.energy)
     is_complex = own.isdtype(initial.dtype, "complex floating")
     parts = (own.real(initial), own.imag(initial)) if is_complex else (initial, 0.0)
     fieldmap, decay = (
-        xp.where(volume.energy > 0, images.given(x, "initial", "Hz", False), 0.0) for x in parts
+        xp.where(signals.energy > 0, inputs.given(x, "initial", "Hz", False), 0.0) for x in parts
     )
     if not bool(xp.all(xp.isfinite(fieldmap) & xp.isfinite(decay))):
         raise ValueError("initial is NaN or infinite where there is signal; pass finite values.")
-    return State(fieldmap, TWO_PI * decay, volume.echoes)
+    return DescentState(fieldmap, TWO_PI * decay, signals.echoes)
 
 
-def _estimate(state: State, images: _Images) -> Array:
+def _estimate(state: DescentState, inputs: _ScaledInput) -> Array:
     """The estimated signal, in the caller's units and order of echoes."""
-    planes = preparation.join(state.signal, 1 / images.source.scale)
-    order = np.argsort(time_order(images.model))
-    return array_namespace(planes[0]).stack([images.shaped(planes[i]) for i in order])
+    planes = preparation.join(state.signal, 1 / inputs.reader.scale)
+    order = np.argsort(time_order(inputs.model))
+    return array_namespace(planes[0]).stack([inputs.shaped(planes[i]) for i in order])

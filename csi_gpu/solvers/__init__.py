@@ -1,1 +1,1 @@
-"""Solver policy: which kernels run, how often and in what order, on any array library."""
+"""The paper's algorithms, descent and projection, and the scaled echoes that they work on."""

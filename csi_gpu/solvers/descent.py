@@ -9,14 +9,14 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import read, to_host
-from csi_gpu.backends.trees import Constants
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.trees import as_constants
 from csi_gpu.kernels import noise_ball, projection, steps
 from csi_gpu.kernels.arithmetic import Vector
-from csi_gpu.kernels.preparation import Volume
+from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Duals, Problem, Term
 from csi_gpu.kernels.steps import Objective
-from csi_gpu.model.signal_model import SignalModel, time_order
+from csi_gpu.model.signal_model import SignalModel, complement_projector, time_order
 from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
 from csi_gpu.solvers.sampling import axes_of
@@ -28,7 +28,7 @@ _DUAL_ITERATIONS, _DUAL_ITERATIONS_IF_FIXED = 10, 3
 
 class NoiseBall(NamedTuple):
     radius: Array
-    projector2: Constants
+    projector2: Sequence[Sequence[float]]
     regularization: float | None
 
 
@@ -44,7 +44,7 @@ class Descent:
 
 
 @dataclass
-class State:
+class DescentState:
     fieldmap: Array
     r2star: Array
     signal: Vector
@@ -55,34 +55,34 @@ class State:
 
 
 def descend(
-    volume: Volume,
-    state: State,
+    signals: Signals,
+    state: DescentState,
     descent: Descent,
     max_iterations: int,
     tolerance: float,
-    callback: Callable[[State], bool] | None = None,
-) -> State:
+    callback: Callable[[DescentState], bool] | None = None,
+) -> DescentState:
     """Step until nothing moves by more than `tolerance` Hz, or `callback` returns true."""
-    xp = array_namespace(volume.energy)
+    xp = array_namespace(signals.energy)
     for iteration in range(1, max_iterations + 1):
         before = (state.fieldmap, state.r2star)
-        _step(volume, state, descent)
+        _step(signals, state, descent)
         if callback is not None and callback(state):
             break
         if iteration % _CHECK_EVERY == 0 or iteration == max_iterations:
-            moved = steps.movement(before, (state.fieldmap, state.r2star), volume.energy)
+            moved = steps.movement(before, (state.fieldmap, state.r2star), signals.energy)
             largest, value = read(xp.max(moved), state.objective[-1])
             if not np.isfinite([largest, value]).all():
                 raise ValueError("The descent diverged; pass a smaller step, or none.")
             state.converged = largest <= tolerance
             if state.converged:
                 break
-    if descent.field_terms and axes_of(volume.energy):
-        state.fieldmap = enforce(state.fieldmap, volume.energy, descent.field_terms)
+    if descent.field_terms and axes_of(signals.energy):
+        state.fieldmap = enforce(state.fieldmap, signals.energy, descent.field_terms)
     return state
 
 
-def history(state: State) -> np.ndarray:
+def history(state: DescentState) -> np.ndarray:
     if not state.objective:
         return np.zeros(0)
     xp = array_namespace(state.fieldmap)
@@ -97,19 +97,19 @@ def largest_violation(fieldmap: Array, energy: Array, terms: Sequence[Term]) -> 
 
 
 @functools.lru_cache(maxsize=16)
-def squared_projector(model: SignalModel) -> Constants:
-    matrix = model.matrix[time_order(model)]
-    return Constants((np.abs(np.eye(len(matrix)) - matrix @ np.linalg.pinv(matrix)) ** 2).tolist())
+def squared_projector(model: SignalModel) -> Sequence[Sequence[float]]:
+    projector = complement_projector(model.matrix[time_order(model)])
+    return as_constants((np.abs(projector) ** 2).tolist())
 
 
-def _step(volume: Volume, state: State, descent: Descent) -> None:
-    xp, axes = array_namespace(volume.energy), axes_of(volume.energy)
-    point = (state.fieldmap, state.r2star)
+def _step(signals: Signals, state: DescentState, descent: Descent) -> None:
+    xp, axes = array_namespace(signals.energy), axes_of(signals.energy)
     duals = _DUAL_ITERATIONS if descent.length is None else _DUAL_ITERATIONS_IF_FIXED
     goal = for_tight_bounds(descent.goal) if descent.field_terms else descent.goal
     if descent.r2star_terms and axes:  # the projection then keeps R2* non-negative
         goal = goal._replace(least_r2star=-goal.largest_r2star)
-    step = steps.step(state.signal, volume.energy, *point, goal, descent.length, None)
+    estimate = signals._replace(echoes=state.signal)
+    step = steps.step(estimate, state.fieldmap, state.r2star, goal, descent.length, None)
     state.fieldmap, state.r2star, value = step.fieldmap, step.r2star, xp.sum(step.value)
     if descent.field_terms and axes:
         problem = Problem(step.fieldmap, step.compliance, descent.field_terms, axes)
@@ -121,8 +121,14 @@ def _step(volume: Volume, state: State, descent: Descent) -> None:
         )
     if (ball := descent.ball) is not None:
         state.signal, penalty = noise_ball.signal_step(
-            *(state.signal, volume.echoes, ball.radius, state.fieldmap, state.r2star),
-            *(descent.goal.basis, ball.projector2, ball.regularization),
+            signal=state.signal,
+            measured=signals.echoes,
+            radius=ball.radius,
+            fieldmap=state.fieldmap,
+            r2star=state.r2star,
+            basis=descent.goal.basis,
+            projector2=ball.projector2,
+            regularization=ball.regularization,
         )
         value = value + xp.sum(penalty)
     state.objective.append(value)

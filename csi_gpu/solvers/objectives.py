@@ -4,26 +4,16 @@ import functools
 
 import numpy as np
 
-from csi_gpu.backends.trees import Table
+from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels.basis import TWO_PI, basis_of
 from csi_gpu.kernels.steps import Objective
-from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.model.signal_model import SignalModel, is_two_point
 
 _VISIBLE_DECAY = 5.0  # beyond exp(−5) at the last echo that a fit needs, R2* is not measurable
 _LARGEST_EXPONENT = 20.0  # keeps exp(R2*·t) and its square within float32
 _DAMPING = 0.2  # keeps a step within the main lobe of the residual
 _STIFFENED = 1e-2
 _FAINTEST = 1e-12  # energy, relative to bright tissue, below which a voxel's steps slow down
-
-
-def is_two_point(model: SignalModel) -> bool:
-    return model.matrix.shape == (2, 2)
-
-
-def spare_values(model: SignalModel) -> int:
-    """The real numbers per voxel that a fit of concentrations, field and R2* leaves over."""
-    echoes, species = model.matrix.shape
-    return max(0, 2 * (echoes - species - 1))
 
 
 def typical_curvature(model: SignalModel) -> float:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 from array_api_compat import array_namespace, device
 
+from csi_gpu.backends.devices import read
 from csi_gpu.backends.types import Array
 
 SAMPLE_SIZE = 8192  # gives a median to about 1%
 TISSUE = 0.04  # voxels above this share of bright tissue's energy speak for the image
+_CHI2_MEDIAN_OF_ONE = 0.4549
 
 
 def sample_index(shape: Sequence[int], size: int = SAMPLE_SIZE) -> tuple[slice, ...]:
@@ -32,6 +34,17 @@ def quantile(values: Array, chosen: Array, share: float) -> Array:
     index = xp.reshape(xp.astype(above, xp.int64), (1,))
     last = xp.full((1,), ranked.shape[0] - 1, dtype=xp.int64, device=device(values))
     return xp.take(ranked, last - index)[0]
+
+
+def noise_from(squares: Array, energy: Array, freedom: int) -> float:
+    """σ of each real component, from values that follow σ²·χ² in tissue. Negatives are skipped.
+
+    The median ignores the minority of voxels that the model does not describe.
+    """
+    xp = array_namespace(squares)
+    median = read(quantile(xp.abs(squares), is_tissue(energy) & (squares >= 0), 0.5))[0]
+    expected = _CHI2_MEDIAN_OF_ONE if freedom == 1 else freedom * (1 - 2 / (9 * freedom)) ** 3
+    return math.sqrt(median / expected)
 
 
 def axes_of(x: Array) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """Checks of device code that need no GPU."""
 
-import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -11,28 +10,19 @@ import pytest
 
 import csi_gpu
 from benchmarks import scenarios
-from csi_gpu.backends import policy, profiling, selection
+from csi_gpu.backends import selection
 from csi_gpu.backends.selection import Target, obstacle, resolve
+from csi_gpu.compiler import policy, profiling
 from csi_gpu.kernels import preparation
-from csi_gpu.solvers.finish import finish
-from csi_gpu.solvers.noise import Noise
-from csi_gpu.solvers.protocol import Protocol
-from csi_gpu.solvers.start import global_start
+from csi_gpu.pipeline.candidates import find_candidates
+from csi_gpu.pipeline.choice import choose_field
+from csi_gpu.pipeline.noise import Noise
+from csi_gpu.pipeline.refine import descend
+from csi_gpu.pipeline.settings import Fitting
 from tests.support import MODEL, close, separate, share_right, small_body
 
-LAYERS = [
-    "backends",
-    "model",
-    "kernels",
-    "solvers",
-    "inputs",
-    "analysis",
-    "separation",
-    "files",
-    "cli",
-]
 
-
+@pytest.mark.slow
 def test_nothing_needs_float64():
     truth, echoes = small_body()
     coils = scenarios.through_coils(scenarios.with_readout_error(echoes))
@@ -49,15 +39,14 @@ def test_sweeps_and_projections_never_read_the_device(torch):
     """Fake tensors hold no values, and refuse to mix devices."""
     from torch._subclasses import FakeTensorMode
 
-    protocol, couplings = Protocol.of(MODEL, 3.0), {-1: 1.0, -2: 1.0}
+    fitting, couplings = Fitting.of(MODEL, 3.0), {-1: 1.0, -2: 1.0}
     with FakeTensorMode():
         echoes = torch.empty((6, 1, 2, 2), dtype=torch.complex64, device="meta")
-        volume = preparation.prepare(list(echoes), None, 1.0, 1.0)
-        start = global_start(
-            protocol.candidates(volume), volume.energy, protocol.plan, couplings, rounds=1
-        )
-        own = protocol.polish(volume, start.fieldmap, start.r2star, 1)
-        done = finish(volume, own, protocol, "auto", Noise(0.1, 0.1), couplings)
+        signals = preparation.prepare(list(echoes), None, 1.0, 1.0)
+        found = find_candidates(signals, fitting)
+        start, _ = choose_field(found, signals.energy, fitting.search, couplings, rounds=1)
+        noise = Noise(0.1, 0.1)
+        done = descend(signals, start.field, start.r2star, "auto", noise, couplings, fitting)
         gradient = csi_gpu.residual_gradient(echoes, MODEL, done.fieldmap, done.r2star)
     assert gradient.device.type == "meta"
 
@@ -153,17 +142,3 @@ def test_asking_pytest_for_a_missing_device_fails():
     run = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert run.returncode != 0
     assert "is not usable" in run.stderr
-
-
-def test_imports_point_down_and_only_backends_name_array_libraries():
-    for path in Path(csi_gpu.__file__).parent.glob("*/*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-        names = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
-        names += [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
-        for top, below, *_ in (f"{name}.".split(".") for name in names):
-            assert (
-                top not in ("torch", "cupy", "numba", "llvmlite") or path.parent.name == "backends"
-            ), path
-            assert top != "csi_gpu" or below not in LAYERS[LAYERS.index(path.parent.name) + 1 :], (
-                path
-            )

@@ -15,8 +15,8 @@ import csi_gpu
 from benchmarks import scenarios
 from csi_gpu.cli import overview
 from csi_gpu.cli.main import main
-from csi_gpu.files import results
 from csi_gpu.files.text import csv_text
+from csi_gpu.files.writing import results
 from tests.files import writers
 from tests.files.writers import AFFINE, ECHOES, TRUTH
 from tests.support import close, separate, share_right
@@ -37,7 +37,8 @@ def test_import_and_help_load_nothing_heavy():
         "import contextlib, sys, csi_gpu.cli.main as cli\n"
         "csi_gpu = sys.modules['csi_gpu']; csi_gpu.separate, csi_gpu.load\n"
         "with contextlib.suppress(SystemExit): cli.main(['separate', '--help'])\n"
-        "assert not {'numba', 'torch', 'cupy', 'matplotlib', 'dask'} & set(sys.modules)"
+        "heavy = {'llvmlite', 'csi_gpu.analysis', 'torch', 'cupy', 'matplotlib', 'dask'}\n"
+        "assert not heavy & set(sys.modules)"
     )
     assert (
         "examples:"
@@ -51,7 +52,7 @@ def test_info_explains_each_target(capsys):
     assert run("info") == 0
     lines = capsys.readouterr().out.splitlines()[3:]
     assert len(lines) == 5
-    assert "fused by numba" in lines[0]
+    assert "fused by llvm" in lines[0]
     assert all("usable (" in line or "not usable: " in line for line in lines)
 
 

@@ -1,0 +1,1 @@
+"""Record a kernel, and run it fused or eager."""

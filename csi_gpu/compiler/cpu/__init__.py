@@ -1,0 +1,1 @@
+"""Records as vector machine code, through LLVM."""

@@ -1,0 +1,207 @@
+"""The loops that carry a record over an image on a CPU, one vector of voxels at a time.
+
+A launch passes one block of 64-bit integers: four sizes, the addresses of the inputs, outputs
+and scalars, then the address and length of each set of constants. It runs tasks start to stop.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+
+from csi_gpu.compiler.cpu.control import I32, I64, for_range, local
+from csi_gpu.compiler.cpu.simd import Vectors, evaluate
+from csi_gpu.compiler.record import Record
+from csi_gpu.compiler.symbolic import NO_OFFSET, Symbol
+
+_AHEAD = 64  # voxels by which prefetching runs ahead
+LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together; stays in cache
+
+
+def emit(record: Record, loop: str, bits: int, width: int, name: str) -> str:
+    """The IR of a function `name(block, start, stop)` that runs `record` in that loop nest."""
+    module = ir.Module()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [I64] * 3), name)
+    function.attributes.add("nounwind")
+    block, start, stop = function.args
+    b = ir.IRBuilder(function.append_basic_block())
+    loops = _Loops(Vectors(b, bits, width), record, block)
+    with for_range(b, start, stop) as task:
+        getattr(loops, loop)(task)
+    b.ret_void()
+    return str(module)
+
+
+class _Loops:
+    """Emits one of the three loop nests into a function."""
+
+    def __init__(self, vectors: Vectors, record: Record, block: Any) -> None:
+        self.vectors, self.record, self.b = vectors, record, vectors.builder
+        words = (self.b.load(vectors.address(block, I64(i), I64)) for i in range(1 << 30))
+        self.sizes = [next(words) for _ in range(4)]
+        self.inputs = [next(words) for _ in record.inputs]
+        self.outputs = [next(words) for _ in record.outputs]
+        self.scalars = next(words)
+        self.blocks = [(next(words), next(words)) for _ in range(record.blocks)]
+
+    def rows(self, row: Any) -> None:
+        """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
+        b, vectors, record = self.b, self.vectors, self.record
+        total, nz, ny, nx = self.sizes
+        first = b.mul(row, nx)
+        count = self._least(nx, b.sub(total, first))
+        position = (b.srem(b.sdiv(row, ny), nz), b.srem(row, ny))
+        with self._vectors(count) as x:
+            index = b.add(first, x)
+            self._prefetch(b.add(index, I64(_AHEAD)))
+
+            @functools.cache
+            def inside(offset: tuple[int, int, int]) -> Any:
+                start = b.add(x, I64(offset[2]))
+                end = b.sub(count, start)
+                for at, step, size in zip(position, offset, (nz, ny), strict=False):
+                    if step:
+                        end = b.select(
+                            b.icmp_unsigned("<", b.add(at, I64(step)), size), end, I64(0)
+                        )
+                return vectors.lanes_between(b.neg(start) if offset[2] < 0 else None, end)
+
+            @functools.cache
+            def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
+                dz, dy, dx = map(I64, offset)
+                moved = b.add(index, b.add(b.mul(b.add(b.mul(dz, ny), dy), nx), dx))
+                return vectors.load(self.inputs[slot], moved, inside(offset), record.inputs[slot])
+
+            def source(symbol: Symbol) -> Any:
+                if symbol.operation == "inside":
+                    return inside(symbol.detail)
+                slot, part, offset = symbol.detail
+                return load(slot, offset)[part]
+
+            values = evaluate(vectors, record, source, self.scalars, self.blocks)
+            for base, store, kind in zip(self.outputs, record.stores, record.outputs, strict=True):
+                vectors.store(base, index, inside(NO_OFFSET), [values[s] for s in store], kind)
+
+    def sweep_across(self, task: Any) -> None:
+        """A sweep whose lines lie side by side in memory. Sizes: outer, length, inner, reverse."""
+        b, vectors = self.b, self.vectors
+        _, length, inner, reverse = self.sizes
+        per_outer = b.sdiv(b.add(inner, I64(LINES_PER_TASK - 1)), I64(LINES_PER_TASK))
+        line = b.mul(b.srem(task, per_outer), I64(LINES_PER_TASK))
+        count = self._least(I64(LINES_PER_TASK), b.sub(inner, line))
+        origin = b.mul(b.sdiv(task, per_outer), length)
+        stride = b.select(b.icmp_signed("!=", reverse, I64(0)), b.neg(inner), inner)
+        carries = self._scratch(len(self.record.carries), LINES_PER_TASK // vectors.width)
+        with for_range(b, I64(0), length) as along:
+            first = b.add(b.mul(b.add(origin, self._directed(along, length, reverse)), inner), line)
+            with self._vectors(count) as x:
+                index, mask = b.add(first, x), vectors.lanes_between(None, b.sub(count, x))
+                self._prefetch(b.add(index, stride))
+                results = self._advance(
+                    lambda slot: vectors.load(self.inputs[slot], index, mask)[0],
+                    [b.gep(carry, [b.sdiv(x, I64(vectors.width))]) for carry in carries],
+                )
+                for base, result in zip(self.outputs, results, strict=True):
+                    vectors.store(base, index, mask, [result])
+
+    def sweep_along(self, task: Any) -> None:
+        """A sweep along the last axis: square tiles are transposed so that lanes are lines."""
+        b, width = self.b, self.vectors.width
+        lines, length, _, reverse = self.sizes
+        line = b.mul(task, I64(width))
+        height = self._least(I64(width), b.sub(lines, line))
+        tiles = b.sdiv(b.add(length, I64(width - 1)), I64(width))
+        carries = self._scratch(len(self.record.carries), 1)
+        read, written = (self._scratch(len(x), width) for x in (self.inputs, self.outputs))
+        gather, scatter = (self._transposer(writes) for writes in (False, True))
+        with for_range(b, I64(0), tiles) as across:
+            x = b.mul(self._directed(across, tiles, reverse), I64(width))
+            columns = self._least(I64(width), b.sub(length, x))
+            window = [b.add(b.mul(line, length), x), length, height, columns]
+            for base, tile in zip(self.inputs, read, strict=True):
+                b.call(gather, [tile, base, *window])
+            with for_range(b, I64(0), columns) as along:
+                at = [self._directed(along, columns, reverse)]
+                results = self._advance(lambda slot: b.load(b.gep(read[slot], at)), carries)
+                for tile, result in zip(written, results, strict=True):
+                    b.store(result, b.gep(tile, at))
+            for base, tile in zip(self.outputs, written, strict=True):
+                b.call(scatter, [tile, base, *window])
+
+    def _advance(self, load: Callable[[int], Any], carries: list[Any]) -> list[Any]:
+        """One step of a sweep: update the carries and return the outputs."""
+
+        def source(symbol: Symbol) -> Any:
+            if symbol.operation == "previous":
+                return self.b.load(carries[symbol.detail])
+            return load(symbol.detail[0])
+
+        values = evaluate(self.vectors, self.record, source, self.scalars, self.blocks)
+        for slot, symbol in zip(carries, self.record.carries, strict=True):
+            self.b.store(values[symbol], slot)
+        return [values[store[0]] for store in self.record.stores]
+
+    def _transposer(self, writes: bool) -> Any:
+        """A function that moves a window of an array to or from a tile, transposing it."""
+        outer = self.vectors
+        signature = ir.FunctionType(ir.VoidType(), [outer.type.as_pointer(), *[I64] * 5])
+        function = ir.Function(self.b.module, signature, "scatter" if writes else "gather")
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        function.attributes.add("nounwind")
+        b = ir.IRBuilder(function.append_basic_block())
+        vectors, width = Vectors(b, outer.bits, outer.width), outer.width
+        tile, base, first, stride, height, columns = function.args
+        slots = [b.gep(tile, [I32(i)]) for i in range(width)]
+        indices = [b.add(first, b.mul(stride, I64(i))) for i in range(width)]
+        masks = [
+            vectors.lanes_between(
+                None, b.select(b.icmp_signed("<", I64(i), height), columns, I64(0))
+            )
+            for i in range(width)
+        ]
+        rows = [
+            b.load(slot) if writes else vectors.load(base, index, mask)[0]
+            for slot, index, mask in zip(slots, indices, masks, strict=True)
+        ]
+        for _ in range(width.bit_length() - 1):  # log₂(width) perfect shuffles transpose a square
+            pairs = zip(rows[: width // 2], rows[width // 2 :], strict=True)
+            rows = [vectors.interleave(low, high, half) for low, high in pairs for half in (0, 1)]
+        # The next strip of rows is contiguous: ask for one tile's worth of it.
+        ahead = b.add(
+            b.add(first, b.mul(stride, I64(width))), b.mul(b.srem(first, stride), I64(width - 1))
+        )
+        for i in range(width):
+            vectors.prefetch(base, b.add(ahead, I64(i * width)))
+        for row, slot, index, mask in zip(rows, slots, indices, masks, strict=True):
+            if writes:
+                vectors.store(base, index, mask, [row])
+            else:
+                b.store(row, slot)
+        b.ret_void()
+        return function
+
+    def _prefetch(self, index: Any) -> None:
+        """A kernel has more streams than the hardware's own prefetcher can follow."""
+        kinds = (*self.record.inputs, *self.record.outputs)
+        for base, kind in zip((*self.inputs, *self.outputs), kinds, strict=True):
+            self.vectors.prefetch(base, index, kind)
+
+    def _scratch(self, count: int, size: int) -> list[Any]:
+        """`count` zeroed buffers of `size` vectors."""
+        buffers = [local(self.b, self.vectors.type, size) for _ in range(count)]
+        with for_range(self.b, I64(0), I64(size)) as index:
+            for buffer in buffers:
+                self.b.store(ir.Constant(self.vectors.type, None), self.b.gep(buffer, [index]))
+        return buffers
+
+    def _vectors(self, count: Any) -> Any:
+        return for_range(self.b, I64(0), count, self.vectors.width)
+
+    def _least(self, a: Any, c: Any) -> Any:
+        return self.b.select(self.b.icmp_signed("<", a, c), a, c)
+
+    def _directed(self, step: Any, count: Any, reverse: Any) -> Any:
+        backwards = self.b.sub(self.b.sub(count, I64(1)), step)
+        return self.b.select(self.b.icmp_signed("!=", reverse, I64(0)), backwards, step)

@@ -1,0 +1,215 @@
+"""Translate the arithmetic of a record into LLVM vector instructions."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+
+from csi_gpu.compiler.cpu.control import I1, I8, I32, I64, for_range, local
+from csi_gpu.compiler.record import Record
+from csi_gpu.compiler.symbolic import Symbol
+
+_ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "round": "rint"}
+_FLOAT_FORMAT = {32: (23, 127), 64: (52, 1023)}  # mantissa bits and exponent bias
+
+
+@functools.cache
+def _indices(order: tuple[int, ...]) -> Any:
+    """Kept, because printing a vector constant takes longer than all else in an instruction."""
+    return ir.Constant(ir.VectorType(I32, len(order)), [I32(i) for i in order])
+
+
+class Vectors:
+    """Builds instructions on vectors of `width` real numbers."""
+
+    def __init__(self, builder: Any, bits: int, width: int) -> None:
+        self.builder, self.bits, self.width = builder, bits, width
+        self.real = ir.FloatType() if bits == 32 else ir.DoubleType()
+        self.type = ir.VectorType(self.real, width)
+
+    def splat(self, scalar: Any) -> Any:
+        empty = ir.Constant(ir.VectorType(scalar.type, self.width), None)
+        single = self.builder.insert_element(empty, scalar, I32(0))
+        return self.shuffle(single, single, [0] * self.width)
+
+    def constant(self, element: Any, value: Any) -> Any:
+        return ir.Constant(ir.VectorType(element, self.width), [element(value)] * self.width)
+
+    def shuffle(self, first: Any, second: Any, order: Sequence[int]) -> Any:
+        return self.builder.shuffle_vector(first, second, _indices(tuple(order)))
+
+    def lanes_between(self, low: Any, high: Any) -> Any:
+        """The mask of lanes i with low ≤ i < high."""
+        b = self.builder
+        lanes = _indices(tuple(range(self.width)))
+        mask = b.icmp_signed("<", lanes, self.splat(b.trunc(high, I32)))
+        if low is None:
+            return mask
+        return b.and_(mask, b.icmp_signed(">=", lanes, self.splat(b.trunc(low, I32))))
+
+    def address(self, base: Any, index: Any, element: Any = None) -> Any:
+        """The pointer to element `index` after the integer address `base`."""
+        pointer = self.builder.inttoptr(base, (element or self.real).as_pointer())
+        return self.builder.gep(pointer, [index])
+
+    def load(self, base: Any, index: Any, mask: Any, kind: str = "real") -> list[Any]:
+        """Load one vector of an array, as one real vector or as real and imaginary parts."""
+        b, width = self.builder, self.width
+        if kind == "complex":
+            pointer = self.address(base, b.shl(index, I64(1)))
+            halves = [
+                self._load(b.gep(pointer, [I64(h * width)]), self._doubled(mask, h), self.type)
+                for h in (0, 1)
+            ]
+            return [self.shuffle(halves[0], halves[1], range(p, 2 * width, 2)) for p in (0, 1)]
+        if kind == "bool":
+            flags = self._load(self.address(base, index, I8), mask, ir.VectorType(I8, width))
+            return [b.uitofp(flags, self.type)]
+        return [self._load(self.address(base, index), mask, self.type)]
+
+    def store(self, base: Any, index: Any, mask: Any, parts: list[Any], kind: str = "real") -> None:
+        b, width = self.builder, self.width
+        if kind == "complex":
+            pointer = self.address(base, b.shl(index, I64(1)))
+            for h in (0, 1):
+                half = self.interleave(parts[0], parts[1], h)
+                self._store(b.gep(pointer, [I64(h * width)]), self._doubled(mask, h), half)
+        elif kind == "bool":
+            flags = b.zext(parts[0], ir.VectorType(I8, width))
+            self._store(self.address(base, index, I8), mask, flags)
+        else:
+            self._store(self.address(base, index), mask, parts[0])
+
+    def prefetch(self, base: Any, index: Any, kind: str = "real") -> None:
+        """Ask early for the vector at `index`, which may lie outside the array."""
+        b, parts = self.builder, 2 if kind == "complex" else 1
+        for part in range(parts * (kind != "bool")):
+            at = b.add(b.mul(index, I64(parts)), I64(part * self.width))
+            pointer = b.bitcast(self.address(base, at), I8.as_pointer())
+            self.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(3), I32(1)])
+
+    def interleave(self, first: Any, second: Any, half: int) -> Any:
+        """Alternate the lanes of the lower (0) or upper (1) halves of two vectors."""
+        start = half * self.width // 2
+        order = [start + i // 2 + (i % 2) * self.width for i in range(self.width)]
+        return self.shuffle(first, second, order)
+
+    def call(self, name: str, result: Any, arguments: list[Any]) -> Any:
+        module, signature = (
+            self.builder.module,
+            ir.FunctionType(result, [x.type for x in arguments]),
+        )
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        return self.builder.call(function, arguments)
+
+    def _doubled(self, mask: Any, half: int) -> Any:
+        return self.interleave(mask, mask, half)
+
+    def _suffix(self, vector: Any) -> str:
+        return f"v{self.width}{vector.element.intrinsic_name}"
+
+    def _load(self, pointer: Any, mask: Any, vector: Any) -> Any:
+        pointer = self.builder.bitcast(pointer, vector.as_pointer())
+        arguments = [pointer, I32(1), mask, ir.Constant(vector, None)]
+        return self.call(f"llvm.masked.load.{self._suffix(vector)}.p0", vector, arguments)
+
+    def _store(self, pointer: Any, mask: Any, value: Any) -> None:
+        pointer = self.builder.bitcast(pointer, value.type.as_pointer())
+        name = f"llvm.masked.store.{self._suffix(value.type)}.p0"
+        self.call(name, ir.VoidType(), [value, pointer, I32(1), mask])
+
+    def compute(self, symbol: Symbol, operands: list[Any]) -> Any:
+        """The instruction for one arithmetic symbol."""
+        b, operation = self.builder, symbol.operation
+        if operation in _ARITHMETIC:
+            return getattr(b, _ARITHMETIC[operation])(*operands, flags=("contract",))
+        if operation in _INTRINSICS:
+            name = f"llvm.{_INTRINSICS[operation]}.{self._suffix(self.type)}"
+            return self.call(name, self.type, operands)
+        match operation:
+            case "number":
+                return self.constant(self.real, symbol.detail)
+            case "<" | "<=":
+                return b.fcmp_ordered(operation, *operands)
+            case "nonzero":
+                return b.fcmp_ordered("!=", operands[0], self.constant(self.real, 0.0))
+            case "&":
+                return b.and_(*operands)
+            case "|":
+                return b.or_(*operands)
+            case "not":
+                return b.xor(operands[0], self.constant(I1, 1))
+            case "where":
+                return b.select(*operands)
+            case "negate":
+                return b.fneg(operands[0], flags=("contract",))
+        return self._power_of_two(operands[0])
+
+    def _power_of_two(self, exponent: Any) -> Any:
+        """2ⁿ for whole n, by writing n into the exponent bits."""
+        b, whole = self.builder, ir.IntType(self.bits)
+        mantissa, bias = _FLOAT_FORMAT[self.bits]
+        # Adding 2^mantissa leaves the biased exponent in the lowest bits.
+        low = b.fadd(exponent, self.constant(self.real, float(2**mantissa + bias)))
+        moved = b.shl(
+            b.bitcast(low, ir.VectorType(whole, self.width)), self.constant(whole, mantissa)
+        )
+        return b.bitcast(moved, self.type)
+
+
+def evaluate(
+    vectors: Vectors,
+    record: Record,
+    source: Callable[[Symbol], Any],
+    scalars: Any,
+    blocks: Sequence[tuple[Any, Any]],
+) -> dict[Symbol, Any]:
+    """Emit the record for one vector of voxels.
+
+    `source` emits the symbols that depend on position. `scalars` is an address, and `blocks`
+    holds the address and length of each set of constants.
+    """
+    b = vectors.builder
+    values: dict[Symbol, Any] = {}
+
+    def broadcast(base: Any, index: Any) -> Any:
+        return vectors.splat(b.load(vectors.address(base, index)))
+
+    def value(symbol: Symbol) -> Any:
+        match symbol.operation:
+            case "load" | "inside" | "previous":
+                return source(symbol)
+            case "scalar":
+                return broadcast(scalars, I64(symbol.detail))
+            case "constant":
+                return broadcast(blocks[symbol.detail[0]][0], I64(symbol.detail[1]))
+            case "loop":
+                return loop(symbol)
+            case "result":
+                return b.load(values[symbol.operands[0]][symbol.detail])
+        return vectors.compute(symbol, [values[x] for x in symbol.operands])
+
+    def loop(whole: Symbol) -> list[Any]:
+        number, block, width = whole.detail
+        count = len(whole.operands) // 2
+        slots = [local(b, vectors.type) for _ in range(count)]
+        for slot, first in zip(slots, whole.operands[:count], strict=True):
+            b.store(values[first], slot)
+        base, length = blocks[block]
+        with for_range(b, I64(0), length, width) as row:
+            for symbol in record.scope(number):
+                if symbol.operation == "carry":
+                    values[symbol] = b.load(slots[symbol.detail[1]])
+                elif symbol.operation == "cell":
+                    values[symbol] = broadcast(base, b.add(row, I64(symbol.detail[1])))
+                else:
+                    values[symbol] = value(symbol)
+            for slot, following in zip(slots, whole.operands[count:], strict=True):
+                b.store(values[following], slot)
+        return slots
+
+    for symbol in record.scope(None):
+        values[symbol] = value(symbol)
+    return values

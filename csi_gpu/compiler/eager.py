@@ -1,0 +1,68 @@
+"""The reference meaning of shifts, loops and sweeps, in plain Array API calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from csi_gpu.backends.types import Array, Namespace, is_torch_array
+from csi_gpu.compiler.trees import flatten, map_leaves, rebuild
+
+
+def namespace(arrays: list[Array]) -> Namespace:
+    xp = array_namespace(*arrays)
+    return _Clamping(xp) if is_torch_array(arrays[0]) else xp
+
+
+class _Clamping:
+    """The standard `minimum` of a tensor and a number would copy that number to the device."""
+
+    def __init__(self, xp: Namespace) -> None:
+        self._xp = xp
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._xp, name)
+
+    def minimum(self, x: Array, limit: Array | float) -> Array:
+        return x.clamp_max(limit)
+
+    def maximum(self, x: Array, limit: Array | float) -> Array:
+        return x.clamp_min(limit)
+
+
+def quiet() -> Any:
+    """Silence NumPy about values that a kernel computes and then discards with `where`."""
+    return np.errstate(all="ignore")
+
+
+def along(axis: int, index: int | slice) -> tuple[Any, ...]:
+    """The index expression that applies `index` to one of the last axes."""
+    return (..., index, *[slice(None)] * (-1 - axis))
+
+
+def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
+    size = x.shape[axis]
+    cut = min(abs(step), size)
+    padding = xp.zeros_like(x[along(axis, slice(0, cut))])
+    if step > 0:
+        return xp.concat([x[along(axis, slice(cut, size))], padding], axis=axis)
+    return xp.concat([padding, x[along(axis, slice(0, size - cut))]], axis=axis)
+
+
+def sweep(
+    xp: Namespace, step: Callable[..., Any], arguments: tuple[Any, ...], axis: int, reverse: bool
+) -> Any:
+    def plane(index: int) -> Any:
+        key = along(axis, slice(index, index + 1))
+        return map_leaves(lambda x: x if isinstance(x, float) else x[key], arguments)
+
+    leaves: list[Any] = []
+    flatten(arguments[0], leaves)
+    order = range(leaves[0].shape[axis])[:: -1 if reverse else 1]
+    carry = map_leaves(xp.zeros_like, plane(0)[0])
+    planes: list[list[Array]] = [[] for _ in order]
+    for index in order:
+        carry, result = step(xp, carry, *plane(index)[1:])
+        structure = flatten(result, planes[index])
+    return rebuild(structure, (xp.concat(x, axis=axis) for x in zip(*planes, strict=True)))

@@ -1,0 +1,1 @@
+"""Records as GPU code."""

@@ -1,0 +1,92 @@
+"""When kernels are fused, and an account of what ran."""
+
+import contextlib
+import os
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from csi_gpu.compiler.cpu import buffers
+
+SMALL_JOB = 20_000  # voxels; the eager kernels finish these sooner than the compiler would
+_PATIENCE = 10.0  # seconds of small eager jobs after which compiling has become the cheaper way
+
+_switch: ContextVar[bool | None] = ContextVar("fusion", default=None)
+_jobs: ContextVar[tuple["LaunchLog", ...]] = ContextVar("jobs", default=())
+_eager_seconds = [0.0]
+
+
+@contextlib.contextmanager
+def fusion(enabled: bool | None) -> Iterator[None]:
+    """Choose how kernels run inside the block.
+
+    False runs the eager Array API reference, and True always compiles. None, the default,
+    compiles unless the job is too small to repay it. The environment variable CSI_GPU_FUSION
+    (0 or 1) sets the default for a whole process.
+    """
+    if enabled not in (True, False, None):
+        raise TypeError(f"fusion takes True, False or None, not {enabled!r}.")
+    token = _switch.set(enabled)
+    try:
+        yield
+    finally:
+        _switch.reset(token)
+
+
+def switch() -> bool | None:
+    chosen = _switch.get()
+    return (
+        {"0": False, "1": True}.get(os.environ.get("CSI_GPU_FUSION", ""))
+        if chosen is None
+        else chosen
+    )
+
+
+@dataclass
+class LaunchLog:
+    """The kernel launches of one call, by the engine that ran them."""
+
+    may_compile: bool
+    launches: Counter[str] = field(default_factory=Counter)
+    reasons: set[str] = field(default_factory=set)
+    compile_seconds: float = 0.0
+
+    @property
+    def fused(self) -> bool:
+        return bool(self.launches) and "eager" not in self.launches
+
+    @property
+    def engine(self) -> str:
+        """For example "llvm", or "eager (fusion is switched off)"."""
+        names = " and ".join(name for name, _ in self.launches.most_common())
+        return f"{names} ({'; '.join(sorted(self.reasons))})" if self.reasons else names
+
+
+@contextlib.contextmanager
+def job(voxels: int) -> Iterator[LaunchLog]:
+    """Decide once, for all kernels inside the block, whether compiling is worth the wait."""
+    current = LaunchLog(may_compile(voxels))
+    token, start = _jobs.set((*_jobs.get(), current)), time.perf_counter()
+    try:
+        with buffers.retained():
+            yield current
+    finally:
+        _jobs.reset(token)
+        if not (current.may_compile or current.fused or _jobs.get()):
+            _eager_seconds[0] += time.perf_counter() - start
+
+
+def may_compile(voxels: int) -> bool:
+    if jobs := _jobs.get():
+        return jobs[-1].may_compile
+    return bool(switch()) or voxels > SMALL_JOB or _eager_seconds[0] > _PATIENCE
+
+
+def note(engine: str, reason: str | None = None, compile_seconds: float = 0.0) -> None:
+    for current in _jobs.get():
+        current.launches[engine] += 1
+        current.compile_seconds += compile_seconds
+        if reason:
+            current.reasons.add(reason)

@@ -1,0 +1,24 @@
+"""Say how kernels would run on a device."""
+
+import numpy as np
+
+from csi_gpu.backends.selection import Target, place
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler import policy
+from csi_gpu.compiler.cpu import threads
+from csi_gpu.compiler.fusion import Plane, kernel
+
+
+@kernel
+def _probe(xp: Namespace, x: Plane) -> Plane:
+    return x + x
+
+
+def engine_status(target: Target) -> str:
+    """Found by running a tiny kernel, since only that proves that a compiler works."""
+    with policy.fusion(policy.switch() is not False), policy.job(1) as job:
+        _probe(place(np.ones(4, np.float32), target.backend, target.device))
+    if not job.fused:
+        return f"kernels run {job.engine}"
+    is_cpu = target.device == "cpu"
+    return f"kernels fused by {job.engine}" + f", threads: {threads.available()}" * is_cpu

@@ -1,0 +1,69 @@
+"""Kernel arguments as trees: nested tuples whose leaves are arrays, floats or constants."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+LEAF = "*"
+_BRANCHES, _STATIC = (tuple, list), (int, str, type(None))
+
+Tree = TypeVar("Tree")
+
+
+class Constants:
+    """Host numbers that reach a kernel as data, so that new values need no new compile.
+
+    The kernel receives `tree` itself. Its floats are data; its ints and strings are compiled in.
+    """
+
+    def __init__(self, tree: Any) -> None:
+        leaves: list[float] = []
+        self.tree = tree
+        self.structure = flatten(tree, leaves)
+        self.values = np.array(leaves, dtype=np.float64)
+        self.copies: dict[Hashable, Any] = {}  # one upload per precision and device
+
+
+def as_constants(tree: Tree) -> Tree:
+    """`Constants` under the type that the kernel receives. Only a kernel can look inside."""
+    return cast(Tree, Constants(tree))
+
+
+class Table(Constants):
+    """Rows of host numbers for `fold` to loop over. Their count is not compiled in."""
+
+    def __init__(self, rows: Any) -> None:
+        rows = np.asarray(rows, dtype=np.float64)
+        self.tree = rows.tolist()
+        self.structure = rows.shape[1]
+        self.values = rows.ravel()
+        self.copies = {}
+
+
+def flatten(tree: Any, leaves: list[Any]) -> Hashable:
+    """Append the leaves of `tree` to `leaves` and return its structure."""
+    if isinstance(tree, _BRANCHES):
+        kind = type(tree)
+        return tuple if kind is list else kind, tuple([flatten(branch, leaves) for branch in tree])
+    if isinstance(tree, _STATIC):
+        return None, tree
+    leaves.append(tree)
+    return LEAF
+
+
+def rebuild(structure: Any, leaves: Iterator[Any]) -> Any:
+    """Undo `flatten`, taking new leaves in order. Lists come back as tuples."""
+    if structure is LEAF:
+        return next(leaves)
+    kind, content = structure
+    if kind is None:
+        return content
+    return tuple.__new__(kind, [rebuild(branch, leaves) for branch in content])
+
+
+def map_leaves(function: Any, tree: Any) -> Any:
+    """Apply `function` to every leaf."""
+    leaves: list[Any] = []
+    structure = flatten(tree, leaves)
+    return rebuild(structure, map(function, leaves))

@@ -1,0 +1,64 @@
+"""Masks and label images on a scan's grid."""
+
+from pathlib import Path
+
+import numpy as np
+
+from csi_gpu.files.reading.arrays import load_npy
+from csi_gpu.files.reading.images import Grid
+from csi_gpu.files.reading.request import Request
+from csi_gpu.files.scan import FileError, Scan, reading
+
+_MOST_REGIONS = 10_000
+
+
+def load_map(path: Path, scan: Scan) -> np.ndarray:
+    """A NIfTI or .npy image as (z, y, x). A NIfTI whose axes are flipped or swapped is turned."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: there is no such file. Check the path.")
+    shape = scan.echoes.shape[-3:]
+    values = load_npy(path, Request()) if path.suffix.lower() == ".npy" else _from_nifti(path, scan)
+    if values.dtype.kind not in "biuf":
+        raise FileError(path, f"it holds {values.dtype} values", "Save a real image")
+    if (1, *values.shape)[-3:] != shape or values.size != np.prod(shape):
+        raise FileError(
+            path,
+            f"its grid is {values.shape}, but the scan's is {shape} along z, y and x",
+            "Resample it to the scan",
+        )
+    return values.reshape(shape)
+
+
+def load_labels(path: Path, scan: Scan) -> np.ndarray:
+    values = np.nan_to_num(load_map(path, scan).astype(float))
+    labels = np.round(values).astype(np.int64)
+    if np.abs(values - labels).max() > 1e-3 or len(np.unique(labels)) > _MOST_REGIONS:
+        raise FileError(
+            path,
+            "it is not a label image",
+            f"Save whole numbers for up to {_MOST_REGIONS} regions, with 0 for none",
+        )
+    return labels
+
+
+def _from_nifti(path: Path, scan: Scan) -> np.ndarray:
+    from nibabel import orientations
+
+    from csi_gpu.files.reading.nifti import open_volume
+
+    image, affine = open_volume(path, Request())
+    with reading(path):
+        values = np.asarray(image.dataobj)
+        values = values.reshape((*values.shape, 1)[:3])
+    if scan.affine is None:
+        return values.T
+    turn = orientations.io_orientation(np.linalg.inv(scan.affine) @ affine)
+    affine = affine @ orientations.inv_ornt_aff(turn, values.shape)
+    values = orientations.apply_orientation(values, turn).T
+    if not Grid(values.shape, affine).matches(Grid(values.shape, scan.affine)):
+        raise FileError(
+            path,
+            "its grid lies elsewhere in space than the scan's",
+            "Resample it to the scan, or draw it on one of the maps",
+        )
+    return np.asarray(values)

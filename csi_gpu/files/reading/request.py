@@ -1,0 +1,55 @@
+"""What a reader is asked, and what it finds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from csi_gpu.files.scan import FileError
+
+MAX_BYTES = 8_000_000_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `load` that readers need."""
+
+    echo_times: np.ndarray | None = None
+    phase: Path | None = None
+    phase_scale: str | float | None = None
+    series: str | None = None
+    variable: str | None = None
+    echo_axis: int | None = None
+    coil_axis: int | None = None
+    max_bytes: float = MAX_BYTES
+
+    def allow(self, path: Path, shape: Sequence[int], itemsize: int) -> None:
+        """Refuse an array that is too large, before anything is allocated for it."""
+        size = math.prod(int(n) for n in shape) * itemsize
+        if min(shape, default=0) < 0:
+            raise FileError(path, f"its header gives the shape {tuple(shape)}", "Export it again")
+        if size > self.max_bytes:
+            raise FileError(
+                path,
+                f"its header claims {size / 1e9:.3g} GB, beyond the size limit of "
+                f"{self.max_bytes / 1e9:.3g} GB",
+                "If that is right, raise max_bytes (--max-size)",
+            )
+
+
+@dataclass
+class Contents:
+    """What a reader found. `echoes` has the axes (echo, coil, z, y, x)."""
+
+    format: str
+    echoes: np.ndarray
+    echo_times: np.ndarray | None = None
+    field_strength: float | None = None
+    voxel_size: Sequence[float] | None = None
+    affine: np.ndarray | None = None
+    mask: np.ndarray | None = None
+    sign_stated: bool = False
+    notes: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)

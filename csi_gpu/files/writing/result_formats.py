@@ -1,0 +1,139 @@
+"""The three ways to store a result's arrays. All take them in the API's axis order."""
+
+import json
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csi_gpu.files.reading.arrays import npz_variables
+from csi_gpu.files.reading.matlab import load_version5
+from csi_gpu.files.reading.request import Request
+from csi_gpu.files.scan import reading
+from csi_gpu.files.text import safe_name
+
+Arrays = Mapping[str, np.ndarray]
+Sidecar = Mapping[str, Any]
+
+UNITS = {
+    "concentrations": "arbitrary",
+    "pdff": "fraction",
+    "fieldmap": "Hz",
+    "r2star": "1/s",
+    "residual": "arbitrary",
+    "mask": "boolean",
+    "pdff_std": "fraction",
+    "r2star_std": "1/s",
+    "swap_confidence": "0 to 1",
+    "gradient_bound": "Hz per voxel",
+    "signal": "arbitrary",
+}
+NPZ, MAT = "result.npz", "result.mat"
+_UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size against the file's
+
+
+def species_stems(species: Sequence[str], fats: Sequence[str]) -> list[str]:
+    """A safe, distinct file stem for each species. "fat" is kept for the sum of the fats."""
+    taken = set(UNITS) | ({"fat"} if fats and list(fats) != ["fat"] else set())
+    stems = []
+    for name in species:
+        stem = safe_name(name)
+        while {stem.casefold(), f"{stem}_phase".casefold()} & taken:
+            stem += "_"
+        taken |= {stem.casefold(), f"{stem}_phase".casefold()}
+        stems.append(stem)
+    return stems
+
+
+def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
+    """Viewers want real images, so each species is a magnitude and a phase in radians."""
+    import nibabel
+
+    species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
+    images = {name: array for name, array in arrays.items() if name != "concentrations"}
+    for stem, c in zip(species_stems(species, fats), arrays["concentrations"], strict=True):
+        images |= {stem: np.abs(c), f"{stem}_phase": np.angle(c)}
+    if fats:
+        images["fat"] = np.abs(sum(arrays["concentrations"][species.index(name)] for name in fats))
+    sizes = (1.0, 1.0, 1.0, *(sidecar["result"]["voxel_size"] or ()))[-3:]
+    affine = np.array(sidecar["affine"] or np.diag([*sizes[::-1], 1.0]))
+    for name, array in images.items():
+        image = nibabel.Nifti1Image(
+            np.atleast_1d(array.astype(np.uint8) if array.dtype == bool else array).T, affine
+        )
+        if sidecar["affine"]:
+            image.set_qform(affine, "scanner")
+            image.set_sform(affine, "scanner")
+        image.header.set_xyzt_units("mm")
+        image.to_filename(folder / f"{name}.nii.gz")
+
+
+def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
+    from csi_gpu.files.reading.nifti import open_volume
+
+    def read(stem: str) -> np.ndarray:
+        path = folder / f"{stem}.nii.gz"
+        with reading(path):
+            return np.asarray(open_volume(path, _UNLIMITED)[0].dataobj).T
+
+    stems = species_stems(sidecar["result"]["species"], sidecar["result"]["fat_species"])
+    arrays = {
+        name: read(name) for name in UNITS if name in sidecar["units"] and name != "concentrations"
+    }
+    return arrays | {
+        "concentrations": np.stack([read(s) * np.exp(1j * read(f"{s}_phase")) for s in stems])
+    }
+
+
+def write_npz(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
+    species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
+    named = {"water": ["water"] * ("water" in species), "fat": fats}
+    shortcuts = {
+        key: sum(arrays["concentrations"][species.index(n)] for n in names)
+        for key, names in named.items()
+        if names
+    }
+    contents: dict[str, Any] = {**arrays, **shortcuts, "sidecar": json.dumps(sidecar)}
+    np.savez(folder / NPZ, **contents)
+
+
+def read_npz(path: Path) -> tuple[dict[str, np.ndarray], Sidecar]:
+    with reading(path), zipfile.ZipFile(path) as archive:
+        variables = npz_variables(archive, path, _UNLIMITED)
+        arrays = {name: variables[name].read() for name in UNITS if name in variables}
+        return arrays, json.loads(str(variables["sidecar"].read()))
+
+
+def write_mat(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
+    """The ISMRM toolbox's outParams, with axes (x, y, z), and the other maps as further fields."""
+    from scipy.io import savemat
+
+    pairs = zip(sidecar["result"]["species"], arrays["concentrations"], strict=True)
+    species = np.empty((1, len(arrays["concentrations"])), [("name", object), ("amps", object)])
+    for index, (name, c) in enumerate(pairs):
+        species[0, index] = (name, c.T)
+    maps = {
+        _matlab_name(name): array.T for name, array in arrays.items() if name != "concentrations"
+    }
+    savemat(
+        folder / MAT, {"outParams": {"species": species, **maps}, "sidecar": json.dumps(sidecar)}
+    )
+
+
+def read_mat(path: Path) -> tuple[dict[str, np.ndarray], Sidecar]:
+    with reading(path):
+        variables = load_version5(path, _UNLIMITED)
+        fields = variables["outParams"][0, 0]
+        arrays = {
+            name: fields[_matlab_name(name)].T
+            for name in UNITS
+            if _matlab_name(name) in fields.dtype.names
+        }
+        arrays["concentrations"] = np.stack([amps.T for amps in fields["species"]["amps"].ravel()])
+        return arrays, json.loads(str(variables["sidecar"][0]))
+
+
+def _matlab_name(name: str) -> str:
+    return "r2starmap" if name == "r2star" else name

@@ -1,0 +1,170 @@
+"""Save a result with its sidecar, and load it again."""
+
+import contextlib
+import dataclasses
+import json
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csi_gpu import __version__
+from csi_gpu.backends.devices import to_host
+from csi_gpu.files.reading.loading import PathLike
+from csi_gpu.files.scan import FileError, reading
+from csi_gpu.files.text import read_json
+from csi_gpu.files.writing import result_formats as formats_of
+from csi_gpu.files.writing.result_formats import MAT, NPZ, UNITS, Sidecar
+from csi_gpu.files.writing.staging import staged
+from csi_gpu.separation.result import Result
+
+SIDECAR = "result.json"
+FORMAT_VERSION = 1
+_FORMAT = "csi_gpu result"
+WRITERS = {
+    "nifti": formats_of.write_nifti,
+    "npz": formats_of.write_npz,
+    "mat": formats_of.write_mat,
+}
+_SCALAR_UNITS = {
+    "echo_times": "s",
+    "field_strength": "T",
+    "voxel_size": "mm",
+    "noise_std": "arbitrary",
+}
+
+
+def save_result(
+    result: Result,
+    folder: PathLike,
+    *,
+    formats: Sequence[str] = ("nifti",),
+    affine: np.ndarray | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the maps and `result.json` into `folder`, all at once or not at all.
+
+    `formats` may hold "nifti", "npz" and "mat". Pass the scan's `affine` for maps that overlay
+    its other images. `overwrite` replaces an earlier result, with all of its files.
+    """
+    with replacing(Path(folder), overwrite) as scratch:
+        write_result(scratch, result, formats, affine, {})
+
+
+@contextlib.contextmanager
+def replacing(folder: Path, overwrite: bool) -> Iterator[Path]:
+    """A scratch folder for a result. Files of the one that it replaces would pass for its own."""
+    earlier = _listed_files(folder) if overwrite else []
+    with staged(folder, overwrite, last=SIDECAR) as scratch:
+        yield scratch
+        stale = [path for path in earlier if not (scratch / path.name).exists()]
+    for path in stale:
+        path.unlink(missing_ok=True)
+
+
+def _listed_files(folder: Path) -> list[Path]:
+    try:
+        sidecar = read_json(folder / SIDECAR)
+        names = sidecar["files"] if sidecar["format"] == _FORMAT else []
+        return [path for path in folder.iterdir() if path.name in names and path.is_file()]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def write_result(
+    folder: Path,
+    result: Result,
+    formats: Sequence[str],
+    affine: np.ndarray | None,
+    extra: Mapping[str, Any],
+) -> None:
+    """`extra` goes into the sidecar, which lists every file that `folder` then holds."""
+    formats = [formats] if isinstance(formats, str) else list(formats)
+    if not formats or not set(formats) <= set(WRITERS):
+        raise ValueError(f"formats is {formats!r}; choose from {', '.join(WRITERS)}.")
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    arrays = {name: to_host(fields[name]) for name in UNITS if fields[name] is not None}
+    details = {name: value for name, value in fields.items() if name not in UNITS}
+    sidecar = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "formats": formats,
+        "shape": list(arrays["fieldmap"].shape),
+        "affine": None if affine is None else np.asarray(affine, float).reshape(4, 4).tolist(),
+        "units": {name: UNITS[name] for name in arrays} | _SCALAR_UNITS,
+        "warnings": details.pop("warnings"),
+        "result": {
+            name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in details.items()
+        },
+        "versions": _versions(),
+        **extra,
+    }
+    for name in formats:
+        WRITERS[name](folder, arrays, sidecar)
+    sidecar["files"] = sorted(path.name for path in folder.iterdir())
+    (folder / SIDECAR).write_text(json.dumps(sidecar, indent=2) + "\n", encoding="utf-8")
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a saved result as NumPy arrays: from its folder, or from its .npz or .mat file alone."""
+    path = Path(path)
+    if path.suffix.lower() in (".npz", ".mat") and not path.is_dir():
+        arrays, sidecar = (
+            formats_of.read_npz if path.suffix.lower() == ".npz" else formats_of.read_mat
+        )(path)
+        _require_known(path, sidecar)
+    else:
+        folder = path.parent if path.is_file() else path
+        if not (folder / SIDECAR).is_file():
+            raise FileNotFoundError(
+                f"{folder} has no {SIDECAR}. Pass the folder of a saved result."
+            )
+        sidecar = read_json(folder / SIDECAR)
+        _require_known(folder / SIDECAR, sidecar)
+        if "npz" in sidecar["formats"]:
+            arrays = formats_of.read_npz(folder / NPZ)[0]
+        elif "mat" in sidecar["formats"]:
+            arrays = formats_of.read_mat(folder / MAT)[0]
+        else:
+            arrays = formats_of.read_nifti(folder, sidecar)
+    with reading(path):
+        return _rebuilt(arrays, sidecar)
+
+
+def _require_known(path: Path, sidecar: Sidecar) -> None:
+    version = sidecar.get("format_version")
+    if sidecar.get("format") != _FORMAT or not isinstance(version, int):
+        raise FileError(
+            path, "it is not a csi_gpu result", "Pass what save_result or `csi-gpu separate` wrote"
+        )
+    if version > FORMAT_VERSION:
+        raise FileError(
+            path, f"it has format version {version}, newer than {FORMAT_VERSION}", "Upgrade csi_gpu"
+        )
+
+
+def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
+    shape = sidecar["shape"]
+    fields: dict[str, Any] = {"pdff": None, "warnings": tuple(sidecar["warnings"])}
+    for name, array in arrays.items():
+        fields[name] = np.array(array, order="C").reshape(
+            [-1] * (name in ("concentrations", "signal")) + shape
+        )
+    fields["mask"] = fields["mask"].astype(bool)
+    for name, value in sidecar["result"].items():
+        as_sequence = np.array if name in ("objective", "noise_std") else tuple
+        fields[name] = as_sequence(value) if isinstance(value, list) else value
+    return Result(**fields)
+
+
+def _versions() -> dict[str, str]:
+    versions = {"csi_gpu": __version__, "python": platform.python_version()}
+    for name in ("numpy", "llvmlite", "torch", "cupy-cuda12x", "cupy-cuda13x"):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions

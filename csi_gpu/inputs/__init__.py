@@ -1,1 +1,0 @@
-"""From the caller's arguments to checked, scaled arrays that kernels can take."""

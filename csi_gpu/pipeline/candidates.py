@@ -1,0 +1,48 @@
+"""Find each voxel's best few fields."""
+
+import functools
+
+from array_api_compat import array_namespace
+
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.trees import map_leaves
+from csi_gpu.kernels import search
+from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.search import Candidate, Pooling
+from csi_gpu.kernels.weak_signal import TISSUE_R2STAR
+from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.solvers.sampling import axes_of
+
+
+def find_candidates(
+    signals: Signals, fitting: Fitting, pooling: Pooling | None = None
+) -> list[Candidate]:
+    """Without `pooling`, every voxel stands alone."""
+    plan = fitting.search
+    if plan.forms is None:
+        return _for_two_echoes(signals, fitting)
+    pooling = pooling or Pooling(axes_of(signals.energy)[:2], 0.0)
+    goal = fitting.goal._replace(least_r2star=plan.least_r2star)
+    found = search.search(signals, pooling, plan.forms, plan.grid)
+    return [search.assess(signals.echoes, c, goal, plan.preferences, pooling) for c in found]
+
+
+def least_cost(signals: Signals, fitting: Fitting) -> Array:
+    """The cost of each voxel's best candidate."""
+    costs = (candidate.cost for candidate in find_candidates(signals, fitting))
+    return functools.reduce(array_namespace(signals.energy).minimum, costs)
+
+
+def stacked(signals: Signals, copies: int) -> Signals:
+    """Copies along a new first axis, so that one launch tries several hypotheses."""
+    xp = array_namespace(signals.energy)
+    return map_leaves(lambda x: xp.stack([x] * copies), signals)
+
+
+def _for_two_echoes(signals: Signals, fitting: Fitting) -> list[Candidate]:
+    xp, fixed, plan = array_namespace(signals.energy), fitting.fixed_r2star, fitting.search
+    held, likely = (xp.full_like(signals.energy, r) for r in (fixed, fixed or TISSUE_R2STAR))
+    found = search.search_common_phase(
+        signals.echoes, likely, fitting.goal.basis, plan.preferences.rarity, plan.grid
+    )
+    return [candidate._replace(r2star=held) for candidate in found]

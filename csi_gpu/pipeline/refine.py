@@ -1,0 +1,134 @@
+"""The paper's projected descent under the gradient bound, and the maps that it ends in."""
+
+import math
+from typing import NamedTuple
+
+from array_api_compat import array_namespace
+
+from csi_gpu.backends.devices import read
+from csi_gpu.backends.types import Array
+from csi_gpu.kernels import maps, steps, weak_signal
+from csi_gpu.kernels.maps import Maps
+from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.projection import Problem, Term
+from csi_gpu.kernels.steps import Prior
+from csi_gpu.pipeline.neighbourhood import Couplings
+from csi_gpu.pipeline.noise import Noise
+from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.pipeline.slabs import Slab, SlabReader
+from csi_gpu.solvers.descent import largest_violation
+from csi_gpu.solvers.objectives import for_tight_bounds
+from csi_gpu.solvers.projection import enforce, project
+
+_UNBOUNDED_STEPS = 1  # nearly even echo times fit a little differently after unwrapping
+_UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
+
+
+class Schedule(NamedTuple):
+    steps: int
+    dual_iterations: int
+
+
+_AUTOMATIC = Schedule(1, 4)  # the guide is feasible and already near the answer
+_IMPOSED = Schedule(8, 40)  # a caller's bound may reshape the whole field
+
+
+class Convergence(NamedTuple):
+    converged: bool
+    violation: float  # the largest excess over the bound
+
+
+class Solution(NamedTuple):
+    fieldmap: Array
+    r2star: Array
+    bound: Array | None
+    prior: Prior | None
+    unsettled: Array  # 1 where the last step was still large beside the noise
+
+
+def steps_to_refine(bound: Array | str | None) -> int:
+    return _UNBOUNDED_STEPS + _schedule(bound).steps
+
+
+def refine(
+    slabs: SlabReader,
+    fieldmap: Array,
+    r2star: Array,
+    bound: Array | str | None,
+    noise: Noise,
+    couplings: Couplings,
+    fitting: Fitting,
+) -> tuple[Maps, Convergence]:
+    xp, reader, unsettled = array_namespace(fieldmap), slabs.reader, []
+
+    def in_slab(signals: Signals, slab: Slab, _: object) -> Maps:
+        end = descend(
+            signals, slab.of(fieldmap), slab.of(r2star), slab.of(bound), noise, couplings, fitting
+        )
+        unsettled.append(xp.sum(end.unsettled[slab.inner, ...]))
+        found = maps.maps(
+            signals,
+            end.fieldmap,
+            end.r2star,
+            fitting.goal,
+            1 / reader.scale,
+            noise.sigma,
+            end.prior,
+        )
+        return found._replace(
+            concentrations=xp.stack(found.concentrations),
+            mask=signals.energy > 0,
+            gradient_bound=end.bound,
+        )
+
+    final = slabs.gather(in_slab)
+    terms = [] if final.gradient_bound is None else [Term("gradient", final.gradient_bound)]
+    present = xp.astype(final.mask, fieldmap.dtype)
+    violation, *moving = read(largest_violation(final.fieldmap, present, terms), *unsettled)
+    converged = sum(moving) <= _UNSETTLED * reader.density * math.prod(reader.shape)
+    return final, Convergence(converged, violation)
+
+
+def descend(
+    signals: Signals,
+    fieldmap: Array,
+    r2star: Array,
+    bound: Array | str | None,
+    noise: Noise,
+    couplings: Couplings,
+    fitting: Fitting,
+) -> Solution:
+    """Projected descent under `bound`: an array, "auto" or None."""
+    own = fitting.polish(signals, fieldmap, r2star, _UNBOUNDED_STEPS)
+    fieldmap, r2star, prior = own.fieldmap, own.r2star, None
+    axes, schedule, energy = tuple(couplings), _schedule(bound), signals.energy
+    if not axes:
+        bound = None
+    elif isinstance(bound, str):
+        fieldmap, prior = weak_signal.guide(
+            own,
+            energy,
+            noise2=noise.sigma**2,
+            threshold=noise.threshold,
+            ruler=fitting.search.ruler,
+            axes=axes,
+            couplings=list(couplings.values()),
+        )
+        bound = weak_signal.automatic_bound(fieldmap, energy, noise.threshold, axes)
+    del own
+    goal = for_tight_bounds(fitting.goal) if schedule is _IMPOSED else fitting.goal
+    duals = None
+    for _ in range(schedule.steps):
+        before = fieldmap
+        fieldmap, r2star, compliance = steps.step(signals, fieldmap, r2star, goal, None, prior)[:3]
+        if bound is not None:
+            problem = Problem(fieldmap, compliance, [Term("gradient", bound)], axes)
+            fieldmap, duals, _gap = project(problem, duals, schedule.dual_iterations)
+    if bound is not None and schedule is _IMPOSED:
+        fieldmap = enforce(fieldmap, energy, [Term("gradient", bound)])
+    unsettled = steps.unsettled(before, fieldmap, compliance, energy, noise.threshold, noise.sigma)
+    return Solution(fieldmap, r2star, bound, prior, unsettled)
+
+
+def _schedule(bound: Array | str | None) -> Schedule:
+    return _AUTOMATIC if bound is None or isinstance(bound, str) else _IMPOSED

@@ -1,0 +1,52 @@
+"""What the stages are told: the caller's checked choices, and how the model is to be fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Array
+from csi_gpu.kernels import steps
+from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.steps import Objective, Step
+from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.pipeline.search_plan import SearchPlan, search_plan
+from csi_gpu.solvers.objectives import objective, repeats
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """A model, with the objective and the search that suit it."""
+
+    model: SignalModel
+    field_strength: float
+    goal: Objective
+    search: SearchPlan
+    fixed_r2star: float | None
+
+    @staticmethod
+    def of(model: SignalModel, tesla: float, fixed_r2star: float | None = None) -> "Fitting":
+        goal = objective(model, unknowns="both" if fixed_r2star is None else "fieldmap")
+        return Fitting(model, tesla, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
+
+    def polish(self, signals: Signals, fieldmap: Array, r2star: Array, count: int) -> Step:
+        """`count` unbounded steps in every voxel."""
+        return steps.polish(signals.echoes, fieldmap, r2star, self.goal, repeats(count))
+
+
+@dataclass(frozen=True)
+class Settings:
+    fitting: Fitting
+    shape: tuple[int, ...]  # of the maps
+    voxel_size: tuple[float, ...] | None
+    coil_axis: int | None
+    coils: int
+    polarities: Sequence[float] | None
+    conjugate: bool | str
+    noise: float | None  # in the echoes' units
+    budget: float | None
+
+
+class GivenMaps(NamedTuple):
+    mask: Array | None
+    bound: Array | str | None
+    initial: Array | None

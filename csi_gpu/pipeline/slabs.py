@@ -1,0 +1,141 @@
+"""Work through a volume in overlapping slabs of slices, to stay within a memory budget."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from array_api_compat import array_namespace, device
+
+from csi_gpu.backends import devices
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.engines import will_fuse
+from csi_gpu.compiler.trees import flatten, map_leaves
+from csi_gpu.kernels.preparation import Signals
+from csi_gpu.pipeline.settings import Fitting, Settings
+from csi_gpu.solvers.echoes import EchoReader
+
+_OVERLAP = 4  # slices on each side that are solved with a slab and then dropped
+_THINNEST = 4
+_SAMPLE_BYTES = 2_000_000  # what the sampled estimates hold, whatever the size of the image
+
+Part = TypeVar("Part")
+
+
+class Slab(NamedTuple):
+    solved: slice
+    kept: slice
+
+    @property
+    def inner(self) -> slice:
+        return slice(self.kept.start - self.solved.start, self.kept.stop - self.solved.start)
+
+    def of(self, x: Any) -> Any:
+        """This slab's part of a map. What is no map comes back as it is."""
+        return x if isinstance(x, str | None) else x[self.solved, ...]
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes per voxel, beyond the input."""
+
+    whole: int  # when a volume is solved at once
+    resident: int  # for the whole volume, when it is solved in slabs
+    slab: int  # for the slab at hand, on top of that
+
+
+def footprint(fitting: Fitting, real_bytes: int, fused: bool) -> Footprint:
+    """Counts of the maps that are alive at the busiest moment of each stage."""
+    echoes, species = fitting.model.matrix.shape
+    candidates = fitting.search.grid.candidates
+    results = 2 * species + 9
+    working = 2 * echoes + max(12 * candidates + 4, results + 20)
+    if not fused:  # every intermediate value is a map too
+        working += 30 * echoes + 40 * species
+    return Footprint(*(real_bytes * n for n in (working, results + 6, working)))
+
+
+def plan_slabs(echoes: Array, settings: Settings) -> list[Slab]:
+    shape, fitting, budget = settings.shape, settings.fitting, settings.budget
+    voxels = math.prod(shape)
+    real_bytes = array_namespace(echoes).finfo(devices.real_dtype(echoes)).bits // 8
+    needs, fixed = footprint(fitting, real_bytes, will_fuse(echoes)), _SAMPLE_BYTES
+    if settings.coil_axis is not None:  # the running sums and one coil's echoes, then the result
+        fixed += voxels * real_bytes * 6 * len(fitting.model.echo_times)
+    if len(shape) > 3:  # the results of all items, and their copy when they are stacked
+        fixed += 2 * voxels * needs.resident
+    limit = devices.free_memory(echoes) if budget is None else int(budget)
+    return _fewest_slabs((1, 1, 1, *shape)[-3:], needs, fixed, limit, imposed=budget is not None)
+
+
+def _fewest_slabs(
+    shape: Sequence[int], footprint: Footprint, fixed: int, budget: int | None, imposed: bool
+) -> list[Slab]:
+    """As few slabs as fit beside `fixed` bytes.
+
+    `imposed` tells a caller's budget from the device's free memory.
+    """
+    slices, per_slice = shape[0], math.prod(shape[1:])
+    whole = fixed + footprint.whole * slices * per_slice
+    if budget is None or whole <= budget:
+        return [Slab(slice(0, slices), slice(0, slices))]
+    resident = fixed + footprint.resident * slices * per_slice
+    thickness = (budget - resident) // (footprint.slab * per_slice) - 2 * _OVERLAP
+    if thickness < _THINNEST:
+        least = min(whole, resident + footprint.slab * per_slice * (_THINNEST + 2 * _OVERLAP))
+        limit, remedy = (
+            ("memory_budget is", "Raise the budget")
+            if imposed
+            else ("the device has", "Use a larger device")
+        )
+        raise MemoryBudgetError(
+            f"This job needs at least {math.ceil(least / 1e6)} MB beyond its input, but {limit} "
+            f"{budget / 1e6:.3g} MB. {remedy}, crop the images, or pass complex64 data."
+        )
+    count = math.ceil(slices / thickness)
+    edges = [slices * i // count for i in range(count + 1)]
+    return [
+        Slab(slice(max(0, start - _OVERLAP), min(slices, stop + _OVERLAP)), slice(start, stop))
+        for start, stop in itertools.pairwise(edges)
+    ]
+
+
+class MemoryBudgetError(MemoryError, ValueError):
+    """The job cannot be done in the memory allowed."""
+
+
+class SlabReader:
+    """Hands out a volume's signals slab by slab. A volume that is one slab is read only once."""
+
+    def __init__(self, reader: EchoReader, slabs: Sequence[Slab], advance: Callable[[], Any]):
+        self.reader, self._slabs, self._advance = reader, slabs, advance
+        self._whole = reader.read() if len(slabs) == 1 else None
+
+    def gather(self, solve: Callable[[Signals, Slab, Part | None], Part]) -> Part:
+        """Join the trees of arrays, slices third from last, of `solve(signals, slab, so_far)`."""
+        whole: Any = None
+        for slab in self._slabs:
+            part = solve(self._whole or self.reader.read((slab.solved,)), slab, whole)
+            self._advance()
+            if self._whole:
+                return part
+            if whole is None:
+                whole = map_leaves(lambda x: _with_slices(x, self._slabs[-1].kept.stop), part)
+            _copy(whole, part, slab)
+            del part
+        return whole
+
+
+def _with_slices(x: Any, slices: int) -> Any:
+    shape = (*x.shape[:-3], slices, *x.shape[-2:])
+    return array_namespace(x).empty(shape, dtype=x.dtype, device=device(x))
+
+
+def _copy(whole: Any, part: Any, slab: Slab) -> None:
+    targets: list[Any] = []
+    sources: list[Any] = []
+    flatten(whole, targets)
+    flatten(part, sources)
+    for target, source in zip(targets, sources, strict=True):
+        target[..., slab.kept, :, :] = source[..., slab.inner, :, :]

@@ -1,0 +1,164 @@
+import contextlib
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import csi_gpu
+from csi_gpu.backends.devices import to_host
+from csi_gpu.compiler import engines, policy
+from csi_gpu.compiler.cpu import threads
+from csi_gpu.compiler.fusion import Direction, fold, kernel, pack, shift, sweep
+from csi_gpu.compiler.trees import Constants, Table
+from tests.support import MODEL, close, separate, small_body, voxels
+
+SHAPES = [(1, 1, 1), (3, 17, 33), (2, 3, 5, 16), (2, 2, 700)]
+
+
+@kernel
+def elementary(xp, x):
+    return xp.sin(x), xp.cos(x), xp.exp(x * 0.1)
+
+
+@kernel
+def mixed(xp, z, x, flag, scale, constants, table):
+    near = shift(xp, shift(xp, x, -1, 1) * x, -3, -1) + shift(
+        xp, xp.where(flag, xp.imag(z), 0.0), -2, 1
+    )
+    looped = fold(xp, lambda carry, row: carry * row[0] + row[1] * x, xp.real(z), table)
+    return pack(xp, (near * scale, looped + constants[0])), ~flag | (x > 0)
+
+
+@sweep
+def running(xp, carry, x, decay):
+    return carry * decay + x, [carry * decay + x]
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 3e-7), (np.float64, 1e-15)])
+def test_polynomials_match_the_library(on, dtype, tolerance):
+    x = np.linspace(-200, 200, 20001).astype(dtype)
+    sine, cosine, exponential = elementary(on(x))
+    close(sine, np.sin(x.astype(float)), tolerance)
+    close(cosine, np.cos(x.astype(float)), tolerance)
+    close(exponential, np.exp((x * dtype(0.1)).astype(float)), rtol=tolerance)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_shifts_loops_and_kinds_of_array(on, shape):
+    x, re, im = np.random.default_rng(0).standard_normal((3, *shape), np.float32)
+    flag = re > 0
+    arrays = map(on, (re + 1j * im, x, flag))
+    packed, flags = mixed(*arrays, 2.0, Constants((5.0,)), Table([[2, 3], [0.5, 1]]))
+    near = np.zeros(shape)
+    near[..., 1:, :, :-1] += (x[..., 1:] * x[..., :-1])[..., :-1, :, :]
+    near[..., :-1, :] += (im * flag)[..., 1:, :]
+    close(packed, 2 * near + 1j * (re + 2.5 * x + 5), 1e-5)
+    assert np.array_equal(to_host(flags), ~flag | (x > 0))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("axis", [-1, -2, -3])
+@pytest.mark.parametrize("reverse", [False, True])
+def test_sweeps(on, shape, axis, reverse):
+    x = np.random.default_rng(0).standard_normal(shape, np.float32)
+    turn = (lambda a: np.flip(a, axis)) if reverse else (lambda a: a)
+    (found,) = running(Direction(axis, reverse), on(x), on(x), decay=1.0)
+    close(found, turn(np.cumsum(turn(x), axis)), 1e-4)
+
+
+def test_the_switch_runs_the_eager_reference_and_says_so():
+    echoes = small_body()[1]
+    fused = separate(echoes)
+    with csi_gpu.fusion(False):
+        eager = separate(echoes)
+    assert (fused.fused, fused.engine) == (True, "llvm")
+    assert (eager.fused, eager.engine) == (False, "eager (fusion is switched off)")
+
+
+def test_threads_do_not_change_the_answer():
+    echoes = small_body((8, 96, 96))[1]
+    with threads.at_most(1):
+        alone = separate(echoes).pdff
+    with ThreadPoolExecutor(3) as pool:
+        for result in pool.map(separate, [echoes] * 3):
+            assert np.array_equal(result.pdff, alone)
+
+
+def test_recycling_never_touches_memory_that_is_still_in_use():
+    x = np.ones(100_000, np.float32)
+    view = elementary(x)[0][5:10]
+    others = [elementary(2 * x) for _ in range(3)]
+    assert not any(np.shares_memory(view, array) for result in others for array in result)
+    close(view, np.sin(1), 1e-6)
+
+
+def test_new_echo_times_need_no_new_compile():
+    echoes, _, fieldmap, r2star = voxels()
+    csi_gpu.residual(echoes, MODEL, fieldmap, r2star)
+    with policy.job(1) as job:
+        csi_gpu.residual(echoes, csi_gpu.SignalModel(MODEL.echo_times * 1.7, 1.5), fieldmap, r2star)
+    assert job.fused
+    assert job.compile_seconds == 0
+
+
+@pytest.mark.slow
+def test_torch_compile_runs_the_same_record(torch, monkeypatch):
+    @kernel
+    def stencil(xp, z, x, scale, constants):
+        return pack(xp, (shift(xp, xp.exp(x), -1, 1) * scale, xp.maximum(xp.real(z), constants[0])))
+
+    monkeypatch.setattr(engines, "_torch_engine", lambda arrays: "gpu.inductor")
+    x = torch.linspace(0, 1, 12).reshape(3, 4)
+    arguments = (torch.complex(x, x), x, 2.0, Constants((0.5,)))
+    with policy.job(1) as job:
+        compiled = stencil(*arguments)
+    assert job.engine == "torch.compile"
+    with csi_gpu.fusion(False):
+        close(compiled, stencil(*arguments), 1e-6)
+
+
+MISTAKES = """
+from typing import Any
+from csi_gpu.compiler.fusion import Direction
+from csi_gpu.kernels import messages, steps
+from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.ruler import Ruler
+
+def calls(s: Signals, x: Any, goal: steps.Objective, ruler: Ruler) -> None:
+    steps.step(s, x, x, goal)
+    steps.step(s, x, x)  # missing
+    steps.step(s, x, goal, x)  # misplaced
+    steps.step(s, x, x, goal, lenght=x)  # misspelt
+    steps.unsettled(x, x, x, 1.0, x, 2.0)  # a number for an array
+    messages.pool(Direction(-1, False), [x], x, x, x, ruler)
+    messages.pool(Direction(-1, False), [x], x, x, ruler, x)  # misplaced in a sweep
+"""
+
+
+@pytest.mark.slow
+def test_mypy_rejects_wrong_kernel_calls():
+    api = pytest.importorskip("mypy.api")
+    with contextlib.chdir(Path(__file__).parents[2]):
+        report = api.run(["-c", MISTAKES])[0]
+    rejected = {int(number) for number in re.findall(r"<string>:(\d+): error", report)}
+    assert rejected == {n for n, line in enumerate(MISTAKES.splitlines(), 1) if "#" in line}
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({}, 8),
+        ({"OMP_NUM_THREADS": "3"}, 3),
+        ({"OMP_NUM_THREADS": "3", "NUMBA_NUM_THREADS": "5"}, 5),
+        ({"NUMBA_NUM_THREADS": "5", "CSI_GPU_THREADS": "6"}, 6),
+        ({"CSI_GPU_THREADS": "64"}, 8),
+        ({"CSI_GPU_THREADS": "", "NUMBA_NUM_THREADS": "2"}, 2),
+    ],
+)
+def test_the_environment_limits_the_threads(monkeypatch, settings, expected):
+    monkeypatch.setattr(threads, "cores", lambda: 8)
+    monkeypatch.setattr(os, "environ", settings)
+    assert threads.available() == expected

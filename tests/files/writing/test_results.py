@@ -1,0 +1,114 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+import csi_gpu
+from csi_gpu.files.writing import results
+from tests.files.writers import AFFINE, ECHOES
+from tests.support import MODEL, close, separate, small_body
+
+FORMATS = ["nifti", "npz", "mat"]
+
+
+def same(loaded, result):
+    for field in dataclasses.fields(result):
+        found, expected = getattr(loaded, field.name), getattr(result, field.name)
+        if isinstance(expected, np.ndarray):
+            assert (found.shape, found.dtype) == (expected.shape, expected.dtype), field.name
+            close(found, expected, rtol=1e-6)
+        else:
+            assert found == expected, field.name
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+@pytest.mark.parametrize("case", ["volume", "slice", "batch", "solve"])
+def test_saved_results_load_whole(tmp_path, kind, case):
+    result = {
+        "volume": lambda: separate(ECHOES, voxel_size=(5, 2, 1.5)),
+        "slice": lambda: separate(
+            ECHOES[:, 0].astype(complex), species=["water"], gradient_bound=None
+        ),
+        "batch": lambda: separate(np.stack([ECHOES] * 2, axis=1)),
+        "solve": lambda: csi_gpu.solve(ECHOES, MODEL, noise_radius=30, max_iterations=3),
+    }[case]()
+    csi_gpu.save_result(result, tmp_path / "out", formats=[kind])
+    same(csi_gpu.load_result(tmp_path / "out"), result)
+    if kind != "nifti":
+        same(
+            csi_gpu.load_result(
+                (tmp_path / "out" / f"result.{kind}").rename(tmp_path / f"alone.{kind}")
+            ),
+            result,
+        )
+
+
+@pytest.mark.parametrize("name", ["", "result.npz", "result.mat"])
+def test_format_version_1_still_opens(name):
+    """These files never change: they stand for what users have stored."""
+    result = csi_gpu.load_result(Path(__file__).parents[1] / "version1" / name)
+    assert (result.species, result.voxel_size, result.pdff.shape) == (
+        ("water", "fat"),
+        (5, 2, 1.5),
+        (2, 3, 4),
+    )
+    close(result.pdff, 0.2, 1e-4)
+    close(result.fieldmap, np.broadcast_to([0, 10, 20, 30], (2, 3, 4)), 0.01)
+    close(result.water, 0.8j, 1e-4)
+
+
+def test_other_programs_find_what_they_expect(on, tmp_path):
+    result = separate(on(small_body()[1][:, None]))
+    csi_gpu.save_result(result, tmp_path, formats=FORMATS, affine=AFFINE)
+    image = nibabel.load(tmp_path / "pdff.nii.gz")
+    close(image.get_fdata().T, result.pdff)
+    close(image.get_qform(), AFFINE, 1e-4)
+    out = loadmat(tmp_path / "result.mat", simplify_cells=True)["outParams"]
+    assert [species["name"] for species in out["species"]] == ["water", "fat"]
+    close(out["species"][1]["amps"].T[None], result.fat)
+    close(out["r2starmap"].T[None], result.r2star)
+    sidecar = json.loads((tmp_path / "result.json").read_text())
+    assert (sidecar["format_version"], sidecar["units"]["r2star"]) == (1, "1/s")
+
+
+def test_species_names_cannot_escape_or_collide(tmp_path):
+    species = [csi_gpu.Species("../pdff", [0]), csi_gpu.Species("PDFF", [-3.4], is_fat=True)]
+    result = separate(ECHOES, species=species)
+    csi_gpu.save_result(result, tmp_path / "out")
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    same(csi_gpu.load_result(tmp_path / "out"), result)
+
+
+def test_nothing_is_overwritten_unasked_or_left_half_written(tmp_path, monkeypatch):
+    result, folder = separate(ECHOES), tmp_path / "out"
+    csi_gpu.save_result(result, folder)
+    before = {path.name: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(FileExistsError, match="overwrite"):
+        csi_gpu.save_result(separate(2 * ECHOES), folder)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setitem(results.WRITERS, "mat", interrupt)
+    for target in (folder, tmp_path / "new"):
+        with pytest.raises(KeyboardInterrupt):
+            csi_gpu.save_result(separate(2 * ECHOES), target, formats=FORMATS, overwrite=True)
+    assert list(tmp_path.iterdir()) == [folder]
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_overwriting_removes_the_earlier_results_files_and_no_others(tmp_path):
+    csi_gpu.save_result(separate(ECHOES), tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    csi_gpu.save_result(separate(ECHOES), tmp_path, formats=["npz"], overwrite=True)
+    assert {path.name for path in tmp_path.iterdir()} == {"notes.txt", "result.json", "result.npz"}
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "result.json").write_text('{"format": "csi_gpu result", "format_version": 99}')
+    with pytest.raises(ValueError, match="Upgrade"):
+        csi_gpu.load_result(tmp_path)
