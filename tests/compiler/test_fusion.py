@@ -139,11 +139,12 @@ def calls(s: Signals, x: Any, goal: steps.Objective, ruler: Ruler) -> None:
 
 
 @pytest.mark.slow
-def test_mypy_rejects_wrong_kernel_calls():
+def test_mypy_rejects_wrong_kernel_calls(tmp_path):
+    (tmp_path / "calls.py").write_text(MISTAKES)
     api = pytest.importorskip("mypy.api")
     with contextlib.chdir(Path(__file__).parents[2]):
-        report = api.run(["-c", MISTAKES])[0]
-    rejected = {int(number) for number in re.findall(r"<string>:(\d+): error", report)}
+        report = api.run([str(tmp_path / "calls.py")])[0]
+    rejected = {int(number) for number in re.findall(r"calls.py:(\d+): error", report)}
     assert rejected == {n for n, line in enumerate(MISTAKES.splitlines(), 1) if "#" in line}
 
 
