@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 import csi_gpu
-from benchmarks import accuracy, paper, rivals, scaling, speed, stages
+from benchmarks import accuracy, paper, rivals, robustness, scaling, speed, stages
 from benchmarks.harness import Bench, hardware, markdown
 from csi_gpu.backends.selection import resolve
 
@@ -18,6 +18,7 @@ SUITES = {
     "counts": scaling.counts,
     "stages": stages.run,
     "accuracy": accuracy.run,
+    "robustness": robustness.run,
     "paper": paper.run,
 }
 

@@ -114,21 +114,27 @@ def _other_scans(bench: Bench) -> Iterator[Row]:
             "measure": "% of the dome above 50% fat",
             "value": 100 * float(np.mean(dome > 0.5)),
         }
+    if path := bench.sample(datasets.BRAIN):
+        scan = csi_gpu.load(path)
+        result = csi_gpu.separate(bench.put(scan.echoes), scan.echo_times, scan.field_strength)
+        median = 100 * float(np.median(to_host(result.pdff)))
+        yield {"scan": "brain", "measure": "median PDFF, %", "value": median}
     if path := bench.sample(datasets.BIPOLAR):
         scan = csi_gpu.load(path)
         runs = {
-            "uncorrected": (np.s_[:], False),
-            "bipolar=True": (np.s_[:], True),
-            "bipolar=True, first six echoes": (np.s_[:6], True),
-            "odd echoes alone": (np.s_[::2], False),
-            "even echoes alone": (np.s_[1::2], False),
+            "uncorrected": (np.s_[:], {"echo_correction": False}),
+            "defaults": (np.s_[:], {}),
+            "bipolar=True": (np.s_[:], {"bipolar": True}),
+            "bipolar=True, first six echoes": (np.s_[:6], {"bipolar": True}),
+            "odd echoes alone": (np.s_[::2], {"echo_correction": False}),
+            "even echoes alone": (np.s_[1::2], {"echo_correction": False}),
         }
-        for name, (kept, bipolar) in runs.items():
+        for name, (kept, options) in runs.items():
             result = csi_gpu.separate(
                 bench.put(scan.echoes[kept]),
                 scan.echo_times[kept],
                 scan.field_strength,
-                bipolar=bipolar,
+                **options,
             )
             if name == "bipolar=True":
                 draw_overview(result, bench.output / "bipolar.png", x_is_rows=True)

@@ -19,6 +19,15 @@ PAPER_PHANTOM = "paper/PHANTOM_NUM_WFS_DTE_0.986_FM_110.mat"
 PAPER_RADIUS = "paper/E02_MNT_RADIUS_DTE_0.986_USAMP1.npz"
 BIPOLAR = "scans/liver_12echo_bipolar.mat"
 UNEVEN = "scans/uneven_echoes.mat"
+BRAIN = "scans/brain_without_fat.npz"
+SOUND = (
+    *CHALLENGE.values(),
+    UNEVEN,
+    BIPOLAR,
+    BRAIN,
+    "scans/oil_bottles.npz",
+    "dicom/siemens_sphere",
+)
 THREE_SPECIES = ("water", "fat", "silicone")
 TABLE_1 = {
     "water": 2.00e-4,
@@ -30,6 +39,7 @@ TABLE_1 = {
 
 # Model-labelled boxes, as (x, y) slices in MATLAB's order.
 LIVER_SIDES = {"left": np.s_[105:130, 65:90], "right": np.s_[85:110, 100:130]}
+UNEVEN_DOME_EDGE = np.s_[68:100, 15:50]
 UNEVEN_DOME = np.s_[88:135, 25:62]
 
 

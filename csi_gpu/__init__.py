@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from csi_gpu.files.writing.results import load_result, save_result
     from csi_gpu.model.signal_model import SignalModel
     from csi_gpu.model.species import Species
+    from csi_gpu.separation.corrected import correct_echoes
     from csi_gpu.separation.estimates import estimate_noise, noise_radius
     from csi_gpu.separation.operators import (
         fit_concentrations,
@@ -33,6 +34,7 @@ __all__ = [
     "SignalModel",
     "Species",
     "analysis",
+    "correct_echoes",
     "estimate_noise",
     "fit_concentrations",
     "forward",
@@ -58,6 +60,7 @@ _MODULES = {
     "files.scan": "Scan",
     "model.signal_model": "SignalModel",
     "model.species": "Species",
+    "separation.corrected": "correct_echoes",
     "separation.estimates": "estimate_noise noise_radius",
     "separation.operators": (
         "fit_concentrations forward project_gradient_bound residual residual_gradient "

@@ -11,7 +11,16 @@ from csi_gpu.backends.devices import to_host
 
 MODEL = csi_gpu.SignalModel(SIX, 3.0)
 UNEVEN = csi_gpu.SignalModel(np.array([3.6, 1.1, 7.3, 1.9, 4.2, 6.7]) / 1000, 3.0)  # and unsorted
-MAPS = ("concentrations", "pdff", "fieldmap", "r2star", "residual", "pdff_std", "r2star_std")
+MAPS = (
+    "concentrations",
+    "pdff",
+    "fieldmap",
+    "r2star",
+    "residual",
+    "pdff_std",
+    "r2star_std",
+    "noise_map",
+)
 
 
 def signal(model, concentrations, fieldmap, r2star):

@@ -102,6 +102,14 @@ def synchronize(x: Array) -> None:
         torch.accelerator.synchronize(x.device)
 
 
+def exact_matmul(a: Array, b: Array) -> Array:
+    """a @ b. The host program may have let a GPU round single precision to TF32; double is safe."""
+    if is_on_host(a):
+        return a @ b
+    xp = array_namespace(a)
+    return xp.astype(a, xp.float64) @ xp.astype(b, xp.float64)
+
+
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
     """For each i below `count`, the sum of the 1D `values` where `segments` equals i."""
     xp = array_namespace(values)

@@ -68,6 +68,9 @@ def build_parser() -> argparse.ArgumentParser:
     images.add_argument(
         "--initial-fieldmap", type=Path, metavar="FILE", help="start from this field, in Hz"
     )
+    images.add_argument(
+        "--noise-map", type=Path, metavar="FILE", help="the noise in each real component"
+    )
 
     batch = command("batch", "make maps from many scans, in parallel")
     batch.add_argument(
@@ -83,7 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="ADDRESS",
         help="use this Dask scheduler, whose workers see the same paths",
     )
-    batch.set_defaults(phase=None, mask=None, labels=None, initial_fieldmap=None)
+    batch.set_defaults(phase=None, mask=None, labels=None, initial_fieldmap=None, noise_map=None)
 
     demo = command("demo", "separate a built-in phantom and compare with its truth")
     demo.add_argument(
@@ -191,6 +194,13 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
         help="each echo's readout polarity, 1 or -1",
     )
     fit.add_argument(
+        "--echo-correction",
+        type=str.lower,
+        choices=("auto", "yes", "no"),
+        default="auto",
+        help="remove each echo's smooth phase error (default: auto, on clear evidence)",
+    )
+    fit.add_argument(
         "--gradient-bound",
         type=_bound,
         default="auto",
@@ -204,7 +214,7 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
         "--noise-std",
         type=_number,
         metavar="SIGMA",
-        help="noise in each real component (default: estimated)",
+        help="noise in each real component (default: measured)",
     )
     _add_device(parser).add_argument(
         "--memory-budget",

@@ -20,6 +20,7 @@ from csi_gpu.cli.console import explain
 from csi_gpu.files.text import csv_text, read_json, safe_name
 from csi_gpu.files.writing import staging
 from csi_gpu.files.writing.results import SIDECAR
+from csi_gpu.pipeline.doubts import DOUBTFUL
 from csi_gpu.separation.result import Result
 
 SUMMARY = "summary.csv"
@@ -34,9 +35,10 @@ _COLUMNS = (
     "seconds",
     "message",
     "input",
+    "fits_model",
+    "median_misfit",
 )
 _SUFFIX = re.compile(r"\.(nii(\.gz)?|mat|h5|hdf5|cfl|hdr|np[yz]|dcm)$", re.IGNORECASE)
-_DOUBTFUL = 0.5  # swap confidence
 _TISSUE = 0.15  # of the bright voxels' signal
 
 Row = dict[str, Any]
@@ -162,12 +164,18 @@ def _figures(result: Result) -> Row:
     signal = np.abs(to_host(result.concentrations)).sum(axis=0)
     tissue = signal > _TISSUE * np.percentile(signal, 99)
     figures: Row = {"shape": "x".join(map(str, signal.shape)), "echoes": len(result.echo_times)}
+    if result.fits_model is not None:
+        figures["fits_model"] = result.fits_model
     if tissue.any():
-        maps = {"median_pdff": result.pdff, "median_r2star": result.r2star}
+        maps = {
+            "median_pdff": result.pdff,
+            "median_r2star": result.r2star,
+            "median_misfit": result.misfit,
+        }
         figures |= {
             name: float(np.median(to_host(x)[tissue])) for name, x in maps.items() if x is not None
         }
         figures["doubtful_share"] = float(
-            np.mean(to_host(result.swap_confidence)[tissue] < _DOUBTFUL)
+            np.mean(to_host(result.swap_confidence)[tissue] < DOUBTFUL)
         )
     return figures

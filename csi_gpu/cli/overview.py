@@ -13,8 +13,8 @@ from csi_gpu.backends.devices import to_host
 from csi_gpu.files.text import printable
 from csi_gpu.separation.result import Result
 
-_MOST_SLICES, _COLUMNS = 4, 4
-_PANEL_INCHES = 4.0
+_MOST_SLICES, _ROWS = 4, 2
+_PANEL_INCHES = 3.6
 _VISIBLE = 6.0  # noise deviations of signal below which a voxel's other maps are left blank
 
 
@@ -43,12 +43,13 @@ def draw_overview(
     tallness = float(
         np.clip(pictures[0].shape[0] * height / (pictures[0].shape[1] * width), 0.4, 1.6)
     )
-    rows, row_inches = math.ceil(len(panels) / _COLUMNS), 0.76 * _PANEL_INCHES * tallness + 0.5
-    figure = Figure((_COLUMNS * _PANEL_INCHES, rows * row_inches + 0.4))
+    columns = math.ceil(len(panels) / _ROWS)
+    rows, row_inches = _ROWS, 0.76 * _PANEL_INCHES * tallness + 0.5
+    figure = Figure((columns * _PANEL_INCHES, rows * row_inches + 0.4))
     cell, margin = row_inches / figure.get_figheight(), 0.1 / figure.get_figheight()
     for index, (panel, picture) in enumerate(zip(panels, pictures, strict=True)):
-        left, bottom = index % _COLUMNS / _COLUMNS, (rows - 1 - index // _COLUMNS) * cell + margin
-        axes = figure.add_axes((left + 0.005, bottom, 0.76 / _COLUMNS, cell - 5 * margin))
+        left, bottom = index % columns / columns, (rows - 1 - index // columns) * cell + margin
+        axes = figure.add_axes((left + 0.005, bottom, 0.76 / columns, cell - 5 * margin))
         colours = colormaps[panel.colours].with_extremes(bad="0.35")
         low, high = panel.limits
         image = axes.imshow(
@@ -57,12 +58,15 @@ def draw_overview(
         axes.set_axis_off()
         axes.set_title(printable(panel.title)[:40], parse_math=False, y=1.0)
         bar = figure.add_axes(
-            (left + 0.01 + 0.76 / _COLUMNS, bottom, 0.03 / _COLUMNS, cell - 5 * margin)
+            (left + 0.01 + 0.76 / columns, bottom, 0.03 / columns, cell - 5 * margin)
         )
         figure.colorbar(
             image, cax=bar, label=panel.unit, ticks=MaxNLocator(4, steps=[1, 2, 2.5, 5, 10])
         )
     note = "" if result.r2star_corrected else "; not corrected for R2*"
+    note += {True: "", False: "; THE MODEL DOES NOT FIT", None: "; the model cannot be checked"}[
+        result.fits_model
+    ]
     figure.suptitle(
         f"Slice{'s' * (shown > 1)} {', '.join(str(i + 1) for i in slices)} of {count}{note}",
         y=1 - margin,
@@ -78,9 +82,12 @@ def _panels(result: Result, slices: list[int]) -> list[Panel]:
     amounts = {name: np.abs(picked(result[name])) for name in result.species}
     total = sum(amounts.values(), np.zeros(()))
     bright = _percentile(total[total > 0], 99)
-    tissue = total > min(
-        max(_VISIBLE * float(np.max(result.noise_std or 0)), 0.02 * bright), 0.3 * bright
+    noise = (
+        float(np.max(result.noise_std or 0))
+        if result.noise_map is None
+        else picked(result.noise_map)
     )
+    tissue = total > np.clip(_VISIBLE * noise, 0.02 * bright, 0.3 * bright)
     panels = [
         Panel(name, "signal", values, "gray", (0, bright)) for name, values in amounts.items()
     ]
@@ -90,6 +97,8 @@ def _panels(result: Result, slices: list[int]) -> list[Panel]:
         ("R2*", "1/s", result.r2star, 1, "viridis", None),
         ("PDFF standard deviation", "percentage points", result.pdff_std, 100, "plasma", None),
         ("R2* standard deviation", "1/s", result.r2star_std, 1, "plasma", None),
+        ("Noise", "signal", result.noise_map, 1, "cividis", None),
+        ("Misfit", "residual over noise", result.misfit, 1, "inferno", (0, 5)),
         ("Swap confidence", "0 doubtful, 1 sure", result.swap_confidence, 1, "RdYlBu", (0, 1)),
     ):
         if values is not None:

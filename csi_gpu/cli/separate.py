@@ -27,9 +27,10 @@ from csi_gpu.separation.result import Result, SeparationWarning
 from csi_gpu.separation.separate import separate
 
 PICTURE, REGIONS = "overview.png", "regions.csv"
-_FIT_OPTIONS = ("gradient_bound", "temperature", "fixed_r2star", "noise_std")
+_FIT_OPTIONS = ("gradient_bound", "temperature", "fixed_r2star")
 _READ_OPTIONS = ("phase_scale", "variable", "echo_axis", "coil_axis")
-_CONJUGATE: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
+_SWITCH: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
+_VERDICTS = {True: "fits", False: "does not fit", None: "cannot be checked: no echo is spare"}
 
 
 def run(options: argparse.Namespace) -> int:
@@ -57,6 +58,8 @@ def check(options: argparse.Namespace, device_is_here: bool = True) -> None:
     """Refuse bad options before any file is read."""
     species_of(options)
     _typed_times(options.echo_times_ms)
+    if options.noise_map and options.noise_std is not None:
+        raise ValueError("--noise-map and --noise-std both give the noise; pass one of them.")
     if device_is_here:
         resolve(options.backend, options.device)
 
@@ -104,6 +107,7 @@ def settings(options: argparse.Namespace) -> dict[str, Any]:
     plain = (
         *_FIT_OPTIONS,
         *_READ_OPTIONS,
+        "noise_std",
         "field_strength",
         "conjugate",
         "bipolar",
@@ -111,7 +115,13 @@ def settings(options: argparse.Namespace) -> dict[str, Any]:
         "format",
     )
     times = _typed_times(options.echo_times_ms)
+    # Options that came later are named only if given, so that `batch` still knows earlier results.
+    later = {
+        "echo_correction": options.echo_correction != "auto" and options.echo_correction,
+        "noise_map": bool(options.noise_map),
+    }
     return {
+        **{name: value for name, value in later.items() if value},
         **{name: getattr(options, name) for name in plain},
         **{name: getattr(options, name) is not None for name in ("mask", "initial_fieldmap")},
         "species": species_of(options),
@@ -148,8 +158,12 @@ def process(
             voxel_size=scan.voxel_size,
             mask=mask,
             initial_fieldmap=initial,
-            conjugate=_CONJUGATE[options.conjugate or ("no" if scan.sign_stated else "auto")],
+            conjugate=_SWITCH[options.conjugate or ("no" if scan.sign_stated else "auto")],
             bipolar=options.polarities or options.bipolar,
+            echo_correction=_SWITCH[options.echo_correction],
+            noise_std=regions.load_map(options.noise_map, scan)
+            if options.noise_map
+            else options.noise_std,
             coil_axis=scan.coil_axis,
             backend=options.backend,
             device=options.device,
@@ -217,6 +231,8 @@ def describe_result(result: Result) -> list[str]:
         f"{result.excluded} empty or invalid voxels left out.",
         f"Sign: echoes {sign}; the fit "
         f"{'confirms' if result.sign_confirmed else 'does not confirm'} this.",
+        f"Removed from the echoes: {'; '.join(result.corrections) or 'nothing'}.",
+        f"The model {_VERDICTS[result.fits_model]}.",
     ]
 
 

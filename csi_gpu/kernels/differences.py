@@ -9,7 +9,7 @@ import operator
 from collections.abc import Sequence
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, Planes, shift
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, shift
 from csi_gpu.kernels.arithmetic import total
 
 Axes = Sequence[int]
@@ -29,6 +29,12 @@ def gradient_adjoint(xp: Namespace, planes: Planes, axes: Axes) -> Plane:
 
 def neighbours(xp: Namespace, x: Plane, axes: Axes) -> list[Plane]:
     return [shift(xp, x, axis, step) for axis in axes for step in (-1, 1)]
+
+
+@kernel
+def window_sums(xp: Namespace, planes: Planes, axis: int, radius: int) -> Planes:
+    steps = [step for step in range(-radius, radius + 1) if step]
+    return [total([x, *(shift(xp, x, axis, step) for step in steps)]) for x in planes]
 
 
 def laplacian(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> Plane:

@@ -6,6 +6,7 @@ from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, kernel, pack
 from csi_gpu.kernels import common_phase, oblique, orthogonal
 from csi_gpu.kernels.arithmetic import (
+    TINY,
     ZERO,
     Complex,
     Vector,
@@ -22,6 +23,7 @@ from csi_gpu.kernels.steps import Objective, Prior, expand
 
 # PDFF is not clipped to [0, 1], which would bias it there. Only pure noise reaches these limits.
 _LEAST_PDFF, _MOST_PDFF = -0.5, 1.5
+_ROUNDING = 1e-12  # the share of the energy that single precision may leave unfitted
 
 
 class Maps(NamedTuple):
@@ -34,6 +36,8 @@ class Maps(NamedTuple):
     residual: Plane
     pdff_std: Plane | None
     r2star_std: Plane | None
+    noise_map: Plane | None
+    misfit: Plane | None
     mask: Plane | None = None
     gradient_bound: Plane | None = None
     swap_confidence: Plane | None = None
@@ -54,12 +58,15 @@ def maps(
     r2star: Plane,
     goal: Objective,
     unit: float,
-    noise: float | None = None,
+    noise: Plane | None = None,
     prior: Prior | None = None,
 ) -> Maps:
-    """All maps, with the signal scaled back by `unit`. Voxels without signal are zero in each."""
+    """All maps, with the signal scaled back by `unit`. `noise` is σ².
+
+    Voxels without signal are zero in each.
+    """
     (echoes, energy), basis = signals, goal.basis
-    pdff_std = r2star_std = None
+    pdff_std = r2star_std = sigma = misfit = None
     if goal.residual == "oblique":
         c = oblique.concentrations(xp, echoes, fieldmap, r2star, basis)
         model = scaled(orthogonal.synthesize(c, basis), evolution(xp, fieldmap, r2star, basis))
@@ -68,7 +75,8 @@ def maps(
         fitted = orthogonal.fit(xp, echoes, fieldmap, r2star, basis)
         c, error = fitted.concentrations, fitted.error
         ratio, slopes = fat_fraction(c, basis)
-        variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both")
+        known = (0, 0) if prior is None else (prior.field_weight, prior.r2star_weight)
+        variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both", known)
     else:
         fitted, phase = common_phase.fit(xp, echoes, fieldmap, r2star, basis)
         c, error = [x * phase for x in fitted.concentrations], fitted.error
@@ -79,13 +87,16 @@ def maps(
         return xp.where(energy > 0, x + xp.zeros_like(energy), 0.0)
 
     if noise is not None:
-        pdff_std = kept(xp.minimum(noise * xp.sqrt(variance), 1.0))
+        sigma = kept(xp.sqrt(noise) * unit)
+        pdff_std = kept(xp.minimum(xp.sqrt(noise * variance), 1.0))
+    if noise is not None and (spare := 2 * (len(echoes) - len(c) - 1)) > 0:
+        misfit = kept(xp.sqrt(norm2(error) / (spare * noise + _ROUNDING * energy + TINY)))
     if noise is not None and goal.unknowns == "both":
         precision = expand(xp, echoes, fieldmap, r2star, goal).curvature
         precision = xp.maximum(
             precision if prior is None else precision + prior.r2star_weight, 1e-30
         )
-        r2star_std = kept(xp.minimum(TWO_PI * noise / xp.sqrt(precision), goal.largest_r2star))
+        r2star_std = kept(xp.minimum(TWO_PI * xp.sqrt(noise / precision), goal.largest_r2star))
     c = orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)
     return Maps(
         [pack(xp, (kept(x.re * unit), kept(x.im * unit))) for x in c],
@@ -95,4 +106,6 @@ def maps(
         kept(xp.sqrt(norm2(error)) * unit),
         pdff_std,
         r2star_std,
+        sigma,
+        misfit,
     )

@@ -1,6 +1,6 @@
 """Min-sum message passing, which picks one candidate field for each voxel.
 
-The energy is Σ cost(v) + Σ min(‖sᵤ‖², ‖sᵥ‖²)·coupling·jump(u, v) over neighbours. Beliefs and
+The energy is Σ cost(v) + Σ min(sayᵤ, sayᵥ)·coupling·jump(u, v) over neighbours. Beliefs and
 messages are relative to the first candidate, which is therefore left out of them.
 """
 
@@ -12,9 +12,11 @@ from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, Planes, kernel, sweep
 from csi_gpu.kernels.arithmetic import TINY, clamp
 from csi_gpu.kernels.ruler import Ruler
-from csi_gpu.kernels.search import Candidate, least
+from csi_gpu.kernels.search import GOOD_FIT, Candidate, least
 
-_GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
+# Beyond this energy a voxel gains little say, as its errors are the model's and not the noise's.
+# Else a step of the field is drawn towards darker tissue, and swaps all that lies between.
+_BRIGHT_ENOUGH = 0.1
 _TIE = 0.002  # residuals closer than this share of the energy are within the grid's error
 _MEMORY = 0.85  # how much evidence survives one voxel: it is pooled over about six
 _BY_CHANCE = 0.5  # a contrast below minus this counts against a voxel, whatever its neighbours say
@@ -26,14 +28,14 @@ class Sender(NamedTuple):
 
     fields: Planes
     costs: Planes
-    energy: Plane
+    say: Plane
 
 
 class Choice(NamedTuple):
     field: Plane
     r2star: Plane
     contrast: Plane  # from 1, the best other candidate fits far worse, to −1, far better
-    margin: Plane  # how much the energy would rise with another candidate, per unit of ‖s‖²
+    margin: Plane  # how much the energy would rise with another candidate, per unit of say
 
 
 @kernel
@@ -43,20 +45,21 @@ def first_beliefs(
     energy: Plane,
     anchor: Plane | None,
     ruler: Ruler,
-) -> Planes:
-    """The relative costs. Where `anchor` is finite, the candidate nearest to it is imposed."""
-    costs = [candidate.cost for candidate in candidates]
+) -> tuple[Planes, Plane]:
+    """The relative costs, and each voxel's say. A finite `anchor` imposes the nearest candidate."""
+    costs = [c.cost if c.handicap is None else c.cost + c.handicap for c in candidates]
     # Where even the best candidate fits badly, artefacts decide the ranking: discount it.
     misfit = xp.maximum(functools.reduce(xp.minimum, costs), 0.0)
-    trust = _GOOD_FIT * energy / (_GOOD_FIT * energy + misfit + TINY)
-    costs = [cost * trust for cost in costs]
+    trust = GOOD_FIT * energy / (GOOD_FIT * energy + misfit + TINY)
+    share = _BRIGHT_ENOUGH / (_BRIGHT_ENOUGH + energy)
+    costs, say = [cost * (trust * share) for cost in costs], energy * share
     if anchor is not None:
-        pulls = (100 * energy * ruler.jump(xp, c.field, anchor) for c in candidates)
+        pulls = (100 * say * ruler.jump(xp, c.field, anchor) for c in candidates)
         costs = [
             xp.where(xp.isfinite(anchor), c + pull, c) for c, pull in zip(costs, pulls, strict=True)
         ]
     # Messages would carry a single NaN to every voxel.
-    return [xp.where(xp.isfinite(c - costs[0]), c - costs[0], 0.0) for c in costs[1:]]
+    return [xp.where(xp.isfinite(c - costs[0]), c - costs[0], 0.0) for c in costs[1:]], say
 
 
 @sweep
@@ -64,7 +67,7 @@ def pass_messages(
     xp: Namespace,
     sender: Sender,
     fields: Planes,
-    energy: Plane,
+    say: Plane,
     beliefs: Planes,
     stale: Planes,
     opposing: Planes,
@@ -73,7 +76,7 @@ def pass_messages(
     ruler: Ruler,
 ) -> tuple[Sender, tuple[Planes, Planes]]:
     """Renew the messages of one direction, passing on `share` of each belief."""
-    stiffness = coupling * xp.minimum(energy, sender.energy)
+    stiffness = coupling * xp.minimum(say, sender.say)
     offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
 
     def cheapest(field: Plane) -> Plane:
@@ -84,16 +87,17 @@ def pass_messages(
     messages = [cost - first for cost in others]
     beliefs = [b + new - old for b, new, old in zip(beliefs, messages, stale, strict=True)]
     costs = [share * b - back for b, back in zip(beliefs, opposing, strict=True)]
-    return Sender(fields, costs, energy), (beliefs, messages)
+    return Sender(fields, costs, say), (beliefs, messages)
 
 
 @kernel
 def choose(
-    xp: Namespace, candidates: Sequence[Candidate], beliefs: Planes, energy: Plane
+    xp: Namespace, candidates: Sequence[Candidate], beliefs: Planes, energy: Plane, say: Plane
 ) -> Choice:
     zero = xp.zeros_like(energy)
     options = [
-        (b, zero + i, *c) for i, (b, c) in enumerate(zip((zero, *beliefs), candidates, strict=True))
+        (b, zero + i, *c[:3])
+        for i, (b, c) in enumerate(zip((zero, *beliefs), candidates, strict=True))
     ]
     belief, index, cost, field, r2star = least(xp, options)
 
@@ -103,7 +107,7 @@ def choose(
 
     own, rival = xp.maximum(cost, 0.0), xp.maximum(best_other(2), 0.0)
     contrast = (rival - own) / (rival + own + _TIE * energy + TINY)
-    return Choice(field, r2star, contrast, (best_other(0) - belief) / (energy + TINY))
+    return Choice(field, r2star, contrast, (best_other(0) - belief) / (say + TINY))
 
 
 @sweep

@@ -1,6 +1,6 @@
 """The least-squares fit of a voxel: the orthogonal residual ½‖s − Mc‖² with M = W(ξ)Φ."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane
@@ -16,6 +16,7 @@ from csi_gpu.kernels.arithmetic import (
     norm2,
     scaled,
     total,
+    unit,
 )
 from csi_gpu.kernels.basis import TWO_PI, Basis, decays, evolution_over, rotations
 from csi_gpu.kernels.oblique import Expansion
@@ -53,13 +54,49 @@ def expansion(fitted: Fit, basis: Basis) -> Expansion:
     return Expansion(0.5 * norm2(fitted.error), gradient, TWO_PI**2 * unexplained)
 
 
-def variance(xp: Namespace, fitted: Fit, weights: Vector, basis: Basis, free_r2star: bool) -> Plane:
-    """The Cramér–Rao variance of Re Σ weights·c under unit noise in each real component."""
+def variance(
+    xp: Namespace,
+    fitted: Fit,
+    weights: Vector,
+    basis: Basis,
+    free_r2star: bool,
+    known: tuple[Any, Any] = (0, 0),
+) -> Plane:
+    """The Cramér–Rao variance of Re Σ weights·c under unit noise in each real component.
+
+    `known` is the curvature that priors add to the field and to R2*.
+    """
     slope = scaled(fitted.signal, basis.times)
     drift = dot(weights, fitted.gram.solve(correlate(slope, fitted.decay, basis))) * TWO_PI
-    through_field = drift.abs2() if free_r2star else drift.im * drift.im
     curvature = xp.maximum(expansion(fitted, basis).curvature, TINY)
-    return fitted.gram.quadratic([w.conj() for w in weights]) + through_field / curvature
+    result = fitted.gram.quadratic([w.conj() for w in weights])
+    result = result + drift.im * drift.im / (curvature + known[0])
+    return result + drift.re * drift.re / (curvature + known[1]) if free_r2star else result
+
+
+def tangents(xp: Namespace, fitted: Fit, basis: Basis) -> list[list[Complex]]:
+    """An orthonormal basis of the changes that the concentrations and ξ can make to the signal."""
+    columns = [scaled(column, fitted.decay) for column in basis.columns]
+    found: list[list[Complex]] = []
+    for vector in (*columns, scaled(fitted.signal, [t / basis.times[-1] for t in basis.times])):
+        for earlier in found:
+            overlap = inner(earlier, vector)
+            vector = minus(vector, [z * overlap for z in earlier])
+        inverse_length = 1 / xp.sqrt(norm2(vector) + TINY)
+        found.append([z * inverse_length for z in vector])
+    return found
+
+
+def aligned_error(xp: Namespace, fitted: Fit) -> list[Complex]:
+    """The residual without the voxel's own phase, so that a wrong model leaves neighbours alike."""
+    turn = unit(xp, total(fitted.concentrations)).conj()
+    return [r * turn for r in fitted.error]
+
+
+def incoherence(xp: Namespace, concentrations: Vector) -> Plane:
+    """0 for species in phase at t = 0, as in any gradient echo, and 1 for species that cancel."""
+    size = total(xp.sqrt(c.abs2()) for c in concentrations)
+    return 1 - total(concentrations).abs2() / (size * size + TINY)
 
 
 def at_time_zero(

@@ -12,7 +12,6 @@ from csi_gpu.kernels.arithmetic import (
     Vector,
     inner,
     norm2,
-    phasor,
     select,
     split,
     unit,
@@ -53,18 +52,6 @@ def prepare(
     usable = usable if mask is None else usable & mask
     blank = Complex(0.0, 0.0)
     return Signals([select(xp, usable, s, blank) for s in planes], xp.where(usable, energy, 0.0))
-
-
-@kernel
-def rebalance(
-    xp: Namespace, echoes: Vector, error: Complex, polarities: Sequence[float]
-) -> Signals:
-    """Remove the readout error exp(polarity·error), whose parts are a log gain and a phase."""
-    fixed = [
-        s * phasor(xp, -polarity * error.im) * xp.exp(-polarity * error.re)
-        for s, polarity in zip(echoes, polarities, strict=True)
-    ]
-    return Signals(fixed, norm2(fixed))
 
 
 @kernel

@@ -21,6 +21,7 @@ from csi_gpu.kernels.arithmetic import (
     minus,
     norm2,
     real_inner,
+    reciprocal,
     scaled,
     total,
 )
@@ -31,6 +32,9 @@ from csi_gpu.kernels.steps import Objective, step_from, take_step
 from csi_gpu.kernels.weak_signal import weakness
 
 _POOLED, _UNPOOLED = 20.0, 50.0  # the ratios ‖s‖/σ between which pooling fades out
+_CLEAR_STRAIN = 0.02  # of the energy; from 0.005 to 0.03 the same simulations come out right
+GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
+_NOISE_AT_MOST = 5  # σ² per echo that a residual of noise all but never reaches
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
 _NEGATIVE_AMPLITUDE = 0.05  # cost per unit of −water·fat; tissue holds no negative amounts
 
@@ -58,6 +62,7 @@ class Candidate(NamedTuple):
     cost: Plane
     field: Plane
     r2star: Plane
+    handicap: Plane | None = None  # counts in the choice, but is no evidence for or against it
 
 
 class Preferences(NamedTuple):
@@ -65,7 +70,9 @@ class Preferences(NamedTuple):
 
     rarity: Sequence[float]  # for a voxel made of each species
     incoherence: float  # for species that cancel each other at t = 0
+    strain: float | None  # for amounts that noise could not have moved so far from real ones
     off_centre: float  # for each Hz² of field
+    mimicry: float  # for a voxel of fat: not per ‖s‖², but per residual beyond the ordinary
 
 
 class Pooling(NamedTuple):
@@ -169,12 +176,42 @@ def assess(
     inverse = 1 / (total(sizes) + TINY)
     penalty = preferences.off_centre * (after.fieldmap * after.fieldmap)
     penalty += inverse * total(s * w for s, w in zip(sizes, preferences.rarity, strict=True))
-    penalty += preferences.incoherence * (
-        1 - total(fitted.concentrations).abs2() * inverse * inverse
+    penalty += preferences.incoherence * orthogonal.incoherence(xp, fitted.concentrations)
+    if preferences.strain is not None:
+        strain = _strain(xp, fitted, goal) / (energy + TINY)
+        penalty += preferences.strain * strain / (strain + _CLEAR_STRAIN)
+    fat = inverse * total(
+        [
+            xp.zeros_like(energy),
+            *(s for s, is_fat in zip(sizes, basis.is_fat, strict=True) if is_fat),
+        ]
     )
-    cost = xp.maximum(cost, 0.0) + penalty * energy
-    is_spare = candidate.cost > 1.5 * energy
-    return Candidate(xp.where(is_spare, candidate.cost, cost), after.fieldmap, after.r2star)
+    cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > 1.5 * energy
+    ordinary = xp.maximum(GOOD_FIT * energy, _NOISE_AT_MOST * len(echoes) * pooling.noise2)
+    return Candidate(
+        xp.where(is_spare, candidate.cost, cost + penalty * energy),
+        after.fieldmap,
+        after.r2star,
+        handicap=preferences.mimicry * fat * xp.maximum(cost - ordinary, 0.0),
+    )
+
+
+@kernel
+def best_of(xp: Namespace, candidates: Sequence[Candidate]) -> Candidate:
+    return Candidate(*least(xp, [c[:3] for c in candidates]))
+
+
+def _strain(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Plane:
+    """About the residual that it would cost to make the species in phase and not negative."""
+    c, inverse = fitted.concentrations, reciprocal(total(fitted.concentrations))
+    costs = []
+    for own in range(len(c)):
+        share = c[own] * inverse
+        slopes = [(Complex(int(own == other), 0) - share) * inverse for other in range(len(c))]
+        variance = orthogonal.variance(xp, fitted, slopes, goal.basis, goal.unknowns == "both")
+        negative = xp.minimum(share.re, 0.0)
+        costs.append((0.5 * share.im * share.im + negative * negative) / (variance + TINY))
+    return total(costs)
 
 
 def _pooled_products(
@@ -225,10 +262,9 @@ def _insert(xp: Namespace, ranked: Sequence[Candidate], new: Candidate) -> list[
     return result
 
 
-def _choose(
-    xp: Namespace, condition: Plane, chosen: Sequence[Plane], other: Sequence[Plane]
-) -> Any:
-    return tuple(xp.where(condition, a, b) for a, b in zip(chosen, other, strict=True))
+def _choose(xp: Namespace, condition: Plane, chosen: Sequence[Any], other: Sequence[Any]) -> Any:
+    pairs = zip(chosen, other, strict=True)
+    return tuple(None if a is None else xp.where(condition, a, b) for a, b in pairs)
 
 
 def least(xp: Namespace, options: Sequence[Sequence[Plane]]) -> Any:

@@ -112,18 +112,3 @@ def movement(xp: Namespace, before: Planes, after: Planes, energy: Plane) -> Pla
     """How far (fieldmap, R2*) moved, in Hz, discounted where the signal is weak."""
     field, decay = after[0] - before[0], (after[1] - before[1]) * (1 / TWO_PI)
     return xp.sqrt((field * field + decay * decay) * xp.minimum(energy, 1.0))
-
-
-@kernel
-def unsettled(
-    xp: Namespace,
-    before: Plane,
-    after: Plane,
-    compliance: Plane,
-    energy: Plane,
-    threshold: float,
-    noise: float,
-) -> Plane:
-    """1 in tissue whose field moved by more than its standard deviation and a twentieth of a Hz."""
-    moved = xp.abs(after - before) > noise * xp.sqrt(compliance) + 0.05
-    return xp.where(moved & (energy > threshold), xp.ones_like(energy), 0.0)

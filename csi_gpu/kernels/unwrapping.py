@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, kernel, sweep
+from csi_gpu.kernels.weak_signal import Noise
 
 # Edges with a squared step, in periods, below this are free. A smooth organ is then entered at
 # one place and moves as a whole; with any cost, two ways in would meet in its middle.
@@ -47,11 +48,11 @@ def grow(
 
 @kernel
 def plant(
-    xp: Namespace, number: Plane, energy: Plane, compliance: Plane, threshold: float, noise: float
+    xp: Namespace, number: Plane, energy: Plane, compliance: Plane, noise: Noise, period: float
 ) -> tuple[Plane, Plane, Plane]:
     """(part, distance, doubt) of a forest of single voxels, in which only tissue takes part."""
-    tissue = energy > threshold
-    doubt = xp.minimum(noise * compliance, 1.0) + _LEAST_DOUBT
+    tissue = energy > noise.threshold(xp)
+    doubt = xp.minimum(noise.variance * compliance / (period * period), 1.0) + _LEAST_DOUBT
     return xp.where(tissue, number, 0.0), xp.zeros_like(energy), xp.where(tissue, doubt, 0.0)
 
 

@@ -18,7 +18,19 @@ _WEAK, _STRONG = 10.0, 16.0
 _FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
 _R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
+_NOISIEST = 2.5  # times the typical variance; more would smooth the rims of the lungs into steps
 _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
+
+
+class Noise(NamedTuple):
+    variance: Plane  # σ² of each real component
+    typical: float  # its median in tissue
+    ceiling: float  # the ‖s‖²/σ² that pure noise exceeds in about one voxel in a thousand
+    floor: float  # the energy of ghosts and ringing
+
+    def threshold(self, xp: Namespace) -> Plane:
+        """The energy ‖s‖² above which a voxel counts as tissue."""
+        return xp.maximum(self.ceiling * self.variance, self.floor)
 
 
 class Guide(NamedTuple):
@@ -26,7 +38,9 @@ class Guide(NamedTuple):
     prior: Prior
 
 
-def weakness(xp: Namespace, energy: Plane, noise2: float, weak: float, strong: float) -> Plane:
+def weakness(
+    xp: Namespace, energy: Plane, noise2: Plane | float, weak: float, strong: float
+) -> Plane:
     """1 up to the ratio ‖s‖/σ of `weak`, falling to 0 at `strong`."""
     return clamp(xp, (strong**2 - energy / (noise2 + TINY)) * (1 / (strong**2 - weak**2)), 0.0, 1.0)
 
@@ -36,13 +50,15 @@ def guide(
     xp: Namespace,
     own: Step,
     energy: Plane,
-    noise2: float,
-    threshold: float,
+    noise: Noise,
     ruler: Ruler,
     axes: Axes,
     couplings: Sequence[float],
 ) -> Guide:
     """Each voxel's estimate combined with its neighbours' mean, both weighted by precision."""
+    # A quiet part still gets the ghosts of the rest, and the map runs high where signal dephases.
+    noise2 = clamp(xp, noise.variance, noise.typical, _NOISIEST * noise.typical)
+    threshold = noise.threshold(xp)
     precision = xp.where(energy > 0, 1 / own.compliance, 0.0)
     doubled = [coupling for coupling in couplings for _ in (-1, 1)]
 
@@ -79,22 +95,21 @@ def guide(
 
 
 @kernel
+def unsettled(
+    xp: Namespace, before: Plane, after: Plane, compliance: Plane, energy: Plane, noise: Noise
+) -> Plane:
+    """1 in tissue whose field moved by more than its standard deviation and a twentieth of a Hz."""
+    moved = xp.abs(after - before) > xp.sqrt(noise.variance * compliance) + 0.05
+    return xp.where(moved & (energy > noise.threshold(xp)), xp.ones_like(energy), 0.0)
+
+
+@kernel
 def automatic_bound(
-    xp: Namespace, fieldmap: Plane, energy: Plane, threshold: float, axes: Axes
+    xp: Namespace, fieldmap: Plane, energy: Plane, noise: Noise, axes: Axes
 ) -> Plane:
     """The guide's own gradient and some slack; no bound where no tissue is at or next to it."""
     steepness = differences.length(xp, differences.gradient(xp, fieldmap, energy, axes))
     nearby = energy
     for other in differences.neighbours(xp, energy, axes):
         nearby = xp.maximum(nearby, other)
-    return xp.where((nearby > threshold) & (energy > 0), steepness + _SLACK, float("inf"))
-
-
-@kernel
-def roughness(xp: Namespace, own: Step, energy: Plane, ruler: Ruler, axis: int) -> Plane:
-    """The field's squared second difference over its variance at σ = 1; −1 where undefined."""
-    before, after = differences.neighbours(xp, own.fieldmap, [axis])
-    bend = ruler.difference(xp, before, own.fieldmap) + ruler.difference(xp, after, own.fieldmap)
-    variance = 4 * own.compliance + total(differences.neighbours(xp, own.compliance, [axis]))
-    left, right = differences.neighbours(xp, energy, [axis])
-    return xp.where((left > 0) & (right > 0), bend * bend / variance, -1.0)
+    return xp.where((nearby > noise.threshold(xp)) & (energy > 0), steepness + _SLACK, float("inf"))

@@ -43,6 +43,7 @@ def worst_pdff_noise(model: SignalModel, r2star: float) -> float:
     return max(least_deviations(model, pdff, r2star, 1.0)[0] for pdff in (0.0, 0.2, 1.0))
 
 
+@functools.lru_cache(maxsize=64)
 def noise_gain(model: SignalModel) -> float:
     """The PDFF noise without decay, over the 1/(SNR·√echoes) of ideal echo times."""
     return float(worst_pdff_noise(model, 0.0) * np.sqrt(len(model.echo_times)))

@@ -8,6 +8,7 @@ from csi_gpu.model.signal_model import SignalModel
 
 _VANISHING = 1e-9
 TIME_TOLERANCE = 1e-8  # s; far below a scanner's raster, and above float32 rounding of 0.1 s
+_ROUNDING = 1e-4  # s; consoles, papers and some files show echo times to 0.1 ms
 _MOST_DIVISIONS = 10_000  # steps of the smallest time; finer divisors mean periods of many MHz
 
 
@@ -24,6 +25,28 @@ def common_period(times: np.ndarray, tolerance: float, most: int = _MOST_DIVISIO
     fits = np.abs(counts * divisors[:, None] - times).max(axis=1) <= tolerance
     fits &= divisors > 50 * tolerance  # anything fits a divisor nearly as fine as the tolerance
     return float(1 / divisors[fits.argmax()]) if fits.any() else np.inf
+
+
+def even_but_for_rounding(times: np.ndarray) -> np.ndarray | None:
+    """Even times that round to these at 0.1 ms, in the same order, unless these are even."""
+    order, steps = np.argsort(times), np.arange(len(times))
+    ordered, gaps = times[order], np.diff(times[order])
+    is_rounded = np.abs(times - np.round(times / _ROUNDING) * _ROUNDING).max() <= TIME_TOLERANCE
+    if (
+        not is_rounded
+        or len(times) < 3
+        or np.ptp(gaps) < _ROUNDING / 2
+        or gaps.min() < 4 * _ROUNDING
+    ):
+        return None
+    spacings = np.linspace(gaps.min(), gaps.max(), 201)
+    firsts = ordered - np.outer(spacings, steps)  # the first echo time, according to each echo
+    possible = np.ptp(firsts, axis=1) <= _ROUNDING + TIME_TOLERANCE
+    if not possible.any():
+        return None
+    spacing = spacings[possible].mean()
+    first = ordered - spacing * steps
+    return np.asarray((first.min() + first.max()) / 2 + spacing * np.argsort(order)).clip(0)
 
 
 def magnitude_period(model: SignalModel, tolerance: float = TIME_TOLERANCE) -> float:

@@ -19,6 +19,18 @@ def volumes(tree: Any, shape: tuple[int, ...]) -> Iterator[Any]:
         yield map_leaves(operator.itemgetter(key), tree)
 
 
+def by_item(texts: Sequence[Sequence[str]], items: tuple[int, ...]) -> list[str]:
+    """Each distinct text once, with the items that it concerns unless those are all."""
+    places: dict[str, list[str]] = {}
+    for index, own in zip(np.ndindex(items), texts, strict=True):
+        for text in own:
+            places.setdefault(text, []).append(str(list(index)))
+    return [
+        text if len(found) == len(texts) else f"Item {', '.join(found)}: {text}"
+        for text, found in places.items()
+    ]
+
+
 def joined(items: Sequence[Maps], shape: tuple[int, ...]) -> Maps:
     """The volumes of a batch as maps of the input's shape."""
     leaves: list[list[Array]] = [[] for _ in items]

@@ -1,182 +1,117 @@
-"""Estimate the phase and gain by which the two polarities of a bipolar readout differ.
+"""A first guess at the phase between the polarities of a readout, however many turns it makes.
 
-Gradient delays and eddy currents make the error smooth, so it is fitted as a polynomial to a
-sample of voxels. Trying a few phases in every voxel gives a plane to start from, however many
-turns it makes; Gauss–Newton steps on the residual then refine it.
+Each voxel tries a few phases. Its cost is periodic in them, and that wave's own phase follows the
+error across the image, so its gradient gives a quadratic without any unwrapping.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 
 import numpy as np
 from array_api_compat import array_namespace
 
-from csi_gpu.backends.devices import constant, read, to_host
+from csi_gpu.backends.devices import read
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.eager import along
-from csi_gpu.kernels import preparation, readout
-from csi_gpu.kernels.arithmetic import Complex, phasor
+from csi_gpu.kernels.arithmetic import Complex, total
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.pipeline.candidates import find_candidates, least_cost, stacked
-from csi_gpu.pipeline.choice import choose_field
-from csi_gpu.pipeline.settings import Fitting, Settings
-from csi_gpu.solvers.echoes import Coordinates, EchoReader
-from csi_gpu.solvers.sampling import axes_of, is_tissue
+from csi_gpu.pipeline.candidates import least_cost
+from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.solvers.polynomials import TERMS, Coordinates, EchoErrors, least_squares
+from csi_gpu.solvers.sampling import axes_of
 
-_PHASE_DEGREE, _GAIN_DEGREE = 3, 2
-_TRIAL_PHASES = np.arange(12) * np.pi / 12
-_INCOHERENCE = 0.25  # a phase error can pass for fat, but only for fat out of phase with water
-_REFINEMENTS = 6
-_GAIN_EVIDENCE = 0.25
-_RIDGE = 1e-6
+_TRIALS = 8  # over half a turn
+_NEWTON_STEPS = 2
+_INDIFFERENT = 2.0  # a ratio of costs; an error of many turns gives 1, and sound scans above 3
+_ON_GRID = 0.15  # of the shortest gap
 
 
-@dataclass(frozen=True)
-class ReadoutError:
-    """Echo k carries the factor exp(polarityₖ·e), with e = Σ coefficients[a, b, c]·zᵃyᵇxᶜ."""
-
-    polarities: Sequence[float]
-    coefficients: np.ndarray
-
-    def remove(self, signals: Signals, coordinates: Coordinates) -> Signals:
-        z, y, x = (_powers(c) for c in coordinates)
-        rows = np.einsum("za,yb,abc->zyc", z, y, self.coefficients, optimize=True)
-        columns = constant(x.T, signals.energy)
-        error = Complex(*(constant(part, columns) @ columns for part in (rows.real, rows.imag)))
-        return preparation.rebalance(signals.echoes, error, self.polarities)
+def likely_polarities(times: np.ndarray) -> list[np.ndarray]:
+    """Readouts alternate from echo to echo, counting any that were left out of an even train."""
+    gaps = np.diff(times) / np.diff(times).min()
+    in_turn = (-1.0) ** np.arange(len(times))
+    with_gaps = (-1.0) ** np.cumsum([0, *np.round(gaps)])
+    is_train = np.abs(gaps - np.round(gaps)).max() < _ON_GRID
+    return [in_turn, with_gaps] if is_train and (with_gaps != in_turn).any() else [in_turn]
 
 
-def remove_readout_error(reader: EchoReader, settings: Settings) -> EchoReader:
-    if settings.polarities is None:
-        return reader
-    index = reader.sample()
-    sample, coordinates = reader.read(index), reader.coordinates(index)
-    error = _estimate(sample, coordinates, settings.polarities, settings.fitting)
-    return replace(reader, correct=error.remove)
-
-
-def _estimate(
-    sample: Signals, coordinates: Coordinates, polarities: Sequence[float], fitting: Fitting
-) -> ReadoutError:
-    error = _first_plane(sample, coordinates, polarities, _coherent(fitting))
-    tissue = is_tissue(sample.energy)
-    couplings = dict.fromkeys(axes_of(sample.energy), 0.3)  # the sample's voxels lie far apart
-    gain_varies = False
-    for refinement in range(_REFINEMENTS):
-        fixed = error.remove(sample, coordinates)
-        if refinement % 2 == 0:
-            found = find_candidates(fixed, _coherent(fitting))
-            choice, _ = choose_field(found, fixed.energy, fitting.search, couplings, rounds=2)
-            fieldmap, r2star = choice.field, choice.r2star
-        fieldmap, r2star = fitting.polish(fixed, fieldmap, r2star, 2)[:2]
-        evidence = readout.evidence(fixed.echoes, fieldmap, r2star, fitting.goal.basis, polarities)
-        equations = _NormalEquations.of(evidence, tissue, coordinates)
-        if refinement >= _REFINEMENTS - 2:
-            gain_varies = gain_varies or equations.gain_varies()
-        error = replace(error, coefficients=error.coefficients + equations.step(gain_varies))
-    return error
-
-
-def _coherent(fitting: Fitting) -> Fitting:
-    preferences = fitting.search.preferences._replace(incoherence=_INCOHERENCE)
-    return replace(fitting, search=replace(fitting.search, preferences=preferences))
-
-
-def _first_plane(
-    sample: Signals, coordinates: Coordinates, polarities: Sequence[float], fitting: Fitting
-) -> ReadoutError:
-    xp, trials = array_namespace(sample.energy), stacked(sample, len(_TRIAL_PHASES))
-
-    def by_trial(values: np.ndarray) -> Array:
-        return constant(values[:, None, None, None], sample.energy)
-
-    zero = xp.zeros_like(trials.energy)
-    tried = preparation.rebalance(
-        trials.echoes, Complex(zero, zero + by_trial(_TRIAL_PHASES)), polarities
+def is_indifferent(
+    sample: Signals, coordinates: Coordinates, polarities: np.ndarray, fitting: Fitting
+) -> bool:
+    """Whether the worst error that could be added hardly matters, as when there are all already."""
+    xp, spoilt = (
+        array_namespace(sample.energy),
+        _flat(np.pi / 4, polarities).remove(sample, coordinates),
     )
-    costs = least_cost(tried, fitting)
-    # The cost repeats every half turn; for alternating polarities, about every quarter turn.
-    order = 4 if all(a != b for a, b in itertools.pairwise(polarities)) else 2
-    wave = Complex(
-        *(-xp.sum(costs * by_trial(f(order * _TRIAL_PHASES)), axis=0) for f in (np.cos, np.sin))
-    )
+    plain, worst = read(*(xp.sum(least_cost(signals, fitting)) for signals in (sample, spoilt)))
+    return worst < _INDIFFERENT * plain
 
-    coefficients = np.zeros((_PHASE_DEGREE + 1,) * 3, complex)
-    for axis in axes_of(sample.energy):
-        ahead, behind = (
-            Complex(*(x[along(axis, s)] for x in wave)) for s in (slice(1, None), slice(None, -1))
+
+def first_guesses(
+    sample: Signals, coordinates: Coordinates, polarities: np.ndarray, fitting: Fitting
+) -> Iterator[np.ndarray]:
+    """The coefficients of the errors that may fit, those nearest to zero first."""
+    phases = np.pi * np.arange(_TRIALS) / _TRIALS
+    trials = (_flat(phase, polarities) for phase in phases)
+    costs = [least_cost(trial.remove(sample, coordinates), fitting) for trial in trials]
+    # The cost repeats every half turn. On an even train, a quarter turn passes for half a period
+    # of field and fits as well; on a nearly even one, almost as well.
+    waves = {
+        order: total(
+            Complex(-math.cos(angle), -math.sin(angle)) * cost
+            for cost, angle in zip(costs, (order * phases).tolist(), strict=True)
         )
-        positions = coordinates[axis]
-        slope = _angle(ahead * behind.conj()) / (positions[1] - positions[0])
-        wave = wave * phasor(xp, constant(-slope * positions.reshape(-1, *[1] * (-1 - axis)), zero))
-        coefficients[tuple(int(a == axis) for a in (-3, -2, -1))] = 1j * slope / order
-    coefficients[0, 0, 0] = 1j * _angle(wave) / order
+        for order in (2, 4)
+    }
+    xp = array_namespace(sample.energy)
+    slow, quick = read(*(xp.sum(xp.sqrt(wave.abs2())) for wave in waves.values()))
+    order = 2 if slow > quick else 4
+    error = 1j * np.outer(polarities, _phase_of(waves[order], coordinates) / order)
+    for turn in np.arange(order // 2) * np.pi / 2:
+        yield error + _flat(turn, polarities).coefficients
 
-    # With even spacing a quarter turn more fits equally, as half a period of field: keep the less.
-    turned = coefficients.copy()
-    turned[0, 0, 0] += 0.5j * np.pi
-    near, far = (ReadoutError(polarities, c) for c in (coefficients, turned))
-    near_cost, far_cost = read(
-        *(xp.sum(least_cost(e.remove(sample, coordinates), fitting)) for e in (near, far))
-    )
-    return far if far_cost < 0.9 * near_cost else near
+
+def _flat(phase: float, polarities: np.ndarray) -> EchoErrors:
+    return EchoErrors(1j * phase * np.outer(polarities, np.eye(len(TERMS))[0]))
+
+
+def _phase_of(wave: Complex, coordinates: Coordinates) -> np.ndarray:
+    """A quadratic through the phase of `wave`, within half a turn of zero at the centre."""
+    phase = np.zeros(len(TERMS))
+    for axis in axes_of(wave.re):
+        ahead, behind = (_part(wave, along(axis, s)) for s in (slice(1, None), slice(None, -1)))
+        steps, between, spacing = (
+            ahead * behind.conj(),
+            list(coordinates),
+            np.diff(coordinates[axis])[0],
+        )
+        between[axis] = coordinates[axis][1:] - spacing / 2
+        slopes = _refined(np.zeros(len(TERMS)), steps, Coordinates(between), 1) / spacing
+        for powers, slope in zip(TERMS[:4], slopes, strict=False):
+            raised = tuple(n + (a == axis) for a, n in enumerate(powers, -3))
+            phase[TERMS.index(raised)] += slope / sum(raised)  # a cross term comes from both axes
+    return _refined(phase, wave, coordinates, 2)
+
+
+def _refined(phase: np.ndarray, wave: Complex, coordinates: Coordinates, degree: int) -> np.ndarray:
+    """Centre `phase` on the wave's, then take a few Newton steps."""
+    xp = array_namespace(wave.re)
+
+    def rest() -> Complex:
+        return EchoErrors(1j * phase[None]).remove(Signals([wave], wave.re), coordinates).echoes[0]
+
+    phase[0] += _angle(rest())
+    for _ in range(_NEWTON_STEPS):
+        left = rest()
+        phase += least_squares(xp.sqrt(left.abs2()), left.im, coordinates, degree)
+    phase[0] = math.remainder(phase[0], 2 * math.pi)
+    return phase
+
+
+def _part(z: Complex, key: Array) -> Complex:
+    return Complex(z.re[key], z.im[key])
 
 
 def _angle(z: Complex) -> float:
     xp = array_namespace(z.re)
     return math.atan2(*read(xp.sum(z.im), xp.sum(z.re)))
-
-
-@dataclass(frozen=True)
-class _NormalEquations:
-    """The least-squares problem for the polynomial. Only these small sums reach the host."""
-
-    terms: np.ndarray  # the powers of z, y and x in each
-    normal: np.ndarray
-    pull: np.ndarray
-    misfit: float
-
-    @staticmethod
-    def of(
-        evidence: readout.Evidence, tissue: Array, coordinates: Coordinates
-    ) -> "_NormalEquations":
-        xp = array_namespace(tissue)
-        ranges = [range(min(len(c), _PHASE_DEGREE + 1)) for c in coordinates]
-        terms = np.array([p for p in itertools.product(*ranges) if sum(p) <= _PHASE_DEGREE])
-        z, y, x = (_powers(c)[:, terms[:, i]] for i, c in enumerate(coordinates))
-        design = constant(
-            np.einsum("zt,yt,xt->tzyx", z, y, x).reshape(len(terms), -1), evidence.weight
-        )
-        weight, *rows = (
-            xp.reshape(xp.where(tissue, v, 0.0), (1, -1))
-            for v in (evidence.weight, *evidence.pull, evidence.misfit)
-        )
-        *normal, gain, phase, misfit = to_host(
-            xp.concat([design * weight, *rows]) @ design.T
-        ).astype(float)
-        ridge = (_RIDGE * normal[0][0] + 1e-30) * np.eye(len(terms))
-        return _NormalEquations(terms, np.array(normal) + ridge, gain + 1j * phase, misfit[0])
-
-    def gain_varies(self) -> bool:
-        """Model errors leak into a gain that may vary, so it must explain much of the residual."""
-        explained = (
-            self._solve(self.pull.real, _GAIN_DEGREE) - self._solve(self.pull.real, 0)
-        ) @ self.pull.real
-        return bool(explained > _GAIN_EVIDENCE * self.misfit)
-
-    def step(self, gain_varies: bool) -> np.ndarray:
-        gain = self._solve(self.pull.real, _GAIN_DEGREE * gain_varies)
-        coefficients = np.zeros((_PHASE_DEGREE + 1,) * 3, complex)
-        coefficients[tuple(self.terms.T)] = gain + 1j * self._solve(self.pull.imag, _PHASE_DEGREE)
-        return coefficients
-
-    def _solve(self, pull: np.ndarray, degree: int) -> np.ndarray:
-        used, solution = self.terms.sum(axis=1) <= degree, np.zeros(len(pull))
-        solution[used] = np.linalg.solve(self.normal[np.ix_(used, used)], pull[used])
-        return solution
-
-
-def _powers(positions: np.ndarray) -> np.ndarray:
-    return np.vander(positions, _PHASE_DEGREE + 1, increasing=True)

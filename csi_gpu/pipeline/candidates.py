@@ -1,11 +1,8 @@
 """Find each voxel's best few fields."""
 
-import functools
-
 from array_api_compat import array_namespace
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.trees import map_leaves
 from csi_gpu.kernels import search
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.search import Candidate, Pooling
@@ -27,16 +24,12 @@ def find_candidates(
     return [search.assess(signals.echoes, c, goal, plan.preferences, pooling) for c in found]
 
 
+def best_candidate(signals: Signals, fitting: Fitting) -> Candidate:
+    return search.best_of(find_candidates(signals, fitting))
+
+
 def least_cost(signals: Signals, fitting: Fitting) -> Array:
-    """The cost of each voxel's best candidate."""
-    costs = (candidate.cost for candidate in find_candidates(signals, fitting))
-    return functools.reduce(array_namespace(signals.energy).minimum, costs)
-
-
-def stacked(signals: Signals, copies: int) -> Signals:
-    """Copies along a new first axis, so that one launch tries several hypotheses."""
-    xp = array_namespace(signals.energy)
-    return map_leaves(lambda x: xp.stack([x] * copies), signals)
+    return best_candidate(signals, fitting).cost
 
 
 def _for_two_echoes(signals: Signals, fitting: Fitting) -> list[Candidate]:

@@ -13,7 +13,7 @@ from csi_gpu.kernels.search import Candidate
 from csi_gpu.pipeline.neighbourhood import Couplings, finest_axes
 from csi_gpu.pipeline.search_plan import SearchPlan
 
-_SMOOTHNESS = 6.0  # weight of a field jump against the residual; 2 to 8 score alike
+_SMOOTHNESS = 3.0  # weight of a field jump against the residual; 2 to 8 score alike
 
 
 def choose_field(
@@ -26,10 +26,10 @@ def choose_field(
 ) -> tuple[Choice, Array]:
     """The choice, and the confidence in it. Where `anchor` is finite, the nearest is taken."""
     ruler = plan.ruler
-    beliefs = messages.first_beliefs(candidates, energy, anchor, ruler)
+    beliefs, say = messages.first_beliefs(candidates, energy, anchor, ruler)
     fields = [candidate.field for candidate in candidates]
-    beliefs = _propagate(beliefs, fields, energy, ruler, couplings, plan.shares[:rounds])
-    choice = messages.choose(candidates, beliefs, energy)
+    beliefs = _propagate(beliefs, fields, say, ruler, couplings, plan.shares[:rounds])
+    choice = messages.choose(candidates, beliefs, energy, say)
     evidence = choice.contrast
     for axis in finest_axes(couplings):
         for reverse in (False, True):
@@ -43,20 +43,20 @@ def choose_field(
 def _propagate(
     beliefs: Sequence[Array],
     fields: Sequence[Array],
-    energy: Array,
+    say: Array,
     ruler: Ruler,
     couplings: Couplings,
     shares: Sequence[float],
 ) -> Sequence[Array]:
-    silence: Sequence[Array] = [array_namespace(energy).zeros_like(energy)] * len(beliefs)
+    silence: Sequence[Array] = [array_namespace(say).zeros_like(say)] * len(beliefs)
     sent = {(axis, reverse): silence for axis in couplings for reverse in (False, True)}
     for share in shares:
         for axis, reverse in sent:
             beliefs, sent[axis, reverse] = messages.pass_messages(
                 Direction(axis, reverse),
-                Sender(fields, beliefs, energy),
+                Sender(fields, beliefs, say),
                 fields=fields,
-                energy=energy,
+                say=say,
                 beliefs=beliefs,
                 stale=sent[axis, reverse],
                 opposing=sent[axis, not reverse],

@@ -1,15 +1,22 @@
 """Say what puts the maps in doubt."""
 
+import math
+
+import numpy as np
 from array_api_compat import array_namespace
 
-from csi_gpu.backends.devices import read
+from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.eager import along
 from csi_gpu.model.conditioning import conditioning_warning
 from csi_gpu.model.signal_model import is_two_point
+from csi_gpu.model.species import fat_shift
+from csi_gpu.pipeline.sample import Sample
 from csi_gpu.pipeline.settings import Fitting
-from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.sampling import is_tissue
 
+DOUBTFUL = 0.5  # a swap confidence
+_LARGE, _FEWEST_VOXELS = 0.03, 50  # of the tissue; sound scans stay below half of it
+_JUMP, _FEW_JUMPS = 1 / 3, 0.2  # of the fat shift, and of a region's border
 _AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning
 
 
@@ -18,21 +25,76 @@ def about_protocol(fitting: Fitting) -> list[str]:
     if is_two_point(fitting.model):
         notes.append(
             f"Two echoes cannot measure R2*: it is held at {fitting.fixed_r2star:g}/s, so the "
-            "maps are not corrected for R2* decay."
+            "maps are not corrected for R2* decay. Only the smoothness of the field prevents swaps."
         )
     return [note for note in notes if note]
 
 
-def about_field(reader: EchoReader, fieldmap: Array, energy: Array, fitting: Fitting) -> list[str]:
+def about_field(fieldmap: Array, sample: Sample, fitting: Fitting) -> list[str]:
     """Whether the field runs into the edge of a search that has no period."""
     if fitting.search.ruler.period:
         return []
-    xp, sample, reach = array_namespace(energy), reader.sample(), fitting.search.reach
-    tissue = is_tissue(energy[sample])
-    outer = tissue & (xp.abs(fieldmap[sample]) > 0.95 * reach)
+    xp, reach, tissue = (
+        array_namespace(fieldmap),
+        fitting.search.reach,
+        sample.visible,
+    )
+    outer = tissue & (xp.abs(fieldmap[sample.where]) > 0.95 * reach)
     count, total = read(xp.count_nonzero(outer), xp.count_nonzero(tissue))
     note = (
         f"The field reaches ±{reach:.0f} Hz, the edge of the search for these uneven echo times, "
         "and species may swap beyond it. Pass an initial_fieldmap."
     )
     return [note] if count > _AT_EDGE * total else []
+
+
+def about_swaps(confidence: Array, fieldmap: Array, sample: Sample, fitting: Fitting) -> list[str]:
+    """Where the largest connected region of low confidence lies, if it is large."""
+    if is_two_point(fitting.model):  # only smoothness ever decides, as its own note says
+        return []
+    xp, shape = array_namespace(confidence), tuple(confidence.shape)
+    doubtful = sample.visible & (confidence[sample.where] < DOUBTFUL)
+    count, visible = read(xp.count_nonzero(doubtful), xp.count_nonzero(sample.visible))
+    least = max(_LARGE * visible, _FEWEST_VOXELS * math.prod(doubtful.shape) / math.prod(shape))
+    if count < least:
+        return []
+    from scipy import ndimage
+
+    # By the majority around each voxel, since every scan misfits along thin rims.
+    labels = ndimage.label(ndimage.uniform_filter(1.0 * to_host(doubtful), (1, 5, 5)) > 0.5)[0]
+    sizes = np.bincount(labels.ravel())[1:]
+    for label in np.argsort(-sizes)[: np.count_nonzero(sizes >= least)] + 1:
+        region = labels == label
+        if not (fitting.search.has_ties and _is_held(region, fieldmap, sample, fitting)):
+            return [
+                f"The species may be swapped in {sizes[label - 1] / visible:.0%} of the tissue, at "
+                f"{_extent(region, sample, shape)}: the data there cannot decide, or speak against "
+                "the choice. Look at the swap confidence. Earlier and closer echoes help with fast "
+                "decay, and an initial_fieldmap corrects a swap."
+            ]
+    return []
+
+
+def _is_held(region: np.ndarray, fieldmap: Array, sample: Sample, fitting: Fitting) -> bool:
+    """Where a tie is to be expected, a field that runs on smoothly into sure tissue settles it."""
+    field, visible = to_host(fieldmap[sample.where]), to_host(sample.visible)
+    borders = jumps = 0
+    for axis in range(3):
+        before, after = (along(axis - 3, part) for part in (slice(None, -1), slice(1, None)))
+        touching = visible[before] & visible[after] & (region[before] | region[after])
+        steps = np.abs(np.diff(field, axis=axis))[touching]
+        borders += int(np.count_nonzero(region[before][touching] != region[after][touching]))
+        jumps += int(np.count_nonzero(steps > _JUMP * fat_shift(fitting.field_strength)))
+    return jumps < _FEW_JUMPS * borders
+
+
+def _extent(region: np.ndarray, sample: Sample, shape: tuple[int, ...]) -> str:
+    places = (
+        np.arange(n)[part][found]
+        for n, part, found in zip(shape, sample.where, np.nonzero(region), strict=True)
+    )
+    return ", ".join(
+        f"{name} {place.min()} to {place.max()}"
+        for name, place, n in zip("zyx", places, shape, strict=True)
+        if n > 1
+    )

@@ -49,4 +49,4 @@ def _variance_between_neighbours(reader: EchoReader, axis: int) -> float:
     here[axis], ahead[axis] = slice(start, stop - 1, step), slice(start + 1, stop, step)
     sample = reader.read(tuple(here))
     squares = search.dissimilarity(sample, reader.read(tuple(ahead)))
-    return noise_from(squares, sample.energy, 2 * len(reader.echoes) - 2) ** 2
+    return noise_from(squares, sample.energy > reader.least_tissue, 2 * len(reader.echoes) - 2) ** 2

@@ -1,50 +1,83 @@
-"""Measure the noise of an image."""
+"""Measure the noise in every part of an image, apart from any misfit of the model."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
-from csi_gpu.kernels import weak_signal
+import numpy as np
+from array_api_compat import array_namespace
+
+from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.trees import map_leaves
+from csi_gpu.kernels import noise
+from csi_gpu.kernels.noise import Votes
+from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.steps import Step
+from csi_gpu.kernels.weak_signal import Noise
 from csi_gpu.model.signal_model import spare_values
 from csi_gpu.pipeline.locate import VoxelFits
-from csi_gpu.pipeline.neighbourhood import Neighbourhood
 from csi_gpu.pipeline.settings import Fitting, Settings
+from csi_gpu.pipeline.slabs import Slab, SlabReader
 from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.sampling import noise_from
+from csi_gpu.solvers.sampling import plane_axes, quantile, window_sums
 
 _DIMMEST_TISSUE = 4e-4  # energy relative to bright tissue; ghosts and ringing lie below it
-
-
-class Noise(NamedTuple):
-    sigma: float  # of each real component
-    threshold: float  # the energy ‖s‖² above which a voxel counts as tissue
+_DISTANCES = (1, 2, 4, 8)  # twofold interpolation frees voxels at 2, and common filters at 4
+_LEVEL = 1.12  # a variance that grows by less than this, at twice the distance, has levelled off
 
 
 def measure_noise(
-    reader: EchoReader, fits: VoxelFits, around: Neighbourhood, settings: Settings
+    slabs: SlabReader, fits: VoxelFits, given: Array | None, settings: Settings
 ) -> Noise:
-    if settings.noise is None:
-        sigma = _from_fit(reader, fits, around, settings.fitting)
-    else:
-        sigma = settings.noise * reader.scale
-    return Noise(sigma, _tissue_threshold(sigma, len(reader.echoes), settings.coils))
+    """`given` is the caller's σ."""
+    reader, fitting = slabs.reader, settings.fitting
+    echoes = len(reader.echoes)
+    variance = _variance(slabs, fits.own, fitting) if given is None else (given * reader.scale) ** 2
+    # Combining coils keeps the largest singular value of the noise, which grows with their number.
+    mean = 2 * (math.sqrt(echoes) + math.sqrt(settings.coils - 1)) ** 2
+    index = reader.sample()
+    typical = quantile(variance[index], fits.energy[index] > reader.least_tissue, 0.5)
+    return Noise(variance, typical, mean + 8 * math.sqrt(echoes) + 2, _DIMMEST_TISSUE * echoes)
 
 
-def _from_fit(
-    reader: EchoReader, fits: VoxelFits, around: Neighbourhood, fitting: Fitting
-) -> float:
-    """From the residual, or if the fit leaves none, from the roughness of the field."""
-    sample, freedom = reader.sample(), spare_values(fitting.model)
-    if freedom:
-        return noise_from(2 * fits.own.value[sample], fits.energy[sample], freedom)
-    axis = next(iter(around.couplings), -1)
-    bends = weak_signal.roughness(fits.own, fits.energy, fitting.search.ruler, axis)
-    return noise_from(bends[sample], fits.energy[sample], 1)
+def _variance(slabs: SlabReader, own: Step, fitting: Fitting) -> Array:
+    freedom = spare_values(fitting.model)
+    freedom = freedom + (fitting.fixed_r2star is not None) if freedom else 1
+    per_root = _correlation(slabs.reader, own, fitting) * _per_mean_root(freedom)
+    per_energy_root = _per_mean_root(2 * len(fitting.model.echo_times))
+
+    def in_slab(signals: Signals, slab: Slab, _: object) -> Array:
+        sums = window_sums(_votes(signals, map_leaves(slab.of, own), fitting, (1,))[0])
+        return noise.variance(Votes._make(sums), per_root, per_energy_root)
+
+    return slabs.gather(in_slab)
 
 
-def _tissue_threshold(noise: float, echoes: int, coils: int) -> float:
-    """The energy ‖s‖² that pure noise exceeds in about one voxel in a thousand.
+def _correlation(reader: EchoReader, own: Step, fitting: Fitting) -> float:
+    """By how much next neighbours understate σ², since scanners interpolate and filter.
 
-    Combining coils keeps the largest singular value of the noise, which grows with their number.
+    With distance, correlated noise levels off, whereas a misfit goes on growing.
     """
-    mean = 2 * (math.sqrt(echoes) + math.sqrt(coils - 1)) ** 2
-    return max(noise**2 * (mean + 8 * math.sqrt(echoes) + 2), _DIMMEST_TISSUE * echoes)
+    xp, index = array_namespace(own.fieldmap), reader.slices()
+    part = map_leaves(lambda x: x[(*index, ...)], own)
+    votes = _votes(reader.read(index), part, fitting, _DISTANCES)
+    stacked = xp.stack([x for vote in votes for x in (vote.roots, vote.weight)])
+    sums = to_host(xp.sum(stacked, axis=(1, 2, 3))).astype(float)
+    variances = (sums[::2] / (sums[1::2] + 1e-30)) ** 4 + 1e-30
+    growth = variances[1:] / variances[:-1]
+    chosen = np.argmax(growth <= max(_LEVEL, growth.min()))
+    return float(variances[chosen] / variances[0])
+
+
+def _votes(signals: Signals, own: Step, fitting: Fitting, distances: Sequence[int]) -> list[Votes]:
+    energy, axes = signals.energy, plane_axes(signals.energy)
+    if spare_values(fitting.model):
+        errors = noise.residuals(signals.echoes, own.fieldmap, own.r2star, fitting.goal.basis)
+        return noise.residual_votes(errors, energy, axes, distances)
+    ruler, echoes = fitting.search.ruler, len(signals.echoes)
+    return noise.field_votes(own.fieldmap, own.compliance, energy, ruler, echoes, axes, distances)
+
+
+def _per_mean_root(freedom: int) -> float:
+    """1/E[(χ²)^¼]⁴"""
+    return 0.5 * math.exp(4 * (math.lgamma(freedom / 2) - math.lgamma(freedom / 2 + 0.25)))

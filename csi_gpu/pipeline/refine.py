@@ -12,8 +12,9 @@ from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Problem, Term
 from csi_gpu.kernels.steps import Prior
+from csi_gpu.kernels.weak_signal import Noise
+from csi_gpu.pipeline.fast_decay import pool_fast_decay
 from csi_gpu.pipeline.neighbourhood import Couplings
-from csi_gpu.pipeline.noise import Noise
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.pipeline.slabs import Slab, SlabReader
 from csi_gpu.solvers.descent import largest_violation
@@ -58,12 +59,21 @@ def refine(
     noise: Noise,
     couplings: Couplings,
     fitting: Fitting,
+    decays_fast: bool,
 ) -> tuple[Maps, Convergence]:
     xp, reader, unsettled = array_namespace(fieldmap), slabs.reader, []
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> Maps:
+        local = noise._replace(variance=slab.of(noise.variance))
         end = descend(
-            signals, slab.of(fieldmap), slab.of(r2star), slab.of(bound), noise, couplings, fitting
+            signals,
+            slab.of(fieldmap),
+            slab.of(r2star),
+            slab.of(bound),
+            local,
+            couplings,
+            fitting,
+            decays_fast,
         )
         unsettled.append(xp.sum(end.unsettled[slab.inner, ...]))
         found = maps.maps(
@@ -72,7 +82,7 @@ def refine(
             end.r2star,
             fitting.goal,
             1 / reader.scale,
-            noise.sigma,
+            local.variance,
             end.prior,
         )
         return found._replace(
@@ -97,6 +107,7 @@ def descend(
     noise: Noise,
     couplings: Couplings,
     fitting: Fitting,
+    decays_fast: bool = False,
 ) -> Solution:
     """Projected descent under `bound`: an array, "auto" or None."""
     own = fitting.polish(signals, fieldmap, r2star, _UNBOUNDED_STEPS)
@@ -105,16 +116,19 @@ def descend(
     if not axes:
         bound = None
     elif isinstance(bound, str):
-        fieldmap, prior = weak_signal.guide(
+        guide = weak_signal.guide(
             own,
             energy,
-            noise2=noise.sigma**2,
-            threshold=noise.threshold,
+            noise,
             ruler=fitting.search.ruler,
             axes=axes,
             couplings=list(couplings.values()),
         )
-        bound = weak_signal.automatic_bound(fieldmap, energy, noise.threshold, axes)
+        if decays_fast:
+            guide, r2star = pool_fast_decay(signals, own, guide, noise, fitting)
+        fieldmap, prior = guide
+        del guide
+        bound = weak_signal.automatic_bound(fieldmap, energy, noise, axes)
     del own
     goal = for_tight_bounds(fitting.goal) if schedule is _IMPOSED else fitting.goal
     duals = None
@@ -126,7 +140,7 @@ def descend(
             fieldmap, duals, _gap = project(problem, duals, schedule.dual_iterations)
     if bound is not None and schedule is _IMPOSED:
         fieldmap = enforce(fieldmap, energy, [Term("gradient", bound)])
-    unsettled = steps.unsettled(before, fieldmap, compliance, energy, noise.threshold, noise.sigma)
+    unsettled = weak_signal.unsettled(before, fieldmap, compliance, energy, noise)
     return Solution(fieldmap, r2star, bound, prior, unsettled)
 
 

@@ -35,13 +35,16 @@ _JITTER = 0.015  # of the spacing; times this close to a grid repeat well enough
 # Without a period, the search reaches 1/(mean spacing) to either side of zero, and at least this.
 # Without spare echoes every alias fits exactly, and a wide search would crowd out the true field.
 _REACH_PPM, _REACH_HZ, _REACH_HZ_WITHOUT_SPARE = 5.0, 1100.0, 700.0
-_INCOHERENCE = 0.025  # without spare echoes many fits are exact, and only the phases rank them
+_STRAIN = 0.025  # without spare echoes many fits are exact, and only the amounts rank them
 # The share of its belief that a voxel passes on, in each round of messages. Tree reweighting (½)
 # needs some 40 rounds on real scans for what 0.9 does in 6. Only an implant's rim tells it from
 # water, so with such species the first rounds pass everything, however far.
 _SHARES, _FAR_SHARES = (0.9,) * 6, (1.0, 1.0, 0.9, 0.9, 0.9, 0.9)
 _RARITY = 0.001  # pure water and pure silicone fit each other exactly; the commoner one wins
 _FAT_RARITY = 1.5e-4  # under fast decay, multi-peak fat mimics water better than water mimics fat
+# Fat's many peaks also soak up what no species explains, such as the fields of two tissues in one
+# voxel. From 1 to 2 clears the same swaps beside the lungs.
+_MIMICRY = 1.5
 _OFF_CENTRE = 2e-4  # per period²; breaks the exact ties of one-peak spectra
 
 
@@ -54,6 +57,8 @@ class SearchPlan:
     preferences: Preferences
     shares: tuple[float, ...]
     least_r2star: float  # of a candidate
+    jitter: float  # the mean square phase by which the times miss a whole turn over one period
+    has_ties: bool  # whether some pure species fits exactly as another
 
 
 @functools.lru_cache(maxsize=64)
@@ -65,7 +70,9 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
     least_reach = _REACH_HZ if spare_values(model) else _REACH_HZ_WITHOUT_SPARE
     width, swap = 2 * max(_REACH_PPM * hz_per_ppm, least_reach, natural), fat_shift(tesla)
     period = common_period(times, _JITTER * np.diff(times).min(), most=8)
+    jitter = 0.0
     if period <= width:
+        jitter = float(np.var(2 * np.pi * (times * period - np.round(times * period))))
         width, times = period, np.round(times * period) / period  # the grid closes on itself
         swap = max(abs(math.remainder(swap, period)), period / 10) if swap > period / 2 else swap
     else:
@@ -86,6 +93,8 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         reach=width / 2,
         ruler=Ruler(period, 1 / period if period else 0.0, min(natural, 3 * swap) ** -2),
         preferences=_preferences(model, natural),
+        jitter=jitter,
+        has_ties=has_rare or _is_one_peak(model),
         shares=_FAR_SHARES if has_rare else _SHARES,
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         # With more species, the misfit that such a floor leaves would decide their ties.
@@ -109,13 +118,19 @@ def _forms(model: SignalModel, pairs: list[list[tuple[int, int]]], fixed: float 
 
 
 def _preferences(model: SignalModel, period: float) -> Preferences:
-    is_one_peak = len(model.names) == 2 and np.allclose(abs(model.matrix), 1)
+    is_one_peak = _is_one_peak(model)
     kinds = zip(_are_rare(model), model.is_fat, strict=True)
     return Preferences(
         rarity=[_RARITY * rare + _FAT_RARITY * (fat and not is_one_peak) for rare, fat in kinds],
-        incoherence=_INCOHERENCE * (spare_values(model) == 0),
+        incoherence=0.0,
+        strain=None if spare_values(model) else _STRAIN,
+        mimicry=_MIMICRY * (not is_one_peak),
         off_centre=_OFF_CENTRE * is_one_peak / period**2,
     )
+
+
+def _is_one_peak(model: SignalModel) -> bool:
+    return len(model.names) == 2 and np.allclose(abs(model.matrix), 1)
 
 
 def _leading_echoes(model: SignalModel) -> SignalModel:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from csi_gpu.backends.types import Array
 from csi_gpu.kernels import steps
 from csi_gpu.kernels.preparation import Signals
@@ -36,13 +38,14 @@ class Fitting:
 @dataclass(frozen=True)
 class Settings:
     fitting: Fitting
+    if_rounded: Fitting | None  # the same for even echo times, if the given ones may be rounded
     shape: tuple[int, ...]  # of the maps
     voxel_size: tuple[float, ...] | None
     coil_axis: int | None
     coils: int
-    polarities: Sequence[float] | None
+    polarities: Sequence[np.ndarray] | None  # of a bipolar readout: the patterns that it may have
+    echo_correction: bool | str
     conjugate: bool | str
-    noise: float | None  # in the echoes' units
     budget: float | None
 
 
@@ -50,3 +53,4 @@ class GivenMaps(NamedTuple):
     mask: Array | None
     bound: Array | str | None
     initial: Array | None
+    noise: Array | None  # σ in the echoes' units

@@ -9,8 +9,8 @@ from csi_gpu.backends.types import Array
 from csi_gpu.compiler.fusion import Direction
 from csi_gpu.kernels import unwrapping
 from csi_gpu.kernels.unwrapping import Tree
+from csi_gpu.kernels.weak_signal import Noise
 from csi_gpu.pipeline.locate import VoxelFits
-from csi_gpu.pipeline.noise import Noise
 from csi_gpu.solvers.sampling import axes_of
 
 # A round follows two bends of a path.
@@ -28,9 +28,7 @@ def unwrap(fits: VoxelFits, period: float, noise: Noise) -> Array:
     numbers = xp.reshape(
         xp.arange(1, size + 1, dtype=fieldmap.dtype, device=device(fieldmap)), fieldmap.shape
     )
-    part, distance, doubt = unwrapping.plant(
-        numbers, energy, fits.own.compliance, noise.threshold, (noise.sigma / period) ** 2
-    )
+    part, distance, doubt = unwrapping.plant(numbers, energy, fits.own.compliance, noise, period)
     tree = Tree(part, distance, fieldmap)
     del numbers, part, distance
     for rounds in _ROUNDS_BETWEEN_CHECKS:

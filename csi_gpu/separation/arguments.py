@@ -1,15 +1,27 @@
 """Check the arguments that only `separate` takes."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from array_api_compat import array_namespace
 
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.checks import host_numbers
+from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array
-from csi_gpu.model.signal_model import SignalModel, checked_echo_times, is_two_point, time_order
+from csi_gpu.model.periods import even_but_for_rounding
+from csi_gpu.model.signal_model import (
+    SignalModel,
+    checked_echo_times,
+    is_separable,
+    is_two_point,
+    spare_values,
+    time_order,
+)
+from csi_gpu.pipeline.bipolar import likely_polarities
 from csi_gpu.pipeline.settings import GivenMaps
 
 
@@ -26,35 +38,47 @@ def checked_coil_axis(coil_axis: Any, shape: Sequence[int]) -> int | None:
     return int(coil_axis) % ndim
 
 
-def checked_polarities(bipolar: Any, model: SignalModel) -> list[float] | None:
-    """Each echo's polarity as ±1, in order of time, or None if there is only one."""
+def checked_polarities(bipolar: Any, model: SignalModel) -> list[np.ndarray] | None:
+    """The patterns that the readout may have, as ±1 in order of time; None if it has no sides."""
     count, species = model.matrix.shape
     if isinstance(bipolar, bool | np.bool_):
-        polarities = (-1.0) ** np.arange(count) if bipolar else np.ones(count)
+        if not bipolar:
+            return None
+        patterns = likely_polarities(np.sort(model.echo_times))
     else:
         values = np.ravel(host_numbers(bipolar, "bipolar", "+1 or -1 for each echo"))
         if len(values) != count or not (set(values) <= {1, -1} or set(values) <= {0, 1}):
             raise ValueError(
                 f"bipolar is {bipolar!r}; pass True, or +1 or -1 for each of the {count} echoes."
             )
-        polarities = np.where(values > 0, 1.0, -1.0)[time_order(model)]
-    if np.ptp(polarities) == 0:
-        return None
+        if np.ptp(values) == 0:
+            return None
+        patterns = [np.where(values > 0, 1.0, -1.0)[time_order(model)]]
     if count < species + 2:
         raise ValueError(
             f"A bipolar readout adds an unknown phase and gain, so {species} species need at least "
             f"{species + 2} echoes, but there are {count}. Correct the echoes first, or "
             "acquire more."
         )
-    return [float(p) for p in polarities]
+    return patterns
 
 
-def checked_conjugate(conjugate: Any) -> bool | str:
-    if isinstance(conjugate, bool | np.bool_):
-        return bool(conjugate)
-    if isinstance(conjugate, str) and conjugate == "auto":
+def checked_switch(value: Any, name: str) -> bool | str:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, str) and value == "auto":
         return "auto"
-    raise ValueError(f"conjugate is {conjugate!r}; pass True, False or 'auto'.")
+    raise ValueError(f"{name} is {value!r}; pass True, False or 'auto'.")
+
+
+def checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
+    switch, (count, species) = checked_switch(value, "echo_correction"), model.matrix.shape
+    if switch is True and not spare_values(model):
+        raise ValueError(
+            f"echo_correction needs a residual to work on, so {species} species need at least "
+            f"{species + 2} echoes, but there are {count}. Pass 'auto', or acquire more."
+        )
+    return switch
 
 
 def checked_model(
@@ -76,6 +100,17 @@ def checked_model(
     return species
 
 
+def with_even_times(
+    model: SignalModel, species: Any, temperature: float | None
+) -> SignalModel | None:
+    """The model, if its times were rounded from even ones. A caller's own matrix is exact."""
+    times = even_but_for_rounding(model.echo_times)
+    if times is None or isinstance(species, SignalModel) or model.field_strength is None:
+        return None
+    even = SignalModel(times, model.field_strength, species, temperature=temperature)
+    return even if is_separable(even) else None
+
+
 def checked_fixed_r2star(value: Any, model: SignalModel) -> float | None:
     if value is None:
         return 0.0 if is_two_point(model) else None
@@ -86,7 +121,7 @@ def optional_number(value: Any, name: str, unit: str) -> float | None:
     return None if value is None else checks.number(value, name, unit)
 
 
-def checked_maps(like: Array, mask: Any, bound: Any, initial: Any) -> GivenMaps:
+def checked_maps(like: Array, mask: Any, bound: Any, initial: Any, noise: Any) -> GivenMaps:
     if isinstance(bound, str) and bound != "auto":
         raise ValueError(f"gradient_bound is {bound!r}; pass 'auto', None, or Hz per voxel.")
     if not isinstance(bound, str | None):
@@ -95,4 +130,17 @@ def checked_maps(like: Array, mask: Any, bound: Any, initial: Any) -> GivenMaps:
         )
     if initial is not None:
         initial = checks.real_map(devices.detached(initial), like, "initial_fieldmap", "Hz")
-    return GivenMaps(checks.checked_mask(mask, like), bound, initial)
+    if noise is not None:
+        noise = _checked_noise(devices.detached(noise), like)
+    return GivenMaps(checks.checked_mask(mask, like), bound, initial, noise)
+
+
+def _checked_noise(noise: Any, like: Array) -> Array:
+    unit, noise = "the echoes' units", as_array(noise)
+    if math.prod(noise.shape) == 1:
+        noise = checks.number(noise, "noise_std", unit)
+    sigma = checks.real_map(noise, like, "noise_std", unit, non_negative=True)
+    xp = array_namespace(sigma)
+    if not bool(xp.all(xp.isfinite(sigma))):
+        raise ValueError(f"noise_std is infinite in places; pass finite values, in {unit}.")
+    return sigma

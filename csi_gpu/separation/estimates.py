@@ -51,5 +51,7 @@ def estimated_noise(reader: EchoReader, model: SignalModel) -> float:
     fits = (
         fitting.polish(sample, c.field, c.r2star, 5).value for c in find_candidates(sample, fitting)
     )
-    residual = functools.reduce(array_namespace(sample.energy).minimum, fits)
-    return noise_from(2 * residual, sample.energy, spare_values(model)) / reader.scale
+    xp = array_namespace(sample.energy)
+    residual = functools.reduce(xp.minimum, fits)
+    tissue = sample.energy > reader.least_tissue
+    return noise_from(xp.abs(2 * residual), tissue, spare_values(model)) / reader.scale

@@ -30,6 +30,8 @@ class Result:
     mask: Array  # the voxels that were fitted
     pdff_std: Array | None = None
     r2star_std: Array | None = None
+    noise_map: Array | None = None  # σ of each real component, in the echoes' units
+    misfit: Array | None = None  # the residual over what noise would leave; about 1 in a good fit
     swap_confidence: Array | None = None  # from 0, a toss-up or worse, to 1
     gradient_bound: Array | None = None  # Hz per voxel; infinite where the field was free
     signal: Array | None = None  # the estimate of the noise-free echoes, from a noise ball
@@ -44,9 +46,12 @@ class Result:
         default_factory=lambda: np.zeros(0)
     )  # before each step of `solve`
     excluded: int  # NaN, infinite or zero voxels, not counting those that the caller masked
-    noise_std: Any = None  # of each real component; an array of the batch's shape for a batch
+    noise_std: Any = None  # the median of `noise_map` in tissue; an array for a batch
     conjugated: bool = False
     sign_confirmed: bool = False  # whether the data clearly favour the sign that was used
+    fits_model: bool | None = None  # None if no spare echo allowed a check, or after `solve`
+    corrections: tuple[str, ...] = ()  # what was removed from the echoes, in words
+    echo_errors: np.ndarray | None = None  # the same as numbers, for `correct_echoes`
     r2star_corrected: bool = True
     fused: bool
     engine: str  # what ran the kernels and, if any ran eagerly, why

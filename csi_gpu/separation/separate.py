@@ -18,7 +18,7 @@ from csi_gpu.model.signal_model import (
     require_enough_to_separate,
 )
 from csi_gpu.model.species import Species
-from csi_gpu.pipeline import batch
+from csi_gpu.pipeline import batch, doubts
 from csi_gpu.pipeline.locate import steps_to_locate
 from csi_gpu.pipeline.refine import steps_to_refine
 from csi_gpu.pipeline.run import PASSES, SeparatedVolume, run
@@ -26,6 +26,7 @@ from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
 from csi_gpu.pipeline.slabs import plan_slabs
 from csi_gpu.separation import arguments
 from csi_gpu.separation.assembly import assemble
+from csi_gpu.separation.corrected import stored_errors
 from csi_gpu.separation.result import Result
 from csi_gpu.solvers.echoes import checked_echoes
 
@@ -47,13 +48,14 @@ def separate(
     initial_fieldmap: Array | float | None = None,
     conjugate: bool | str = False,
     bipolar: bool | Sequence[int] = False,
+    echo_correction: bool | str = "auto",
     coil_axis: int | None = None,
     backend: str | None = None,
     device: Device = None,
     progress: bool = False,
     temperature: float | None = None,
     fixed_r2star: float | None = None,
-    noise_std: float | None = None,
+    noise_std: Array | float | None = None,
     memory_budget: float | None = None,
 ) -> Result:
     """Fit s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t) in every voxel, without swapping the species.
@@ -70,13 +72,15 @@ def separate(
         initial_fieldmap: Hz. Replaces the global start, and sets the period of the result.
         conjugate: Whether to conjugate the echoes; "auto" decides from the fit.
         bipolar: True for alternating readouts, or each echo's polarity as +1 or −1.
+        echo_correction: Remove a smooth phase, and perhaps a gain, from each echo. "auto" does so
+            on clear evidence, and finds a bipolar readout unaided.
         coil_axis: The axis of `echoes` that holds coils to combine.
         backend: "numpy", "cupy" or "torch". None follows the input.
         device: "cpu", "cuda", "cuda:1", "mps", "auto" or a device object. None follows the input.
         progress: Show a progress bar.
         temperature: °C, for samples that are not at body temperature.
         fixed_r2star: Hold R2* at this value in 1/s. Two echoes always do, by default at zero.
-        noise_std: The noise in each real component. By default it is estimated from the fit.
+        noise_std: The noise in each real component: a number or a map. By default it is measured.
         memory_budget: Bytes beyond the input. A larger volume is solved in slabs.
 
     The result carries no gradients, even if `echoes` require them.
@@ -87,15 +91,18 @@ def separate(
     coil_axis = arguments.checked_coil_axis(coil_axis, echoes.shape)
     shape = tuple(n for axis, n in enumerate(echoes.shape) if axis not in (0, coil_axis))
     tesla = checked_field_strength(field_strength)
+    fixed_r2star = arguments.checked_fixed_r2star(fixed_r2star, model)
+    even = arguments.with_even_times(model, species, temperature)
     settings = Settings(
-        fitting=Fitting.of(model, tesla, arguments.checked_fixed_r2star(fixed_r2star, model)),
+        fitting=Fitting.of(model, tesla, fixed_r2star),
+        if_rounded=None if even is None else Fitting.of(even, tesla, fixed_r2star),
         shape=shape,
         voxel_size=checks.checked_voxel_size(voxel_size, len(shape)),
         coil_axis=coil_axis,
         coils=1 if coil_axis is None else echoes.shape[coil_axis],
         polarities=arguments.checked_polarities(bipolar, model),
-        conjugate=arguments.checked_conjugate(conjugate),
-        noise=arguments.optional_number(noise_std, "noise_std", "the echoes' units"),
+        conjugate=arguments.checked_switch(conjugate, "conjugate"),
+        echo_correction=arguments.checked_echo_correction(echo_correction, model),
         budget=arguments.optional_number(memory_budget, "memory_budget", "bytes"),
     )
     with devices.memory_advice(_OUT_OF_MEMORY):
@@ -105,7 +112,7 @@ def separate(
                 0 if axis in (0, coil_axis) else slice(None) for axis in range(echoes.ndim)
             ]
             like = echoes[(*one_image, ...)]
-            given = arguments.checked_maps(like, mask, gradient_bound, initial_fieldmap)
+            given = arguments.checked_maps(like, mask, gradient_bound, initial_fieldmap, noise_std)
             return _result(_volumes(echoes, given, settings, progress), given, settings, log)
 
 
@@ -124,15 +131,20 @@ def _volumes(
 def _result(
     volumes: Sequence[SeparatedVolume], given: GivenMaps, settings: Settings, log: policy.LaunchLog
 ) -> Result:
-    fitting, sign = settings.fitting, volumes[0].sign
-    noises = np.reshape([volume.noise for volume in volumes], settings.shape[:-3])
-    notes = dict.fromkeys(note for volume in volumes for note in volume.notes)
+    fitting, sign, items = volumes[0].fitting, volumes[0].sign, settings.shape[:-3]
+    noises = np.reshape([volume.noise for volume in volumes], items)
+    notes = batch.by_item([volume.notes for volume in volumes], items)
+    corrections = batch.by_item([volume.correction.in_words for volume in volumes], items)
+    if fitting is not settings.fitting:
+        times = ", ".join(f"{1000 * time:.3f}" for time in fitting.model.echo_times)
+        corrections.append(f"the rounding of even echo times, which are taken as {times} ms")
+    verdicts = [volume.fits_model for volume in volumes]
     return assemble(
         batch.joined([volume.maps for volume in volumes], settings.shape),
         given.mask,
         fitting.model,
         log,
-        notes=[*notes, *sign.notes],
+        notes=[*doubts.about_protocol(fitting), *sign.notes, *notes],
         field_strength=fitting.field_strength,
         voxel_size=settings.voxel_size,
         iterations=steps_to_locate(given.initial) + steps_to_refine(given.bound),
@@ -141,6 +153,9 @@ def _result(
         noise_std=noises if noises.ndim else float(noises),
         conjugated=sign.conjugated,
         sign_confirmed=sign.confirmed,
+        fits_model=None if None in verdicts else all(verdicts),
+        corrections=tuple(corrections),
+        echo_errors=stored_errors([v.correction.errors for v in volumes], fitting.model, items),
         r2star_corrected=fitting.fixed_r2star is None,
     )
 

@@ -1,11 +1,10 @@
 """The caller's echoes, checked, and read in parts as the kernels take them."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import read
@@ -14,10 +13,12 @@ from csi_gpu.backends.types import Array
 from csi_gpu.kernels import preparation
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, require_model, time_order
+from csi_gpu.solvers.polynomials import Coordinates, EchoErrors, coordinates_of
 from csi_gpu.solvers.sampling import SAMPLE_SIZE, quantile, sample_index
 
 Index = tuple[slice, ...]
-Coordinates = Sequence[np.ndarray]  # along z, y and x, from −1 to 1 over the image
+_IN_WHOLE_SLICES = 30_000  # voxels
+_BRIGHT, _TISSUE = 0.99, 0.04  # the quantile of bright tissue, and the share of its energy in any
 _FEWEST_SAMPLED = 200  # a sample with fewer usable voxels has missed the object
 
 
@@ -27,29 +28,39 @@ class EchoReader:
     mask: Array | None
     scale: float  # a power of two that brings bright tissue near 1
     density: float  # the share of voxels with signal
+    least_tissue: float = 0.0  # voxels above this energy speak for the image
     sign: float = 1.0
-    correct: Callable[[Signals, Coordinates], Signals] | None = None
+    errors: EchoErrors | None = None  # of the echoes with that sign
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.echoes[0].shape)
 
+    def conjugated(self, really: bool = True) -> "EchoReader":
+        return replace(self, sign=-self.sign) if really else self
+
     def sample(self, size: int = SAMPLE_SIZE) -> Index:
         """A regular sample with about `size` usable voxels."""
         return sample_index(self.shape, int(size / max(self.density, 1e-6)))
+
+    def slices(self) -> Index:
+        """A few whole slices, for what a voxel's next neighbours have to show."""
+        per_slice = max(self.density * math.prod(self.shape[1:]), 1)
+        return sample_index(self.shape[:1], math.ceil(_IN_WHOLE_SLICES / per_slice))
 
     def read(self, index: Index = ()) -> Signals:
         key = (*index, ...)
         mask = None if self.mask is None else self.mask[key]
         signals = preparation.prepare([z[key] for z in self.echoes], mask, self.scale, self.sign)
-        return signals if self.correct is None else self.correct(signals, self.coordinates(index))
+        return (
+            signals if self.errors is None else self.errors.remove(signals, self.coordinates(index))
+        )
 
     def coordinates(self, index: Index) -> Coordinates:
         index = (*index, *[slice(None)] * (3 - len(index)))
-        return [
-            (2 * np.arange(n) - (n - 1))[part] / n
-            for n, part in zip(self.shape, index, strict=True)
-        ]
+        return Coordinates(
+            x[part] for x, part in zip(coordinates_of(self.shape), index, strict=True)
+        )
 
 
 def checked_echoes(echoes: Any, model: SignalModel) -> Array:
@@ -94,9 +105,7 @@ def survey(echoes: Sequence[Array], mask: Array | None, needs_phase: bool = True
         )
         peak = xp.maximum(real, imag)
         usable = peak > 0
-        bright, used, *parts = read(
-            quantile(peak, usable, 0.99), xp.count_nonzero(usable), xp.max(real), xp.max(imag)
-        )
+        used, *parts = read(xp.count_nonzero(usable), xp.max(real), xp.max(imag))
         if used >= _FEWEST_SAMPLED or math.prod(shape) <= SAMPLE_SIZE:
             break
     if needs_phase and used and min(parts) == 0:
@@ -104,7 +113,9 @@ def survey(echoes: Sequence[Array], mask: Array | None, needs_phase: bool = True
             "echoes are complex but carry no phase, as if magnitudes had been cast to complex; "
             "export the phase too and pass magnitude * exp(1j * phase)."
         )
-    exponent = math.frexp(bright)[1] if used else 0
+    exponent = math.frexp(quantile(peak, usable, _BRIGHT))[1]
     if real.dtype == xp.float32:
         exponent = max(-120, min(exponent, 120))
-    return EchoReader(echoes, mask, math.ldexp(1.0, -exponent), used / math.prod(peak.shape))
+    reader = EchoReader(echoes, mask, math.ldexp(1.0, -exponent), used / math.prod(peak.shape))
+    energy = reader.read(reader.sample()).energy
+    return replace(reader, least_tissue=_TISSUE * quantile(energy, energy > 0, _BRIGHT))

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 
-from array_api_compat import array_namespace, device
+from array_api_compat import array_namespace
 
-from csi_gpu.backends.devices import read
+from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array
+from csi_gpu.kernels import differences
 
+_MOST_RANKS = 2048
+_WINDOW_RADIUS = 6  # 13 × 13 voxels give σ to 3% with six echoes, and a field 13 times as well
 SAMPLE_SIZE = 8192  # gives a median to about 1%
-TISSUE = 0.04  # voxels above this share of bright tissue's energy speak for the image
 _CHI2_MEDIAN_OF_ONE = 0.4549
 
 
@@ -26,23 +28,30 @@ def sample_index(shape: Sequence[int], size: int = SAMPLE_SIZE) -> tuple[slice, 
     return tuple(slice((n - 1) % s // 2, n, s) for n, s in zip(shape, strides, strict=True))
 
 
-def quantile(values: Array, chosen: Array, share: float) -> Array:
-    """That quantile of the non-negative values where `chosen` holds, or 0 if it holds nowhere."""
-    xp = array_namespace(values)
-    ranked = xp.sort(xp.reshape(xp.where(chosen, values, 0.0), (-1,)), stable=False)
-    above = xp.floor(xp.sum(xp.astype(chosen, values.dtype)) * (1 - share))
-    index = xp.reshape(xp.astype(above, xp.int64), (1,))
-    last = xp.full((1,), ranked.shape[0] - 1, dtype=xp.int64, device=device(values))
-    return xp.take(ranked, last - index)[0]
+def quantiles(values: Sequence[Array], chosen: Array, share: float) -> list[float]:
+    """That quantile of each plane where `chosen` holds, or 0 if it holds nowhere.
+
+    The device sorts, and only some evenly spaced ranks reach the host.
+    """
+    xp, size = array_namespace(chosen), math.prod(chosen.shape)
+    huge = float(xp.finfo(values[0].dtype).max)  # infinity has misled CuPy
+    rows = values[0][None, ...] if len(values) == 1 else xp.stack(list(values))
+    rows = xp.reshape(xp.where(chosen, rows, huge), (len(values), size))
+    ranks = to_host(xp.sort(rows, axis=-1, stable=False)[:, :: math.ceil(size / _MOST_RANKS)])
+    found = (row[row < huge] for row in ranks)
+    return [float(row[int(share * len(row))]) if len(row) else 0.0 for row in found]
 
 
-def noise_from(squares: Array, energy: Array, freedom: int) -> float:
+def quantile(values: Array, chosen: Array, share: float) -> float:
+    return quantiles([values], chosen, share)[0]
+
+
+def noise_from(squares: Array, tissue: Array, freedom: int) -> float:
     """σ of each real component, from values that follow σ²·χ² in tissue. Negatives are skipped.
 
     The median ignores the minority of voxels that the model does not describe.
     """
-    xp = array_namespace(squares)
-    median = read(quantile(xp.abs(squares), is_tissue(energy) & (squares >= 0), 0.5))[0]
+    median = quantile(squares, tissue & (squares >= 0), 0.5)
     expected = _CHI2_MEDIAN_OF_ONE if freedom == 1 else freedom * (1 - 2 / (9 * freedom)) ** 3
     return math.sqrt(median / expected)
 
@@ -52,5 +61,12 @@ def axes_of(x: Array) -> tuple[int, ...]:
     return tuple(axis for axis in (-1, -2, -3)[: x.ndim] if x.shape[axis] > 1)
 
 
-def is_tissue(energy: Array) -> Array:
-    return energy > TISSUE * quantile(energy, energy > 0, 0.99)
+def plane_axes(x: Array) -> tuple[int, ...]:
+    return axes_of(x)[:2]
+
+
+def window_sums(planes: Sequence[Array]) -> Sequence[Array]:
+    """Each plane summed over a square around every voxel, within its slice."""
+    for axis in plane_axes(planes[0]):
+        planes = differences.window_sums(list(planes), axis, _WINDOW_RADIUS)
+    return planes

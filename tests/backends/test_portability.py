@@ -45,8 +45,8 @@ def test_sweeps_and_projections_never_read_the_device(torch):
         signals = preparation.prepare(list(echoes), None, 1.0, 1.0)
         found = find_candidates(signals, fitting)
         start, _ = choose_field(found, signals.energy, fitting.search, couplings, rounds=1)
-        noise = Noise(0.1, 0.1)
-        done = descend(signals, start.field, start.r2star, "auto", noise, couplings, fitting)
+        noise = Noise(signals.energy, 0.1, 30.0, 0.1)
+        done = descend(signals, start.field, start.r2star, "auto", noise, couplings, fitting, True)
         gradient = csi_gpu.residual_gradient(echoes, MODEL, done.fieldmap, done.r2star)
     assert gradient.device.type == "meta"
 

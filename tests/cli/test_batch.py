@@ -48,6 +48,7 @@ def test_a_cohort_with_namesakes_and_a_broken_scan(tmp_path, capsys):
     assert run(inputs, out, "--workers", "2") == 1
     assert "broken failed" in capsys.readouterr().err
     rows = summary(out)
+    assert sorted(row["fits_model"] for row in rows.values()) == ["", "True", "True", "True"]
     assert sorted(row["status"] for row in rows.values()) == ["done", "done", "done", "failed"]
     assert "'=cmd" in rows
     noise = sorted(csi_gpu.load_result(folder).noise_std for folder in out.glob("scan-*"))

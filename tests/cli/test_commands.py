@@ -13,13 +13,14 @@ from matplotlib.image import imread
 
 import csi_gpu
 from benchmarks import scenarios
+from benchmarks.scenarios import SIX
 from csi_gpu.cli import overview
 from csi_gpu.cli.main import main
 from csi_gpu.files.text import csv_text
 from csi_gpu.files.writing import results
 from tests.files import writers
 from tests.files.writers import AFFINE, ECHOES, TRUTH
-from tests.support import close, separate, share_right
+from tests.support import MODEL, close, separate, share_right
 
 TIMES = ["1.3", "2.35", "3.4", "4.45", "5.5", "6.55"]
 PROTOCOL = ["protocol", "--field-strength", "3", "--echo-times-ms"]
@@ -258,10 +259,31 @@ def test_the_picture_has_units_and_the_voxels_aspect(tmp_path, monkeypatch):
     figures = []
     monkeypatch.setattr(overview.Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     overview.draw_overview(separate(ECHOES, voxel_size=(5, 2, 1)), tmp_path / "a.png")
-    assert [axes.get_aspect() for axes in figures[0].axes if axes.images] == [2] * 8
+    assert [axes.get_aspect() for axes in figures[0].axes if axes.images] == [2] * 10
     assert {"%", "Hz", "1/s", "percentage points"} <= {
         axes.get_ylabel() for axes in figures[0].axes
     }
+
+
+def test_the_summary_and_the_sidecar_say_what_was_removed(tmp_path, capsys):
+    echoes = scenarios.with_readout_error(csi_gpu.phantoms.limbs().echoes(MODEL, 50))
+    np.savez(tmp_path / "a.npz", echoes=echoes, echo_times=SIX, field_strength=3)
+    np.save(tmp_path / "noise.npy", np.full(echoes.shape[1:], 0.025))
+    job = ("separate", tmp_path / "a.npz", "--no-picture", "-o")
+    assert run(*job, tmp_path / "on", "--noise-map", tmp_path / "noise.npy") == 0
+    assert "(RMS) in alternate readouts" in (said := capsys.readouterr().out)
+    assert "The model fits." in said
+    result = csi_gpu.load_result(tmp_path / "on")
+    assert (result.fits_model, result.noise_std) == (True, pytest.approx(0.025))
+    assert result.corrections[0] in said
+    assert run(*job, tmp_path / "off", "--echo-correction", "no") == 0
+    assert "Removed from the echoes: nothing." in capsys.readouterr().out
+
+
+def test_the_summary_says_that_three_echoes_cannot_be_checked(tmp_path, capsys):
+    np.savez(tmp_path / "a.npz", echoes=ECHOES[:3], echo_times=SIX[:3], field_strength=3)
+    assert run("separate", tmp_path / "a.npz", "--no-picture", "-o", tmp_path / "out") == 0
+    assert "The model cannot be checked" in capsys.readouterr().out
 
 
 def test_protocol_as_json(capsys):

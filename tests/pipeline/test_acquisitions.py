@@ -113,6 +113,7 @@ def test_data_that_cannot_decide_the_sign_say_so(fractions, fat):
 )
 @pytest.mark.parametrize("r2star", [40, 200, 400])
 @pytest.mark.parametrize("pdff", [0, 0.2, 0.5, 1])
+@pytest.mark.filterwarnings("ignore:The species may be swapped")  # one tissue has no neighbours
 def test_unbiased_efficient_and_honest_about_its_noise(model, r2star, pdff):
     pdff_bias, r2star_bias, *ratios = spread(np.asarray, model, pdff, r2star, 25)
     assert abs(pdff_bias) < 0.005
@@ -127,9 +128,11 @@ def test_three_echoes_estimate_their_noise_from_the_field():
 
 
 @pytest.mark.parametrize("name", scenarios.made_to_fail())
+@pytest.mark.filterwarnings("ignore:The species may be swapped")
 def test_low_confidence_finds_swaps(name):
     truth, echoes, options = scenarios.made_to_fail()[name]
     result = separate(echoes, **options)
+    assert "band" in name or "may be swapped" in result.warnings[0]  # a band breaks into pieces
     swapped = (np.abs(result.pdff - truth.pdff) > 0.4)[truth.mask]
     flagged = result.swap_confidence[truth.mask] < 0.5
     assert swapped.sum() > 100
@@ -154,7 +157,9 @@ def test_a_large_implant_is_silicone_and_plain_water_is_not(radius, tissue, r2st
     close(np.abs(result["silicone"])[distance < 0.95], c[2][distance < 0.95], 0.2)
 
 
-@pytest.mark.filterwarnings("ignore:The conjugate")  # a field out of reach misleads that check too
+@pytest.mark.filterwarnings(
+    "ignore:The (conjugate|species)"
+)  # a field out of reach shows there too
 def test_uneven_echoes_cover_a_wide_field_and_warn_beyond_it():
     scenario = SCENARIOS["two limbs, uneven echoes"]
     truth, echoes = dataclasses.replace(

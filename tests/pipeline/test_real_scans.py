@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import csi_gpu
-from benchmarks import datasets, scenarios
+from benchmarks import datasets, faults, scenarios
 from benchmarks.accuracy import alterations
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL, TABLE_1, THREE_SPECIES
 from csi_gpu import SeparationWarning, analysis
@@ -60,6 +60,47 @@ def test_the_sign_of_the_challenge_cases_is_found(data, name):
     assert run(replace(case, echoes=case.echoes.conj()), conjugate="auto").conjugated
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
+def test_a_spoilt_scan_keeps_its_score_or_is_flagged(data):
+    case = datasets.challenge_case(data / CHALLENGE["12"])
+    erred = [(name, faults.with_errors(case.echoes, e)) for name, e in faults.ECHO_ERRORS.items()]
+    clean = score(case)
+    for name, echoes in (*erred, *faults.spoilt(case.echoes)):
+        result = run(replace(case, echoes=echoes))
+        assert result.fits_model == (name in faults.ECHO_ERRORS), name
+        assert not result.fits_model or case.score(result.water, result.fat) >= 0.97 * clean, name
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The (data cannot decide|species may be swapped)")
+@pytest.mark.parametrize("file", datasets.SOUND)
+def test_sound_scans_fit_however_they_are_processed(data, file):
+    scan = csi_gpu.load(data / file)
+    for name, echoes in (("as acquired", scan.echoes), *faults.processed(scan.echoes)):
+        result = csi_gpu.separate(echoes, scan.echo_times, scan.field_strength, conjugate="auto")
+        assert result.fits_model is (True if len(echoes) > 3 else None), name
+
+
+def test_the_brain_has_no_fat(data):
+    scan = csi_gpu.load(data / datasets.BRAIN)
+    pdff = csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength).pdff
+    assert abs(pdff.mean()) < 0.03
+
+
+@pytest.mark.parametrize("count", [4, 5, 6, 8, 12])
+def test_the_bipolar_readout_is_found_unaided_and_nothing_else(data, count):
+    scan = csi_gpu.load(data / datasets.BIPOLAR)
+    scan = replace(scan, echoes=scan.echoes[:count], echo_times=scan.echo_times[:count])
+    told, found = (
+        csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, **options).pdff[0].T
+        for options in ({"bipolar": True, "echo_correction": False}, {})
+    )
+    for box in datasets.LIVER_SIDES.values():
+        close(np.median(found[box]), np.median(told[box]), 0.005)
+
+
+@pytest.mark.filterwarnings("ignore:The species may be swapped")
 def test_the_dome_between_uneven_echoes_is_not_fat(data):
     scan = csi_gpu.load(data / datasets.UNEVEN)
     result = csi_gpu.separate(
@@ -67,6 +108,8 @@ def test_the_dome_between_uneven_echoes_is_not_fat(data):
     )
     assert result.conjugated
     assert np.median(result.pdff[0].T[datasets.UNEVEN_DOME]) < 0.1
+    assert np.count_nonzero(result.pdff[0].T[datasets.UNEVEN_DOME_EDGE] > 0.8) < 150
+    assert "a phase of 0.0" in result.corrections[0]
 
 
 @pytest.mark.filterwarnings("ignore:The protocol is badly conditioned")

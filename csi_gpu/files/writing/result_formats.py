@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +26,22 @@ UNITS = {
     "mask": "boolean",
     "pdff_std": "fraction",
     "r2star_std": "1/s",
+    "noise_map": "arbitrary",
+    "misfit": "residual over noise",
     "swap_confidence": "0 to 1",
     "gradient_bound": "Hz per voxel",
     "signal": "arbitrary",
 }
+_SINCE_VERSION_2 = {"noise_map", "misfit"}
 NPZ, MAT = "result.npz", "result.mat"
 _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size against the file's
 
 
-def species_stems(species: Sequence[str], fats: Sequence[str]) -> list[str]:
+def species_stems(sidecar: Sidecar) -> list[str]:
     """A safe, distinct file stem for each species. "fat" is kept for the sum of the fats."""
-    taken = set(UNITS) | ({"fat"} if fats and list(fats) != ["fat"] else set())
+    species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
+    maps = set(UNITS) - (_SINCE_VERSION_2 if sidecar["format_version"] < 2 else set())
+    taken = maps | ({"fat"} if fats and list(fats) != ["fat"] else set())
     stems = []
     for name in species:
         stem = safe_name(name)
@@ -53,7 +58,7 @@ def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
 
     species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
     images = {name: array for name, array in arrays.items() if name != "concentrations"}
-    for stem, c in zip(species_stems(species, fats), arrays["concentrations"], strict=True):
+    for stem, c in zip(species_stems(sidecar), arrays["concentrations"], strict=True):
         images |= {stem: np.abs(c), f"{stem}_phase": np.angle(c)}
     if fats:
         images["fat"] = np.abs(sum(arrays["concentrations"][species.index(name)] for name in fats))
@@ -78,7 +83,7 @@ def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
         with reading(path):
             return np.asarray(open_volume(path, _UNLIMITED)[0].dataobj).T
 
-    stems = species_stems(sidecar["result"]["species"], sidecar["result"]["fat_species"])
+    stems = species_stems(sidecar)
     arrays = {
         name: read(name) for name in UNITS if name in sidecar["units"] and name != "concentrations"
     }

@@ -22,7 +22,7 @@ from csi_gpu.files.writing.staging import staged
 from csi_gpu.separation.result import Result
 
 SIDECAR = "result.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "csi_gpu result"
 WRITERS = {
     "nifti": formats_of.write_nifti,
@@ -155,7 +155,7 @@ def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
         )
     fields["mask"] = fields["mask"].astype(bool)
     for name, value in sidecar["result"].items():
-        as_sequence = np.array if name in ("objective", "noise_std") else tuple
+        as_sequence = np.array if name in ("objective", "noise_std", "echo_errors") else tuple
         fields[name] = as_sequence(value) if isinstance(value, list) else value
     return Result(**fields)
 

@@ -26,7 +26,8 @@ def same(loaded, result):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-@pytest.mark.parametrize("case", ["volume", "slice", "batch", "solve"])
+@pytest.mark.parametrize("case", ["volume", "slice", "batch", "corrected", "solve"])
+@pytest.mark.filterwarnings("ignore:The model does not fit")  # water alone, for a body with fat
 def test_saved_results_load_whole(tmp_path, kind, case):
     result = {
         "volume": lambda: separate(ECHOES, voxel_size=(5, 2, 1.5)),
@@ -34,6 +35,7 @@ def test_saved_results_load_whole(tmp_path, kind, case):
             ECHOES[:, 0].astype(complex), species=["water"], gradient_bound=None
         ),
         "batch": lambda: separate(np.stack([ECHOES] * 2, axis=1)),
+        "corrected": lambda: separate(ECHOES, echo_correction=True),
         "solve": lambda: csi_gpu.solve(ECHOES, MODEL, noise_radius=30, max_iterations=3),
     }[case]()
     csi_gpu.save_result(result, tmp_path / "out", formats=[kind])
@@ -48,9 +50,10 @@ def test_saved_results_load_whole(tmp_path, kind, case):
 
 
 @pytest.mark.parametrize("name", ["", "result.npz", "result.mat"])
-def test_format_version_1_still_opens(name):
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_version_still_opens(name, version):
     """These files never change: they stand for what users have stored."""
-    result = csi_gpu.load_result(Path(__file__).parents[1] / "version1" / name)
+    result = csi_gpu.load_result(Path(__file__).parents[1] / f"version{version}" / name)
     assert (result.species, result.voxel_size, result.pdff.shape) == (
         ("water", "fat"),
         (5, 2, 1.5),
@@ -59,6 +62,8 @@ def test_format_version_1_still_opens(name):
     close(result.pdff, 0.2, 1e-4)
     close(result.fieldmap, np.broadcast_to([0, 10, 20, 30], (2, 3, 4)), 0.01)
     close(result.water, 0.8j, 1e-4)
+    assert result.fits_model is {1: None, 2: True}[version]
+    assert (result.misfit is None) == (result.echo_errors is None) == (version == 1)
 
 
 def test_other_programs_find_what_they_expect(on, tmp_path):
@@ -72,7 +77,7 @@ def test_other_programs_find_what_they_expect(on, tmp_path):
     close(out["species"][1]["amps"].T[None], result.fat)
     close(out["r2starmap"].T[None], result.r2star)
     sidecar = json.loads((tmp_path / "result.json").read_text())
-    assert (sidecar["format_version"], sidecar["units"]["r2star"]) == (1, "1/s")
+    assert (sidecar["format_version"], sidecar["units"]["r2star"]) == (2, "1/s")
 
 
 def test_species_names_cannot_escape_or_collide(tmp_path):

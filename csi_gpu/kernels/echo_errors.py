@@ -1,0 +1,112 @@
+"""Errors exp(eₖ) of the echoes, each a log gain plus i times a phase: their evidence and removal.
+
+To first order the squared residual of a voxel is ‖r‖² − 2·Re(eᴴ·pull) + eᴴ·weight·e, once its
+own concentrations, field and R2* have taken up all that they can.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, Planes, kernel
+from csi_gpu.kernels import orthogonal
+from csi_gpu.kernels.arithmetic import (
+    TINY,
+    Complex,
+    Vector,
+    clamp,
+    inner,
+    minus,
+    norm2,
+    phasor,
+    scaled,
+    total,
+)
+from csi_gpu.kernels.basis import Basis
+from csi_gpu.kernels.preparation import Signals
+
+Powers = Sequence[tuple[int, ...]]  # of z, y and x in each term of a polynomial
+
+_LARGEST_LOG_GAIN = 0.7  # a polynomial runs wild outside the tissue that it was fitted to
+# The share of their signal by which real scans miss the model: tissue at large, and fat, whose
+# spectrum varies. It keeps bright fat from deciding for the water beside it.
+_TISSUE_ERROR, _FAT_ERROR = 0.003, 0.04
+
+
+class Evidence(NamedTuple):
+    """Each is weighted by how far the voxel can be trusted."""
+
+    weight: list[Plane]  # the real parts of the lower triangle, then the imaginary ones
+    pull: list[Plane]  # real parts, then imaginary ones
+    misfit: Plane
+    energy: Plane
+    cancelled: Plane  # the energy, times how far the species are from being in phase
+    tissue: Plane  # 1 or 0
+
+
+@kernel
+def evidence(
+    xp: Namespace,
+    signals: Signals,
+    fieldmap: Plane,
+    r2star: Plane,
+    basis: Basis,
+    groups: Sequence[Sequence[int]],
+    least_energy: float,
+    typical_misfit: float,
+) -> tuple[Evidence, Vector]:
+    """The evidence on one error for each group of echoes, and the weighted, aligned residual."""
+    fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
+    tangents = orthogonal.tangents(xp, fitted, basis)
+    left = inner(tangents[-1], fitted.error)  # where R2* rests on a limit
+    fitted = fitted._replace(error=minus(fitted.error, [z * left for z in tangents[-1]]))
+    signal, misfit = fitted.signal, norm2(fitted.error)
+    fats = (
+        c.abs2() for c, is_fat in zip(fitted.concentrations, basis.is_fat, strict=True) if is_fat
+    )
+    fat = total([0, *fats]) * total(d * d for d in fitted.decay)
+    expected = typical_misfit + _TISSUE_ERROR**2 * signals.energy + _FAT_ERROR**2 * fat
+    tissue = xp.where(signals.energy > least_energy, xp.ones_like(misfit), 0.0)
+    trust = tissue / (misfit + expected + TINY)
+
+    def by_group(vector: Vector) -> list[Complex]:
+        return [inner([signal[k] for k in group], [vector[k] for k in group]) for group in groups]
+
+    absorbed = [by_group(direction) for direction in tangents]
+    own, rows = by_group(signal), list(zip(*absorbed, strict=True))
+    triangle = [
+        ((own[j] if j == k else Complex(0, 0)) - inner(rows[k], rows[j])) * trust
+        for j in range(len(groups))
+        for k in range(j + 1)
+    ]
+    pull = [z * trust for z in by_group(fitted.error)]
+    found = Evidence(
+        weight=[z.re for z in triangle] + [z.im for z in triangle],
+        pull=[z.re for z in pull] + [z.im for z in pull],
+        misfit=misfit * trust,
+        energy=signals.energy * trust,
+        cancelled=signals.energy * trust * orthogonal.incoherence(xp, fitted.concentrations),
+        tissue=tissue,
+    )
+    return found, [r * xp.sqrt(trust) for r in orthogonal.aligned_error(xp, fitted)]
+
+
+@kernel
+def remove(
+    xp: Namespace, echoes: Vector, position: Planes, powers: Powers, coefficients: Sequence[Vector]
+) -> Signals:
+    """Divide each echo by the exponential of its polynomial in the position (z, y, x)."""
+    terms = [
+        functools.reduce(
+            operator.mul, (x for x, n in zip(position, term, strict=True) for _ in range(n)), 1
+        )
+        for term in powers
+    ]
+    errors = [total(scaled(row, terms)) for row in coefficients]
+    fixed = [
+        s * phasor(xp, -e.im) * xp.exp(clamp(xp, -e.re, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
+        for s, e in zip(echoes, errors, strict=True)
+    ]
+    return Signals(fixed, norm2(fixed))

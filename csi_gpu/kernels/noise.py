@@ -1,0 +1,116 @@
+"""Tell noise from a misfit of the model: neighbours share a misfit, but not their noise.
+
+Each pair of neighbours gives a value that follows σ²·χ². Local means are taken of its fourth root,
+which the few large values at an edge hardly move.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, shift
+from csi_gpu.kernels import orthogonal
+from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, norm2, real_inner, total
+from csi_gpu.kernels.basis import Basis
+from csi_gpu.kernels.differences import Axes
+from csi_gpu.kernels.ruler import Ruler
+from csi_gpu.kernels.weak_signal import weakness
+
+_FULL_SAY = 0.02  # the energy per echo from which a voxel counts in full: tissue outvotes air
+_ALONE = 1e-6  # the say of a voxel's own residual, which matters only if it has no neighbours
+# A fit chases pure noise, and leaves about half of it. So where the whole signal is under twice
+# the noise found, that noise counts double; the correction has faded out at four times.
+_ONLY_NOISE, _MORE_THAN_NOISE = 2**0.5, 2.0
+
+
+class Votes(NamedTuple):
+    weight: Plane
+    roots: Plane  # weight·(σ²·χ²)^¼
+    energy_roots: Plane  # weight·(‖s‖²)^¼
+
+
+@kernel
+def residuals(
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
+) -> Vector:
+    return orthogonal.aligned_error(xp, orthogonal.fit(xp, echoes, fieldmap, r2star, basis))
+
+
+@kernel
+def shared(xp: Namespace, errors: Vector, axes: Axes) -> Plane:
+    """The part of ‖error‖² that the next voxels have too. Noise adds nothing to its mean."""
+    products = (real_inner(errors, _ahead(xp, errors, axis, 1)) for axis in axes)
+    return total([xp.zeros_like(errors[0].re), *products]) * (1 / max(len(axes), 1))
+
+
+@kernel
+def residual_votes(
+    xp: Namespace, errors: Vector, energy: Plane, axes: Axes, distances: Sequence[int]
+) -> list[Votes]:
+    """For each distance: how the residuals of two voxels differ, in proportion to their signals."""
+
+    def pair(axis: int, distance: int) -> tuple[Plane, Plane]:
+        other = shift(xp, energy, axis, distance)
+        own_size, other_size = xp.sqrt(energy), xp.sqrt(other)
+        ahead = _ahead(xp, errors, axis, distance)
+        gap = [a * other_size - b * own_size for a, b in zip(errors, ahead, strict=True)]
+        both = energy + other + TINY
+        return _say(xp, xp.minimum(energy, other), len(errors)), norm2(gap) / both
+
+    alone = (_ALONE * _say(xp, energy, len(errors)), norm2(errors))
+    return [_votes(xp, [alone, *(pair(a, d) for a in axes)], energy) for d in distances]
+
+
+@kernel
+def field_votes(
+    xp: Namespace,
+    fieldmap: Plane,
+    compliance: Plane,
+    energy: Plane,
+    ruler: Ruler,
+    echoes: int,
+    axes: Axes,
+    distances: Sequence[int],
+) -> list[Votes]:
+    """Where the fit leaves no residual: the field's second difference over its deviation."""
+
+    def triple(axis: int, distance: int) -> tuple[Plane, Plane]:
+        def sides(x: Plane) -> Planes:
+            return [shift(xp, x, axis, step) for step in (-distance, distance)]
+
+        bend = total(ruler.difference(xp, side, fieldmap) for side in sides(fieldmap))
+        left, right = sides(energy)
+        say = _say(xp, xp.minimum(energy, xp.minimum(left, right)), echoes)
+        return say, bend * bend / (4 * compliance + total(sides(compliance)))
+
+    nothing = (xp.zeros_like(energy), xp.zeros_like(energy))
+    return [_votes(xp, [nothing, *(triple(a, d) for a in axes)], energy) for d in distances]
+
+
+@kernel
+def variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float) -> Plane:
+    """σ² from local sums. The factors turn a mean root, to the fourth power, into σ²."""
+
+    def from_mean(roots: Plane, factor: float) -> Plane:
+        mean = roots / (sums.weight + TINY)
+        return (mean * mean) * (mean * mean) * factor
+
+    found, if_air = from_mean(sums.roots, per_root), from_mean(sums.energy_roots, per_energy_root)
+    return xp.minimum(
+        found * (1 + weakness(xp, if_air, found, _ONLY_NOISE, _MORE_THAN_NOISE)), if_air
+    )
+
+
+def _ahead(xp: Namespace, vector: Vector, axis: int, step: int) -> list[Complex]:
+    return [Complex(shift(xp, z.re, axis, step), shift(xp, z.im, axis, step)) for z in vector]
+
+
+def _say(xp: Namespace, energy: Plane, echoes: int) -> Plane:
+    share = xp.minimum(energy * (1 / (_FULL_SAY * echoes)), 1.0)
+    return share * share
+
+
+def _votes(xp: Namespace, values: Sequence[tuple[Plane, Plane]], energy: Plane) -> Votes:
+    weight = total(say for say, _ in values)
+    roots = total(xp.where(say > 0, say * xp.sqrt(xp.sqrt(x)), 0.0) for say, x in values)
+    return Votes(weight, roots, weight * xp.sqrt(xp.sqrt(energy)))
