@@ -14,7 +14,7 @@ from csi_gpu.files.text import printable
 from csi_gpu.separation.result import Result
 
 _MOST_SLICES, _ROWS = 4, 2
-_PANEL_INCHES = 3.6
+_PANEL_INCHES = 4.0
 _VISIBLE = 6.0  # noise deviations of signal below which a voxel's other maps are left blank
 
 

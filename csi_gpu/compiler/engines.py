@@ -5,15 +5,12 @@ import importlib
 import importlib.util
 from typing import Any
 
+import numpy as np
 from array_api_compat import is_numpy_array
 
 from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.launch import Engine
-
-
-class Unfused(Exception):
-    """Why the eager path has to run."""
+from csi_gpu.compiler.launch import Engine, Unfused
 
 
 def will_fuse(like: Array) -> bool:
@@ -28,7 +25,9 @@ def select_engine(arrays: list[Array]) -> Engine:
     if policy.switch() is False:
         raise Unfused("fusion is switched off")
     first = arrays[0]
-    if is_torch_array(first):
+    if type(first) is np.ndarray:
+        name = "cpu.engine"
+    elif is_torch_array(first):
         name = _torch_engine(arrays)
     elif is_cupy_array(first):
         name = "gpu.cuda"

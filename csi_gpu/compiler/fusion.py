@@ -14,19 +14,14 @@ from dataclasses import dataclass, field
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from csi_gpu.backends.devices import as_complex, is_out_of_memory
-from csi_gpu.backends.types import Array, Namespace, is_torch_array
+from csi_gpu.backends.types import Array, Namespace
 from csi_gpu.compiler import eager, policy
-from csi_gpu.compiler.engines import Unfused, select_engine
-from csi_gpu.compiler.launch import Engine, Launch, Program
+from csi_gpu.compiler.engines import select_engine
+from csi_gpu.compiler.launch import Engine, Launch, Layout, Program, Unfused
 from csi_gpu.compiler.record import Record, record
 from csi_gpu.compiler.symbolic import Packed, Recorder
-from csi_gpu.compiler.trees import Constants, Table, flatten, rebuild
+from csi_gpu.compiler.trees import Constants, Table, rebuild, signature
 
-_KINDS = {"float32": ("real", 32), "float64": ("real", 64), "bool": ("bool", 0)} | {
-    "complex64": ("complex", 32),
-    "complex128": ("complex", 64),
-}
-_HOST = (float, Constants)
 _TOO_SMALL = "the job is too small to repay compiling"
 _compiling = threading.RLock()
 
@@ -73,53 +68,52 @@ class _Variant:
 @dataclass(frozen=True, eq=False)
 class _Kernel:
     function: Callable[..., Any]
+    layouts: dict[Any, Layout] = field(default_factory=dict)
     variants: dict[Any, _Variant] = field(default_factory=dict)
 
     @functools.cached_property
-    def _signature(self) -> inspect.Signature:
-        return inspect.signature(self.function)
+    def _parameters(self) -> list[inspect.Parameter]:
+        return list(inspect.signature(self.function).parameters.values())[1:]
 
     def in_order(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
         """All arguments by position, so that naming one makes no new variant."""
         if not named:
             return arguments
-        bound = self._signature.bind(None, *arguments, **named)
-        bound.apply_defaults()
-        return bound.args[1:]
+        rest = [named.pop(p.name, p.default) for p in self._parameters[len(arguments) :]]
+        if named or any(value is inspect.Parameter.empty for value in rest):
+            raise TypeError(f"{self.function.__name__} takes {[p.name for p in self._parameters]}.")
+        return (*arguments, *rest)
 
     def run(self, arguments: tuple[Any, ...], axis: int | None, reverse: bool) -> Any:
+        tokens: list[Any] = [axis == -1]
         leaves: list[Any] = []
-        structure = flatten(arguments, leaves)
-        arrays = [leaf for leaf in leaves if not isinstance(leaf, _HOST)]
+        signature(arguments, tokens, leaves)
+        key = tuple(tokens)
+        layout = self.layouts.get(key) or self.layouts.setdefault(key, Layout.of(arguments))
+        arrays = [leaves[i] for i in layout.arrays]
         try:
-            return self._fused(structure, leaves, arrays, axis, reverse)
+            return self._fused(
+                layout, select_engine(arrays), layout.launch(leaves, arrays, axis, reverse)
+            )
         except Unfused as reason:
             policy.note("eager", str(reason))
         xp = eager.namespace(arrays)
-        plain = rebuild(structure, map(_plain, leaves))
+        plain = rebuild(layout.structure, map(_plain, leaves))
         with eager.quiet():
             if axis is None:
                 return self.function(xp, *plain)
             return eager.sweep(xp, self.function, plain, axis, reverse)
 
-    def _fused(
-        self,
-        structure: Any,
-        leaves: list[Any],
-        arrays: list[Array],
-        axis: int | None,
-        reverse: bool,
-    ) -> Any:
-        engine = select_engine(arrays)
-        kinds, launch = _describe(leaves, arrays, axis, reverse)
-        key = (engine.NAME, is_torch_array(arrays[0]), structure, kinds, launch.bits, axis == -1)
-        variant = self.variants.get(key) or self.variants.setdefault(key, _Variant())
+    def _fused(self, layout: Layout, engine: Engine, launch: Launch) -> Any:
+        variant = self.variants.get((layout, engine)) or self.variants.setdefault(
+            (layout, engine), _Variant()
+        )
         if variant.failure:
             raise Unfused(variant.failure)
         seconds = 0.0
         if variant.program is None or variant.record is None:
             start = time.perf_counter()
-            outputs = self._first_run(variant, engine, structure, kinds, launch)
+            outputs = self._first_run(variant, engine, layout, launch)
             seconds = time.perf_counter() - start
         else:
             outputs = variant.program(launch)
@@ -128,7 +122,7 @@ class _Kernel:
         return rebuild(variant.record.structure, iter(outputs))
 
     def _first_run(
-        self, variant: _Variant, engine: Engine, structure: Any, kinds: Any, launch: Launch
+        self, variant: _Variant, engine: Engine, layout: Layout, launch: Launch
     ) -> list[Array]:
         only_if_cached = not policy.may_compile(math.prod(launch.shape))
         if only_if_cached and variant.is_uncached:
@@ -137,7 +131,7 @@ class _Kernel:
             if variant.record is None:
                 xp = engine.recorder(launch.bits)
                 variant.record = record(
-                    self.function, structure, kinds, xp, launch.axis is not None
+                    self.function, layout.structure, layout.kinds, xp, launch.axis is not None
                 )
             try:
                 program = engine.build(variant.record, launch, only_if_cached)
@@ -201,35 +195,6 @@ def pack(xp: Namespace, z: tuple[Any, Any]) -> Array:
     """A complex output of a kernel, from its real and imaginary parts."""
     real, imag = z
     return Packed(real, imag) if isinstance(xp, Recorder) else as_complex(real, imag)
-
-
-@functools.cache
-def _kind(dtype: Any) -> tuple[str, int] | None:
-    return _KINDS.get(str(dtype).rpartition(".")[2])
-
-
-def _describe(
-    leaves: list[Any], arrays: list[Array], axis: int | None, reverse: bool
-) -> tuple[tuple[Any, ...], Launch]:
-    shape = tuple(arrays[0].shape)
-    kinds: list[Any] = []
-    scalars, blocks, precisions = [], [], set()
-    for leaf in leaves:
-        if isinstance(leaf, float):
-            kinds.append("scalar")
-            scalars.append(leaf)
-        elif isinstance(leaf, Constants):
-            kinds.append(("block", leaf.structure))
-            blocks.append(leaf)
-        elif (kind := _kind(leaf.dtype)) and leaf.shape == shape:
-            kinds.append(kind[0])
-            precisions.add(kind[1])
-        else:
-            raise Unfused("the arrays differ in shape or are not floating point")
-    precisions.discard(0)
-    if len(precisions) != 1 or not shape or 0 in shape:
-        raise Unfused("the arrays are empty, single numbers or of mixed precision")
-    return tuple(kinds), Launch(arrays, scalars, blocks, shape, precisions.pop(), axis, reverse)
 
 
 def _plain(leaf: Any) -> Any:

@@ -1,5 +1,6 @@
 """Kernel arguments as trees: nested tuples whose leaves are arrays, floats or constants."""
 
+import functools
 from collections.abc import Hashable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -9,6 +10,12 @@ LEAF = "*"
 _BRANCHES, _STATIC = (tuple, list), (int, str, type(None))
 
 Tree = TypeVar("Tree")
+
+
+@functools.cache
+def _token(structure: Hashable) -> object:
+    """One object for all equal structures, which is quicker to compare than they are."""
+    return object()
 
 
 class Constants:
@@ -21,6 +28,7 @@ class Constants:
         leaves: list[float] = []
         self.tree = tree
         self.structure = flatten(tree, leaves)
+        self.token = _token(self.structure)
         self.values = np.array(leaves, dtype=np.float64)
         self.copies: dict[Hashable, Any] = {}  # one upload per precision and device
 
@@ -37,8 +45,29 @@ class Table(Constants):
         rows = np.asarray(rows, dtype=np.float64)
         self.tree = rows.tolist()
         self.structure = rows.shape[1]
+        self.token = _token(self.structure)
         self.values = rows.ravel()
         self.copies = {}
+
+
+def signature(tree: Any, tokens: list[Any], leaves: list[Any]) -> None:
+    """As `flatten` does, but several times as fast, and with the leaves' types in the `tokens`."""
+    for branch in tree:
+        kind = type(branch)
+        if kind is np.ndarray:
+            tokens.append(branch.dtype)
+        elif kind is float:
+            tokens.append(...)
+        elif kind is list or isinstance(branch, tuple):
+            tokens += (kind, len(branch))
+            signature(branch, tokens, leaves)
+            continue
+        elif isinstance(branch, _STATIC):
+            tokens.append(branch)
+            continue
+        else:
+            tokens.append(branch.token if isinstance(branch, Constants) else (kind, branch.dtype))
+        leaves.append(branch)
 
 
 def flatten(tree: Any, leaves: list[Any]) -> Hashable:
@@ -59,7 +88,7 @@ def rebuild(structure: Any, leaves: Iterator[Any]) -> Any:
     kind, content = structure
     if kind is None:
         return content
-    return tuple.__new__(kind, [rebuild(branch, leaves) for branch in content])
+    return tuple.__new__(kind, [next(leaves) if x is LEAF else rebuild(x, leaves) for x in content])
 
 
 def map_leaves(function: Any, tree: Any) -> Any:

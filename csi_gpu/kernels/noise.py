@@ -45,7 +45,7 @@ def shared(xp: Namespace, errors: Vector, axes: Axes) -> Plane:
 
 @kernel
 def residual_votes(
-    xp: Namespace, errors: Vector, energy: Plane, axes: Axes, distances: Sequence[int]
+    xp: Namespace, errors: Vector, energy: Plane, echoes: int, axes: Axes, distances: Sequence[int]
 ) -> list[Votes]:
     """For each distance: how the residuals of two voxels differ, in proportion to their signals."""
 
@@ -55,9 +55,9 @@ def residual_votes(
         ahead = _ahead(xp, errors, axis, distance)
         gap = [a * other_size - b * own_size for a, b in zip(errors, ahead, strict=True)]
         both = energy + other + TINY
-        return _say(xp, xp.minimum(energy, other), len(errors)), norm2(gap) / both
+        return _say(xp, xp.minimum(energy, other), echoes), norm2(gap) / both
 
-    alone = (_ALONE * _say(xp, energy, len(errors)), norm2(errors))
+    alone = (_ALONE * _say(xp, energy, echoes), norm2(errors))
     return [_votes(xp, [alone, *(pair(a, d) for a in axes)], energy) for d in distances]
 
 

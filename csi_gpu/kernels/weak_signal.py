@@ -18,7 +18,7 @@ _WEAK, _STRONG = 10.0, 16.0
 _FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
 _R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
-_NOISIEST = 2.5  # times the typical variance; more would smooth the rims of the lungs into steps
+_NOISIEST = 2.0  # times the typical variance; more would smooth the rims of the lungs into steps
 _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
 

@@ -22,9 +22,9 @@ from csi_gpu.model.signal_model import spare_values
 from csi_gpu.pipeline import bipolar
 from csi_gpu.pipeline.candidates import find_candidates, least_cost
 from csi_gpu.pipeline.choice import choose_field
+from csi_gpu.pipeline.error_equations import Cause
 from csi_gpu.pipeline.error_evidence import gather_evidence
 from csi_gpu.pipeline.error_patterns import (
-    Cause,
     describe,
     explain,
     phase_causes,
@@ -42,6 +42,7 @@ _INCOHERENCE = 0.25  # a phase error can pass for fat, but only for fat out of p
 _COUPLING = 0.6  # the sample's voxels lie far apart
 _MOST_STEPS, _SETTLED = 10, 10.0  # the second in units of chance
 _DELIVERED = 0.25  # of what the first step promised; true errors deliver over half
+_ONLY_NOISE = 0.1  # the share of the misfit that neighbours have in common; real scans exceed 0.2
 _UNSEEN_SHARING = 1.5  # a quick look's voxels lie too far apart to show all that they share
 # The share of the cost without it that a guess at a bipolar error must get below: to be followed
 # up; in the end to be believed unasked; and to be believed at once. Sound scans reach 0.76 at
@@ -55,6 +56,7 @@ _SUSPECT = 0.025
 class Look(NamedTuple):
     may_be_bipolar: bool
     explained: float  # the share of the misfit that a clear error would remove, or zero
+    leaves_only_noise: bool
 
 
 class Correction(NamedTuple):
@@ -88,7 +90,8 @@ def quick_look(
             for p in polarities
         )
     )
-    return Look(may_be_bipolar, found.progress / (equations.misfit + 1e-30))
+    only_noise = equations.shared_misfit < _ONLY_NOISE * equations.misfit
+    return Look(may_be_bipolar, found.progress / (equations.misfit + 1e-30), only_noise)
 
 
 def estimate_corrections(
@@ -153,7 +156,7 @@ class _Estimator:
         times = np.sort(settings.fitting.model.echo_times)
         polarities = settings.polarities or bipolar.likely_polarities(times)
         possible = phase_causes(times, polarities) if settings.echo_correction else []
-        certain = possible[-1:] if settings.echo_correction is True else []
+        certain = [possible.pop()] if settings.echo_correction is True else []
         sample, fitting = reader.read(index), _with_incoherence(settings.fitting)
         return _Estimator(
             sample,

@@ -60,12 +60,18 @@ def about_swaps(confidence: Array, fieldmap: Array, sample: Sample, fitting: Fit
         return []
     from scipy import ndimage
 
+    marked = to_host(doubtful)
     # By the majority around each voxel, since every scan misfits along thin rims.
-    labels = ndimage.label(ndimage.uniform_filter(1.0 * to_host(doubtful), (1, 5, 5)) > 0.5)[0]
+    labels = ndimage.label(ndimage.uniform_filter(1.0 * marked, (1, 5, 5)) > 0.5)[0]
     sizes = np.bincount(labels.ravel())[1:]
     for label in np.argsort(-sizes)[: np.count_nonzero(sizes >= least)] + 1:
         region = labels == label
-        if not (fitting.search.has_ties and _is_held(region, fieldmap, sample, fitting)):
+        if not fitting.search.has_ties or not _is_held(
+            region & marked,
+            to_host(sample.visible) & ~marked,
+            to_host(fieldmap[sample.where]),
+            fitting,
+        ):
             return [
                 f"The species may be swapped in {sizes[label - 1] / visible:.0%} of the tissue, at "
                 f"{_extent(region, sample, shape)}: the data there cannot decide, or speak against "
@@ -75,15 +81,14 @@ def about_swaps(confidence: Array, fieldmap: Array, sample: Sample, fitting: Fit
     return []
 
 
-def _is_held(region: np.ndarray, fieldmap: Array, sample: Sample, fitting: Fitting) -> bool:
+def _is_held(region: np.ndarray, sure: np.ndarray, field: np.ndarray, fitting: Fitting) -> bool:
     """Where a tie is to be expected, a field that runs on smoothly into sure tissue settles it."""
-    field, visible = to_host(fieldmap[sample.where]), to_host(sample.visible)
     borders = jumps = 0
-    for axis in range(3):
-        before, after = (along(axis - 3, part) for part in (slice(None, -1), slice(1, None)))
-        touching = visible[before] & visible[after] & (region[before] | region[after])
-        steps = np.abs(np.diff(field, axis=axis))[touching]
-        borders += int(np.count_nonzero(region[before][touching] != region[after][touching]))
+    for axis in (-3, -2, -1):
+        before, after = (along(axis, part) for part in (slice(None, -1), slice(1, None)))
+        border = (region[before] & sure[after]) | (sure[before] & region[after])
+        steps = np.abs(np.diff(field, axis=axis))[border | (region[before] & region[after])]
+        borders += int(np.count_nonzero(border))
         jumps += int(np.count_nonzero(steps > _JUMP * fat_shift(fitting.field_strength)))
     return jumps < _FEW_JUMPS * borders
 

@@ -9,7 +9,8 @@ from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Step
 from csi_gpu.model.conditioning import noise_gain
 from csi_gpu.model.signal_model import spare_values
-from csi_gpu.pipeline.error_patterns import Equations, echo_groups
+from csi_gpu.pipeline.error_equations import Equations
+from csi_gpu.pipeline.error_patterns import echo_groups
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.solvers.polynomials import (
     Coordinates,

@@ -70,11 +70,13 @@ def _correlation(reader: EchoReader, own: Step, fitting: Fitting) -> float:
 
 
 def _votes(signals: Signals, own: Step, fitting: Fitting, distances: Sequence[int]) -> list[Votes]:
-    energy, axes = signals.energy, plane_axes(signals.energy)
+    energy, axes, echoes = signals.energy, plane_axes(signals.energy), len(signals.echoes)
     if spare_values(fitting.model):
         errors = noise.residuals(signals.echoes, own.fieldmap, own.r2star, fitting.goal.basis)
-        return noise.residual_votes(errors, energy, axes, distances)
-    ruler, echoes = fitting.search.ruler, len(signals.echoes)
+        if len(distances) > 1:  # only their ratios matter, which one echo shows
+            errors = [errors[echoes // 2]]
+        return noise.residual_votes(errors, energy, echoes, axes, distances)
+    ruler = fitting.search.ruler
     return noise.field_votes(own.fieldmap, own.compliance, energy, ruler, echoes, axes, distances)
 
 

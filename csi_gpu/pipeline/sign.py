@@ -4,10 +4,11 @@ The conjugate of a water signal is a water signal, so only the asymmetry of a mu
 spectrum, or of three species, can tell the signs apart. An error of the echoes can hide it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import read
@@ -81,12 +82,10 @@ def _ballot(reader: EchoReader, settings: Settings) -> tuple[int, list[Correctio
     )
     if not is_worth_it:
         coordinates = reader.coordinates(index)
-        looks = [
-            quick_look(s, coordinates, b, floor, fitting)
-            for s, b in zip(samples, best, strict=True)
-        ]
-        is_worth_it = _is_worth_correcting(looks, costs)
-        may_be_bipolar = any(look.may_be_bipolar for look in looks)
+        looks = (
+            quick_look(samples[i], coordinates, best[i], floor, fitting) for i in np.argsort(costs)
+        )
+        is_worth_it, may_be_bipolar = _is_worth_correcting(looks, sorted(costs))
     if is_worth_it:
         corrections = estimate_corrections(reader, settings, may_be_bipolar)
         samples = [
@@ -97,11 +96,17 @@ def _ballot(reader: EchoReader, settings: Settings) -> tuple[int, list[Correctio
     return vote, corrections
 
 
-def _is_worth_correcting(looks: Sequence[Look], costs: Sequence[float]) -> bool:
-    """The sign that fits worse counts too, if its correction could make it the better."""
-    (cost, better), (rival_cost, rival) = sorted(zip(costs, looks, strict=True))
-    may_overtake = rival.explained > 0 and rival_cost * (1 - rival.explained) < _WITHIN_REACH * cost
-    return better.may_be_bipolar or better.explained > 0 or may_overtake
+def _is_worth_correcting(looks: Iterator[Look], costs: Sequence[float]) -> tuple[bool, bool]:
+    """Also whether the error may be bipolar. The better sign comes first.
+
+    The other counts too, if its correction could make it the better.
+    """
+    better = next(looks)
+    if better.may_be_bipolar or better.explained > 0 or better.leaves_only_noise:
+        return better.may_be_bipolar or better.explained > 0, better.may_be_bipolar
+    rival = next(looks)
+    may_overtake = costs[1] * (1 - rival.explained) < _WITHIN_REACH * costs[0]
+    return rival.explained > 0 and may_overtake, rival.may_be_bipolar
 
 
 def _vote(

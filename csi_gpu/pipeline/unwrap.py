@@ -15,7 +15,7 @@ from csi_gpu.solvers.sampling import axes_of
 
 # A round follows two bends of a path.
 _ROUNDS_BETWEEN_CHECKS = (2, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16)
-_SETTLED, _MOST_UNSETTLED = 2e-4, 1000  # the share and number of voxels that may still change
+_SETTLED, _MOST_UNSETTLED = 1e-3, 1000  # the share and number of voxels that may still change
 _EXACT_MEANS_UP_TO = 1 << 16  # voxels; larger images average every seventh
 
 

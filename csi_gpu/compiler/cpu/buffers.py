@@ -17,6 +17,7 @@ import numpy as np
 _ALIGNMENT = 64  # a cache line, and the widest vector
 _PAGE = 4096
 _SMALLEST = 1 << 16  # bytes; the allocator recycles smaller arrays by itself
+_WIDEST = 16  # bytes in a number
 _KEPT_WHEN_IDLE = 1 << 27  # bytes
 
 _returned: deque[np.ndarray] = deque()  # finalizers may run anywhere, so they take no lock
@@ -39,6 +40,11 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     reference = weakref.ref(array, _give_back)
     _lent[id(reference)] = (reference, memory)
     return array.reshape(shape)
+
+
+def several(shape: tuple[int, ...], dtypes: list[np.dtype]) -> list[np.ndarray]:
+    make = np.empty if math.prod(shape) * _WIDEST < _SMALLEST else empty
+    return [make(shape, dtype) for dtype in dtypes]
 
 
 def trim(keep: int = _KEPT_WHEN_IDLE) -> None:

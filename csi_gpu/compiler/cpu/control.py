@@ -7,6 +7,7 @@ from typing import Any
 from llvmlite import ir
 
 I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+POINTER = ir.PointerType()
 
 
 @contextlib.contextmanager

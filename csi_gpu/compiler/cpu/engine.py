@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import math
+import struct
 
 import numpy as np
 
@@ -32,18 +33,28 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
     dtypes = [np.dtype(launch.dtype_name(kind)) for kind in record.outputs]
     repeats = 16 if any(symbol.operation == "loop" for symbol in record.symbols) else 1
 
+    is_torch = is_torch_array(launch.arrays[0])
+    words = 4 + len(record.inputs) + len(record.outputs) + 1 + 2 * record.blocks
+    block = struct.Struct(f"{words}q{record.scalars}{real.char}")  # the scalars follow the words
+
     def run(launch: Launch) -> list[Array]:
-        inputs = [_contiguous(array) for array in launch.arrays]
-        outputs = [buffers.empty(launch.shape, dtype) for dtype in dtypes]
-        scalars = np.array(launch.scalars, real)
+        if is_torch:
+            inputs = [x.resolve_conj().resolve_neg().contiguous() for x in launch.arrays]
+            addresses = [x.data_ptr() for x in inputs]
+        else:
+            inputs = list(map(np.ascontiguousarray, launch.arrays))
+            addresses = _addresses(inputs)
+        outputs = buffers.several(launch.shape, dtypes)
         sizes, tasks = _tasks(launch, loop, flat)
-        words = [*sizes, *map(_address, (*inputs, *outputs, scalars))]
-        for constants in launch.blocks:
-            words += [_address(_typed(constants, real)), constants.values.size]
-        block = np.array(words, np.int64)
+        addresses += _addresses(outputs)
+        lengths = [word for c in launch.blocks for word in (_typed(c, real)[1], c.values.size)]
+        memory = ctypes.create_string_buffer(block.size)
+        start = ctypes.addressof(memory)
+        scalars = np.array(launch.scalars, real).tolist()  # too large a number becomes infinite
+        block.pack_into(memory, 0, *sizes, *addresses, start + 8 * words, *lengths, *scalars)
         work = math.prod(launch.shape) * len(record.symbols) * repeats
-        threads.share(functools.partial(compiled, _address(block)), tasks, work)
-        if is_torch_array(launch.arrays[0]):
+        threads.share(functools.partial(compiled, start), tasks, work)
+        if is_torch:
             import torch
 
             return [torch.from_numpy(output) for output in outputs]
@@ -63,22 +74,16 @@ def _tasks(launch: Launch, loop: str, flat: bool) -> tuple[tuple[int, ...], int]
     return sizes, math.ceil(sizes[0] / sizes[3])
 
 
-def _contiguous(array: Array) -> Array:
-    if isinstance(array, np.ndarray):
-        return np.ascontiguousarray(array)
-    return array.resolve_conj().resolve_neg().contiguous()
-
-
-def _address(array: Array) -> int:
-    if not isinstance(array, np.ndarray):
-        return int(array.data_ptr())
+def _addresses(arrays: list[Array]) -> list[int]:
     try:  # several times quicker than `array.ctypes`, but only for memory that may be written
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+        return list(map(ctypes.addressof, map(ctypes.c_char.from_buffer, arrays)))
     except (TypeError, ValueError):
-        return int(array.ctypes.data)
+        return [array.ctypes.data for array in arrays]
 
 
-def _typed(constants: Constants, dtype: np.dtype) -> Array:
+def _typed(constants: Constants, dtype: np.dtype) -> tuple[np.ndarray, int]:
+    """The values at this precision, and their address."""
     if dtype not in constants.copies:
-        constants.copies.setdefault(dtype, constants.values.astype(dtype))
+        values = constants.values.astype(dtype)
+        constants.copies.setdefault(dtype, (values, values.ctypes.data))
     return constants.copies[dtype]

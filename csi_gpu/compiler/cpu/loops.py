@@ -5,12 +5,13 @@ and scalars, then the address and length of each set of constants. It runs tasks
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 
-from csi_gpu.compiler.cpu.control import I32, I64, for_range, local
+from csi_gpu.compiler.cpu.control import I32, I64, POINTER, for_range, local
 from csi_gpu.compiler.cpu.simd import Vectors, evaluate
 from csi_gpu.compiler.record import Record
 from csi_gpu.compiler.symbolic import NO_OFFSET, Symbol
@@ -22,7 +23,7 @@ LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together
 def emit(record: Record, loop: str, bits: int, width: int, name: str) -> str:
     """The IR of a function `name(block, start, stop)` that runs `record` in that loop nest."""
     module = ir.Module()
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [I64] * 3), name)
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER, I64, I64]), name)
     function.attributes.add("nounwind")
     block, start, stop = function.args
     b = ir.IRBuilder(function.append_basic_block())
@@ -38,12 +39,16 @@ class _Loops:
 
     def __init__(self, vectors: Vectors, record: Record, block: Any) -> None:
         self.vectors, self.record, self.b = vectors, record, vectors.builder
-        words = (self.b.load(vectors.address(block, I64(i), I64)) for i in range(1 << 30))
-        self.sizes = [next(words) for _ in range(4)]
-        self.inputs = [next(words) for _ in record.inputs]
-        self.outputs = [next(words) for _ in record.outputs]
-        self.scalars = next(words)
-        self.blocks = [(next(words), next(words)) for _ in range(record.blocks)]
+        places = (vectors.address(block, I64(i), I64) for i in itertools.count())
+
+        def word(kind: Any = POINTER) -> Any:
+            return self.b.load(next(places), typ=kind)
+
+        self.sizes = [word(I64) for _ in range(4)]
+        self.inputs = [word() for _ in record.inputs]
+        self.outputs = [word() for _ in record.outputs]
+        self.scalars = word()
+        self.blocks = [(word(), word(I64)) for _ in range(record.blocks)]
 
     def rows(self, row: Any) -> None:
         """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
@@ -68,10 +73,14 @@ class _Loops:
                 return vectors.lanes_between(b.neg(start) if offset[2] < 0 else None, end)
 
             @functools.cache
-            def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
+            def moved(offset: tuple[int, int, int]) -> Any:
                 dz, dy, dx = map(I64, offset)
-                moved = b.add(index, b.add(b.mul(b.add(b.mul(dz, ny), dy), nx), dx))
-                return vectors.load(self.inputs[slot], moved, inside(offset), record.inputs[slot])
+                return b.add(index, b.add(b.mul(b.add(b.mul(dz, ny), dy), nx), dx))
+
+            @functools.cache
+            def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
+                kind = record.inputs[slot]
+                return vectors.load(self.inputs[slot], moved(offset), inside(offset), kind)
 
             def source(symbol: Symbol) -> Any:
                 if symbol.operation == "inside":
@@ -145,7 +154,7 @@ class _Loops:
     def _transposer(self, writes: bool) -> Any:
         """A function that moves a window of an array to or from a tile, transposing it."""
         outer = self.vectors
-        signature = ir.FunctionType(ir.VoidType(), [outer.type.as_pointer(), *[I64] * 5])
+        signature = ir.FunctionType(ir.VoidType(), [outer.type.as_pointer(), POINTER, *[I64] * 4])
         function = ir.Function(self.b.module, signature, "scatter" if writes else "gather")
         function.linkage = "internal"
         function.attributes.add("noinline")

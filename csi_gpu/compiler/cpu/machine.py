@@ -78,11 +78,12 @@ def _object_code(text: str) -> bytes:
 
 
 def object_code_for(machine: Any, text: str) -> bytes:
-    """The IR is vectorised and free of repeats already, so the lightest passes are enough."""
+    """The IR is vectorised and free of repeats already, so one pass is enough."""
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
-    passes.getModulePassManager().run(module, passes)
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0)))
     return bytes(machine.emit_object(module))
 
 

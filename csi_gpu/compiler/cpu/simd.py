@@ -21,6 +21,16 @@ def _indices(order: tuple[int, ...]) -> Any:
     return ir.Constant(ir.VectorType(I32, len(order)), [I32(i) for i in order])
 
 
+@functools.cache
+def _zeros(kind: Any) -> Any:
+    return ir.Constant(kind, None)
+
+
+@functools.cache
+def _repeated(element: Any, value: Any, width: int) -> Any:
+    return ir.Constant(ir.VectorType(element, width), [element(value)] * width)
+
+
 class Vectors:
     """Builds instructions on vectors of `width` real numbers."""
 
@@ -30,12 +40,12 @@ class Vectors:
         self.type = ir.VectorType(self.real, width)
 
     def splat(self, scalar: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(scalar.type, self.width), None)
+        empty = _zeros(ir.VectorType(scalar.type, self.width))
         single = self.builder.insert_element(empty, scalar, I32(0))
         return self.shuffle(single, single, [0] * self.width)
 
     def constant(self, element: Any, value: Any) -> Any:
-        return ir.Constant(ir.VectorType(element, self.width), [element(value)] * self.width)
+        return _repeated(element, value, self.width)
 
     def shuffle(self, first: Any, second: Any, order: Sequence[int]) -> Any:
         return self.builder.shuffle_vector(first, second, _indices(tuple(order)))
@@ -50,9 +60,8 @@ class Vectors:
         return b.and_(mask, b.icmp_signed(">=", lanes, self.splat(b.trunc(low, I32))))
 
     def address(self, base: Any, index: Any, element: Any = None) -> Any:
-        """The pointer to element `index` after the integer address `base`."""
-        pointer = self.builder.inttoptr(base, (element or self.real).as_pointer())
-        return self.builder.gep(pointer, [index])
+        """The pointer to element `index` after `base`."""
+        return self.builder.gep(base, [index], source_etype=element or self.real)
 
     def load(self, base: Any, index: Any, mask: Any, kind: str = "real") -> list[Any]:
         """Load one vector of an array, as one real vector or as real and imaginary parts."""
@@ -60,7 +69,7 @@ class Vectors:
         if kind == "complex":
             pointer = self.address(base, b.shl(index, I64(1)))
             halves = [
-                self._load(b.gep(pointer, [I64(h * width)]), self._doubled(mask, h), self.type)
+                self._load(self.address(pointer, I64(h * width)), self._doubled(mask, h), self.type)
                 for h in (0, 1)
             ]
             return [self.shuffle(halves[0], halves[1], range(p, 2 * width, 2)) for p in (0, 1)]
@@ -75,7 +84,7 @@ class Vectors:
             pointer = self.address(base, b.shl(index, I64(1)))
             for h in (0, 1):
                 half = self.interleave(parts[0], parts[1], h)
-                self._store(b.gep(pointer, [I64(h * width)]), self._doubled(mask, h), half)
+                self._store(self.address(pointer, I64(h * width)), self._doubled(mask, h), half)
         elif kind == "bool":
             flags = b.zext(parts[0], ir.VectorType(I8, width))
             self._store(self.address(base, index, I8), mask, flags)
@@ -86,8 +95,8 @@ class Vectors:
         """Ask early for the vector at `index`, which may lie outside the array."""
         b, parts = self.builder, 2 if kind == "complex" else 1
         for part in range(parts * (kind != "bool")):
-            at = b.add(b.mul(index, I64(parts)), I64(part * self.width))
-            pointer = b.bitcast(self.address(base, at), I8.as_pointer())
+            at = index if parts == 1 else b.add(b.shl(index, I64(1)), I64(part * self.width))
+            pointer = self.address(base, at)
             self.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(3), I32(1)])
 
     def interleave(self, first: Any, second: Any, half: int) -> Any:
@@ -111,12 +120,10 @@ class Vectors:
         return f"v{self.width}{vector.element.intrinsic_name}"
 
     def _load(self, pointer: Any, mask: Any, vector: Any) -> Any:
-        pointer = self.builder.bitcast(pointer, vector.as_pointer())
-        arguments = [pointer, I32(1), mask, ir.Constant(vector, None)]
+        arguments = [pointer, I32(1), mask, _zeros(vector)]
         return self.call(f"llvm.masked.load.{self._suffix(vector)}.p0", vector, arguments)
 
     def _store(self, pointer: Any, mask: Any, value: Any) -> None:
-        pointer = self.builder.bitcast(pointer, value.type.as_pointer())
         name = f"llvm.masked.store.{self._suffix(value.type)}.p0"
         self.call(name, ir.VoidType(), [value, pointer, I32(1), mask])
 
@@ -175,7 +182,7 @@ def evaluate(
     values: dict[Symbol, Any] = {}
 
     def broadcast(base: Any, index: Any) -> Any:
-        return vectors.splat(b.load(vectors.address(base, index)))
+        return vectors.splat(b.load(vectors.address(base, index), typ=vectors.real))
 
     def value(symbol: Symbol) -> Any:
         match symbol.operation:
