@@ -1,8 +1,10 @@
 """Small problems that many tests share."""
 
 import functools
+import os
 
 import numpy as np
+import pytest
 
 import csi_gpu
 from benchmarks.scenarios import SIX
@@ -57,6 +59,11 @@ def separate(echoes, **options):
 
 def close(actual, expected, atol=0.0, rtol=0.0):
     np.testing.assert_allclose(to_host(actual), to_host(expected), atol=atol, rtol=rtol)
+
+
+def require(present, reason):
+    if not present:
+        (pytest.fail if os.environ.get("CSI_GPU_REQUIRE_TOOLS") else pytest.skip)(reason)
 
 
 def share_right(result, truth):

@@ -92,6 +92,11 @@ def is_on_host(x: Array) -> bool:
     return not is_cupy_array(x) and not (is_torch_array(x) and x.device.type != "cpu")
 
 
+def borrows_host(x: Array) -> bool:
+    """Whether whole jobs on `x` run on the CPU. An Apple GPU has no compiler here."""
+    return is_torch_array(x) and x.device.type == "mps"
+
+
 def synchronize(x: Array) -> None:
     """Wait until the device of `x` has finished its work."""
     if is_cupy_array(x):
@@ -104,7 +109,7 @@ def synchronize(x: Array) -> None:
 
 def exact_matmul(a: Array, b: Array) -> Array:
     """a @ b. The host program may have let a GPU round single precision to TF32; double is safe."""
-    if is_on_host(a):
+    if not is_cupy_array(a) and not (is_torch_array(a) and a.device.type == "cuda"):
         return a @ b
     xp = array_namespace(a)
     return xp.astype(a, xp.float64) @ xp.astype(b, xp.float64)
@@ -128,7 +133,9 @@ def free_memory(x: Array) -> int | None:
         import cupy
 
         with on_device(x):
-            return int(x.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+            pool = cupy.get_default_memory_pool()
+            free, limit = x.device.mem_info[0] + pool.free_bytes(), pool.get_limit()
+            return int(min(free, limit - pool.used_bytes()) if limit else free)
     if is_on_host(x):
         return _free_host_memory()
     if x.device.type != "cuda":

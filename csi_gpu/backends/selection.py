@@ -1,6 +1,7 @@
 """Choose an array library and a device, and move arrays there."""
 
-import importlib
+import functools
+import importlib.util
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from csi_gpu.backends.types import Array, Device, is_array, is_cupy_array, is_to
 BACKENDS = ("numpy", "cupy", "torch")
 _SERVERS = {"cpu": ("numpy", "torch"), "cuda": ("cupy", "torch"), "mps": ("torch",)}
 _INSTALL = {
-    "cupy": "install the CuPy for your CUDA version, such as `pip install cupy-cuda12x`",
+    "cupy": "install it with a compiler: `pip install 'cupy-cuda12x[ctk]'`, or cuda13x for CUDA 13",
     "torch": "install it with `pip install torch`",
 }
 
@@ -45,7 +46,7 @@ def obstacle(backend: str, device: str) -> str | None:
     if kind == "mps":
         found = library.backends.mps.is_available()
         return None if found else "torch finds no Apple GPU; it needs macOS on Apple silicon"
-    try:  # CuPy imports without a driver, so only counting devices proves anything
+    try:  # CuPy imports without a driver, so an import proves nothing
         count = (
             library.cuda.runtime.getDeviceCount()
             if backend == "cupy"
@@ -55,7 +56,38 @@ def obstacle(backend: str, device: str) -> str | None:
         return f"{backend} finds no GPU ({_first_line(error)}); install an NVIDIA driver"
     if count == 0:
         return f"{backend} finds no GPU; install an NVIDIA driver and a CUDA build of {backend}"
-    return None if int(index or 0) < count else f"{backend} finds only cuda:0 to cuda:{count - 1}"
+    if int(index or 0) >= count:
+        return f"{backend} finds only cuda:0 to cuda:{count - 1}"
+    return _first_operation(backend, device)
+
+
+@functools.cache
+def _first_operation(backend: str, device: str) -> str | None:
+    """A GPU can be counted without a compiler, or with a driver too old to run anything."""
+    try:
+        x = _move(np.ones(2, np.float32), Target(backend, device))
+        with on_device(x):
+            to_host(x + x)
+    except Exception as error:
+        remedy = _INSTALL["cupy"] if backend == "cupy" else "install a build that suits the GPU"
+        cause = f"{backend} cannot compute on {device} ({_first_line(error)})"
+        return f"{cause}; update the driver, or {remedy}"
+    return None
+
+
+def has_module(name: str) -> bool:
+    """Whether it could be imported, found without the wait for that."""
+    try:
+        return importlib.util.find_spec(name) is not None
+    except (ImportError, ValueError):
+        return False
+
+
+def _is_fast(backend: str, device: str) -> bool:
+    """Without a compiler, a GPU would launch every operation of every sweep on its own."""
+    return (
+        backend != "torch" or device == "cpu" or any(map(has_module, ("cuda.bindings", "triton")))
+    )
 
 
 def availability() -> dict[Target, str | None]:
@@ -85,13 +117,15 @@ def resolve(backend: str | None, device: Device, like: Any = None) -> Target:
         keeps_device = backend is None or backend in _SERVERS.get(own.device.split(":")[0], ())
         names = [own.device if keeps_device else "cuda" if backend == "cupy" else "cpu"]
     elif isinstance(device, str) and device == "auto":
-        names = [*[own.device] * (own.device != "cpu"), "cuda", "mps", "cpu"]
+        names = [*[own.device] * (own.device != "cpu"), "cuda", "cpu"]
     else:
         names = [_device_name(device)]
     reasons = []
     for name in names:
         servers = _SERVERS[name.split(":")[0]]
         for server in [backend] if backend else sorted(servers, key=lambda b: b != own.backend):
+            if device == "auto" and name != own.device and not _is_fast(server, name):
+                continue
             if (reason := obstacle(server, name)) is None:
                 return Target(server, name)
             reasons.append(reason)
@@ -117,7 +151,8 @@ def as_array(x: Any) -> Array:
     if isinstance(x, list | tuple) and x and all(map(is_array, x)):
         if len({tuple(item.shape) for item in x}) > 1:
             raise ValueError("The arrays in the list differ in shape; pass images of one shape.")
-        return array_namespace(*x).stack(list(x))
+        with on_device(x[0]):
+            return array_namespace(*x).stack(list(x))
     if is_array(x) and not isinstance(x, np.ndarray | np.generic):
         return x
     x = np.asarray(x)

@@ -2,21 +2,29 @@
 
 import functools
 import importlib
-import importlib.util
+import threading
+import warnings
 from typing import Any
 
 import numpy as np
-from array_api_compat import is_numpy_array
 
+from csi_gpu.backends.devices import borrows_host
+from csi_gpu.backends.selection import has_module
 from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.launch import Engine, Unfused
+
+_CPU = "cpu.engine"
+
+_objections: dict[tuple[str, str], str | None] = {}  # to each engine on each GPU
+_failed: set[tuple[str, str]] = set()
+_trying = threading.RLock()
 
 
 def will_fuse(like: Array) -> bool:
     """Whether kernels on arrays like this one are expected to run fused."""
     try:
-        return select_engine([like]).NAME != "torch.compile"
+        return (select_engine([like]).NAME, str(like.device)) not in _failed
     except Unfused:
         return False
 
@@ -25,20 +33,49 @@ def select_engine(arrays: list[Array]) -> Engine:
     if policy.switch() is False:
         raise Unfused("fusion is switched off")
     first = arrays[0]
-    if type(first) is np.ndarray:
-        name = "cpu.engine"
+    if isinstance(first, np.ndarray | np.generic):
+        name = _CPU
     elif is_torch_array(first):
         name = _torch_engine(arrays)
     elif is_cupy_array(first):
         name = "gpu.cuda"
-    elif is_numpy_array(first):
-        name = "cpu.engine"
     else:
         raise Unfused(f"{type(first).__module__.split('.')[0]} has no compiler")
     engine = _import_engine(name)
+    if name != _CPU and (objection := _objection(name, engine, first)):
+        raise Unfused(objection)
     if isinstance(engine, str):
         raise Unfused(engine)
     return engine
+
+
+def report_failure(engine: str, like: Array, detail: str) -> None:
+    """Warn once for each engine and device, and have memory planned for the eager path."""
+    if (engine, str(like.device)) not in _failed:
+        _failed.add((engine, str(like.device)))
+        message = (
+            f"Kernels on {like.device} run eagerly, which is far slower and needs about seven "
+            f"times the memory. The cause: {detail}"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _objection(name: str, engine: Engine | str, like: Array) -> str | None:
+    """Drivers and compilers vary, so each GPU is tried once before it is trusted."""
+    key = (name, f"{type(like).__module__} {like.device}")
+    with _trying:
+        if key not in _objections:
+            from csi_gpu.compiler.trial import objection_to_fusing
+
+            _objections[key] = None  # the trial itself has to get through
+            try:
+                _objections[key] = engine if isinstance(engine, str) else objection_to_fusing(like)
+            except BaseException:
+                del _objections[key]
+                raise
+            if objection := _objections[key]:
+                report_failure(name if isinstance(engine, str) else engine.NAME, like, objection)
+        return _objections[key]
 
 
 def _torch_engine(arrays: list[Array]) -> str:
@@ -54,7 +91,9 @@ def _torch_engine(arrays: list[Array]) -> str:
         raise Unfused("the tensors are on different devices")
     if device.type == "cuda" and torch.version.cuda and _has_cuda_bindings():
         return "gpu.cuda"
-    return "cpu.engine" if device.type == "cpu" else "gpu.inductor"
+    if borrows_host(arrays[0]):
+        raise Unfused("Apple GPUs have no compiler")
+    return _CPU if device.type == "cpu" else "gpu.triton"
 
 
 def _has_memory(tensor: Array) -> bool:
@@ -67,7 +106,7 @@ def _has_memory(tensor: Array) -> bool:
 
 @functools.cache
 def _has_cuda_bindings() -> bool:
-    return all(importlib.util.find_spec(name) for name in ("cuda", "cuda.bindings"))
+    return has_module("cuda.bindings")
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 from csi_gpu.backends.devices import as_complex, is_out_of_memory
 from csi_gpu.backends.types import Array, Namespace
 from csi_gpu.compiler import eager, policy
-from csi_gpu.compiler.engines import select_engine
+from csi_gpu.compiler.engines import report_failure, select_engine
 from csi_gpu.compiler.launch import Engine, Launch, Layout, Program, Unfused
 from csi_gpu.compiler.record import Record, record
 from csi_gpu.compiler.symbolic import Packed, Recorder
@@ -140,6 +140,7 @@ class _Kernel:
                 if is_out_of_memory(error):
                     raise
                 variant.failure = f"{engine.NAME} failed: {error}".splitlines()[0]
+                report_failure(engine.NAME, launch.arrays[0], f"{engine.NAME} failed: {error}")
                 raise Unfused(variant.failure) from error
         if outputs is None:
             variant.is_uncached = True

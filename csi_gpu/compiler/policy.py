@@ -78,6 +78,16 @@ def job(voxels: int) -> Iterator[LaunchLog]:
             _eager_seconds[0] += time.perf_counter() - start
 
 
+@contextlib.contextmanager
+def apart() -> Iterator[None]:
+    """Keep the launches inside the block out of the jobs in progress."""
+    token = _jobs.set(())
+    try:
+        yield
+    finally:
+        _jobs.reset(token)
+
+
 def may_compile(voxels: int) -> bool:
     if jobs := _jobs.get():
         return jobs[-1].may_compile

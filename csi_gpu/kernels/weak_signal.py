@@ -18,7 +18,7 @@ _WEAK, _STRONG = 10.0, 16.0
 _FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
 _R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
-_NOISIEST = 2.0  # times the typical variance; more would smooth the rims of the lungs into steps
+_NOISIEST = 1.5  # times the typical variance; more sharpens the field's wraps beside the lungs
 _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
 
@@ -56,9 +56,8 @@ def guide(
     couplings: Sequence[float],
 ) -> Guide:
     """Each voxel's estimate combined with its neighbours' mean, both weighted by precision."""
-    # A quiet part still gets the ghosts of the rest, and the map runs high where signal dephases.
-    noise2 = clamp(xp, noise.variance, noise.typical, _NOISIEST * noise.typical)
-    threshold = noise.threshold(xp)
+    # A part that is dim and quiet, far from the coils, still gets the ghosts of the rest.
+    noise2, threshold = xp.maximum(noise.variance, noise.typical), noise.threshold(xp)
     precision = xp.where(energy > 0, 1 / own.compliance, 0.0)
     doubled = [coupling for coupling in couplings for _ in (-1, 1)]
 
@@ -76,7 +75,7 @@ def guide(
         weighted = total(w * x for w, x in zip(weights, values, strict=True))
         return (weighted + noise2 * default) / (total(weights) + noise2 + TINY)
 
-    def trust(spread: float) -> Plane:
+    def trust(spread: float, noise2: Plane) -> Plane:
         """The precision of the neighbours' mean as a prediction, in units of 1/σ²."""
         as_prediction = together / (1 + together * spread**2 / (noise2 + TINY))
         return weakness(xp, energy, noise2, _WEAK, _STRONG) * as_prediction
@@ -84,13 +83,15 @@ def guide(
     fields = differences.neighbours(xp, own.fieldmap, axes)
     offset = mean([ruler.difference(xp, field, own.fieldmap) for field in fields], weights, 0)
     pull, r2star = (
-        trust(_FIELD_SPREAD),
+        trust(_FIELD_SPREAD, xp.minimum(noise2, _NOISIEST * noise.typical)),
         mean(differences.neighbours(xp, own.r2star, axes), votes, TISSUE_R2STAR),
     )
     # A fit that came out high in R2* has less curvature and would be pulled further than a low
     # one, which would bias the mean. So the pull is relative to the neighbours' curvature.
     relative = precision * total(weights) / (energy * together + TINY)
-    prior = Prior(own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI) * relative)
+    prior = Prior(
+        own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI, noise2) * relative
+    )
     return Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
 
 

@@ -13,7 +13,7 @@ from csi_gpu.kernels.search import Candidate
 from csi_gpu.pipeline.neighbourhood import Couplings, finest_axes
 from csi_gpu.pipeline.search_plan import SearchPlan
 
-_SMOOTHNESS = 3.0  # weight of a field jump against the residual; 2 to 8 score alike
+_SMOOTHNESS = 4.0  # weight of a field jump against the residual; 2 to 8 score alike
 
 
 def choose_field(

@@ -3,15 +3,32 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from array_api_compat import array_namespace
 
+from csi_gpu.backends.devices import borrows_host
+from csi_gpu.backends.selection import beside, place
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.policy import LaunchLog
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.separation.result import Result, SeparationWarning
+
+
+def for_working(echoes: Array) -> Array:
+    """The echoes where a whole job runs on them."""
+    return place(echoes, None, "cpu") if borrows_host(echoes) else echoes
+
+
+def brought_back(result: Result, echoes: Array) -> Result:
+    """Undo `for_working` on every map."""
+    if not borrows_host(echoes):
+        return result
+    fields = vars(result).items()
+    maps = {name: beside(x, echoes, x.dtype) for name, x in fields if type(x) is type(result.mask)}
+    return replace(result, engine=f"{result.engine} on the CPU, for {echoes.device}", **maps)
 
 
 def assemble(

@@ -102,7 +102,8 @@ def fit_concentrations(
     """Concentrations at t = 0: by least squares, or for "oblique" the paper's Φ⁺W(−ξ)s."""
     kernel = functools.partial(operators.concentrations, kind=_kind(kind))
     planes = _on_echoes(kernel, echoes, model, fieldmap, r2star)
-    return array_namespace(planes[0]).stack(list(planes))
+    with devices.on_device(planes[0]):
+        return array_namespace(planes[0]).stack(list(planes))
 
 
 def project_gradient_bound(

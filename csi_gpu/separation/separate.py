@@ -25,7 +25,7 @@ from csi_gpu.pipeline.run import PASSES, SeparatedVolume, run
 from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
 from csi_gpu.pipeline.slabs import plan_slabs
 from csi_gpu.separation import arguments
-from csi_gpu.separation.assembly import assemble
+from csi_gpu.separation.assembly import assemble, brought_back, for_working
 from csi_gpu.separation.corrected import stored_errors
 from csi_gpu.separation.result import Result
 from csi_gpu.solvers.echoes import checked_echoes
@@ -106,14 +106,16 @@ def separate(
         budget=arguments.optional_number(memory_budget, "memory_budget", "bytes"),
     )
     with devices.memory_advice(_OUT_OF_MEMORY):
-        echoes = place(echoes, backend, device)
+        placed = place(echoes, backend, device)
+        echoes = for_working(placed)
         with devices.on_device(echoes), policy.job(math.prod(shape)) as log:
             one_image = [
                 0 if axis in (0, coil_axis) else slice(None) for axis in range(echoes.ndim)
             ]
             like = echoes[(*one_image, ...)]
             given = arguments.checked_maps(like, mask, gradient_bound, initial_fieldmap, noise_std)
-            return _result(_volumes(echoes, given, settings, progress), given, settings, log)
+            result = _result(_volumes(echoes, given, settings, progress), given, settings, log)
+        return brought_back(result, placed)
 
 
 def _volumes(

@@ -18,7 +18,7 @@ from csi_gpu.kernels.basis import TWO_PI
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
-from csi_gpu.separation.assembly import assemble
+from csi_gpu.separation.assembly import assemble, brought_back, for_working
 from csi_gpu.separation.estimates import estimated_noise
 from csi_gpu.separation.estimates import noise_radius as radius_for
 from csi_gpu.separation.result import Result
@@ -96,10 +96,12 @@ def solve(
         callback=callback,
     )
     with devices.memory_advice("Solve fewer slices at a time, or pass complex64 data."):
-        echoes = place(echoes, backend, device)
+        placed = place(echoes, backend, device)
+        echoes = for_working(placed)
         work = _TYPICAL_STEPS * math.prod(echoes.shape[1:])
         with devices.on_device(echoes), policy.job(work) as log:
-            return _solve(_ScaledInput.of(echoes, model, mask), initial, options, log)
+            result = _solve(_ScaledInput.of(echoes, model, mask), initial, options, log)
+        return brought_back(result, placed)
 
 
 @dataclass(frozen=True)

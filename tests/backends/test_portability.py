@@ -19,6 +19,7 @@ from csi_gpu.pipeline.choice import choose_field
 from csi_gpu.pipeline.noise import Noise
 from csi_gpu.pipeline.refine import descend
 from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.separation import assembly
 from tests.support import MODEL, close, separate, share_right, small_body
 
 
@@ -122,7 +123,30 @@ def test_a_device_alone_picks_a_library_that_can_serve_it(monkeypatch):
         selection, "obstacle", lambda backend, device: "absent" if backend == "cupy" else None
     )
     assert resolve(None, "cuda:1") == Target("torch", "cuda:1")
+    monkeypatch.setattr(selection, "has_module", lambda name: name == "triton")
     assert resolve(None, "auto") == Target("torch", "cuda")
+    monkeypatch.setattr(selection, "has_module", lambda name: False)
+    assert resolve(None, "auto") == Target("numpy", "cpu")  # not a GPU that cannot fuse
+
+
+def test_a_gpu_that_is_counted_but_cannot_compute_is_not_usable(torch, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("the driver is too old")
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 8)
+    monkeypatch.setattr(selection, "_move", fail)
+    assert "cannot compute on cuda:7 (the driver is too old)" in obstacle("torch", "cuda:7")
+
+
+def test_whole_jobs_for_an_apple_gpu_run_on_the_cpu_and_say_so(torch, monkeypatch):
+    truth, echoes = small_body()
+    moved = []
+    monkeypatch.setattr(assembly, "borrows_host", lambda x: True)
+    monkeypatch.setattr(assembly, "beside", lambda x, like, dtype: moved.append(x) or x)
+    result = separate(torch.tensor(echoes))
+    assert result.engine == "llvm on the CPU, for cpu"
+    assert {id(x) for x in moved} == {id(x) for x in vars(result).values() if torch.is_tensor(x)}
+    assert share_right(result, truth) == 1
 
 
 def test_native_device_objects(torch):

@@ -3,10 +3,10 @@
 import contextlib
 import ctypes
 import functools
-import os
 import shutil
 import subprocess
 import sys
+import types
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,16 +15,21 @@ import pytest
 import csi_gpu
 from benchmarks import scenarios
 from csi_gpu.compiler import engines, policy
-from csi_gpu.compiler.gpu import cuda
-from tests.support import MODEL, close, separate, small_body, voxels
+from csi_gpu.compiler.gpu import cuda, nvrtc
+from tests.support import MODEL, close, require, separate, small_body, voxels
 
 pytestmark = pytest.mark.slow
 
 HARNESS = """
 #include <math.h>
 #include <utility>
+#include <ucontext.h>
 #define __global__
+#define __device__
+#define __shared__ static
+static ucontext_t scheduler, fibres[32];
 static struct {{ unsigned x; }} blockIdx, blockDim, threadIdx;
+static void __syncthreads() {{ swapcontext(&fibres[threadIdx.x], &scheduler); }}
 {source}
 template <class... A, size_t... I>
 void call(void (*f)(A...), void** p, std::index_sequence<I...>) {{
@@ -32,17 +37,29 @@ void call(void (*f)(A...), void** p, std::index_sequence<I...>) {{
 }}
 template <class... A>
 void call(void (*f)(A...), void** p) {{ call(f, p, std::index_sequence_for<A...>()); }}
+static void** arguments;
+static unsigned running;
+static void fibre() {{ call(fused, arguments); --running; }}
+static void run_block_with_barriers() {{
+    static char stacks[32][1 << 18];
+    for (unsigned i = 0; i < blockDim.x; ++i) {{
+        getcontext(&fibres[i]);
+        fibres[i].uc_stack = {{stacks[i], 0, sizeof stacks[i]}};
+        fibres[i].uc_link = &scheduler;
+        makecontext(&fibres[i], fibre, 0);
+    }}
+    for (running = blockDim.x; running;)
+        for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x)
+            swapcontext(&scheduler, &fibres[threadIdx.x]);
+}}
 extern "C" void launch(unsigned blocks, unsigned threads, void** parameters) {{
     blockDim.x = threads;
+    arguments = parameters;
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
-        for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) call(fused, parameters);
+        if ({has_barriers}) run_block_with_barriers();
+        else for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) call(fused, parameters);
 }}
 """
-
-
-def require(present, reason):
-    if not present:
-        (pytest.fail if os.environ.get("CSI_GPU_REQUIRE_TOOLS") else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +71,12 @@ def on_host(tmp_path_factory):
     def build(source):
         library = tmp_path_factory.mktemp("kernel") / "kernel.so"
         command = ["g++", "-std=c++17", "-O0", "-shared", "-fPIC", "-x", "c++", "-", "-o", library]
-        subprocess.run(command, input=HARNESS.format(source=source), text=True, check=True)
+        subprocess.run(
+            command,
+            input=HARNESS.format(source=source, has_barriers=int("__syncthreads" in source)),
+            text=True,
+            check=True,
+        )
         launch = ctypes.CDLL(library).launch
         launch.argtypes = [ctypes.c_uint, ctypes.c_uint, ctypes.c_void_p]
         return launch
@@ -66,12 +88,13 @@ def on_host(tmp_path_factory):
 def cuda_tensors(torch, on_host, monkeypatch):
     """Send CPU tensors down the CUDA engine, with real NVRTC and a stand-in for the driver."""
     try:
-        from cuda.bindings import driver, nvrtc
+        from cuda.bindings import driver
+        from cuda.bindings import nvrtc as compiler
 
-        nvrtc.nvrtcVersion()
+        compiler.nvrtcVersion()
     except Exception as error:
         require(False, f"NVRTC is not installed ({error})")
-    compile_to_binary, sources, streams = cuda.compile_to_binary, {}, []
+    compile_to_binary, sources, streams = nvrtc.with_bindings, {}, []
 
     def compile_and_remember(text, architecture):
         binary = compile_to_binary(text, architecture)
@@ -84,7 +107,7 @@ def cuda_tensors(torch, on_host, monkeypatch):
         function(blocks, threads, rest[4])
         return (0,)
 
-    monkeypatch.setattr(cuda, "compile_to_binary", compile_and_remember)
+    monkeypatch.setattr(nvrtc, "with_bindings", compile_and_remember)
     monkeypatch.setattr(engines, "_torch_engine", lambda arrays: "gpu.cuda")
     stand_ins = {
         "cuCtxGetCurrent": lambda: (0, 1),
@@ -156,23 +179,73 @@ def test_the_papers_methods_through_the_cuda_source_in_double(torch, cuda_tensor
         close(fused, eager, rtol=1e-7)
 
 
-def test_the_cupy_launcher_passes_arguments_in_order(on_host, monkeypatch):
-    def raw_kernel(text, name):
-        def launch(grid, block, arguments):
-            cells = [np.array(x if isinstance(x, np.generic) else x.ctypes.data) for x in arguments]
-            on_host(text)(
-                *grid, *block, (ctypes.c_void_p * len(cells))(*(c.ctypes.data for c in cells))
-            )
-
-        return launch
-
-    stream = SimpleNamespace(get_current_stream=lambda: SimpleNamespace(ptr=0))
-    arrays = {name: getattr(np, name) for name in ("ascontiguousarray", "empty", "asarray")}
-    stand_in = SimpleNamespace(
-        RawKernel=raw_kernel, cuda=stream, ndarray=type("ndarray", (), {}), **arrays
+@pytest.fixture
+def untried(monkeypatch):
+    """A device that this process has not met, and no kernel compiled for it."""
+    monkeypatch.setattr(engines, "_objections", {})
+    monkeypatch.setattr(engines, "_failed", set())
+    engine = types.ModuleType("another")
+    vars(engine).update(vars(cuda))
+    real = engines._import_engine
+    monkeypatch.setattr(
+        engines, "_import_engine", lambda name: engine if "gpu" in name else real(name)
     )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("sqrtf(", "no_such(", 'identifier "no_such" is undefined'),
+        ("cosf(", "sinf(", "wrong values"),
+    ],
+)
+def test_a_bad_compiler_is_refused_once_and_aloud(
+    torch, cuda_tensors, untried, monkeypatch, old, new, cause
+):
+    source = cuda.source
+    monkeypatch.setattr(cuda, "source", lambda *arguments: source(*arguments).replace(old, new))
+    truth, echoes = small_body()
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        results = [separate(torch.tensor(echoes)) for _ in range(2)]
+    assert len(caught) == 1
+    assert not engines.will_fuse(torch.tensor(echoes))
+    assert all(result.engine.startswith("eager (") for result in results)
+    close(results[0].pdff[truth.mask], truth.pdff[truth.mask], 0.1)
+
+
+def test_twenty_shapes_and_strides_compile_nothing_after_the_first(torch, cuda_tensors):
+    echoes = torch.tensor(small_body((3, 18, 21))[1])
+    separate(echoes)
+    with policy.job(1) as job:
+        for cut in range(20):
+            part = echoes[:, :, cut % 4 :, cut // 4 :]
+            separate(part.transpose(-1, -2) if cut % 2 else part)
+    assert (job.engine, job.compile_seconds) == ("cuda", 0)
+
+
+def test_the_cupy_launcher_passes_arguments_in_order(on_host, monkeypatch):
+    class Module:
+        def load(self, binary):
+            self.run = on_host(binary.decode())
+
+        def get_function(self, name):
+            return self.launch
+
+        def launch(self, grid, block, arguments):
+            by_value = [isinstance(x, np.generic) or x.dtype.names for x in arguments]
+            cells = [
+                np.array(x if own else x.ctypes.data)
+                for x, own in zip(arguments, by_value, strict=True)
+            ]
+            self.run(*grid, *block, (ctypes.c_void_p * len(cells))(*(c.ctypes.data for c in cells)))
+
+    driver = SimpleNamespace(get_current_stream=lambda: SimpleNamespace(ptr=0), Module=Module)
+    arrays = {name: getattr(np, name) for name in ("ascontiguousarray", "empty", "asarray")}
+    stand_in = SimpleNamespace(cuda=driver, ndarray=type("ndarray", (), {}), **arrays)
     monkeypatch.setitem(sys.modules, "cupy", stand_in)
     monkeypatch.setattr(cuda._CuPy, "current", lambda self: contextlib.nullcontext())
+    monkeypatch.setattr(cuda._CuPy, "architecture", lambda self: "sm_80")
+    monkeypatch.setattr(nvrtc, "with_cupy", lambda text, architecture: text.encode())
     monkeypatch.setattr(engines, "_import_engine", lambda name: cuda)
     truth, echoes = small_body((3, 18, 21))
     fused, eager = both_ways(lambda: separate(echoes))

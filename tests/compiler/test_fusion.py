@@ -9,7 +9,7 @@ import pytest
 
 import csi_gpu
 from csi_gpu.backends.devices import to_host
-from csi_gpu.compiler import engines, policy
+from csi_gpu.compiler import policy
 from csi_gpu.compiler.cpu import threads
 from csi_gpu.compiler.fusion import Direction, fold, kernel, pack, shift, sweep
 from csi_gpu.compiler.trees import Constants, Table
@@ -102,22 +102,6 @@ def test_new_echo_times_need_no_new_compile():
         csi_gpu.residual(echoes, csi_gpu.SignalModel(MODEL.echo_times * 1.7, 1.5), fieldmap, r2star)
     assert job.fused
     assert job.compile_seconds == 0
-
-
-@pytest.mark.slow
-def test_torch_compile_runs_the_same_record(torch, monkeypatch):
-    @kernel
-    def stencil(xp, z, x, scale, constants):
-        return pack(xp, (shift(xp, xp.exp(x), -1, 1) * scale, xp.maximum(xp.real(z), constants[0])))
-
-    monkeypatch.setattr(engines, "_torch_engine", lambda arrays: "gpu.inductor")
-    x = torch.linspace(0, 1, 12).reshape(3, 4)
-    arguments = (torch.complex(x, x), x, 2.0, Constants((0.5,)))
-    with policy.job(1) as job:
-        compiled = stencil(*arguments)
-    assert job.engine == "torch.compile"
-    with csi_gpu.fusion(False):
-        close(compiled, stencil(*arguments), 1e-6)
 
 
 MISTAKES = """

@@ -22,7 +22,7 @@ def test_every_backend_agrees_and_keeps_library_device_and_precision(on, shape, 
         reference = separate(echoes)
     close(to_host(result.pdff)[truth.mask], reference.pdff[truth.mask], 1e-3)
     assert share_right(result, truth) == 1
-    assert result.fused == (on.name not in ("strict", "mps"))
+    assert result.fused == (on.name != "strict")
     for name in MAPS:
         values = getattr(result, name)
         assert (type(values), device(values), tuple(values.shape[-len(shape) :])) == (

@@ -1,11 +1,11 @@
 """Translate a record into CUDA C++: one thread for each voxel, or for each line of a sweep.
 
-The parameters are four sizes, the inputs, the outputs, the scalars, then the address and length
-of each set of constants.
+The parameters are four sizes, the inputs, the outputs, the scalars, then each set of constants:
+by value where they fit, else as an address and a length.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from csi_gpu.compiler.record import LOGICAL, Record
 from csi_gpu.compiler.symbolic import NO_OFFSET, Symbol
@@ -20,23 +20,51 @@ _FUNCTIONS = {
     "exp": "exp",
 }
 _FORMS = {"where": "{} ? {} : {}", "negate": "-{}", "not": "!{}", "nonzero": "{} != 0"}
+_VALUES = """template <int count> struct Values {
+    real at[count];
+    __device__ real operator[](int i) const { return at[i]; }
+};"""
 _THREAD = "const long long thread = blockIdx.x * (long long)blockDim.x + threadIdx.x;"
+LINES_PER_BLOCK = 32  # a sweep has few threads; small blocks spread them over the whole GPU
+_PARAMETER_BYTES, _SHARED_BYTES = 4096, 48 * 1024  # what every GPU allows
 
 
-def source(record: Record, bits: int) -> str:
+def by_value(record: Record, bits: int) -> dict[int, int]:
+    """The sets of constants that are passed as parameters, and how many numbers each has in use.
+
+    Instructions read parameters directly. Loaded from memory, they would take up all registers.
+    """
+    counts: dict[int, int] = {}
+    for block, place in (s.detail for s in record.symbols if s.operation == "constant"):
+        counts[block] = max(counts.get(block, 0), place + 1)
+    others = 4 + len(record.inputs) + len(record.outputs) + record.scalars + 2 * record.blocks
+    return counts if 8 * others + sum(counts.values()) * bits // 8 <= _PARAMETER_BYTES else {}
+
+
+def source(record: Record, bits: int, along_x: bool = False) -> str:
     """The complete text of the kernel, which needs no header."""
+    counts = by_value(record, bits)
     element = {"real": "real", "complex": "real", "bool": "unsigned char"}
     parameters = [
         *(f"long long n{i}" for i in range(4)),
         *(f"const {element[k]}* __restrict__ in{i}" for i, k in enumerate(record.inputs)),
         *(f"{element[k]}* __restrict__ out{i}" for i, k in enumerate(record.outputs)),
         *(f"real scalar{i}" for i in range(record.scalars)),
-        *(f"const real* __restrict__ block{i}, long long size{i}" for i in range(record.blocks)),
+        *(
+            f"const Values<{counts[i]}> block{i}"
+            if i in counts
+            else f"const real* __restrict__ block{i}, long long size{i}"
+            for i in range(record.blocks)
+        ),
     ]
-    voxel = [*_statements(record, None, bits), *_stores(record)]
-    body = _sweep(record, voxel) if record.carries else _voxelwise(record, voxel)
+    if along_x:
+        body = _sweep_in_tiles(record, bits)
+    else:
+        voxel = [*_statements(record, None, bits), *_stores(record)]
+        body = _sweep(record, voxel) if record.carries else _voxelwise(record, voxel)
     lines = [
         f"typedef {'float' if bits == 32 else 'double'} real;",
+        _VALUES,
         f'extern "C" __global__ void {ENTRY_POINT}({", ".join(parameters)}) {{',
         *(_THREAD, *body, "}"),
     ]
@@ -61,6 +89,62 @@ def _sweep(record: Record, voxel: list[str]) -> list[str]:
     ]
 
 
+def _sweep_in_tiles(record: Record, bits: int) -> list[str]:
+    """Lines that lie one after another go through shared memory, a few columns at a time.
+
+    Neighbouring threads then read and write neighbouring addresses, as in every other kernel.
+    """
+    slots = sorted({s.detail[0] for s in record.symbols if s.operation == "load"})
+    outputs, lines = range(len(record.outputs)), LINES_PER_BLOCK
+    per_column = (len(slots) + len(outputs)) * lines * bits // 8
+    width = next(w for w in (32, 16, 8, 4, 2, 1) if (w + 1) * per_column <= _SHARED_BYTES)
+    tiles = [*(f"from{slot}" for slot in slots), *(f"to{slot}" for slot in outputs)]
+
+    def each_cell(copies: Iterable[str]) -> list[str]:
+        return [
+            f"for (int cell = threadIdx.x; cell < {lines * width}; cell += {lines}) {{",
+            f"const int line = cell / {width}, column = cell % {width};",
+            "const long long at = (first + line) * n1 + left + column;",
+            "if (first + line < n0 && column < columns) {",
+            *copies,
+            "}}",
+            "__syncthreads();",
+        ]
+
+    def in_tile(symbol: Symbol) -> str:
+        if symbol.operation == "load":
+            return f"from{symbol.detail[0]}[threadIdx.x][column]"
+        return _expression(record, symbol, bits)
+
+    return [
+        # The spare column keeps the lines in different banks.
+        f"__shared__ real {', '.join(f'{name}[{lines}][{width + 1}]' for name in tiles)};",
+        f"const long long first = thread - threadIdx.x, tiles = (n1 + {width - 1}) / {width};",
+        *(f"real previous{i} = 0;" for i in range(len(record.carries))),
+        "for (long long tile = 0; tile < tiles; ++tile) {",
+        f"const long long left = (n3 ? tiles - 1 - tile : tile) * {width};",
+        f"const int columns = n1 - left < {width} ? n1 - left : {width};",
+        *each_cell(f"from{slot}[line][column] = in{slot}[at];" for slot in slots),
+        "for (int step = 0; step < columns && thread < n0; ++step) {",
+        "const int column = n3 ? columns - 1 - step : step;",
+        *(_definition(symbol, in_tile(symbol)) for symbol in record.scope(None)),
+        *(
+            f"to{i}[threadIdx.x][column] = v{store[0].index};"
+            for i, store in enumerate(record.stores)
+        ),
+        *(f"previous{i} = v{symbol.index};" for i, symbol in enumerate(record.carries)),
+        "}",
+        "__syncthreads();",
+        *each_cell(f"out{slot}[at] = to{slot}[line][column];" for slot in outputs),
+        "}",
+    ]
+
+
+def _definition(symbol: Symbol, expression: str) -> str:
+    kind = "bool" if symbol.operation in LOGICAL else "real"
+    return f"const {kind} v{symbol.index} = {expression};"
+
+
 def _stores(record: Record) -> Iterator[str]:
     for slot, store in enumerate(record.stores):
         for part, symbol in enumerate(store):
@@ -72,8 +156,7 @@ def _statements(record: Record, loop: int | None, bits: int) -> Iterator[str]:
         if symbol.operation == "loop":
             yield from _loop(record, symbol, bits)
         else:
-            kind = "bool" if symbol.operation in LOGICAL else "real"
-            yield f"const {kind} v{symbol.index} = {_expression(record, symbol, bits)};"
+            yield _definition(symbol, _expression(record, symbol, bits))
 
 
 def _loop(record: Record, whole: Symbol, bits: int) -> Iterator[str]:
