@@ -17,7 +17,10 @@ _STAGES = {
     "unwrapping": "unwrapping",
     "steps": "Gauss-Newton steps",
     "projection": "projection",
-    "maps": "final maps",
+    "noise": "noise map and checks",
+    "differences": "noise map and checks",
+    "model_check": "noise map and checks",
+    "echo_errors": "noise map and checks",
 }
 
 

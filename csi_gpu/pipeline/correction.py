@@ -152,7 +152,7 @@ class _Estimator:
 
     @staticmethod
     def of(reader: EchoReader, settings: Settings) -> "_Estimator":
-        index = reader.sample(_IN_A_VOLUME if len(axes_of(reader.echoes[0])) == 3 else _IN_A_SLICE)
+        index = reader.sample(_sample_size(reader, settings.budget))
         times = np.sort(settings.fitting.model.echo_times)
         polarities = settings.polarities or bipolar.likely_polarities(times)
         possible = phase_causes(times, polarities) if settings.echo_correction else []
@@ -230,6 +230,15 @@ class _Estimator:
         found = find_candidates(sample, self.fitting)
         choice, _ = choose_field(found, sample.energy, self.fitting.search, couplings, rounds=2)
         return self.fitting.polish(sample, choice.field, choice.r2star, 2)
+
+
+def _sample_size(reader: EchoReader, budget: float | None) -> int:
+    like, echoes = reader.echoes[0], len(reader.echoes)
+    size = _IN_A_VOLUME if len(axes_of(like)) == 3 else _IN_A_SLICE
+    # The evidence and its stacked copy, the samples of both signs, and the choice of basins.
+    planes = 2 * echoes**2 + 20 * echoes + 60
+    needed = planes * array_namespace(like).finfo(like.dtype).bits // 8 / max(reader.density, 1e-6)
+    return size if budget is None else max(min(size, int(budget / needed)), 1)
 
 
 def _no_error(echoes: int) -> np.ndarray:

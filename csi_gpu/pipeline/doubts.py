@@ -16,6 +16,7 @@ from csi_gpu.pipeline.settings import Fitting
 
 DOUBTFUL = 0.5  # a swap confidence
 _LARGE, _FEWEST_VOXELS = 0.03, 50  # of the tissue; sound scans stay below half of it
+_ALL_IN_DOUBT, _ONLY_NOISE = 0.9, 0.03  # noise alone makes one voxel in a hundred visible
 _JUMP, _FEW_JUMPS = 1 / 3, 0.2  # of the fat shift, and of a region's border
 _AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning
 
@@ -56,6 +57,10 @@ def about_swaps(confidence: Array, fieldmap: Array, sample: Sample, fitting: Fit
     doubtful = sample.visible & (confidence[sample.where] < DOUBTFUL)
     count, visible = read(xp.count_nonzero(doubtful), xp.count_nonzero(sample.visible))
     least = max(_LARGE * visible, _FEWEST_VOXELS * math.prod(doubtful.shape) / math.prod(shape))
+    if count > _ALL_IN_DOUBT * visible and visible < _ONLY_NOISE * math.prod(doubtful.shape):
+        return [
+            "Hardly any voxel stands out from the noise, so the maps mean little. Check the data."
+        ]
     if count < least:
         return []
     from scipy import ndimage

@@ -31,7 +31,7 @@ _WITH_A_FAULT = 0.4  # the most confidence that is left when a fault spoils the 
 
 
 class Check(NamedTuple):
-    fits: bool | None  # None without a spare echo
+    fits: bool | None  # None without a spare echo, or without tissue
     confidence: Array
     notes: list[str]
 
@@ -70,7 +70,7 @@ def check_model(
         return Check(False, _WITH_A_FAULT * confidence, [] if is_said else [note])
     if bad > _MISFITTING:
         return Check(False, confidence, [_unexplained(bad, settings)])
-    return Check(True, confidence, [])
+    return Check(True if visible else None, confidence, [])
 
 
 def _displacement(reader: EchoReader, fits: VoxelFits, fitting: Fitting) -> list[str]:

@@ -50,31 +50,23 @@ def run(
     readers = [survey(item, own.mask) for item, own in items]
     settings = settle_echo_times(readers, settings)
     sign, corrections = decide_sign(readers, settings)
-    fitting = settings.fitting
     for reader, correction, (_, own) in zip(readers, corrections, items, strict=True):
         reader = replace(reader.conjugated(sign.conjugated), errors=correction.errors)
+        fitting, parts = settings.fitting, SlabReader(reader, slabs, advance)
         around = measure_neighbourhood(reader, settings.voxel_size)
-        parts = SlabReader(reader, slabs, advance)
         fits = locate(parts, own.initial, around, fitting)
         noise = measure_noise(parts, fits, own.noise, settings)
         sample = take_sample(reader, noise)
         check = check_model(reader, fits, noise, sample, sign, settings)
         fast = has_fast_decay(fits, noise, sample, fitting)
-        fieldmap, r2star, notes = fits.own.fieldmap, fits.own.r2star, list(check.notes)
+        field, r2star, notes = fits.own.fieldmap, fits.own.r2star, list(check.notes)
         if own.initial is None:
-            fieldmap = unwrap(fits, fitting.search.ruler.period, noise)
-            notes += doubts.about_field(fieldmap, sample, fitting)
+            field = unwrap(fits, fitting.search.ruler.period, noise)
+            notes += doubts.about_field(field, sample, fitting)
         del fits
-        maps, end = refine(
-            parts, fieldmap, r2star, own.bound, noise, around.couplings, fitting, fast
-        )
-        notes += (
-            []
-            if check.fits is False
-            else doubts.about_swaps(check.confidence, fieldmap, sample, fitting)
-        )
-        maps, sigma = (
-            maps._replace(swap_confidence=check.confidence),
-            noise.typical**0.5 / reader.scale,
-        )
+        maps, end = refine(parts, field, r2star, own.bound, noise, around.couplings, fitting, fast)
+        if check.fits is not False:
+            notes += doubts.about_swaps(check.confidence, field, sample, fitting)
+        maps = maps._replace(swap_confidence=check.confidence)
+        sigma = noise.typical**0.5 / reader.scale
         yield SeparatedVolume(maps, fitting, sign, correction, sigma, check.fits, end, notes)

@@ -34,6 +34,14 @@ def test_slabs_leave_no_seam_and_keep_to_the_budget():
     assert profiling.peak_memory(lambda: separate(echoes, memory_budget=budget), echoes) <= budget
 
 
+def test_the_correction_of_the_echoes_keeps_to_the_budget_too():
+    truth, echoes = small_body((8, 56, 56))
+    echoes = scenarios.with_readout_error(echoes)
+    budget = least_budget(echoes)
+    assert share_right(separate(echoes, memory_budget=budget), truth) == 1
+    assert profiling.peak_memory(lambda: separate(echoes, memory_budget=budget), echoes) <= budget
+
+
 def test_slabs_on_every_backend(on, monkeypatch):
     truth, echoes = small_body((20, 10, 12))
     monkeypatch.setattr(slabs, "footprint", lambda *_: slabs.Footprint(10**6, 0, 10**6))

@@ -103,6 +103,12 @@ def test_a_noisy_scan_at_low_field_fits_however_it_is_processed():
         assert csi_gpu.separate(form, times, 0.35).fits_model is True, name
 
 
+def test_noise_alone_warns_and_a_constant_signal_is_no_offset():
+    with pytest.warns(SeparationWarning, match="stands out from the noise"):
+        separate(with_noise(0 * ECHOES, 1.0))
+    assert separate(np.full((6, 9, 9), 1 + 1j, np.complex64)).fits_model is True
+
+
 def test_three_echoes_cannot_be_checked():
     result = csi_gpu.separate(ECHOES[:3], SIX[:3], 3.0)
     assert result.fits_model is result.misfit is None
