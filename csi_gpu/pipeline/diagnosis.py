@@ -27,7 +27,7 @@ _ANY_PAIR_UP_TO = 6  # echoes; among more, only neighbours are exchanged
 # means, and for an offset. Water fits at any field strength, and a phantom of it reaches 0.61.
 _BETTER, _FAR_BETTER, _BETTER_WITHOUT_OFFSET = 0.5, 0.25, 0.65
 _NOTICEABLE = 0.005  # an offset, as a share of bright tissue
-_ROUNDING = 1e-5  # share of the energy that an exact fit may leave
+_ROUNDING = 1e-4  # share of the energy that an exact fit may leave
 _FITTED = 0.2  # the most that the fit may leave of the energy without the offset, or all is noise
 
 
@@ -53,8 +53,9 @@ def offset(reader: EchoReader, fitting: Fitting) -> list[str]:
     before, after, energy = read(
         _cost(reader.read(index), fitting), _cost(undone, fitting), xp.sum(undone.energy)
     )
-    rounding = _ROUNDING * (energy + centre.abs2() * math.prod(raw.energy.shape))
-    if after + rounding > _BETTER_WITHOUT_OFFSET * before or after > _FITTED * energy:
+    is_all_offset = energy <= _ROUNDING * centre.abs2() * math.prod(raw.energy.shape)
+    is_better = after + _ROUNDING * energy < _BETTER_WITHOUT_OFFSET * before
+    if is_all_offset or not is_better or after > _FITTED * energy:
         return []
     value = complex(centre.re, reader.sign * centre.im) / reader.scale
     return [

@@ -18,6 +18,7 @@ from csi_gpu.solvers.echoes import EchoReader
 
 _OVERLAP = 4  # slices on each side that are solved with a slab and then dropped
 _THINNEST = 4
+_CHECKED_VOXELS = 36_000
 _SAMPLE_BYTES = 2_000_000  # what the sampled estimates hold, whatever the size of the image
 
 Part = TypeVar("Part")
@@ -66,31 +67,41 @@ def plan_slabs(echoes: Array, settings: Settings) -> list[Slab]:
     if len(shape) > 3:  # the results of all items, and their copy when they are stacked
         fixed += 2 * voxels * needs.resident
     limit = devices.free_memory(echoes) if budget is None else int(budget)
-    return _fewest_slabs((1, 1, 1, *shape)[-3:], needs, fixed, limit, imposed=budget is not None)
+    volume, count = (1, 1, 1, *shape)[-3:], len(fitting.model.echo_times)
+    # The check of the model holds many maps of a few whole slices, beside the fits of all voxels.
+    checked = min(math.prod(volume), max(_CHECKED_VOXELS, math.prod(volume[1:])))
+    for_check = fixed + real_bytes * (checked * (12 * count + 4) + 8 * math.prod(volume))
+    return _fewest_slabs(volume, needs, fixed, for_check, limit, imposed=budget is not None)
 
 
 def _fewest_slabs(
-    shape: Sequence[int], footprint: Footprint, fixed: int, budget: int | None, imposed: bool
+    shape: Sequence[int],
+    footprint: Footprint,
+    fixed: int,
+    floor: int,
+    budget: int | None,
+    imposed: bool,
 ) -> list[Slab]:
-    """As few slabs as fit beside `fixed` bytes.
+    """As few slabs as fit beside `fixed` bytes. No job needs less than `floor`.
 
     `imposed` tells a caller's budget from the device's free memory.
     """
     slices, per_slice = shape[0], math.prod(shape[1:])
     whole = fixed + footprint.whole * slices * per_slice
-    if budget is None or whole <= budget:
+    if budget is None or max(whole, floor) <= budget:
         return [Slab(slice(0, slices), slice(0, slices))]
     resident = fixed + footprint.resident * slices * per_slice
     thickness = (budget - resident) // (footprint.slab * per_slice) - 2 * _OVERLAP
-    if thickness < _THINNEST:
+    if thickness < _THINNEST or budget < floor:
         least = min(whole, resident + footprint.slab * per_slice * (_THINNEST + 2 * _OVERLAP))
         limit, remedy = (
             ("memory_budget is", "Raise the budget")
             if imposed
             else ("the device has", "Use a larger device")
         )
+        megabytes = math.ceil(max(least, floor) / 1e6)
         raise MemoryBudgetError(
-            f"This job needs at least {math.ceil(least / 1e6)} MB beyond its input, but {limit} "
+            f"This job needs at least {megabytes} MB beyond its input, but {limit} "
             f"{budget / 1e6:.3g} MB. {remedy}, crop the images, or pass complex64 data."
         )
     count = math.ceil(slices / thickness)
