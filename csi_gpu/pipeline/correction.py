@@ -41,7 +41,7 @@ _IN_A_SLICE, _IN_A_VOLUME = 8192, 24_000
 _INCOHERENCE = 0.25  # a phase error can pass for fat, but only for fat out of phase with water
 _COUPLING = 0.6  # the sample's voxels lie far apart
 _MOST_STEPS, _SETTLED = 10, 10.0  # the second in units of chance
-_DELIVERED = 0.25  # of what the first step promised; true errors deliver over half
+_DELIVERED = 0.25  # of what the first step promised; a change of basin alone delivers nothing
 _ONLY_NOISE = 0.1  # the share of the misfit that neighbours have in common; real scans exceed 0.2
 _UNSEEN_SHARING = 1.5  # a quick look's voxels lie too far apart to show all that they share
 # The share of the cost without it that a guess at a bipolar error must get below: to be followed

@@ -15,7 +15,7 @@ from csi_gpu.pipeline.sample import Sample
 from csi_gpu.pipeline.settings import Fitting
 
 DOUBTFUL = 0.5  # a swap confidence
-_LARGE, _FEWEST_VOXELS = 0.03, 50  # of the tissue; sound scans stay below half of it
+_LARGE, _FEWEST_VOXELS = 0.03, 50  # of the tissue; sound scans without a swap reach 0.02
 _ALL_IN_DOUBT, _ONLY_NOISE = 0.9, 0.03  # noise alone makes one voxel in a hundred visible
 _JUMP, _FEW_JUMPS = 1 / 3, 0.2  # of the fat shift, and of a region's border
 _AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning
@@ -35,11 +35,7 @@ def about_field(fieldmap: Array, sample: Sample, fitting: Fitting) -> list[str]:
     """Whether the field runs into the edge of a search that has no period."""
     if fitting.search.ruler.period:
         return []
-    xp, reach, tissue = (
-        array_namespace(fieldmap),
-        fitting.search.reach,
-        sample.visible,
-    )
+    xp, reach, tissue = array_namespace(fieldmap), fitting.search.reach, sample.visible
     outer = tissue & (xp.abs(fieldmap[sample.where]) > 0.95 * reach)
     count, total = read(xp.count_nonzero(outer), xp.count_nonzero(tissue))
     note = (

@@ -15,15 +15,15 @@ from csi_gpu.pipeline.error_equations import Cause, Equations, System
 _EACH, _READOUTS = "each echo", "alternate readouts or two shots"
 _OWN_ERRORS = 16  # later echoes have only the errors that they share by a readout or a shot
 # By chance, each coefficient explains one independent value's worth of the misfit. An error must
-# explain three times that, and a margin of so many values: of noise, which keeps false alarms
-# below one in a thousand, and of the model's own error, of which sound scans reach 5.
+# explain three times that, and a margin of so many values: of noise, which is five deviations, and
+# of the model's own error. With more of that, a real scan's three shots go unnoticed.
 _PER_COEFFICIENT, _NOISE_MARGIN, _MODEL_MARGIN = 3.0, 25.0, 10.0
 # A misfit that neighbours share counts as this many independent values, however fine the image.
 _SHARED_VALUES = 100.0
 # A decay that is not exponential looks like a gain, though hardly like one that alternates.
 _GAIN_CAUTION, _OTHER_GAIN_CAUTION = 20.0, 100.0
 _SECOND_ORDER = 1.0  # noise biases a non-linear fit; down to an SNR of 5, this covers what it fakes
-_SECOND_CAUSE = 100.0  # beside a bipolar error, a real liver's own misfit reaches 60 to 90
+_SECOND_CAUSE = 100.0  # beside a bipolar error, 60 lets a real liver's own misfit through
 _LEFT_AT_LEAST = 0.25  # of the shared misfit; a fit of many coefficients can seem to remove it all
 _GAIN_DEGREE = 2
 _NEGLIGIBLE = 1e-6  # rad²; moves PDFF by a few hundredths of a point
