@@ -16,7 +16,7 @@ from csi_gpu.kernels.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, is_separable, time_order
 from csi_gpu.pipeline.candidates import least_cost
 from csi_gpu.pipeline.settings import Fitting
-from csi_gpu.solvers.echoes import EchoReader
+from csi_gpu.solvers.echoes import EchoReader, Index
 from csi_gpu.solvers.sampling import quantiles
 
 OPPOSITE_SIGN = "They fit far better with the opposite sign. Pass conjugate='auto'."
@@ -67,7 +67,8 @@ def offset(reader: EchoReader, fitting: Fitting) -> list[str]:
 def other_faults(reader: EchoReader, fitting: Fitting, has_a_rival: bool) -> list[str]:
     """The fault whose undoing fits best, under either sign, if it fits far better."""
     index = reader.sample(_SAMPLE_SIZE)
-    faults = list(_likely_faults(replace(reader, errors=None).read(index), fitting))
+    raw = replace(reader, errors=None)
+    faults = [*_likely_faults(raw.read(index), fitting), *_slipped_slices(raw, index, fitting)]
     trials = (
         _cost(_signals(echoes), fault.fitting)
         for fault in faults
@@ -105,6 +106,21 @@ def _likely_faults(raw: Signals, fitting: Fitting) -> Iterator[_Fault]:
         [s * unit(xp, s) for s in raw.echoes],
         fitting,
     )
+
+
+def _slipped_slices(raw: EchoReader, index: Index, fitting: Fitting) -> Iterator[_Fault]:
+    """One echo a slice out of step, as when its images were sorted or counted wrongly."""
+    if raw.shape[0] < 2:
+        return
+    xp, columns = array_namespace(raw.echoes[0]), (slice(None), index[1], index[2])
+    echoes, mask = [z[columns] for z in raw.echoes], None if raw.mask is None else raw.mask[columns]
+    for (k, number), step in itertools.product(enumerate(time_order(fitting.model)), (-1, 1)):
+        moved = [xp.roll(z, step, axis=0) if j == k else z for j, z in enumerate(echoes)]
+        yield _Fault(
+            f"They fit far better with echo {number + 1} moved by a slice. Check its slices.",
+            replace(raw, echoes=moved, mask=mask).read(index[:1]).echoes,
+            fitting,
+        )
 
 
 def _orders(count: int) -> Iterator[list[int]]:

@@ -22,7 +22,7 @@ from csi_gpu.solvers.sampling import plane_axes
 
 # Shares of the tissue. The check fails if this much is beyond noise and ordinary scans, where sound
 # ones reach 0.14. Likely faults are tried from less: of that, of doubt, or of a mild misfit when
-# the sign is not confirmed.
+# the sign is not confirmed or a correction may hide a fault.
 _MISFITTING, _WORTH_A_TRY, _MUCH_DOUBT, _MILDLY_MISFITTING = 0.25, 0.15, 0.2, 0.2
 # Voxels by which an echo may seem displaced, or the share of the misfit that this may explain.
 # Sound scans reach 0.35 and 0.02; an echo moved by one voxel gives 1 and 0.06.
@@ -60,7 +60,7 @@ def check_model(
     bad, mild, doubtful = (count / max(visible, 1) for count in counts)
     displaced = _displacement(reader, fits, fitting)
     is_suspect = bad > _WORTH_A_TRY or doubtful > _MUCH_DOUBT or bool(displaced)
-    is_suspect |= mild > _MILDLY_MISFITTING and not sign.confirmed
+    is_suspect |= mild > _MILDLY_MISFITTING and (not sign.confirmed or reader.errors is not None)
     faults = diagnosis.offset(reader, fitting)
     if is_suspect and not faults:
         faults = diagnosis.other_faults(reader, fitting, has_a_rival=bool(displaced)) or displaced

@@ -82,6 +82,15 @@ def test_sound_scans_fit_however_they_are_processed(data, file):
         assert result.fits_model is (True if len(echoes) > 3 else None), name
 
 
+@pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
+def test_a_correction_does_not_hide_an_echo_that_is_a_slice_out_of_step(data):
+    case = datasets.challenge_case(data / CHALLENGE["12"])
+    echoes = case.echoes.copy()
+    echoes[0] = np.roll(echoes[0], 1, axis=0)
+    with pytest.warns(SeparationWarning, match="echo 1 moved by a slice"):
+        assert run(replace(case, echoes=echoes)).fits_model is False
+
+
 def test_the_brain_has_no_fat(data):
     scan = csi_gpu.load(data / datasets.BRAIN)
     pdff = csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength).pdff
