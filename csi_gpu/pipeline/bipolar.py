@@ -15,7 +15,7 @@ from csi_gpu.backends.types import Array
 from csi_gpu.compiler.eager import along
 from csi_gpu.kernels.arithmetic import Complex, total
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.pipeline.candidates import least_cost
+from csi_gpu.pipeline.candidates import least_cost, total_cost
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.solvers.polynomials import TERMS, Coordinates, EchoErrors, least_squares
 from csi_gpu.solvers.sampling import axes_of
@@ -39,11 +39,8 @@ def is_indifferent(
     sample: Signals, coordinates: Coordinates, polarities: np.ndarray, fitting: Fitting
 ) -> bool:
     """Whether the worst error that could be added hardly matters, as when there are all already."""
-    xp, spoilt = (
-        array_namespace(sample.energy),
-        _flat(np.pi / 4, polarities).remove(sample, coordinates),
-    )
-    plain, worst = read(*(xp.sum(least_cost(signals, fitting)) for signals in (sample, spoilt)))
+    spoilt = _flat(np.pi / 4, polarities).remove(sample, coordinates)
+    plain, worst = read(total_cost(sample, fitting), total_cost(spoilt, fitting))
     return worst < _INDIFFERENT * plain
 
 

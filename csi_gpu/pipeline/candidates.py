@@ -10,6 +10,8 @@ from csi_gpu.kernels.weak_signal import TISSUE_R2STAR
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.solvers.sampling import axes_of
 
+ROUNDING = 1e-4  # share of the energy that an exact fit may leave
+
 
 def find_candidates(
     signals: Signals, fitting: Fitting, pooling: Pooling | None = None
@@ -30,6 +32,10 @@ def best_candidate(signals: Signals, fitting: Fitting) -> Candidate:
 
 def least_cost(signals: Signals, fitting: Fitting) -> Array:
     return best_candidate(signals, fitting).cost
+
+
+def total_cost(signals: Signals, fitting: Fitting) -> Array:
+    return array_namespace(signals.energy).sum(least_cost(signals, fitting))
 
 
 def _for_two_echoes(signals: Signals, fitting: Fitting) -> list[Candidate]:

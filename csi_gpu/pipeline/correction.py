@@ -20,7 +20,7 @@ from csi_gpu.kernels.search import Candidate
 from csi_gpu.kernels.steps import Step
 from csi_gpu.model.signal_model import spare_values
 from csi_gpu.pipeline import bipolar
-from csi_gpu.pipeline.candidates import find_candidates, least_cost
+from csi_gpu.pipeline.candidates import find_candidates, least_cost, total_cost
 from csi_gpu.pipeline.choice import choose_field
 from csi_gpu.pipeline.error_equations import Cause
 from csi_gpu.pipeline.error_evidence import gather_evidence
@@ -169,9 +169,8 @@ class _Estimator:
         )
 
     def costs(self, options: Sequence[EchoErrors | None]) -> list[float]:
-        xp = array_namespace(self.sample.energy)
         fixed = (e.remove(self.sample, self.coordinates) if e else self.sample for e in options)
-        return read(*(xp.sum(least_cost(signals, self.fitting)) for signals in fixed))
+        return read(*(total_cost(signals, self.fitting) for signals in fixed))
 
     def best_guess(self) -> _Guess:
         guesses = [

@@ -10,11 +10,10 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import read
-from csi_gpu.backends.types import Array
 from csi_gpu.kernels.arithmetic import Complex, Vector, norm2, unit
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, is_separable, time_order
-from csi_gpu.pipeline.candidates import least_cost
+from csi_gpu.pipeline.candidates import ROUNDING, total_cost
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.solvers.echoes import EchoReader, Index
 from csi_gpu.solvers.sampling import quantiles
@@ -27,7 +26,6 @@ _ANY_PAIR_UP_TO = 6  # echoes; among more, only neighbours are exchanged
 # means, and for an offset. Water fits at any field strength, and a phantom of it reaches 0.61.
 _BETTER, _FAR_BETTER, _BETTER_WITHOUT_OFFSET = 0.5, 0.25, 0.65
 _NOTICEABLE = 0.005  # an offset, as a share of bright tissue
-_ROUNDING = 1e-4  # share of the energy that an exact fit may leave
 _FITTED = 0.2  # the most that the fit may leave of the energy without the offset, or all is noise
 
 
@@ -51,10 +49,10 @@ def offset(reader: EchoReader, fitting: Fitting) -> list[str]:
     shift = Complex._make(xp.astype(present, raw.energy.dtype) * part for part in centre)
     undone = _signals([s - shift for s in raw.echoes])
     before, after, energy = read(
-        _cost(reader.read(index), fitting), _cost(undone, fitting), xp.sum(undone.energy)
+        total_cost(reader.read(index), fitting), total_cost(undone, fitting), xp.sum(undone.energy)
     )
-    is_all_offset = energy <= _ROUNDING * centre.abs2() * math.prod(raw.energy.shape)
-    is_better = after + _ROUNDING * energy < _BETTER_WITHOUT_OFFSET * before
+    is_all_offset = energy <= ROUNDING * centre.abs2() * math.prod(raw.energy.shape)
+    is_better = after + ROUNDING * energy < _BETTER_WITHOUT_OFFSET * before
     if is_all_offset or not is_better or after > _FITTED * energy:
         return []
     value = complex(centre.re, reader.sign * centre.im) / reader.scale
@@ -70,11 +68,11 @@ def other_faults(reader: EchoReader, fitting: Fitting, has_a_rival: bool) -> lis
     raw = replace(reader, errors=None)
     faults = [*_likely_faults(raw.read(index), fitting), *_slipped_slices(raw, index, fitting)]
     trials = (
-        _cost(_signals(echoes), fault.fitting)
+        total_cost(_signals(echoes), fault.fitting)
         for fault in faults
         for echoes in (fault.undone, [s.conj() for s in fault.undone])
     )
-    before, *after = read(_cost(reader.read(index), fitting), *trials)
+    before, *after = read(total_cost(reader.read(index), fitting), *trials)
     best = int(np.argmin(after))
     return (
         [faults[best // 2].in_words]
@@ -135,7 +133,3 @@ def _orders(count: int) -> Iterator[list[int]]:
 
 def _signals(echoes: Vector) -> Signals:
     return Signals(echoes, norm2(echoes))
-
-
-def _cost(signals: Signals, fitting: Fitting) -> Array:
-    return array_namespace(signals.energy).sum(least_cost(signals, fitting))

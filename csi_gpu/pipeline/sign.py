@@ -15,7 +15,7 @@ from csi_gpu.backends.devices import read
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.search import Candidate
 from csi_gpu.model.signal_model import is_two_point, spare_values
-from csi_gpu.pipeline.candidates import best_candidate
+from csi_gpu.pipeline.candidates import ROUNDING, best_candidate
 from csi_gpu.pipeline.correction import (
     Correction,
     Look,
@@ -32,7 +32,6 @@ _SAMPLE_SIZE = 4096
 _CLEAR, _CLEAR_WITHOUT_SPARE = 1.08, 1.3
 _WITHIN_REACH = 1.5  # one linear step finds only part of what a correction removes
 _SIGNIFICANT = 5.0  # standard errors
-_ROUNDING = 1e-4  # share of the energy that an exact fit may leave
 _OUTLIER = 0.1  # share of the energy beyond which a residual says nothing about the sign
 
 
@@ -115,7 +114,7 @@ def _vote(
     """+1 if the first fit is clearly the better, −1 if the second is, else 0; and their costs."""
     xp, energy, tissue = array_namespace(sample.energy), sample.energy, sample.energy > floor
     given, opposite = (
-        xp.where(tissue, xp.minimum(candidate.cost, _OUTLIER * energy) + _ROUNDING * energy, 0.0)
+        xp.where(tissue, xp.minimum(candidate.cost, _OUTLIER * energy) + ROUNDING * energy, 0.0)
         for candidate in best
     )
     as_is, conjugated, scatter = read(
