@@ -165,22 +165,22 @@ def _derived(name: _Name, sidecar: _Sidecar) -> str | None:
 
 
 def _images(path: Path, name: _Name, sidecar: _Sidecar, request: Request) -> Iterator[StoredImage]:
-    signals, affine = open_volume(path, request)
-    if not 2 <= len(signals.shape) <= 5 or math.prod(signals.shape[3:]) != max(
-        signals.shape[3:], default=1
+    volume, affine = open_volume(path, request)
+    if not 2 <= len(volume.shape) <= 5 or math.prod(volume.shape[3:]) != max(
+        volume.shape[3:], default=1
     ):
         raise FileError(
-            path, f"it has the shape {signals.shape}", "Store (x, y, z) or (x, y, z, echo)"
+            path, f"it has the shape {volume.shape}", "Store (x, y, z) or (x, y, z, echo)"
         )
-    shape, count = (*signals.shape, 1)[:3][::-1], math.prod(signals.shape[3:])
-    dtype = signals.get_data_dtype()
+    shape, count = (*volume.shape, 1)[:3][::-1], math.prod(volume.shape[3:])
+    dtype = volume.get_data_dtype()
     is_complex = dtype.kind == "c"
     precision = dtype.newbyteorder("=") if is_complex or dtype.name == "float64" else np.float32
 
     @functools.cache
     def data() -> np.ndarray:
         with reading(path):
-            return np.asarray(signals.dataobj, dtype=precision).T.reshape(count, *shape)
+            return np.asarray(volume.dataobj, dtype=precision).T.reshape(count, *shape)
 
     times = _echo_times(sidecar, count, request)
     tokens, number = tokens_of(sidecar.values.get("imagetype"))[2:], sidecar.number("SeriesNumber")
