@@ -8,7 +8,7 @@ from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.search import Candidate, Pooling
 from csi_gpu.kernels.weak_signal import TISSUE_R2STAR
 from csi_gpu.pipeline.settings import Fitting
-from csi_gpu.solvers.sampling import axes_of
+from csi_gpu.solvers.sampling import plane_axes
 
 ROUNDING = 1e-4  # share of the energy that an exact fit may leave
 
@@ -20,7 +20,7 @@ def find_candidates(
     plan = fitting.search
     if plan.forms is None:
         return _for_two_echoes(signals, fitting)
-    pooling = pooling or Pooling(axes_of(signals.energy)[:2], 0.0)
+    pooling = pooling or Pooling(plane_axes(signals.energy), 0.0)
     goal = fitting.goal._replace(least_r2star=plan.least_r2star)
     found = search.search(signals, pooling, plan.forms, plan.grid)
     return [search.assess(signals.echoes, c, goal, plan.preferences, pooling) for c in found]
