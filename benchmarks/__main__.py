@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 import csi_gpu
-from benchmarks import accuracy, paper, rivals, robustness, scaling, speed, stages
+from benchmarks import accuracy, against, paper, rivals, robustness, scaling, speed, stages
 from benchmarks.harness import Bench, hardware, markdown
 from csi_gpu.backends.selection import resolve
 
@@ -15,6 +15,8 @@ SUITES = {
     "speed": speed.run,
     "rivals": rivals.run,
     "scale": scaling.run,
+    "batch": scaling.batch,
+    "against": against.run,
     "counts": scaling.counts,
     "stages": stages.run,
     "accuracy": accuracy.run,
@@ -52,6 +54,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--in-vitro", type=Path, help="phantom_shortest.h5, for the paper's Table 2"
     )
+    parser.add_argument("--commit", default="89e66e0", help="for `against`; by default, 0.1.0")
+    parser.add_argument("--jobs", nargs="+", help="for `against`, such as 16x16 volume")
     parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
     options = parser.parse_args(argv)
     names = list(SUITES) if "all" in options.suites else options.suites or ["speed"]

@@ -32,6 +32,8 @@ class Bench:
     data: Path | None
     in_vitro: Path | None
     output: Path
+    commit: str
+    jobs: Sequence[str] | None
 
     def put(self, array: np.ndarray) -> Any:
         return place(array, self.backend, self.device)

@@ -1,13 +1,15 @@
 """Time and memory against size, and the work that a GPU would be handed."""
 
 import importlib.util
+import statistics
 
 from matplotlib.figure import Figure
 
 import csi_gpu
-from benchmarks.harness import PROTOCOL, Bench, Row, Tables, size_name, skipped
+from benchmarks.harness import PROTOCOL, Bench, Row, Tables, Timing, measure, size_name, skipped
 from benchmarks.speed import whole_solve
 from csi_gpu import phantoms
+from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.selection import place
 from csi_gpu.compiler import policy, profiling
 
@@ -32,6 +34,33 @@ def run(bench: Bench) -> Tables:
     }
 
 
+def batch(bench: Bench) -> Tables:
+    """The slices of a volume as the items of a batch."""
+    rows = []
+    for shape in bench.sizes or ((64, 128, 128), (64, 256, 256)):
+        truth = phantoms.body(shape, field_span=900)
+        echoes = bench.put(truth.echoes(PROTOCOL, snr=50))
+        turns = [[_timed(x) for x in (echoes, echoes[:, :, None])] for _ in range(bench.repeats)]
+        volume, items = turns[-1]
+        alone = _timed(echoes[:, len(truth.labels) // 2]).value
+        together = to_host(items.value)[len(truth.labels) // 2, 0]
+        rows.append(
+            {
+                "size": size_name(shape),
+                "volume, s": volume.seconds,
+                "batch, s": items.seconds,
+                "ratio": statistics.median(b.seconds / a.seconds for a, b in turns),
+                "PDFF from that of one item alone": float(abs(together - to_host(alone)).max()),
+            }
+        )
+    return {"A batch of slices": rows}
+
+
+def _timed(echoes) -> Timing:
+    protocol = PROTOCOL.echo_times, PROTOCOL.field_strength
+    return measure(lambda: csi_gpu.separate(echoes, *protocol).pdff, echoes, 1)
+
+
 def counts(bench: Bench) -> Tables:
     """Counted on tensors, where each fused kernel is one launch, as it is on a GPU."""
     if importlib.util.find_spec("torch") is None:
@@ -41,9 +70,11 @@ def counts(bench: Bench) -> Tables:
         phantoms.body(shape, field_span=900).echoes(PROTOCOL, snr=50), "torch", bench.device
     )
     options = ({}, {"bipolar": True}, {"gradient_bound": 30.0})
-    return {
-        "Work for a GPU": [{"size": size_name(shape), **_count(echoes, each)} for each in options]
-    }
+    rows = [{"size": size_name(shape), **_count(echoes, each)} for each in options]
+    if len(shape) == 3:
+        forms = {"one slice": echoes[:, shape[0] // 2], "a batch of all": echoes[:, :, None]}
+        rows += [{"size": name, **_count(x, {})} for name, x in forms.items()]
+    return {"Work for a GPU": rows}
 
 
 def _count(echoes, options: dict) -> Row:

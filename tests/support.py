@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 
 import numpy as np
 import pytest
@@ -55,6 +56,12 @@ def small_body(shape=(22, 27), snr=80.0, field_span=500.0):
 
 def separate(echoes, **options):
     return csi_gpu.separate(echoes, SIX, 3.0, **options)
+
+
+def least_budget(echoes, **options):
+    with pytest.raises(MemoryError, match=r"needs at least \d+ MB.*Raise the budget") as refusal:
+        separate(echoes, memory_budget=1000, **options)
+    return 1e6 * int(re.search(r"(\d+) MB", str(refusal.value))[1])
 
 
 def close(actual, expected, atol=0.0, rtol=0.0):

@@ -5,10 +5,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.analysis.radii import TruePoint
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.solvers.objectives import typical_curvature
 

@@ -12,10 +12,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.backends import checks, devices
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import curvature
@@ -23,7 +22,7 @@ from csi_gpu.kernels.arithmetic import TINY
 from csi_gpu.kernels.basis import TWO_PI, basis_of
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, require_solvable
-from csi_gpu.solvers.echoes import checked_echoes, in_time_order, survey
+from csi_gpu.solvers.echoes import as_one_item, checked_echoes
 
 _ANGLES = np.arange(48) * 2 * np.pi / 48  # finds the minimum on a circle to about 0.1%
 _CIRCLE = Table(np.column_stack([np.sin(_ANGLES), np.where(np.cos(_ANGLES) < 0, -1, 1)]))
@@ -51,14 +50,15 @@ class TruePoint:
         echoes = devices.detached(checked_echoes(echoes, model))
         xp, like = array_namespace(echoes), echoes[0, ...]
         with devices.on_device(echoes), policy.job(work * math.prod(like.shape)):
-            planes = [xp.reshape(z, (-1,)) for z in in_time_order(echoes, model)]
-            reader = survey(planes, None, needs_phase=False)
+            reader = as_one_item(
+                xp.reshape(echoes, (echoes.shape[0], -1)), model, needs_phase=False
+            )
             maps = (
                 checks.real_map(fieldmap, like, "fieldmap", "Hz"),
                 checks.real_map(r2star, like, "r2star", "1/s", True),
             )
-            field, decay = (xp.reshape(devices.detached(x), (-1,)) for x in maps)
-            yield TruePoint(reader.read(), field, decay, model, reader.scale, like)
+            field, decay = (xp.reshape(devices.detached(x), (1, -1)) for x in maps)
+            yield TruePoint(reader.read(), field, decay, model, reader.scale.item(), like)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,7 +88,7 @@ def curvature_quotient(
     """Q(r): the least curvature at `radius` Hz from the truth, over the curvature there."""
     with TruePoint.of(echoes, model, fieldmap, r2star, len(_ANGLES)) as point:
         radius = checks.real_map(radius, point.like, "radius", "Hz", True)
-        return point.as_map(point.quotient(array_namespace(radius).reshape(radius, (-1,))))
+        return point.as_map(point.quotient(array_namespace(radius).reshape(radius, (1, -1))))
 
 
 def step_limit(

@@ -5,11 +5,10 @@ import numbers
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import real_dtype, to_host
 from csi_gpu.backends.selection import as_array, beside
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 
 
 def host_numbers(values: Any, name: str, unit: str) -> np.ndarray:

@@ -1,15 +1,23 @@
 """The few things that the Array API leaves to each library."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 
-from csi_gpu.backends.types import Array, DType, Namespace, is_cupy_array, is_torch_array
+from csi_gpu.backends.types import (
+    Array,
+    DType,
+    Namespace,
+    array_namespace,
+    is_cupy_array,
+    is_torch_array,
+)
 
 _CGROUP = Path("/sys/fs/cgroup")
 
@@ -23,6 +31,20 @@ def real_dtype(x: Array) -> DType:
 def complex_dtype(x: Array) -> DType:
     xp = array_namespace(x)
     return xp.complex128 if real_dtype(x) == xp.float64 else xp.complex64
+
+
+def real_bytes(x: Array) -> int:
+    return _limits(x.__class__.__name__, x.dtype).bits // 8
+
+
+def largest_number(x: Array) -> float:
+    """Of the array's precision. It stands in for infinity, which has misled CuPy."""
+    return float(_limits(x.__class__.__name__, x.dtype).max)
+
+
+@functools.cache
+def _limits(library: str, dtype: DType) -> np.finfo:
+    return np.finfo(str(dtype).rpartition(".")[2])
 
 
 def as_complex(real: Array, imag: Array) -> Array:
@@ -48,6 +70,8 @@ def constant(values: Any, like: Array) -> Array:
 
 def to_host(x: Any) -> np.ndarray:
     """`x` as a NumPy array. This waits for the device."""
+    if type(x) is np.ndarray:
+        return x
     if is_torch_array(x):
         return np.asarray(x.detach().resolve_conj().resolve_neg().cpu().numpy())
     if is_cupy_array(x):
@@ -60,7 +84,7 @@ def to_host(x: Any) -> np.ndarray:
 
 def read(*scalars: Array) -> list[float]:
     """Several single-element arrays as floats, for the price of one wait."""
-    xp = array_namespace(*scalars)
+    xp = array_namespace(scalars[0])
     dtype = real_dtype(scalars[0])
     stacked = xp.stack([xp.astype(xp.reshape(xp.asarray(x), ()), dtype) for x in scalars])
     return [float(value) for value in to_host(stacked)]

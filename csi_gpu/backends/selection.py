@@ -6,11 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 from array_api_compat import device as device_of
 
 from csi_gpu.backends.devices import on_device, to_host
-from csi_gpu.backends.types import Array, Device, is_array, is_cupy_array, is_torch_array
+from csi_gpu.backends.types import (
+    Array,
+    Device,
+    array_namespace,
+    is_array,
+    is_cupy_array,
+    is_torch_array,
+)
 
 BACKENDS = ("numpy", "cupy", "torch")
 _SERVERS = {"cpu": ("numpy", "torch"), "cuda": ("cupy", "torch"), "mps": ("torch",)}
@@ -152,7 +158,7 @@ def as_array(x: Any) -> Array:
         if len({tuple(item.shape) for item in x}) > 1:
             raise ValueError("The arrays in the list differ in shape; pass images of one shape.")
         with on_device(x[0]):
-            return array_namespace(*x).stack(list(x))
+            return array_namespace(x[0]).stack(list(x))
     if is_array(x) and not isinstance(x, np.ndarray | np.generic):
         return x
     x = np.asarray(x)

@@ -3,10 +3,22 @@
 import sys
 from typing import Any, TypeAlias
 
+import array_api_compat
+
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 DType: TypeAlias = Any
 Device: TypeAlias = Any
+
+
+_namespaces: dict[type, Namespace] = {}
+
+
+def array_namespace(x: Array) -> Namespace:
+    """The Array API namespace of `x`. Finding it anew takes longer than a small operation."""
+    if type(x) not in _namespaces:
+        _namespaces[type(x)] = array_api_compat.array_namespace(x)
+    return _namespaces[type(x)]
 
 
 def is_torch_array(x: object) -> bool:

@@ -20,7 +20,7 @@ from csi_gpu.cli.console import explain
 from csi_gpu.files.text import csv_text, read_json, safe_name
 from csi_gpu.files.writing import staging
 from csi_gpu.files.writing.results import SIDECAR
-from csi_gpu.pipeline.doubts import DOUBTFUL
+from csi_gpu.kernels.tally import DOUBTFUL
 from csi_gpu.separation.result import Result
 
 SUMMARY = "summary.csv"

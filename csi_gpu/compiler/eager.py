@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
+from array_api_compat import device
 
-from csi_gpu.backends.types import Array, Namespace, is_torch_array
-from csi_gpu.compiler.trees import flatten, map_leaves, rebuild
+from csi_gpu.backends.devices import constant, real_dtype
+from csi_gpu.backends.types import Array, Namespace, array_namespace, is_torch_array
+from csi_gpu.compiler.trees import Constants, PerItem, flatten, map_leaves, rebuild
 
 
 def namespace(arrays: list[Array]) -> Namespace:
-    xp = array_namespace(*arrays)
+    xp = array_namespace(arrays[0])
     return _Clamping(xp) if is_torch_array(arrays[0]) else xp
 
 
@@ -29,6 +30,17 @@ class _Clamping:
 
     def maximum(self, x: Array, limit: Array | float) -> Array:
         return x.clamp_min(limit)
+
+
+def plain(leaf: Any, like: Array) -> Any:
+    """What an eager kernel sees of an argument. A NumPy scalar would promote float32 images."""
+    if isinstance(leaf, PerItem):
+        columns = leaf.values.reshape(len(leaf.entries), -1).T
+        uploaded = constant(columns.reshape(*columns.shape, *[1] * (like.ndim - 1)), like)
+        return rebuild(leaf.structure, (uploaded[i, ...] for i in range(len(columns))))
+    if isinstance(leaf, Constants):
+        return leaf.tree
+    return float(leaf) if isinstance(leaf, float) else leaf
 
 
 def quiet() -> Any:
@@ -50,12 +62,17 @@ def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
     return xp.concat([padding, x[along(axis, slice(0, size - cut))]], axis=axis)
 
 
+def position(xp: Namespace, like: Array, axis: int) -> Array:
+    indices = xp.arange(like.shape[axis], dtype=real_dtype(like), device=device(like))
+    return xp.zeros_like(like) + xp.reshape(indices, (-1, *[1] * (-1 - axis)))
+
+
 def sweep(
     xp: Namespace, step: Callable[..., Any], arguments: tuple[Any, ...], axis: int, reverse: bool
 ) -> Any:
     def plane(index: int) -> Any:
         key = along(axis, slice(index, index + 1))
-        return map_leaves(lambda x: x if isinstance(x, float) else x[key], arguments)
+        return map_leaves(lambda x: x if _is_uniform(x, axis) else x[key], arguments)
 
     leaves: list[Any] = []
     flatten(arguments[0], leaves)
@@ -66,3 +83,7 @@ def sweep(
         carry, result = step(xp, carry, *plane(index)[1:])
         structure = flatten(result, planes[index])
     return rebuild(structure, (xp.concat(x, axis=axis) for x in zip(*planes, strict=True)))
+
+
+def _is_uniform(x: Any, axis: int) -> bool:
+    return isinstance(x, float) or x.shape[axis] == 1

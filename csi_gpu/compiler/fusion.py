@@ -17,12 +17,14 @@ from csi_gpu.backends.devices import as_complex, is_out_of_memory
 from csi_gpu.backends.types import Array, Namespace
 from csi_gpu.compiler import eager, policy
 from csi_gpu.compiler.engines import report_failure, select_engine
-from csi_gpu.compiler.launch import Engine, Launch, Layout, Program, Unfused
+from csi_gpu.compiler.launch import Engine, Launch, Program, Unfused
+from csi_gpu.compiler.layout import Layout, Leaves, builder
 from csi_gpu.compiler.record import Record, record
-from csi_gpu.compiler.symbolic import Packed, Recorder
-from csi_gpu.compiler.trees import Constants, Table, rebuild, signature
+from csi_gpu.compiler.symbolic import Packed, Recorder, Stacked
+from csi_gpu.compiler.trees import Table, map_leaves
 
 _TOO_SMALL = "the job is too small to repay compiling"
+_IRREGULAR = "the arrays are empty, single numbers, or differ in shape or precision"
 _compiling = threading.RLock()
 
 Parameters = ParamSpec("Parameters")
@@ -59,7 +61,8 @@ class Direction(NamedTuple):
 class _Variant:
     """A kernel for one structure of arguments on one engine."""
 
-    record: Record | None = None
+    record: Record
+    results: Callable[[Sequence[Array]], Any]  # puts the arrays in their structure
     program: Program | None = None
     failure: str | None = None
     is_uncached: bool = False
@@ -68,7 +71,7 @@ class _Variant:
 @dataclass(frozen=True, eq=False)
 class _Kernel:
     function: Callable[..., Any]
-    layouts: dict[Any, Layout] = field(default_factory=dict)
+    layouts: list[Layout] = field(default_factory=list)
     variants: dict[Any, _Variant] = field(default_factory=dict)
 
     @functools.cached_property
@@ -77,62 +80,50 @@ class _Kernel:
 
     def in_order(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
         """All arguments by position, so that naming one makes no new variant."""
-        if not named:
-            return arguments
         rest = [named.pop(p.name, p.default) for p in self._parameters[len(arguments) :]]
         if named or any(value is inspect.Parameter.empty for value in rest):
             raise TypeError(f"{self.function.__name__} takes {[p.name for p in self._parameters]}.")
         return (*arguments, *rest)
 
     def run(self, arguments: tuple[Any, ...], axis: int | None, reverse: bool) -> Any:
-        tokens: list[Any] = [axis == -1]
-        leaves: list[Any] = []
-        signature(arguments, tokens, leaves)
-        key = tuple(tokens)
-        layout = self.layouts.get(key) or self.layouts.setdefault(key, Layout.of(arguments))
-        arrays = [leaves[i] for i in layout.arrays]
+        layout, (arrays, scalars, blocks, is_one_shape) = self._match(arguments, axis is not None)
+        shape = tuple(arrays[0].shape)
         try:
-            return self._fused(
-                layout, select_engine(arrays), layout.launch(leaves, arrays, axis, reverse)
-            )
+            engine = select_engine(arrays)
+            if not (is_one_shape and layout.bits and shape) or 0 in shape:
+                raise Unfused(_IRREGULAR)
+            launch = Launch(arrays, scalars, blocks, shape, layout.bits, axis, reverse)
+            variant = self.variants.get((layout, engine, axis == -1))
+            if variant is None or variant.program is None:
+                return self._first_run(layout, engine, launch)
+            outputs = variant.program(launch)
+            policy.note(engine.NAME)
+            return variant.results(outputs)
         except Unfused as reason:
             policy.note("eager", str(reason))
-        xp = eager.namespace(arrays)
-        plain = rebuild(layout.structure, map(_plain, leaves))
-        with eager.quiet():
-            if axis is None:
-                return self.function(xp, *plain)
-            return eager.sweep(xp, self.function, plain, axis, reverse)
+        return eagerly(self.function, arguments, arrays, axis, reverse)
 
-    def _fused(self, layout: Layout, engine: Engine, launch: Launch) -> Any:
-        variant = self.variants.get((layout, engine)) or self.variants.setdefault(
-            (layout, engine), _Variant()
-        )
-        if variant.failure:
-            raise Unfused(variant.failure)
-        seconds = 0.0
-        if variant.program is None or variant.record is None:
-            start = time.perf_counter()
-            outputs = self._first_run(variant, engine, layout, launch)
-            seconds = time.perf_counter() - start
-        else:
-            outputs = variant.program(launch)
-        policy.note(engine.NAME, compile_seconds=seconds)
-        assert variant.record is not None
-        return rebuild(variant.record.structure, iter(outputs))
+    def _match(self, arguments: tuple[Any, ...], is_sweep: bool) -> tuple[Layout, Leaves]:
+        for layout in self.layouts:
+            try:
+                if leaves := layout.match(arguments):
+                    return layout, leaves
+            except AttributeError:  # something else stands where that layout has an array
+                continue
+        self.layouts.insert(0, Layout.of(arguments, is_sweep))
+        return self._match(arguments, is_sweep)
 
-    def _first_run(
-        self, variant: _Variant, engine: Engine, layout: Layout, launch: Launch
-    ) -> list[Array]:
+    def _first_run(self, layout: Layout, engine: Engine, launch: Launch) -> Any:
+        start, key = time.perf_counter(), (layout, engine, launch.axis == -1)
         only_if_cached = not policy.may_compile(math.prod(launch.shape))
-        if only_if_cached and variant.is_uncached:
-            raise Unfused(_TOO_SMALL)
         with _compiling:
-            if variant.record is None:
+            if key not in self.variants:
                 xp = engine.recorder(launch.bits)
-                variant.record = record(
-                    self.function, layout.structure, layout.kinds, xp, launch.axis is not None
-                )
+                recorded = record(self.function, layout.structure, layout.kinds, xp)
+                self.variants[key] = _Variant(recorded, builder(recorded.structure))
+            variant = self.variants[key]
+            if variant.failure or (only_if_cached and variant.is_uncached):
+                raise Unfused(variant.failure or _TOO_SMALL)
             try:
                 program = engine.build(variant.record, launch, only_if_cached)
                 outputs = program(launch) if program else None
@@ -146,7 +137,25 @@ class _Kernel:
             variant.is_uncached = True
             raise Unfused(_TOO_SMALL)
         variant.program = program
-        return outputs
+        policy.note(engine.NAME, compile_seconds=time.perf_counter() - start)
+        return variant.results(outputs)
+
+
+def eagerly(
+    function: Callable[..., Any],
+    arguments: Sequence[Any],
+    arrays: list[Array],
+    axis: int | None = None,
+    reverse: bool = False,
+) -> Any:
+    """Run a kernel's function, or a sweep's, in plain Array API calls."""
+    xp, plain = eager.namespace(arrays), map_leaves(lambda x: eager.plain(x, arrays[0]), arguments)
+    with eager.quiet():
+        return (
+            function(xp, *plain)
+            if axis is None
+            else eager.sweep(xp, function, plain, axis, reverse)
+        )
 
 
 def kernel(
@@ -157,7 +166,7 @@ def kernel(
 
     @functools.wraps(function)
     def launch(*arguments: Any, **named: Any) -> Any:
-        return runner.run(runner.in_order(arguments, named), None, False)
+        return runner.run(runner.in_order(arguments, named) if named else arguments, None, False)
 
     return launch
 
@@ -174,7 +183,7 @@ def sweep(
 
     @functools.wraps(step)
     def launch(direction: Direction, /, *arguments: Any, **named: Any) -> Any:
-        return runner.run(runner.in_order(arguments, named), direction.axis, direction.reverse)
+        return runner.run(runner.in_order(arguments, named) if named else arguments, *direction)
 
     return launch
 
@@ -182,6 +191,13 @@ def sweep(
 def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
     """The value of `x` at `step` voxels further along `axis` (−1, −2 or −3); zero outside."""
     return xp.shift(x, axis, step) if isinstance(xp, Recorder) else eager.shift(xp, x, axis, step)
+
+
+def position(xp: Namespace, like: Array, axis: int) -> Array:
+    """Each voxel's index along `axis` (−1, −2 or −3)."""
+    if isinstance(xp, Recorder):
+        return xp.apply("position", detail=axis)
+    return eager.position(xp, like, axis)
 
 
 def fold(xp: Namespace, step: Callable[[Any, Any], Any], initial: Any, table: Table) -> Any:
@@ -198,8 +214,11 @@ def pack(xp: Namespace, z: tuple[Any, Any]) -> Array:
     return Packed(real, imag) if isinstance(xp, Recorder) else as_complex(real, imag)
 
 
-def _plain(leaf: Any) -> Any:
-    """What the eager kernel sees. A NumPy scalar would promote float32 images."""
-    if isinstance(leaf, Constants):
-        return leaf.tree
-    return float(leaf) if isinstance(leaf, float) else leaf
+def stack(xp: Namespace, planes: Sequence[Any]) -> Array:
+    """An output of a kernel that holds these planes, of one kind, along a new first axis."""
+    return Stacked(tuple(planes), False) if isinstance(xp, Recorder) else xp.stack(list(planes))
+
+
+def partial_sums(xp: Namespace, planes: Sequence[Any]) -> Array:
+    """As `stack`, but an engine may add up any voxels of one item: (plane, item, ...)."""
+    return Stacked(tuple(planes), True) if isinstance(xp, Recorder) else xp.stack(list(planes))

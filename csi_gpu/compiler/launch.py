@@ -1,22 +1,13 @@
 """What every engine needs to know about one call of a kernel."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.record import Record
 from csi_gpu.compiler.symbolic import Recorder
-from csi_gpu.compiler.trees import Constants, flatten
-
-_KINDS = {
-    "float32": ("real", 32),
-    "float64": ("real", 64),
-    "complex64": ("complex", 32),
-    "complex128": ("complex", 64),
-    "bool": ("bool", 0),
-}
+from csi_gpu.compiler.trees import Constants
 
 
 class Unfused(Exception):
@@ -34,60 +25,33 @@ class Launch(NamedTuple):
     axis: int | None
     reverse: bool
 
-    def sizes(self) -> tuple[int, int, int, int]:
-        """(voxels, z, y, x), or for a sweep (outer, length, inner, reverse)."""
-        shape = self.shape
-        if self.axis is None:
-            nz, ny, nx = (1, 1, 1, *shape)[-3:]
-            return math.prod(shape), nz, ny, nx
-        axis = self.axis % len(shape)
-        return math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]), self.reverse
-
     def dtype_name(self, kind: str) -> str:
         return {"real": f"float{self.bits}", "complex": f"complex{2 * self.bits}"}.get(kind, kind)
 
+    def gpu_sizes(self) -> tuple[int, ...]:
+        """`sizes_of` the launch, the threads that an item takes, and those of the whole launch."""
+        sizes = sizes_of(self.shape, self.axis, self.reverse)
+        threads = sizes[0] if self.axis is None else sizes[0] * sizes[2]
+        return *sizes, max(threads // self.shape[0], 1), threads
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """What all calls with arguments of one structure and type share. It is worked out once."""
+    def gpu_outputs(
+        self, record: Record, empty: Callable[[tuple[int, ...], str], Array]
+    ) -> tuple[list[Array], list[Array]]:
+        """The arrays to return, and their planes. Each voxel is a partial sum of its own."""
+        arrays, planes = [], []
+        for kind, count, _ in record.arrays:
+            arrays.append(empty((*[count] * bool(count), *self.shape), self.dtype_name(kind)))
+            planes += list(arrays[-1]) if count else arrays[-1:]
+        return arrays, planes
 
-    structure: Hashable
-    kinds: tuple[Any, ...]  # of each leaf
-    arrays: list[int]  # these three are places among the leaves
-    scalars: list[int]
-    blocks: list[int]
-    bits: int  # zero unless all arrays are floating point of one precision, or boolean
 
-    @staticmethod
-    def of(arguments: tuple[Any, ...]) -> "Layout":
-        leaves: list[Any] = []
-        structure, kinds, precisions = flatten(arguments, leaves), list[Any](), set()
-        places: dict[str, list[int]] = {"arrays": [], "scalars": [], "blocks": []}
-        for place, leaf in enumerate(leaves):
-            if isinstance(leaf, float):
-                kinds.append("scalar")
-                places["scalars"].append(place)
-            elif isinstance(leaf, Constants):
-                kinds.append(("block", leaf.structure))
-                places["blocks"].append(place)
-            else:
-                kind, bits = _KINDS.get(str(leaf.dtype).rpartition(".")[2], ("other", -1))
-                kinds.append(kind)
-                precisions.add(bits)
-                places["arrays"].append(place)
-        precisions.discard(0)
-        bits = max(precisions.pop(), 0) if len(precisions) == 1 else 0
-        return Layout(structure, tuple(kinds), bits=bits, **places)
-
-    def launch(
-        self, leaves: list[Any], arrays: list[Array], axis: int | None, reverse: bool
-    ) -> Launch:
-        shapes = {array.shape for array in arrays}
-        shape = tuple(shapes.pop())
-        if shapes or not self.bits or not shape or 0 in shape:
-            raise Unfused("the arrays are empty, single numbers, or differ in shape or precision")
-        scalars, blocks = [leaves[i] for i in self.scalars], [leaves[i] for i in self.blocks]
-        return Launch(arrays, scalars, blocks, shape, self.bits, axis, reverse)
+def sizes_of(shape: tuple[int, ...], axis: int | None, reverse: bool) -> tuple[int, int, int, int]:
+    """(voxels, z, y, x), or for a sweep (outer, length, inner, reverse)."""
+    if axis is None:
+        nz, ny, nx = (1, 1, 1, *shape)[-3:]
+        return math.prod(shape), nz, ny, nx
+    axis %= len(shape)
+    return math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]), int(reverse)
 
 
 class Program(Protocol):

@@ -36,12 +36,14 @@ def fusion(enabled: bool | None) -> Iterator[None]:
 
 
 def switch() -> bool | None:
-    chosen = _switch.get()
-    return (
-        {"0": False, "1": True}.get(os.environ.get("CSI_GPU_FUSION", ""))
-        if chosen is None
-        else chosen
-    )
+    if (chosen := _switch.get()) is not None:
+        return chosen
+    jobs = _jobs.get()
+    return jobs[0].by_environment if jobs else _by_environment()
+
+
+def _by_environment() -> bool | None:
+    return {"0": False, "1": True}.get(os.environ.get("CSI_GPU_FUSION", ""))
 
 
 @dataclass
@@ -49,6 +51,7 @@ class LaunchLog:
     """The kernel launches of one call, by the engine that ran them."""
 
     may_compile: bool
+    by_environment: bool | None = field(default_factory=_by_environment)  # slow to look up
     launches: Counter[str] = field(default_factory=Counter)
     reasons: set[str] = field(default_factory=set)
     compile_seconds: float = 0.0

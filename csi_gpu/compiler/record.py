@@ -1,37 +1,63 @@
 """Run a kernel once on symbols and keep the straight-line program that it describes."""
 
+import functools
 import hashlib
+import itertools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from csi_gpu.compiler.symbolic import NO_OFFSET, Packed, Recorder, Rows, Symbol
-from csi_gpu.compiler.trees import LEAF, flatten, map_leaves, rebuild
+from csi_gpu.compiler.symbolic import NO_OFFSET, Packed, Recorder, Rows, Stacked, Symbol
+from csi_gpu.compiler.trees import LEAF, flatten, leaf_count, rebuild
 
 LOGICAL = frozenset({"<", "<=", "&", "|", "not", "inside", "nonzero"})
+
+
+class Output(NamedTuple):
+    """An array that a kernel returns."""
+
+    kind: str
+    planes: int = 0  # along a new first axis, if any
+    is_summed: bool = False
 
 
 @dataclass(frozen=True)
 class Record:
     """What a kernel computes for one voxel.
 
-    `inputs` and `outputs` name each array's kind: "real", "complex" or "bool". `stores` has one
-    symbol for each output, or two for a complex one. A sweep also hands `carries` to the next
-    voxel of its line.
+    `inputs` and `outputs` name each plane's kind: "real", "complex" or "bool". `stores` has one
+    symbol for each output, or two for a complex one. The outputs, in order, make up `arrays`.
+    A sweep also hands `carries` to the next voxel of its line.
     """
 
     symbols: tuple[Symbol, ...]
     inputs: tuple[str, ...]
     scalars: int
     blocks: int
-    outputs: tuple[str, ...]
+    arrays: tuple[Output, ...]
     stores: tuple[tuple[Symbol, ...], ...]
     carries: tuple[Symbol, ...]
     structure: Hashable
 
+    @functools.cached_property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(array.kind for array in self.arrays for _ in range(array.planes or 1))
+
+    @functools.cached_property
+    def summed(self) -> tuple[bool, ...]:
+        """For each output."""
+        return tuple(array.is_summed for array in self.arrays for _ in range(array.planes or 1))
+
+    def uses(self, *operations: str) -> bool:
+        return any(symbol.operation in operations for symbol in self.symbols)
+
     @property
-    def has_neighbours(self) -> bool:
-        return any(symbol.operation == "inside" for symbol in self.symbols)
+    def needs_position(self) -> bool:
+        return self.uses("inside", "position")
+
+    @property
+    def is_itemwise(self) -> bool:
+        return self.uses("own") or any(self.summed)
 
     def scope(self, loop: int | None) -> Iterator[Symbol]:
         """The symbols of one loop's body, or those outside all loops, in order."""
@@ -42,7 +68,7 @@ class Record:
             (s.index, s.operation, s.detail, [x.index for x in s.operands]) for s in self.symbols
         ]
         ends = [[s.index for s in store] for store in (*self.stores, self.carries)]
-        text = repr((lines, ends, self.inputs, self.outputs, self.scalars, self.blocks, context))
+        text = repr((lines, ends, self.inputs, self.arrays, self.scalars, self.blocks, context))
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
@@ -51,17 +77,18 @@ def record(
     structure: Hashable,
     kinds: tuple[Any, ...],
     xp: Recorder,
-    is_sweep: bool,
 ) -> Record:
     """Record `function` for arguments of this structure, whose leaves are of these kinds."""
     inputs: list[str] = []
-    counts = {"scalars": 0, "blocks": 0}
+    counts, carried = {"scalars": 0, "blocks": 0}, itertools.count()
 
     def take(counter: str) -> int:
         counts[counter] += 1
         return counts[counter] - 1
 
     def leaf(kind: Any) -> Any:
+        if kind == "carry":
+            return xp.apply("previous", detail=next(carried))
         if kind == "scalar":
             return xp.apply("scalar", detail=take("scalars"))
         if kind in ("real", "complex", "bool"):
@@ -70,24 +97,26 @@ def record(
         block, layout = take("blocks"), kind[1]
         if isinstance(layout, int):
             return Rows(block, layout)
+        if kind[0] == "item":
+            width = leaf_count(layout)
+            return rebuild(
+                layout, (xp.apply("own", detail=(block, i, width)) for i in range(width))
+            )
         return rebuild(layout, (xp.apply("constant", detail=(block, i)) for i in range(1 << 30)))
 
     arguments = rebuild(structure, map(leaf, kinds))
     carries: list[Any] = []
-    if is_sweep:
-        previous = (xp.apply("previous", detail=i) for i in range(1 << 30))
-        carry, result = function(
-            xp, map_leaves(lambda _: next(previous), arguments[0]), *arguments[1:]
-        )
+    result = function(xp, *arguments)
+    if "carry" in kinds:
+        carry, result = result
         flatten(carry, carries)
-    else:
-        result = function(xp, *arguments)
     stores: list[tuple[Symbol, ...]] = []
-    result_structure = _collect(xp, result, stores)
+    arrays: list[Output] = []
+    result_structure = _collect(xp, result, stores, arrays)
     return Record(
         symbols=_reachable([*carries, *(s for store in stores for s in store)]),
         inputs=tuple(inputs),
-        outputs=tuple(_kind(store) for store in stores),
+        arrays=tuple(arrays),
         stores=tuple(stores),
         carries=tuple(carries),
         structure=result_structure,
@@ -102,13 +131,17 @@ def _load(xp: Recorder, slot: int, kind: str) -> Any:
     return xp.apply("nonzero", real) if kind == "bool" else real
 
 
-def _collect(xp: Recorder, tree: Any, stores: list[tuple[Symbol, ...]]) -> Hashable:
-    if isinstance(tree, Packed | Symbol):
-        stores.append(tuple(map(xp.number, tree)) if isinstance(tree, Packed) else (tree,))
+def _collect(
+    xp: Recorder, tree: Any, stores: list[tuple[Symbol, ...]], arrays: list[Output]
+) -> Hashable:
+    if isinstance(tree, Stacked | Packed | Symbol):
+        planes, is_summed = tree if isinstance(tree, Stacked) else ((tree,), False)
+        stores += [tuple(map(xp.number, x if isinstance(x, Packed) else [x])) for x in planes]
+        arrays.append(Output(_kind(stores[-1]), len(planes) * isinstance(tree, Stacked), is_summed))
         return LEAF
     if isinstance(tree, tuple | list):
         kind = type(tree) if hasattr(tree, "_fields") else tuple
-        return kind, tuple(_collect(xp, branch, stores) for branch in tree)
+        return kind, tuple(_collect(xp, branch, stores, arrays) for branch in tree)
     if tree is not None:
         raise TypeError(f"A kernel must return arrays, not {tree!r}.")
     return None, None

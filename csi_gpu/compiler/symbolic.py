@@ -65,6 +65,13 @@ class Packed(NamedTuple):
     imag: Symbol
 
 
+class Stacked(NamedTuple):
+    """Planes that a kernel returns as one array, or as partial sums if `is_summed`."""
+
+    planes: tuple[Any, ...]
+    is_summed: bool
+
+
 class Rows(NamedTuple):
     """A `Table` seen from inside a recording."""
 
@@ -151,6 +158,8 @@ class Recorder:
                 detail = (*detail[:2], displaced(detail[2]))
             elif symbol.operation == "inside":
                 detail = displaced(detail)
+            elif symbol.operation == "position" and detail == axis:
+                return symbol + step
             return self.apply(symbol.operation, *map(moved, symbol.operands), detail=detail)
 
         return self.where(self.apply("inside", detail=displaced(NO_OFFSET)), moved(x), 0)

@@ -50,24 +50,33 @@ class Table(Constants):
         self.copies = {}
 
 
-def signature(tree: Any, tokens: list[Any], leaves: list[Any]) -> None:
-    """As `flatten` does, but several times as fast, and with the leaves' types in the `tokens`."""
-    for branch in tree:
-        kind = type(branch)
-        if kind is np.ndarray:
-            tokens.append(branch.dtype)
-        elif kind is float:
-            tokens.append(...)
-        elif kind is list or isinstance(branch, tuple):
-            tokens += (kind, len(branch))
-            signature(branch, tokens, leaves)
-            continue
-        elif isinstance(branch, _STATIC):
-            tokens.append(branch)
-            continue
-        else:
-            tokens.append(branch.token if isinstance(branch, Constants) else (kind, branch.dtype))
-        leaves.append(branch)
+class PerItem(Constants):
+    """Host numbers with one entry for each item, which is an index along the arrays' first axis.
+
+    The kernel receives one entry: a number, or nested tuples of numbers.
+    """
+
+    def __init__(self, entries: np.ndarray) -> None:
+        self.structure, self.token = _entry_structure(entries.shape[1:])
+        self.entries, self.values = entries, entries.ravel()
+        self.copies = {}
+
+
+def per_item(entries: np.ndarray) -> Any:
+    """`PerItem` under whatever type the kernel receives."""
+    return _per_item(entries.astype(float, copy=False).tobytes(), entries.shape)
+
+
+@functools.lru_cache(maxsize=64)
+def _per_item(content: bytes, shape: tuple[int, ...]) -> PerItem:
+    """Values that a job uses again are uploaded only once."""
+    return PerItem(np.frombuffer(content).reshape(shape))
+
+
+@functools.cache
+def _entry_structure(shape: tuple[int, ...]) -> tuple[Hashable, object]:
+    structure = flatten(np.zeros(shape).tolist(), [])
+    return structure, _token(("per item", structure))
 
 
 def flatten(tree: Any, leaves: list[Any]) -> Hashable:
@@ -89,6 +98,13 @@ def rebuild(structure: Any, leaves: Iterator[Any]) -> Any:
     if kind is None:
         return content
     return tuple.__new__(kind, [next(leaves) if x is LEAF else rebuild(x, leaves) for x in content])
+
+
+def leaf_count(structure: Any) -> int:
+    if structure is LEAF:
+        return 1
+    kind, content = structure
+    return sum(map(leaf_count, content)) if kind else 0
 
 
 def map_leaves(function: Any, tree: Any) -> Any:

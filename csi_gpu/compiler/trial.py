@@ -3,14 +3,23 @@
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import on_device, to_host
 from csi_gpu.backends.selection import beside
-from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.backends.types import Array, Namespace, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.fusion import Direction, Plane, fold, kernel, pack, shift, sweep
-from csi_gpu.compiler.trees import Table, as_constants
+from csi_gpu.compiler.fusion import (
+    Direction,
+    Plane,
+    fold,
+    kernel,
+    pack,
+    position,
+    shift,
+    stack,
+    sweep,
+)
+from csi_gpu.compiler.trees import Table, as_constants, per_item
 
 _SHAPE = (2, 19, 37)  # leaves partly filled blocks and tiles
 _TOLERANCE = 1e-3  # far above rounding, and far below any fault
@@ -22,12 +31,15 @@ def _mixed(xp: Namespace, z: Plane, x: Plane, scale: float, numbers: Any, table:
     near = shift(xp, x, -1, 1) + shift(xp, xp.sin(xp.imag(z)), -2, -1) + shift(xp, xp.cos(x), -3, 1)
     looped = fold(xp, lambda carry, row: carry * row[0] + row[1] * x, xp.real(z), table)
     chosen = xp.where(x > 0, xp.sqrt(xp.abs(x)), xp.exp(x) / numbers[0]) + xp.round(x * numbers[0])
-    return pack(xp, (near * scale, looped + numbers[1])), chosen
+    places = [position(xp, x, axis) for axis in (-1, -2)]
+    return pack(xp, (near * scale, looped + numbers[1])), stack(xp, [chosen, *places])
 
 
 @sweep
-def _running(xp: Namespace, carry: Plane, x: Plane, decay: float) -> tuple[Plane, Plane]:
-    return carry * decay + x, carry - x
+def _running(
+    xp: Namespace, carry: Plane, x: Plane, decay: float, gain: float
+) -> tuple[Plane, Plane]:
+    return carry * decay + x, carry - gain * x
 
 
 def objection_to_fusing(like: Array) -> str | None:
@@ -49,5 +61,7 @@ def objection_to_fusing(like: Array) -> str | None:
 
 
 def _job(z: Array, x: Array) -> np.ndarray:
-    sweeps = [_running(Direction(axis, axis == -1), x, x, 0.5) for axis in (-1, -2)]
-    return np.stack([to_host(y) for y in (*_mixed(z, x, 2.0, _CONSTANTS, _TABLE), *sweeps)])
+    own = per_item(np.array([2.0, -0.5]))
+    packed, stacked = _mixed(z, x, own, _CONSTANTS, _TABLE)
+    sweeps = [_running(Direction(axis, axis == -1), x, x, 0.5, own) for axis in (-1, -2)]
+    return np.stack([*to_host(stacked), *map(to_host, (packed, *sweeps))])

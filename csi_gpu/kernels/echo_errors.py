@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, Planes, kernel
+from csi_gpu.compiler.fusion import Plane, kernel, position, stack
 from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import (
     TINY,
@@ -26,6 +26,7 @@ from csi_gpu.kernels.arithmetic import (
 )
 from csi_gpu.kernels.basis import Basis
 from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.statistics import indicator
 
 Powers = Sequence[tuple[int, ...]]  # of z, y and x in each term of a polynomial
 
@@ -38,12 +39,13 @@ _TISSUE_ERROR, _FAT_ERROR = 0.003, 0.04
 class Evidence(NamedTuple):
     """Each is weighted by how far the voxel can be trusted."""
 
-    weight: list[Plane]  # the real parts of the lower triangle, then the imaginary ones
-    pull: list[Plane]  # real parts, then imaginary ones
+    # One stack: the real parts of the weight's lower triangle and of the pull, their imaginary
+    # parts, and 1 in tissue.
+    planes: Plane
+    errors: Vector  # the aligned residual
     misfit: Plane
     energy: Plane
     cancelled: Plane  # the energy, times how far the species are from being in phase
-    tissue: Plane  # 1 or 0
 
 
 @kernel
@@ -56,8 +58,8 @@ def evidence(
     groups: Sequence[Sequence[int]],
     least_energy: float,
     typical_misfit: float,
-) -> tuple[Evidence, Vector]:
-    """The evidence on one error for each group of echoes, and the weighted, aligned residual."""
+) -> Evidence:
+    """The evidence on one error for each group of echoes."""
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     tangents = orthogonal.tangents(xp, fitted, basis)
     left = inner(tangents[-1], fitted.error)  # where R2* rests on a limit
@@ -68,7 +70,7 @@ def evidence(
     )
     fat = total([0, *fats]) * total(d * d for d in fitted.decay)
     expected = typical_misfit + _TISSUE_ERROR**2 * signals.energy + _FAT_ERROR**2 * fat
-    tissue = xp.where(signals.energy > least_energy, xp.ones_like(misfit), 0.0)
+    tissue = indicator(xp, signals.energy > least_energy, misfit)
     trust = tissue / (misfit + expected + TINY)
 
     def by_group(vector: Vector) -> list[Complex]:
@@ -81,30 +83,39 @@ def evidence(
         for j in range(len(groups))
         for k in range(j + 1)
     ]
-    pull = [z * trust for z in by_group(fitted.error)]
-    found = Evidence(
-        weight=[z.re for z in triangle] + [z.im for z in triangle],
-        pull=[z.re for z in pull] + [z.im for z in pull],
+    values = [*triangle, *(z * trust for z in by_group(fitted.error))]
+    return Evidence(
+        planes=stack(xp, [*(z.re for z in values), *(z.im for z in values), tissue]),
+        errors=[r * xp.sqrt(trust) for r in orthogonal.aligned_error(xp, fitted)],
         misfit=misfit * trust,
         energy=signals.energy * trust,
         cancelled=signals.energy * trust * orthogonal.incoherence(xp, fitted.concentrations),
-        tissue=tissue,
     )
-    return found, [r * xp.sqrt(trust) for r in orthogonal.aligned_error(xp, fitted)]
 
 
 @kernel
 def remove(
-    xp: Namespace, echoes: Vector, position: Planes, powers: Powers, coefficients: Sequence[Vector]
+    xp: Namespace,
+    echoes: Vector,
+    axes: Sequence[tuple[float, ...]],
+    powers: Powers,
+    coefficients: Sequence[Sequence[tuple[float, float]]],
 ) -> Signals:
-    """Divide each echo by the exponential of its polynomial in the position (z, y, x)."""
+    """Divide each echo by the exponential of its polynomial in z, y and x.
+
+    Each of `axes` is the first voxel's coordinate, and the step to the next.
+    """
+    place = [
+        first + step * position(xp, echoes[0].re, axis)
+        for axis, (first, step) in enumerate(axes, -3)
+    ]
     terms = [
         functools.reduce(
-            operator.mul, (x for x, n in zip(position, term, strict=True) for _ in range(n)), 1
+            operator.mul, (x for x, n in zip(place, term, strict=True) for _ in range(n)), 1
         )
         for term in powers
     ]
-    errors = [total(scaled(row, terms)) for row in coefficients]
+    errors = [total(scaled(map(Complex._make, row), terms)) for row in coefficients]
     fixed = [
         s * phasor(xp, -e.im) * xp.exp(clamp(xp, -e.re, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
         for s, e in zip(echoes, errors, strict=True)

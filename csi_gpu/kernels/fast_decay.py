@@ -48,9 +48,9 @@ def unsure(
 
 
 @kernel
-def looseness(xp: Namespace, share: Plane, says: Plane, rates: Plane) -> Plane:
+def looseness(xp: Namespace, share: Plane, says: Plane, rates: Plane, is_wanted: float) -> Plane:
     """From 0, for a voxel that can be left to itself, to 1. The sums are its window's."""
-    return share * _ramp(xp, rates / (says + TINY), _FAST, FASTER)
+    return is_wanted * share * _ramp(xp, rates / (says + TINY), _FAST, FASTER)
 
 
 @kernel

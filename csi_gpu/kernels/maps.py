@@ -1,9 +1,9 @@
 """The maps of a result, from each voxel's final field and R2*."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, kernel, pack
+from csi_gpu.compiler.fusion import Plane, kernel, pack, stack
 from csi_gpu.kernels import common_phase, oblique, orthogonal
 from csi_gpu.kernels.arithmetic import (
     TINY,
@@ -27,9 +27,9 @@ _ROUNDING = 1e-12  # the share of the energy that single precision may leave unf
 
 
 class Maps(NamedTuple):
-    """The images of a result. The kernel leaves the last three to its caller."""
+    """The images of a result. The kernel leaves the last two to its caller."""
 
-    concentrations: Any  # a plane for each species, until they are stacked
+    concentrations: Plane  # species first
     pdff: Plane | None
     fieldmap: Plane
     r2star: Plane
@@ -38,7 +38,7 @@ class Maps(NamedTuple):
     r2star_std: Plane | None
     noise_map: Plane | None
     misfit: Plane | None
-    mask: Plane | None = None
+    mask: Plane
     gradient_bound: Plane | None = None
     swap_confidence: Plane | None = None
 
@@ -99,7 +99,7 @@ def maps(
         r2star_std = kept(xp.minimum(TWO_PI * xp.sqrt(noise / precision), goal.largest_r2star))
     c = orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)
     return Maps(
-        [pack(xp, (kept(x.re * unit), kept(x.im * unit))) for x in c],
+        stack(xp, [pack(xp, (kept(x.re * unit), kept(x.im * unit))) for x in c]),
         kept(clamp(xp, ratio.re + xp.zeros_like(energy), _LEAST_PDFF, _MOST_PDFF)),
         kept(fieldmap),
         kept(r2star),
@@ -108,4 +108,5 @@ def maps(
         r2star_std,
         sigma,
         misfit,
+        energy > 0,
     )

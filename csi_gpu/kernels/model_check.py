@@ -1,9 +1,7 @@
 """How far a voxel's fit can be believed."""
 
-from typing import NamedTuple
-
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, kernel, shift
+from csi_gpu.compiler.fusion import Plane, kernel, partial_sums, shift
 from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import TINY, clamp, norm2, real_inner, total, unit
 from csi_gpu.kernels.basis import Basis
@@ -20,18 +18,20 @@ _BLURRED = 0.2  # a field this uncertain, as a share of the fat shift, cannot te
 _REACH = 2  # voxels to either side, over which an edge's slope is taken
 
 
-class Verdict(NamedTuple):
-    confidence: Plane
-    excess: Plane  # the squared residual, over the most that noise or an ordinary scan explains
-    mild_excess: Plane  # the same, over what they usually do
+def excess(
+    xp: Namespace, value: Plane, energy: Plane, noise: Noise, echoes: int, spare: int, mild: bool
+) -> Plane:
+    """The squared residual, over the most that noise or an ordinary scan explains.
 
-
-class Drift(NamedTuple):
-    """By least squares, an echo lies Σ pull/Σ weight voxels from the others along an axis."""
-
-    pull: list[Plane]  # by axis, then by echo
-    weight: list[Plane]
-    misfit: Plane
+    If `mild`, over what they usually do.
+    """
+    if not spare:
+        return xp.zeros_like(energy)
+    by_noise = (_MILDLY_BEYOND_NOISE if mild else _BEYOND_NOISE) * spare * noise.variance
+    by_model = (
+        (_MILDLY_BEYOND_ORDINARY if mild else _BEYOND_ORDINARY) * spare / (2 * echoes) * energy
+    )
+    return 2 * value / (xp.maximum(by_noise, by_model) + TINY)
 
 
 @kernel
@@ -42,31 +42,32 @@ def judge(
     energy: Plane,
     noise: Noise,
     swap: float,
-    spare: int,
     echoes: int,
-) -> Verdict:
+    spare: int,
+) -> Plane:
     """Lower the confidence in air, where the field is blurred, and where the model does not fit."""
-    by_noise, by_model = spare * noise.variance, energy * (spare / (2 * echoes))
-
-    def over(noise_limit: float, model_limit: float) -> Plane:
-        if not spare:
-            return xp.zeros_like(energy)
-        return 2 * own.value / (xp.maximum(noise_limit * by_noise, model_limit * by_model) + TINY)
-
-    excess = over(_BEYOND_NOISE, _BEYOND_ORDINARY)
+    misfit = excess(xp, own.value, energy, noise, echoes, spare, mild=False)
     above_air = clamp(xp, 2 * energy / (noise.threshold(xp) + TINY) - 1.5, 0.0, 1.0)
     blur = xp.sqrt(noise.variance * own.compliance) / (_BLURRED * swap)
     sharp = clamp(xp, 2 - 2 * blur, 0.0, 1.0)
-    fitting = 1 / (1 + (excess * excess) * (excess * excess))
-    believed = xp.where(energy > 0, confidence * above_air * sharp * fitting, 0.0)
-    return Verdict(believed, excess, over(_MILDLY_BEYOND_NOISE, _MILDLY_BEYOND_ORDINARY))
+    fitting = 1 / (1 + (misfit * misfit) * (misfit * misfit))
+    return xp.where(energy > 0, confidence * above_air * sharp * fitting, 0.0)
+
+
+@kernel
+def lowered(xp: Namespace, confidence: Plane, factor: float) -> Plane:
+    return confidence * factor
 
 
 @kernel
 def drift(
     xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, basis: Basis, axes: Axes
-) -> Drift:
-    """A displaced echo leaves a residual that follows the slope of its magnitude."""
+) -> Plane:
+    """A displaced echo leaves a residual that follows the slope of its magnitude.
+
+    By least squares, it lies Σ pull/Σ weight voxels from the others along an axis. The sums are
+    the pulls, by axis and then by echo, the weights, and the misfit.
+    """
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     tangents = orthogonal.tangents(xp, fitted, basis)
     pulls, weights = [], []
@@ -78,4 +79,4 @@ def drift(
             left = 1 - total(tangent[k].abs2() for tangent in tangents)
             pulls.append(-slope * real_inner([unit(xp, fitted.signal[k])], [fitted.error[k]]))
             weights.append(xp.where(size > 0, slope * slope * left, 0.0))
-    return Drift(pulls, weights, norm2(fitted.error))
+    return partial_sums(xp, [*pulls, *weights, norm2(fitted.error)])

@@ -5,10 +5,10 @@ which the few large values at an edge hardly move.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, Planes, kernel, shift
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, partial_sums, shift
 from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, norm2, real_inner, total
 from csi_gpu.kernels.basis import Basis
@@ -31,23 +31,29 @@ class Votes(NamedTuple):
 
 @kernel
 def residuals(
-    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis, only: int | None
 ) -> Vector:
-    return orthogonal.aligned_error(xp, orthogonal.fit(xp, echoes, fieldmap, r2star, basis))
+    """Of all echoes, or `only` of one."""
+    errors = orthogonal.aligned_error(xp, orthogonal.fit(xp, echoes, fieldmap, r2star, basis))
+    return errors if only is None else [errors[only]]
 
 
 @kernel
-def shared(xp: Namespace, errors: Vector, axes: Axes) -> Plane:
-    """The part of ‖error‖² that the next voxels have too. Noise adds nothing to its mean."""
+def shared(xp: Namespace, errors: Vector, axes: Axes, others: Planes) -> Plane:
+    """The sums of the part of ‖error‖² that the next voxels have too, and of the `others`.
+
+    Noise adds nothing to the mean of that part.
+    """
     products = (real_inner(errors, _ahead(xp, errors, axis, 1)) for axis in axes)
-    return total([xp.zeros_like(errors[0].re), *products]) * (1 / max(len(axes), 1))
+    common = total([xp.zeros_like(errors[0].re), *products]) * (1 / max(len(axes), 1))
+    return partial_sums(xp, [common, *others])
 
 
 @kernel
 def residual_votes(
     xp: Namespace, errors: Vector, energy: Plane, echoes: int, axes: Axes, distances: Sequence[int]
-) -> list[Votes]:
-    """For each distance: how the residuals of two voxels differ, in proportion to their signals."""
+) -> Any:
+    """How the residuals of two voxels differ, in proportion to their signals; see `_cast`."""
 
     def pair(axis: int, distance: int) -> tuple[Plane, Plane]:
         other = shift(xp, energy, axis, distance)
@@ -58,7 +64,7 @@ def residual_votes(
         return _say(xp, xp.minimum(energy, other), echoes), norm2(gap) / both
 
     alone = (_ALONE * _say(xp, energy, echoes), norm2(errors))
-    return [_votes(xp, [alone, *(pair(a, d) for a in axes)], energy) for d in distances]
+    return _cast(xp, [[alone, *(pair(a, d) for a in axes)] for d in distances], energy)
 
 
 @kernel
@@ -71,7 +77,7 @@ def field_votes(
     echoes: int,
     axes: Axes,
     distances: Sequence[int],
-) -> list[Votes]:
+) -> Any:
     """Where the fit leaves no residual: the field's second difference over its deviation."""
 
     def triple(axis: int, distance: int) -> tuple[Plane, Plane]:
@@ -84,7 +90,7 @@ def field_votes(
         return say, bend * bend / (4 * compliance + total(sides(compliance)))
 
     nothing = (xp.zeros_like(energy), xp.zeros_like(energy))
-    return [_votes(xp, [nothing, *(triple(a, d) for a in axes)], energy) for d in distances]
+    return _cast(xp, [[nothing, *(triple(a, d) for a in axes)] for d in distances], energy)
 
 
 @kernel
@@ -101,6 +107,11 @@ def variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float
     )
 
 
+@kernel
+def scaled_variance(xp: Namespace, sigma: Plane, scale: float) -> Plane:
+    return (sigma * scale) * (sigma * scale)
+
+
 def _ahead(xp: Namespace, vector: Vector, axis: int, step: int) -> list[Complex]:
     return [Complex(shift(xp, z.re, axis, step), shift(xp, z.im, axis, step)) for z in vector]
 
@@ -108,6 +119,14 @@ def _ahead(xp: Namespace, vector: Vector, axis: int, step: int) -> list[Complex]
 def _say(xp: Namespace, energy: Plane, echoes: int) -> Plane:
     share = xp.minimum(energy * (1 / (_FULL_SAY * echoes)), 1.0)
     return share * share
+
+
+def _cast(
+    xp: Namespace, by_distance: Sequence[Sequence[tuple[Plane, Plane]]], energy: Plane
+) -> Any:
+    """The `Votes` for one distance. For several, only the sums of each one's weight and roots."""
+    votes = [_votes(xp, values, energy) for values in by_distance]
+    return votes[0] if len(votes) == 1 else partial_sums(xp, [x for v in votes for x in v[:2]])
 
 
 def _votes(xp: Namespace, values: Sequence[tuple[Plane, Plane]], energy: Plane) -> Votes:

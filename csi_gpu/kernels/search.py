@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, fold, kernel
+from csi_gpu.compiler.fusion import Plane, fold, kernel, stack
 from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import common_phase, orthogonal
 from csi_gpu.kernels.arithmetic import (
@@ -89,14 +89,14 @@ Residual = Callable[[Sequence[Any]], tuple[Plane, Plane]]
 
 
 @kernel
-def dissimilarity(xp: Namespace, a: Signals, b: Signals) -> Plane:
+def dissimilarity(xp: Namespace, a: Signals, b: Signals, floor: float, huge: float) -> Plane:
     """What is left of `a` beside the best multiple of `b`, scaled to σ²·χ²(2·echoes − 2).
 
-    Voxels that are left out give −1.
+    It is `huge` where the energy of `a` is not above `floor`, or `b` is left out.
     """
     overlap = inner(b.echoes, a.echoes) * (1 / (b.energy + TINY))
-    left = norm2(minus(a.echoes, [s * overlap for s in b.echoes]))
-    return xp.where((a.energy > 0) & (b.energy > 0), left / (1 + overlap.abs2()), -1.0)
+    left = norm2(minus(a.echoes, [s * overlap for s in b.echoes])) / (1 + overlap.abs2())
+    return stack(xp, [xp.where((a.energy > floor) & (b.energy > 0), left, huge)])
 
 
 @kernel

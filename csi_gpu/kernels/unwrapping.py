@@ -4,10 +4,14 @@ Every voxel starts as the root of its own part. It joins a neighbour with a high
 or one that offers a cheaper path to the same root, and then moves to that neighbour's period.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, kernel, sweep
+from csi_gpu.compiler.fusion import Plane, kernel, partial_sums, position, sweep
+from csi_gpu.kernels.arithmetic import total
+from csi_gpu.kernels.statistics import indicator
+from csi_gpu.kernels.steps import Step
 from csi_gpu.kernels.weak_signal import Noise
 
 # Edges with a squared step, in periods, below this are free. A smooth organ is then entered at
@@ -31,8 +35,12 @@ def grow(
     doubt: Plane,
     period: float,
     inverse: float,
+    is_growing: float,
 ) -> tuple[tuple[Tree, Plane], Tree]:
-    """`doubt` is the variance of the field in periods²; zero marks a voxel that no path enters."""
+    """`doubt` is the variance of the field in periods²; zero marks a voxel that no path enters.
+
+    An item for which `is_growing` is 0, not 1, stays as it is.
+    """
     last, last_doubt = previous
     turns = (tree.field - last.field) * inverse
     whole = xp.round(turns)
@@ -40,7 +48,7 @@ def grow(
     excess = xp.maximum(risk - _SAFE, 0.0)
     distance = last.distance + excess * excess
     better = (last.part > tree.part) | ((last.part >= tree.part) & (distance < tree.distance))
-    joins = better & (doubt > 0) & (last.part > 0)
+    joins = better & (doubt * is_growing > 0) & (last.part > 0)
     offer = (last.part, distance, tree.field - whole * period)
     tree = Tree(*(xp.where(joins, new, old) for new, old in zip(offer, tree, strict=True)))
     return (tree, doubt), tree
@@ -48,18 +56,19 @@ def grow(
 
 @kernel
 def plant(
-    xp: Namespace, number: Plane, energy: Plane, compliance: Plane, noise: Noise, period: float
+    xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, strides: Sequence[float]
 ) -> tuple[Plane, Plane, Plane]:
     """(part, distance, doubt) of a forest of single voxels, in which only tissue takes part."""
     tissue = energy > noise.threshold(xp)
-    doubt = xp.minimum(noise.variance * compliance / (period * period), 1.0) + _LEAST_DOUBT
+    number = total(position(xp, energy, axis) * n for axis, n in enumerate(strides, -3)) + 1
+    doubt = xp.minimum(noise.variance * own.compliance / (period * period), 1.0) + _LEAST_DOUBT
     return xp.where(tissue, number, 0.0), xp.zeros_like(energy), xp.where(tissue, doubt, 0.0)
 
 
 @kernel
 def changed(xp: Namespace, before: Tree, after: Tree, period: float) -> Plane:
     moved = (after.part > before.part) | (xp.abs(after.field - before.field) > 0.5 * period)
-    return xp.where(moved, xp.ones_like(after.part), 0.0)
+    return partial_sums(xp, [indicator(xp, moved, after.part)])
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Hold voxels of weak signal to their neighbours, and leave all others to their own data."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, kernel
@@ -10,6 +10,7 @@ from csi_gpu.kernels.arithmetic import TINY, clamp, total
 from csi_gpu.kernels.basis import TWO_PI
 from csi_gpu.kernels.differences import Axes
 from csi_gpu.kernels.ruler import Ruler
+from csi_gpu.kernels.statistics import indicator
 from csi_gpu.kernels.steps import Prior, Step
 
 # Neighbours count fully up to the first ratio ‖s‖/σ, and not at all from the second, where a
@@ -19,12 +20,13 @@ _FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its nei
 _R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
 _NOISIEST = 1.5  # times the typical variance; more sharpens the field's wraps beside the lungs
+_UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
 _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
 
 class Noise(NamedTuple):
     variance: Plane  # σ² of each real component
-    typical: float  # its median in tissue
+    typical: Any  # its median in the tissue of each item
     ceiling: float  # the ‖s‖²/σ² that pure noise exceeds in about one voxel in a thousand
     floor: float  # the energy of ghosts and ringing
 
@@ -99,9 +101,13 @@ def guide(
 def unsettled(
     xp: Namespace, before: Plane, after: Plane, compliance: Plane, energy: Plane, noise: Noise
 ) -> Plane:
-    """1 in tissue whose field moved by more than its standard deviation and a twentieth of a Hz."""
+    """1 in tissue whose field moved by more than its standard deviation and a twentieth of a Hz.
+
+    Every fitted voxel takes off its share of those allowed, so a converged image sums to 0 or less.
+    """
     moved = xp.abs(after - before) > xp.sqrt(noise.variance * compliance) + 0.05
-    return xp.where(moved & (energy > noise.threshold(xp)), xp.ones_like(energy), 0.0)
+    counted = indicator(xp, moved & (energy > noise.threshold(xp)), energy)
+    return counted - _UNSETTLED * indicator(xp, energy > 0, energy)
 
 
 @kernel

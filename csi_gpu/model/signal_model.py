@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -111,7 +112,7 @@ def subset(model: SignalModel, echoes: Any) -> SignalModel:
 
 
 def time_order(model: SignalModel) -> list[int]:
-    return [int(index) for index in np.argsort(model.echo_times)]
+    return model.echo_times.argsort().tolist()
 
 
 def is_two_point(model: SignalModel) -> bool:
@@ -129,6 +130,7 @@ def complement_projector(matrix: np.ndarray) -> np.ndarray:
     return np.asarray(np.eye(len(matrix)) - matrix @ np.linalg.pinv(matrix))
 
 
+@functools.lru_cache(maxsize=64)
 def conditioning(model: SignalModel) -> float:
     """σ_min/σ_max of Φ with unit columns: 1 for orthogonal species, 0 for inseparable ones."""
     echoes, species = model.matrix.shape

@@ -1,45 +1,77 @@
-"""Take a batch apart into (z, y, x) volumes, and put their maps together."""
+"""Give any input the axes (item, z, y, x), and its maps their shape back."""
 
-import operator
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
+from array_api_compat import device
 
-from csi_gpu.backends.types import Array
-from csi_gpu.compiler.trees import flatten, map_leaves, rebuild
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.kernels.maps import Maps
+from csi_gpu.model.signal_model import time_order
+from csi_gpu.pipeline.coils import combine_coils
+from csi_gpu.pipeline.settings import GivenMaps, Settings
+from csi_gpu.solvers.echoes import Echoes
+from csi_gpu.solvers.items import of_items, runs
 
 
-def volumes(tree: Any, shape: tuple[int, ...]) -> Iterator[Any]:
-    """For each item of the batch, `tree` with its maps of this `shape` cut down to that item."""
-    for index in np.ndindex(shape[:-3]):
-        key = (*index, *[None] * (3 - len(shape)), ...)
-        yield map_leaves(operator.itemgetter(key), tree)
+def as_items(echoes: Array, given: GivenMaps, settings: Settings) -> tuple[Echoes, GivenMaps]:
+    """Coils are combined on the way."""
+    xp, order = array_namespace(echoes), time_order(settings.fitting.model)
+    shape = (math.prod(settings.shape[:-3]), *(1, 1, 1, *settings.shape)[-3:])
+    given = GivenMaps._make(xp.reshape(x, shape) if _is_map(x) else x for x in given)
+    if settings.coil_axis is None:
+        return Echoes(xp.reshape(echoes, (len(order), *shape)), order, given.mask), given
+    by_coil = xp.reshape(xp.moveaxis(echoes, settings.coil_axis, 1), (len(order), -1, *shape))
+    return combine_coils(Echoes(xp.moveaxis(by_coil, 1, 2), order, given.mask)), given
+
+
+def given_for(given: GivenMaps, items: np.ndarray) -> GivenMaps:
+    return GivenMaps._make(of_items(x, items) if _is_map(x) else x for x in given)
+
+
+def joined(groups: Iterable[tuple[np.ndarray, Maps]], shape: tuple[int, ...]) -> Maps:
+    """The maps of each group of items, as maps of the input's shape."""
+    count, whole = math.prod(shape[:-3]), None
+    for items, maps in groups:
+        if len(items) == count:
+            whole = maps
+            continue
+        whole = whole or Maps._make(x if x is None else _with_items(x, count) for x in maps)
+        _fill(whole, maps, items)
+        del maps
+    assert whole is not None
+    xp = array_namespace(whole.fieldmap)
+    return Maps._make(x if x is None else xp.reshape(x, (*x.shape[:-4], *shape)) for x in whole)
 
 
 def by_item(texts: Sequence[Sequence[str]], items: tuple[int, ...]) -> list[str]:
     """Each distinct text once, with the items that it concerns unless those are all."""
     places: dict[str, list[str]] = {}
-    for index, own in zip(np.ndindex(items), texts, strict=True):
+    for item, own in enumerate(texts):
         for text in own:
-            places.setdefault(text, []).append(str(list(index)))
+            index = np.unravel_index(item, items) if items else ()
+            places.setdefault(text, []).append(str(list(map(int, index))))
     return [
         text if len(found) == len(texts) else f"Item {', '.join(found)}: {text}"
         for text, found in places.items()
     ]
 
 
-def joined(items: Sequence[Maps], shape: tuple[int, ...]) -> Maps:
-    """The volumes of a batch as maps of the input's shape."""
-    leaves: list[list[Array]] = [[] for _ in items]
-    for item, found in zip(items, leaves, strict=True):
-        structure = flatten(item, found)
-    xp = array_namespace(leaves[0][0])
+def _is_map(x: Any) -> bool:
+    return not isinstance(x, str | None)
 
-    def join(parts: Sequence[Array]) -> Array:
-        whole = parts[0] if len(parts) == 1 else xp.stack(parts, axis=-4)
-        return xp.reshape(whole, (*parts[0].shape[:-3], *shape))
 
-    return rebuild(structure, map(join, zip(*leaves, strict=True)))
+def _with_items(x: Array, count: int) -> Array:
+    shape = (*x.shape[:-4], count, *x.shape[-3:])
+    return array_namespace(x).empty(shape, dtype=x.dtype, device=device(x))
+
+
+def _fill(whole: Sequence[Any], maps: Sequence[Any], items: np.ndarray) -> None:
+    done = 0
+    for run in runs(items):
+        source = slice(done, done := done + run.stop - run.start)
+        for target, x in zip(whole, maps, strict=True):
+            if x is not None:
+                target[..., run, :, :, :] = x[..., source, :, :, :]

@@ -5,52 +5,44 @@ error across the image, so its gradient gives a quadratic without any unwrapping
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from csi_gpu.backends.devices import read
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import array_namespace
 from csi_gpu.compiler.eager import along
+from csi_gpu.compiler.trees import per_item
+from csi_gpu.kernels import statistics
 from csi_gpu.kernels.arithmetic import Complex, total
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.pipeline.candidates import least_cost, total_cost
+from csi_gpu.pipeline.candidates import least_cost, total_costs
+from csi_gpu.pipeline.error_patterns import Polarities
 from csi_gpu.pipeline.settings import Fitting
-from csi_gpu.solvers.polynomials import TERMS, Coordinates, EchoErrors, least_squares
-from csi_gpu.solvers.sampling import axes_of
+from csi_gpu.solvers.polynomials import TERMS, Axis, Coordinates, least_squares, without_errors
+from csi_gpu.solvers.sampling import axes_of, item_sums
 
 _TRIALS = 8  # over half a turn
 _NEWTON_STEPS = 2
 _INDIFFERENT = 2.0  # a ratio of costs; an error of many turns gives 1, and sound scans above 3
-_ON_GRID = 0.15  # of the shortest gap
-
-
-def likely_polarities(times: np.ndarray) -> list[np.ndarray]:
-    """Readouts alternate from echo to echo, counting any that were left out of an even train."""
-    gaps = np.diff(times) / np.diff(times).min()
-    in_turn = (-1.0) ** np.arange(len(times))
-    with_gaps = (-1.0) ** np.cumsum([0, *np.round(gaps)])
-    is_train = np.abs(gaps - np.round(gaps)).max() < _ON_GRID
-    return [in_turn, with_gaps] if is_train and (with_gaps != in_turn).any() else [in_turn]
 
 
 def is_indifferent(
-    sample: Signals, coordinates: Coordinates, polarities: np.ndarray, fitting: Fitting
-) -> bool:
+    sample: Signals, coordinates: Coordinates, patterns: Sequence[Polarities], fitting: Fitting
+) -> np.ndarray:
     """Whether the worst error that could be added hardly matters, as when there are all already."""
-    spoilt = _flat(np.pi / 4, polarities).remove(sample, coordinates)
-    plain, worst = read(total_cost(sample, fitting), total_cost(spoilt, fitting))
-    return worst < _INDIFFERENT * plain
+    quarter = np.full(sample.energy.shape[0], np.pi / 4)
+    spoilt = (without_errors(sample, _flat(quarter, signs), coordinates) for signs in patterns)
+    plain, *worst = total_costs((signals, fitting) for signals in (sample, *spoilt))
+    return np.min(worst, axis=0) < _INDIFFERENT * plain
 
 
 def first_guesses(
-    sample: Signals, coordinates: Coordinates, polarities: np.ndarray, fitting: Fitting
+    sample: Signals, coordinates: Coordinates, polarities: Polarities, fitting: Fitting
 ) -> Iterator[np.ndarray]:
-    """The coefficients of the errors that may fit, those nearest to zero first."""
-    phases = np.pi * np.arange(_TRIALS) / _TRIALS
-    trials = (_flat(phase, polarities) for phase in phases)
-    costs = [least_cost(trial.remove(sample, coordinates), fitting) for trial in trials]
+    """Errors that may fit, as [item, echo, term], those nearest to zero first."""
+    phases, ones = np.pi * np.arange(_TRIALS) / _TRIALS, np.ones(sample.energy.shape[0])
+    trials = (_flat(phase * ones, polarities) for phase in phases)
+    costs = [least_cost(without_errors(sample, trial, coordinates), fitting) for trial in trials]
     # The cost repeats every half turn. On an even train, a quarter turn passes for half a period
     # of field and fits as well; on a nearly even one, almost as well.
     waves = {
@@ -61,32 +53,34 @@ def first_guesses(
         for order in (2, 4)
     }
     xp = array_namespace(sample.energy)
-    slow, quick = read(*(xp.sum(xp.sqrt(wave.abs2())) for wave in waves.values()))
-    order = 2 if slow > quick else 4
-    error = 1j * np.outer(polarities, _phase_of(waves[order], coordinates) / order)
-    for turn in np.arange(order // 2) * np.pi / 2:
-        yield error + _flat(turn, polarities).coefficients
+    slow, quick = item_sums(*(xp.sqrt(wave.abs2()) for wave in waves.values()))
+    order = np.where(slow > quick, 2, 4)
+    wave = Complex._make(statistics.either(per_item(1.0 * (order == 2)), waves[2], waves[4]))
+    error = _alternating(_phase_of(wave, coordinates) / order[:, None], polarities)
+    yield error
+    if (order == 4).any():
+        yield error + _flat((order == 4) * np.pi / 2, polarities)
 
 
-def _flat(phase: float, polarities: np.ndarray) -> EchoErrors:
-    return EchoErrors(1j * phase * np.outer(polarities, np.eye(len(TERMS))[0]))
+def _alternating(phase: np.ndarray, polarities: Polarities) -> np.ndarray:
+    return 1j * phase[:, None, :] * np.array(polarities)[:, None]
+
+
+def _flat(phase: np.ndarray, polarities: Polarities) -> np.ndarray:
+    return _alternating(np.outer(phase, np.eye(len(TERMS))[0]), polarities)
 
 
 def _phase_of(wave: Complex, coordinates: Coordinates) -> np.ndarray:
     """A quadratic through the phase of `wave`, within half a turn of zero at the centre."""
-    phase = np.zeros(len(TERMS))
+    phase = np.zeros((wave.re.shape[0], len(TERMS)))
     for axis in axes_of(wave.re):
         ahead, behind = (_part(wave, along(axis, s)) for s in (slice(1, None), slice(None, -1)))
-        steps, between, spacing = (
-            ahead * behind.conj(),
-            list(coordinates),
-            np.diff(coordinates[axis])[0],
-        )
-        between[axis] = coordinates[axis][1:] - spacing / 2
-        slopes = _refined(np.zeros(len(TERMS)), steps, Coordinates(between), 1) / spacing
-        for powers, slope in zip(TERMS[:4], slopes, strict=False):
+        between, (first, step, size) = list(coordinates), coordinates[axis]
+        between[axis] = Axis(first + step / 2, step, size - 1)
+        slopes = _refined(0 * phase, ahead * behind.conj(), tuple(between), 1) / step
+        for powers, slope in zip(TERMS[:4], slopes.T, strict=False):
             raised = tuple(n + (a == axis) for a, n in enumerate(powers, -3))
-            phase[TERMS.index(raised)] += slope / sum(raised)  # a cross term comes from both axes
+            phase[:, TERMS.index(raised)] += slope / sum(raised)  # a cross term comes from both
     return _refined(phase, wave, coordinates, 2)
 
 
@@ -95,20 +89,16 @@ def _refined(phase: np.ndarray, wave: Complex, coordinates: Coordinates, degree:
     xp = array_namespace(wave.re)
 
     def rest() -> Complex:
-        return EchoErrors(1j * phase[None]).remove(Signals([wave], wave.re), coordinates).echoes[0]
+        return without_errors(Signals([wave], wave.re), 1j * phase[:, None], coordinates).echoes[0]
 
-    phase[0] += _angle(rest())
+    real, imag = item_sums(*rest())
+    phase[:, 0] += np.arctan2(imag, real)
     for _ in range(_NEWTON_STEPS):
         left = rest()
         phase += least_squares(xp.sqrt(left.abs2()), left.im, coordinates, degree)
-    phase[0] = math.remainder(phase[0], 2 * math.pi)
+    phase[:, 0] -= 2 * np.pi * np.round(phase[:, 0] / (2 * np.pi))
     return phase
 
 
-def _part(z: Complex, key: Array) -> Complex:
+def _part(z: Complex, key: tuple[object, ...]) -> Complex:
     return Complex(z.re[key], z.im[key])
-
-
-def _angle(z: Complex) -> float:
-    xp = array_namespace(z.re)
-    return math.atan2(*read(xp.sum(z.im), xp.sum(z.re)))

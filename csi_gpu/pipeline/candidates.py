@@ -1,16 +1,17 @@
 """Find each voxel's best few fields."""
 
-from array_api_compat import array_namespace
+from collections.abc import Iterable
 
-from csi_gpu.backends.types import Array
-from csi_gpu.kernels import search
+import numpy as np
+
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.trees import per_item
+from csi_gpu.kernels import search, statistics
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.search import Candidate, Pooling
 from csi_gpu.kernels.weak_signal import TISSUE_R2STAR
 from csi_gpu.pipeline.settings import Fitting
-from csi_gpu.solvers.sampling import plane_axes
-
-ROUNDING = 1e-4  # share of the energy that an exact fit may leave
+from csi_gpu.solvers.sampling import plane_axes, totals
 
 
 def find_candidates(
@@ -20,7 +21,9 @@ def find_candidates(
     plan = fitting.search
     if plan.forms is None:
         return _for_two_echoes(signals, fitting)
-    pooling = pooling or Pooling(plane_axes(signals.energy), 0.0)
+    pooling = pooling or Pooling(
+        plane_axes(signals.energy), per_item(np.zeros(signals.energy.shape[0]))
+    )
     goal = fitting.goal._replace(least_r2star=plan.least_r2star)
     found = search.search(signals, pooling, plan.forms, plan.grid)
     return [search.assess(signals.echoes, c, goal, plan.preferences, pooling) for c in found]
@@ -34,8 +37,10 @@ def least_cost(signals: Signals, fitting: Fitting) -> Array:
     return best_candidate(signals, fitting).cost
 
 
-def total_cost(signals: Signals, fitting: Fitting) -> Array:
-    return array_namespace(signals.energy).sum(least_cost(signals, fitting))
+def total_costs(trials: Iterable[tuple[Signals, Fitting]]) -> np.ndarray:
+    """The sum of the least costs, as [trial, item], for the price of one wait."""
+    sums = [statistics.sums([least_cost(signals, fitting)]) for signals, fitting in trials]
+    return totals(array_namespace(sums[0]).concat(sums))
 
 
 def _for_two_echoes(signals: Signals, fitting: Fitting) -> list[Candidate]:

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from array_api_compat import array_namespace
-
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.fusion import Direction
+from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import messages
+from csi_gpu.kernels.differences import Axes
 from csi_gpu.kernels.messages import Choice, Sender
 from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.search import Candidate
-from csi_gpu.pipeline.neighbourhood import Couplings, finest_axes
+from csi_gpu.pipeline.neighbourhood import Couplings
 from csi_gpu.pipeline.search_plan import SearchPlan
 
 _SMOOTHNESS = 4.0  # weight of a field jump against the residual; 2 to 8 score alike
@@ -23,21 +23,22 @@ def choose_field(
     couplings: Couplings,
     anchor: Array | None = None,
     rounds: int | None = None,
-) -> tuple[Choice, Array]:
-    """The choice, and the confidence in it. Where `anchor` is finite, the nearest is taken."""
+) -> Choice:
+    """Where `anchor` is finite, the nearest is taken."""
     ruler = plan.ruler
     beliefs, say = messages.first_beliefs(candidates, energy, anchor, ruler)
     fields = [candidate.field for candidate in candidates]
     beliefs = _propagate(beliefs, fields, say, ruler, couplings, plan.shares[:rounds])
-    choice = messages.choose(candidates, beliefs, energy, say)
-    evidence = choice.contrast
-    for axis in finest_axes(couplings):
+    return messages.choose(candidates, beliefs, energy, say)
+
+
+def confidence_in(choice: Choice, energy: Array, ruler: Ruler, plane: Axes) -> Array:
+    evidence, field = choice.contrast, choice.field
+    for axis in plane:
         for reverse in (False, True):
-            like = (evidence, choice.field, energy)
-            evidence = messages.pool(
-                Direction(axis, reverse), like, evidence, choice.field, energy, ruler
-            )
-    return choice, messages.confidence(evidence, choice)
+            like = (evidence, field, energy)
+            evidence = messages.pool(Direction(axis, reverse), like, evidence, field, energy, ruler)
+    return messages.confidence(evidence, choice)
 
 
 def _propagate(
@@ -49,19 +50,13 @@ def _propagate(
     shares: Sequence[float],
 ) -> Sequence[Array]:
     silence: Sequence[Array] = [array_namespace(say).zeros_like(say)] * len(beliefs)
-    sent = {(axis, reverse): silence for axis in couplings for reverse in (False, True)}
+    sent = {Direction(axis, reverse): silence for axis in couplings for reverse in (False, True)}
+    stiffness = {axis: per_item(_SMOOTHNESS * coupling) for axis, coupling in couplings.items()}
+    like = Sender(fields, silence, say)
     for share in shares:
-        for axis, reverse in sent:
-            beliefs, sent[axis, reverse] = messages.pass_messages(
-                Direction(axis, reverse),
-                Sender(fields, beliefs, say),
-                fields=fields,
-                say=say,
-                beliefs=beliefs,
-                stale=sent[axis, reverse],
-                opposing=sent[axis, not reverse],
-                coupling=_SMOOTHNESS * couplings[axis],
-                share=share,
-                ruler=ruler,
+        for way, stale in sent.items():
+            opposing, coupling = sent[Direction(way.axis, not way.reverse)], stiffness[way.axis]
+            beliefs, sent[way] = messages.pass_messages(
+                way, like, fields, say, beliefs, stale, opposing, coupling, share, ruler
             )
     return beliefs

@@ -2,35 +2,37 @@
 
 from collections.abc import Sequence
 
-from array_api_compat import array_namespace
+import numpy as np
 
-from csi_gpu.backends.devices import read
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import preparation
 from csi_gpu.kernels.arithmetic import Complex, Vector
-from csi_gpu.solvers.echoes import survey
+from csi_gpu.kernels.preparation import CoilSums
+from csi_gpu.solvers.echoes import Echoes, brightness
 from csi_gpu.solvers.sampling import sample_index
 
 _POWER_ITERATIONS = 3
+_SAMPLE_SIZE = 1024
 
 
-def combine_coils(echoes: list[Array], coil_axis: int | None) -> list[Array]:
-    """Combine the coils of each echo. `coil_axis` counts the axis of the echoes too."""
-    if coil_axis is None:
-        return echoes
-    xp = array_namespace(echoes[0])
-    echoes = [xp.moveaxis(echo, coil_axis - 1, 0) for echo in echoes]
-    coils = [[echo[c, ...] for echo in echoes] for c in range(echoes[0].shape[0])]
-    if len(coils) == 1:
-        return coils[0]
-    scale = survey(echoes, None).scale
-    sample = (slice(None), *sample_index(echoes[0].shape[1:], 1024))
-    energy = preparation.prepare([echo[sample] for echo in echoes], None, scale, 1.0).energy
-    strongest = xp.argmax(xp.sum(xp.reshape(energy, (len(coils), -1)), axis=1))
-    return _rank_one(coils, scale, int(read(strongest)[0]))
+def combine_coils(echoes: Echoes) -> Echoes:
+    """From (echo, item, coil, z, y, x), in any order of time, to (echo, item, z, y, x)."""
+    values, order, _ = echoes
+    xp, (_, count, coils, *shape) = array_namespace(values), values.shape
+    if coils == 1:
+        return echoes._replace(values=values[:, :, 0, ...])
+    unmasked, items = echoes._replace(mask=None), np.arange(count)
+    scale = brightness(unmasked, items, needs_phase=True)[0]
+    sample = unmasked.planes(items, (slice(None), *sample_index(tuple(shape), _SAMPLE_SIZE)))
+    energy = preparation.prepare(*sample, per_item(scale), per_item(np.ones(count))).energy
+    strongest = to_host(xp.sum(energy, axis=(2, 3, 4))).argmax(axis=1)
+    by_coil = [[values[k, :, c, ...] for k in order] for c in range(coils)]
+    return Echoes(_rank_one(by_coil, scale, strongest), range(len(order)), echoes.mask)
 
 
-def _rank_one(coils: Sequence[Sequence[Array]], scale: float, reference: int) -> list[Array]:
+def _rank_one(coils: Sequence[Sequence[Array]], scale: np.ndarray, reference: np.ndarray) -> Array:
     """The best rank-one fit to each voxel's coil-by-echo matrix, by power iteration.
 
     `coils[c][k]` is echo k of coil c, and `scale` brings them near 1. The weights have unit
@@ -40,11 +42,13 @@ def _rank_one(coils: Sequence[Sequence[Array]], scale: float, reference: int) ->
     zero = xp.zeros_like(xp.real(coils[0][0]))
     blank = [Complex(zero, zero)] * len(coils[0])
     guess: Vector = [Complex(zero + 1, zero), *blank[1:]]
+    own_scale, flags = (
+        per_item(scale),
+        [per_item(1.0 * (reference == c)) for c in range(len(coils))],
+    )
     for _ in range(_POWER_ITERATIONS):
-        sums: tuple[Vector, Array] = (blank, zero)
-        for index, coil in enumerate(coils):
-            sums, weight = preparation.add_coil(sums, coil, guess, scale)
-            if index == reference:
-                phase = weight
-        guess = preparation.normalise_coils(sums, phase)
-    return list(preparation.join(guess, 1 / scale))
+        sums = CoilSums(blank, zero, blank[0])
+        for coil, is_reference in zip(coils, flags, strict=True):
+            sums = preparation.add_coil(sums, coil, guess, own_scale, is_reference)
+        guess = preparation.normalise_coils(sums)
+    return preparation.join(guess, per_item(1 / scale))

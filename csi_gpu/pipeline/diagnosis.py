@@ -2,21 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from csi_gpu.backends.devices import read
+from csi_gpu.backends.types import array_namespace
+from csi_gpu.compiler.trees import per_item
+from csi_gpu.kernels import preparation
 from csi_gpu.kernels.arithmetic import Complex, Vector, norm2, unit
+from csi_gpu.kernels.costs import ROUNDING
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, is_separable, time_order
-from csi_gpu.pipeline.candidates import ROUNDING, total_cost
+from csi_gpu.pipeline.candidates import total_costs
 from csi_gpu.pipeline.settings import Fitting
-from csi_gpu.solvers.echoes import EchoReader, Index
-from csi_gpu.solvers.sampling import quantiles
+from csi_gpu.pipeline.slabs import SlabReader
+from csi_gpu.solvers.echoes import Echoes, EchoReader
+from csi_gpu.solvers.sampling import Index, in_three, item_sums, quantiles
 
 OPPOSITE_SIGN = "They fit far better with the opposite sign. Pass conjugate='auto'."
 _SAMPLE_SIZE = 2048
@@ -35,50 +37,52 @@ class _Fault(NamedTuple):
     fitting: Fitting
 
 
-def offset(reader: EchoReader, fitting: Fitting) -> list[str]:
-    """A large offset passes for water, so this test cannot wait for a misfit.
+def offsets(slabs: SlabReader, fitting: Fitting) -> dict[int, str]:
+    """The items that have one. A large offset passes for water, so this cannot wait for a misfit.
 
     Air and the last echo's varied phases both put the median at the offset.
     """
-    index = reader.sample(_SAMPLE_SIZE)
-    raw = replace(reader, errors=None).read(index)
-    xp, present = array_namespace(raw.energy), raw.energy > 0
-    centre = Complex._make(quantiles(raw.echoes[-1], present, 0.5))
-    if centre.abs2() < _NOTICEABLE**2:
-        return []
-    shift = Complex._make(xp.astype(present, raw.energy.dtype) * part for part in centre)
-    undone = _signals([s - shift for s in raw.echoes])
-    before, after, energy = read(
-        total_cost(reader.read(index), fitting), total_cost(undone, fitting), xp.sum(undone.energy)
-    )
-    is_all_offset = energy <= ROUNDING * centre.abs2() * math.prod(raw.energy.shape)
+    reader = slabs.reader
+    index, as_given = reader.sample(_SAMPLE_SIZE), reader._replace(errors=None)
+    raw = slabs.read(index) if reader.errors is None else as_given.read(index)
+    centre = Complex._make(quantiles(raw.echoes[-1], raw.energy, 0 * reader.scale, 0.5))
+    which = np.flatnonzero(centre.abs2() >= _NOTICEABLE**2)
+    if not which.size:
+        return {}
+    reader, centre = reader.select(which), Complex(centre.re[which], centre.im[which])
+    shift = Complex._make(map(per_item, centre))
+    undone = preparation.without_offset(as_given.select(which).read(index), shift)
+    before, after = total_costs((signals, fitting) for signals in (reader.read(index), undone))
+    (energy,) = item_sums(undone.energy)
+    is_all_offset = energy <= ROUNDING * centre.abs2() * math.prod(raw.energy.shape[1:])
     is_better = after + ROUNDING * energy < _BETTER_WITHOUT_OFFSET * before
-    if is_all_offset or not is_better or after > _FITTED * energy:
-        return []
-    value = complex(centre.re, reader.sign * centre.im) / reader.scale
-    return [
-        f"They fit far better without an offset of about {value:.3g}, as when real and imaginary "
-        "images are stored without their rescale intercept. Subtract it."
-    ]
+    has_one = is_better & ~is_all_offset & (after <= _FITTED * energy)
+    values = (centre.re + 1j * reader.sign * centre.im) / reader.scale
+    return {
+        item: f"They fit far better without an offset of about {value:.3g}, as when real and "
+        "imaginary images are stored without their rescale intercept. Subtract it."
+        for item, value in zip(which[has_one].tolist(), values[has_one].tolist(), strict=True)
+    }
 
 
-def other_faults(reader: EchoReader, fitting: Fitting, has_a_rival: bool) -> list[str]:
-    """The fault whose undoing fits best, under either sign, if it fits far better."""
-    index = reader.sample(_SAMPLE_SIZE)
-    raw = replace(reader, errors=None)
-    faults = [*_likely_faults(raw.read(index), fitting), *_slipped_slices(raw, index, fitting)]
-    trials = (
-        total_cost(_signals(echoes), fault.fitting)
-        for fault in faults
-        for echoes in (fault.undone, [s.conj() for s in fault.undone])
-    )
-    before, *after = read(total_cost(reader.read(index), fitting), *trials)
-    best = int(np.argmin(after))
-    return (
-        [faults[best // 2].in_words]
-        if after[best] < (_FAR_BETTER if has_a_rival else _BETTER) * before
-        else []
-    )
+def other_faults(
+    reader: EchoReader, fitting: Fitting, has_a_rival: Sequence[bool]
+) -> dict[int, str]:
+    """For each item, the fault whose undoing fits best, under either sign, if far better."""
+    index, texts = reader.sample(_SAMPLE_SIZE), []
+    raw = reader._replace(errors=None).with_both_signs()
+
+    def trials() -> Iterator[tuple[Signals, Fitting]]:
+        for fault in itertools.chain(
+            _likely_faults(raw.read(index), fitting), _slipped_slices(raw, index, fitting)
+        ):
+            texts.append(fault.in_words)
+            yield Signals(fault.undone, norm2(fault.undone)), fault.fitting
+
+    (before,) = total_costs([(reader.read(index), fitting)])
+    after = total_costs(trials()).reshape(-1, 2, len(before)).min(axis=1)
+    is_better = after.min(axis=0) < np.where(has_a_rival, _FAR_BETTER, _BETTER) * before
+    return {item: texts[after[:, item].argmin()] for item in np.flatnonzero(is_better).tolist()}
 
 
 def _likely_faults(raw: Signals, fitting: Fitting) -> Iterator[_Fault]:
@@ -110,13 +114,14 @@ def _slipped_slices(raw: EchoReader, index: Index, fitting: Fitting) -> Iterator
     """One echo a slice out of step, as when its images were sorted or counted wrongly."""
     if raw.shape[0] < 2:
         return
-    xp, columns = array_namespace(raw.echoes[0]), (slice(None), index[1], index[2])
-    echoes, mask = [z[columns] for z in raw.echoes], None if raw.mask is None else raw.mask[columns]
+    xp, index = array_namespace(raw.echoes.values), in_three(index)
+    planes, mask = raw.echoes.planes(raw.items, (slice(None), *index[1:]))
     for (k, number), step in itertools.product(enumerate(time_order(fitting.model)), (-1, 1)):
-        moved = [xp.roll(z, step, axis=0) if j == k else z for j, z in enumerate(echoes)]
+        moved = xp.stack([xp.roll(z, step, axis=1) if j == k else z for j, z in enumerate(planes)])
+        echoes, items = Echoes(moved, range(len(planes)), mask), np.arange(len(raw.items))
         yield _Fault(
             f"They fit far better with echo {number + 1} moved by a slice. Check its slices.",
-            replace(raw, echoes=moved, mask=mask).read(index[:1]).echoes,
+            raw._replace(echoes=echoes, items=items).read(index[:1]).echoes,
             fitting,
         )
 
@@ -129,7 +134,3 @@ def _orders(count: int) -> Iterator[list[int]]:
             yield [k if i == j else j if i == k else i for i in plain]
     stored = [plain[::-1], plain[::2] + plain[1::2], sorted(plain, key=lambda i: str(i + 1))]
     yield from (np.argsort(order).tolist() for order in stored if order != plain)
-
-
-def _signals(echoes: Vector) -> Signals:
-    return Signals(echoes, norm2(echoes))

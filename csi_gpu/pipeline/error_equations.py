@@ -1,10 +1,9 @@
 """The normal equations for the errors of the echoes, under any set of causes. All on the host."""
 
+import bisect
 import functools
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,76 +21,132 @@ _ROUNDING = 1e-5  # of single-precision sums
 
 class Cause(NamedTuple):
     name: str
-    patterns: np.ndarray  # (pattern, echo); real for a gain, imaginary for a phase
+    patterns: tuple[tuple[float, ...], ...]  # [pattern][echo]
+    is_gain: bool = False  # or a phase
     degree: int = DEGREE
     is_held: bool = True  # whether `_RESTRAINT` applies
     caution: float = 0.0  # a further margin of the model's own error
 
 
-@dataclass(frozen=True)
-class Equations:
-    """The evidence of a sample, summed against the terms of the polynomials."""
+class Equations(NamedTuple):
+    """The evidence of a sample, summed against the terms of the polynomials.
 
-    weight: np.ndarray  # [group, group, term, term]
-    pull: np.ndarray  # [group, term]
-    mean_square: np.ndarray  # [term, term], over the tissue
-    first_echoes: Sequence[int]  # of each group
-    terms: np.ndarray  # the indices in TERMS that the sample's shape can show
-    energy: float
-    misfit: float
-    shared_misfit: float
-    values: float  # the real numbers that the voxels' own fits leave over
-    spare: int  # the same for one voxel
-    misfit_share: float  # of the energy, counting what the voxels' fits have taken up
-    cancelled_share: float  # of the energy, by species that are out of phase
-    by_wraps: float  # the misfit that nearly even times can leave before the field is unwrapped
+    From `weight` on, each field has a first axis of items, until `of_item` picks one.
+    """
+
+    first_echoes: tuple[int, ...]  # of each group
+    terms: tuple[int, ...]  # the indices in TERMS that the sample's shape can show
+    spare: int  # the real numbers that a voxel's own fit leaves over
     fragility: float  # how much more than usual the protocol magnifies a wrong correction
+    weight: np.ndarray  # [term, term, group, group]
+    pull: np.ndarray  # [term, group]
+    mean_square: np.ndarray  # [term, term], over the tissue
+    energy: Any
+    misfit: Any
+    shared_misfit: Any
+    values: Any  # the real numbers that all voxels' fits leave over
+    misfit_share: Any  # of the energy, counting what the voxels' fits have taken up
+    cancelled_share: Any  # of the energy, by species that are out of phase
+    by_wraps: Any  # the misfit that nearly even times can leave before the field is unwrapped
 
-    @functools.cached_property
-    def largest_weight(self) -> float:
-        return float(abs(self.weight[..., 0, 0]).max())
+    def of_item(self, item: int) -> "Equations":
+        return Equations._make([*self[:4], *(x[item] for x in self[4:])])
 
 
 class System:
-    """The equations for several causes at once, from which those for any of them are cut."""
+    """The equations of any causes. Their unknowns go by cause, then by term, then by pattern."""
 
-    def __init__(self, equations: Equations, causes: Sequence[Cause]) -> None:
-        self._terms, self.degrees = equations.terms, _DEGREES[equations.terms]
-        counts = [len(cause.patterns) for cause in causes]
-        starts = itertools.accumulate([0, *counts])
-        self._first_rows = {id(c.patterns): start for c, start in zip(causes, starts, strict=False)}
-        self._patterns = np.concatenate([cause.patterns for cause in causes])
-        grouped, size = self._patterns[:, equations.first_echoes], sum(counts) * len(self._terms)
-        halfway = (grouped @ equations.weight.transpose(2, 3, 0, 1).mT).mT
-        held = grouped * np.repeat([cause.is_held for cause in causes], counts)[:, None]
-        shared_share = max(equations.shared_misfit, 0) / (equations.misfit + 1e-30)
-        shared_share *= min(1.0, equations.misfit_share / _REAL_MISFIT)
-        restraint = _RESTRAINT * shared_share * equations.energy / held.shape[1]
-        blocks = (grouped.conj() @ halfway).real
-        blocks += np.multiply.outer(restraint * equations.mean_square, (held.conj() @ held.T).real)
+    def __init__(self, equations: Equations) -> None:
+        self._key, items = (equations.first_echoes, equations.terms), np.shape(equations.misfit)
+        self.terms = equations.terms
+        self.largest_weight = abs(equations.weight[..., 0, 0, :, :]).max(axis=(-2, -1))
+        shared_share = np.maximum(equations.shared_misfit, 0) / (equations.misfit + 1e-30)
+        shared_share *= np.minimum(1.0, equations.misfit_share / _REAL_MISFIT)
+        restraint = _RESTRAINT / len(equations.first_echoes) * shared_share * equations.energy
         prior = equations.misfit / equations.values / _LIKELY_SIZE**2
-        ridge = prior + _ROUNDING * equations.largest_weight + 1e-30
-        self._matrix = blocks.transpose(0, 2, 1, 3).reshape(size, size) + ridge * np.eye(size)
-        self._pull = (grouped.conj() @ equations.pull).real.T.ravel()
+        ridge = prior + _ROUNDING * self.largest_weight + 1e-30
+        shape = (*items, len(equations.terms) ** 2, -1)
+        parts = (
+            equations.weight.real,
+            equations.weight.imag,
+            restraint[..., None, None] * equations.mean_square,
+            np.multiply.outer(ridge, np.eye(len(equations.terms))),
+        )
+        self._by_pair = np.concatenate([part.reshape(shape) for part in parts], axis=-1)
+        self._pull = equations.pull
 
     def explained(self, causes: Sequence[Cause]) -> np.ndarray:
-        """The misfit that the first 0, 1, 2, ... unknowns remove. Each cause's come by degree."""
-        chosen = self._unknowns(causes)
-        root = np.linalg.cholesky(self._matrix[chosen][:, chosen])
-        return np.concatenate([[0], np.cumsum(np.linalg.solve(root, self._pull[chosen]) ** 2)])
+        """The misfit that each unknown removes, beyond those before it."""
+        matrix, pull = self._normal_form(_design(tuple(causes), *self._key))
+        return np.linalg.solve(np.linalg.cholesky(matrix), pull)[..., 0] ** 2
 
     def solve(self, causes: Sequence[Cause]) -> np.ndarray:
-        """The errors, as [echo, term]."""
-        chosen, solution = self._unknowns(causes), np.zeros_like(self._pull)
-        solution[chosen] = np.linalg.solve(self._matrix[chosen][:, chosen], self._pull[chosen])
-        errors = np.zeros((self._patterns.shape[1], len(TERMS)), complex)
-        errors[:, self._terms] = (solution.reshape(len(self._terms), -1) @ self._patterns).T
-        return errors
+        """The errors of one item, as [echo, term]."""
+        design = _design(tuple(causes), *self._key)
+        solution = np.zeros((len(TERMS), len(design.patterns)))
+        solution[design.unknowns] = np.linalg.solve(*self._normal_form(design))[:, 0]
+        return (solution @ design.patterns).T
 
-    def _unknowns(self, causes: Sequence[Cause]) -> list[int]:
-        return [
-            term * len(self._patterns) + self._first_rows[id(cause.patterns)] + row
-            for cause in causes
-            for term in range(np.count_nonzero(self.degrees <= cause.degree))
-            for row in range(len(cause.patterns))
+    def _normal_form(self, design: "_Design") -> tuple[np.ndarray, np.ndarray]:
+        flat = (*self._pull.shape[:-2], -1)
+        matrix = (self._by_pair @ design.of_pairs).reshape(flat).take(design.in_matrix, axis=-1)
+        return matrix, (self._pull @ design.of_pull).real.reshape(flat).take(
+            design.in_pull, axis=-1
+        )
+
+
+def unknowns_up_to(cause: Cause, terms: tuple[int, ...]) -> list[int]:
+    """How many the cause has at each degree that these terms can show."""
+    degrees = [sum(TERMS[term]) for term in terms]
+    highest = min(cause.degree, degrees[-1])
+    return [len(cause.patterns) * bisect.bisect(degrees, degree) for degree in range(highest + 1)]
+
+
+class _Design(NamedTuple):
+    """How the normal form of some causes follows from the evidence."""
+
+    patterns: np.ndarray  # [pattern, echo]; real for a gain, imaginary for a phase
+    unknowns: tuple[np.ndarray, np.ndarray]  # the index in TERMS and the pattern of each
+    of_pairs: np.ndarray  # from what `System` keeps of two terms, to each two patterns
+    of_pull: np.ndarray
+    in_matrix: np.ndarray
+    in_pull: np.ndarray
+
+
+@functools.lru_cache(maxsize=256)
+def _design(
+    causes: tuple[Cause, ...], first_echoes: tuple[int, ...], terms: tuple[int, ...]
+) -> _Design:
+    patterns = np.concatenate(
+        [np.array(c.patterns) * (1 + 0j if c.is_gain else 1j) for c in causes]
+    )
+    owners = np.repeat(np.arange(len(causes)), [len(cause.patterns) for cause in causes])
+    grouped, count = patterns[:, first_echoes], len(patterns)
+    held = grouped * np.array([cause.is_held for cause in causes])[owners, None]
+    products = np.kron(grouped.conj(), grouped).T
+    rows = (
+        products.real,
+        -products.imag,
+        (held.conj() @ held.T).real.ravel(),
+        np.eye(count).ravel(),
+    )
+    term, pattern = np.array(
+        [
+            (place, row)
+            for number, cause in enumerate(causes)
+            for place in np.flatnonzero(_DEGREES[list(terms)] <= cause.degree)
+            for row in np.flatnonzero(owners == number)
         ]
+    ).T
+    pairs = np.add.outer(term * len(terms), term) * count**2 + np.add.outer(
+        pattern * count, pattern
+    )
+    unknowns = (np.array(terms)[term], pattern)
+    return _Design(
+        patterns,
+        unknowns,
+        np.vstack(rows),
+        grouped.conj().T,
+        pairs,
+        (term * count + pattern)[:, None],
+    )

@@ -1,16 +1,15 @@
 """Hold tissue of fast decay, such as an iron-loaded liver, to the field of its surroundings."""
 
-from array_api_compat import array_namespace
+import numpy as np
 
-from csi_gpu.backends.devices import read
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import fast_decay
-from csi_gpu.kernels.fast_decay import FASTER, UNSURE, Ballot
+from csi_gpu.kernels.fast_decay import Ballot
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Step
 from csi_gpu.kernels.weak_signal import Guide, Noise
 from csi_gpu.model.species import fat_shift
-from csi_gpu.pipeline.locate import VoxelFits
 from csi_gpu.pipeline.sample import Sample
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.solvers.sampling import window_sums
@@ -19,26 +18,23 @@ _ROUNDS = 8  # R2* of 1000/s has then come within 3%, and the field within 15 Hz
 _WORTH_POOLING = 0.02  # the share of the visible voxels; edges at air stay below it
 
 
-def has_fast_decay(fits: VoxelFits, noise: Noise, sample: Sample, fitting: Fitting) -> bool:
-    if fitting.fixed_r2star is not None:
-        return False
-    xp, index = array_namespace(fits.energy), sample.where
-    deviation2 = noise.variance[index] * fits.own.compliance[index]
-    unsure = deviation2 > (UNSURE * fat_shift(fitting.field_strength)) ** 2
-    loose = sample.visible & unsure & (fits.own.r2star[index] > FASTER)
-    count, visible = read(xp.count_nonzero(loose), xp.count_nonzero(sample.visible))
-    return count > _WORTH_POOLING * visible
+def has_fast_decay(sample: Sample, fitting: Fitting) -> np.ndarray:
+    is_worth_it = sample.counts.loose > _WORTH_POOLING * sample.counts.visible
+    return is_worth_it & (fitting.fixed_r2star is None)
 
 
 def pool_fast_decay(
-    signals: Signals, own: Step, guide: Guide, noise: Noise, fitting: Fitting
+    signals: Signals, own: Step, guide: Guide, noise: Noise, fitting: Fitting, which: np.ndarray
 ) -> tuple[Guide, Array]:
-    """The guide and R2* after Gauss–Newton steps that each window takes together."""
+    """The guide and R2* after Gauss–Newton steps that each window takes together.
+
+    Only the items flagged in `which` change.
+    """
     swap, search, noise2 = fat_shift(fitting.field_strength), fitting.search, noise.variance
     period, goal = search.ruler.period or 2 * search.reach, fitting.goal
     unsure, *votes = fast_decay.unsure(own.r2star, own.compliance, signals.energy, noise2, swap)
     says, rates = window_sums(votes)
-    loose = fast_decay.looseness(unsure, says, rates)
+    loose = fast_decay.looseness(unsure, says, rates, per_item(1.0 * which))
     del unsure, votes, says, rates
     fieldmap, r2star, prior = guide.fieldmap, own.r2star, guide.prior
     for lean in (swap, *[0.0] * (_ROUNDS - 1)):

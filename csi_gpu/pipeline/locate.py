@@ -3,13 +3,11 @@
 import math
 from typing import NamedTuple
 
-from array_api_compat import array_namespace
-
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Step
 from csi_gpu.pipeline.candidates import find_candidates
-from csi_gpu.pipeline.choice import choose_field
+from csi_gpu.pipeline.choice import choose_field, confidence_in
 from csi_gpu.pipeline.neighbourhood import Neighbourhood
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.pipeline.slabs import Slab, SlabReader
@@ -32,7 +30,7 @@ def locate(
     def in_slab(signals: Signals, slab: Slab, so_far: VoxelFits | None) -> VoxelFits:
         xp, energy = array_namespace(signals.energy), signals.energy
         anchor = _continuation(energy, slab, so_far) if initial is None else slab.of(initial)
-        choice, confidence = choose_field(
+        choice = choose_field(
             find_candidates(signals, fitting, around.pooling),
             energy,
             fitting.search,
@@ -40,6 +38,7 @@ def locate(
             anchor=anchor,
             rounds=None if initial is None else 0,
         )
+        confidence = confidence_in(choice, energy, fitting.search.ruler, around.pooling.axes)
         fieldmap, r2star = choice.field, choice.r2star
         del choice
         if initial is not None:
@@ -55,5 +54,5 @@ def _continuation(like: Array, slab: Slab, so_far: VoxelFits | None) -> Array | 
     if so_far is None:
         return None
     anchor = array_namespace(like).full_like(like, math.nan)
-    anchor[0, ...] = so_far.own.fieldmap[slab.solved.start, ...]
+    anchor[:, 0, ...] = so_far.own.fieldmap[:, slab.solved.start, ...]
     return anchor

@@ -3,22 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import model_check
 from csi_gpu.kernels.weak_signal import Noise
 from csi_gpu.model.signal_model import spare_values, time_order
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline import diagnosis
-from csi_gpu.pipeline.doubts import DOUBTFUL
 from csi_gpu.pipeline.locate import VoxelFits
 from csi_gpu.pipeline.sample import Sample
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.pipeline.sign import Sign
-from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.sampling import plane_axes
+from csi_gpu.pipeline.slabs import SlabReader
+from csi_gpu.solvers.sampling import part, plane_axes, totals
 
 # Shares of the tissue. The check fails if this much is beyond noise and ordinary scans, where sound
 # ones reach 0.14. Likely faults are tried from less: of that, of doubt, or of a mild misfit when
@@ -30,67 +28,75 @@ _DISPLACED, _EXPLAINED = 0.8, 0.03
 _WITH_A_FAULT = 0.4  # the most confidence that is left when a fault spoils the whole image
 
 
-class Check(NamedTuple):
+class Verdict(NamedTuple):
     fits: bool | None  # None without a spare echo, or without tissue
-    confidence: Array
     notes: list[str]
 
 
+def judged(fits: VoxelFits, noise: Noise, fitting: Fitting) -> VoxelFits:
+    """With the confidence lowered in each voxel that cannot be believed."""
+    model, swap = fitting.model, fat_shift(fitting.field_strength)
+    confidence = model_check.judge(
+        fits.confidence,
+        fits.own,
+        fits.energy,
+        noise,
+        swap,
+        len(model.echo_times),
+        spare_values(model),
+    )
+    return fits._replace(confidence=confidence)
+
+
 def check_model(
-    reader: EchoReader,
-    fits: VoxelFits,
-    noise: Noise,
-    sample: Sample,
-    sign: Sign,
-    settings: Settings,
-) -> Check:
-    fitting, xp = settings.fitting, array_namespace(fits.energy)
-    spare, swap = spare_values(fitting.model), fat_shift(fitting.field_strength)
-    confidence, excess, mild_excess = model_check.judge(
-        fits.confidence, fits.own, fits.energy, noise, swap, spare, len(reader.echoes)
-    )
-    if not spare:
-        return Check(None, confidence, [])
-    index = sample.where
-    marks = (excess[index] > 1, mild_excess[index] > 1, confidence[index] < DOUBTFUL)
-    del excess, mild_excess
-    visible, *counts = read(
-        *(xp.count_nonzero(sample.visible & x) for x in (sample.visible, *marks))
-    )
-    bad, mild, doubtful = (count / max(visible, 1) for count in counts)
-    displaced = _displacement(reader, fits, fitting)
-    is_suspect = bad > _WORTH_A_TRY or doubtful > _MUCH_DOUBT or bool(displaced)
-    is_suspect |= mild > _MILDLY_MISFITTING and (not sign.confirmed or reader.errors is not None)
-    faults = diagnosis.offset(reader, fitting)
-    if is_suspect and not faults:
-        faults = diagnosis.other_faults(reader, fitting, has_a_rival=bool(displaced)) or displaced
+    slabs: SlabReader, fits: VoxelFits, sample: Sample, sign: Sign, settings: Settings
+) -> tuple[list[Verdict], Array]:
+    """The verdict on each item, and the confidence that is left."""
+    reader, fitting, counts = slabs.reader, settings.fitting, sample.counts
+    if not spare_values(fitting.model):
+        return [Verdict(None, [])] * len(reader.items), fits.confidence
+    bad, mild, doubtful = np.array(counts[1:4]) / np.maximum(counts.visible, 1)
+    displaced, faults = _displacements(slabs, fits, fitting), diagnosis.offsets(slabs, fitting)
+    is_corrected = reader.errors is not None and reader.errors.any(axis=(1, 2))
+    is_suspect = (bad > _WORTH_A_TRY) | (doubtful > _MUCH_DOUBT)
+    is_suspect |= (mild > _MILDLY_MISFITTING) & ((not sign.confirmed) | is_corrected)
+    if tried := sorted({*np.flatnonzero(is_suspect).tolist(), *displaced} - set(faults)):
+        has_a_rival = [item in displaced for item in tried]
+        found = diagnosis.other_faults(reader.select(np.array(tried)), fitting, has_a_rival)
+        faults = displaced | {tried[i]: fault for i, fault in found.items()} | faults
+
+    def verdict(item: int) -> Verdict:
+        if fault := faults.get(item):
+            note = f"The model does not fit the echoes, so the maps may be wrong. {fault}"
+            return Verdict(False, [] if sign.notes and fault == diagnosis.OPPOSITE_SIGN else [note])
+        if bad[item] > _MISFITTING:
+            return Verdict(False, [_unexplained(bad[item], settings)])
+        return Verdict(True if counts.visible[item] else None, [])
+
+    items, confidence = range(len(reader.items)), fits.confidence
     if faults:
-        is_said = bool(sign.notes) and faults[0] == diagnosis.OPPOSITE_SIGN
-        note = f"The model does not fit the echoes, so the maps may be wrong. {faults[0]}"
-        return Check(False, _WITH_A_FAULT * confidence, [] if is_said else [note])
-    if bad > _MISFITTING:
-        return Check(False, confidence, [_unexplained(bad, settings)])
-    return Check(True if visible else None, confidence, [])
+        factors = np.array([_WITH_A_FAULT if item in faults else 1.0 for item in items])
+        confidence = model_check.lowered(confidence, per_item(factors))
+    return list(map(verdict, items)), confidence
 
 
-def _displacement(reader: EchoReader, fits: VoxelFits, fitting: Fitting) -> list[str]:
-    xp, index, axes = array_namespace(fits.energy), reader.slices(), plane_axes(fits.energy)
+def _displacements(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> dict[int, str]:
+    index, axes, order = slabs.reader.slices(), plane_axes(fits.energy), time_order(fitting.model)
     if not axes:
-        return []
-    fieldmap, r2star = (x[(*index, ...)] for x in (fits.own.fieldmap, fits.own.r2star))
-    drift = model_check.drift(reader.read(index), fieldmap, r2star, fitting.goal.basis, axes)
-    stacked = xp.stack([*drift.pull, *drift.weight, drift.misfit])
-    sums = to_host(xp.sum(stacked, axis=(1, 2, 3))).astype(float)
-    pull, weight = sums[:-1].reshape(2, len(axes), -1)
+        return {}
+    fieldmap, r2star = part(fits.own.fieldmap, index), part(fits.own.r2star, index)
+    sums = totals(model_check.drift(slabs.read(index), fieldmap, r2star, fitting.goal.basis, axes))
+    pull, weight = sums[:-1].reshape(2, len(axes) * len(order), -1)
     voxels = pull / (weight + 1e-30)
-    axis, echo = np.unravel_index(np.argmax(pull * voxels), pull.shape)
-    if abs(voxels[axis, echo]) < _DISPLACED or (pull * voxels).max() < _EXPLAINED * sums[-1]:
-        return []
-    number = time_order(fitting.model)[echo] + 1
-    return [
-        f"One echo, probably number {number}, is displaced from the others by a voxel or more "
-        f"along {'zyx'[axes[axis]]}. Register the echoes, or leave that one out."
-    ]
+    explained = pull * voxels
+    return {
+        item: f"One echo, probably number {order[worst % len(order)] + 1}, is displaced from the "
+        f"others by a voxel or more along {'zyx'[axes[worst // len(order)]]}. Register the echoes, "
+        "or leave that one out."
+        for item, worst in enumerate(explained.argmax(axis=0).tolist())
+        if abs(voxels[worst, item]) >= _DISPLACED
+        and explained[worst, item] >= _EXPLAINED * sums[-1, item]
+    }
 
 
 def _unexplained(share: float, settings: Settings) -> str:

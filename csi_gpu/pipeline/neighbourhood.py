@@ -1,14 +1,19 @@
 """How far a voxel can rely on its neighbours along each axis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from csi_gpu.backends.devices import largest_number
+from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import search
 from csi_gpu.kernels.search import Pooling
 from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.sampling import axes_of, noise_from
+from csi_gpu.solvers.items import alike
+from csi_gpu.solvers.sampling import axes_in, in_three, quantiles_of, variance_from
 
-Couplings = Mapping[int, float]  # by axis
+Couplings = Mapping[int, np.ndarray]  # by axis, for each item
 
 _SAMPLE_SIZE = 2048
 _ALIKE = 2.0  # slices may differ this much more than neighbours in the plane, by anatomy alone
@@ -20,33 +25,39 @@ class Neighbourhood(NamedTuple):
     pooling: Pooling
 
 
-def finest_axes(couplings: Couplings) -> tuple[int, ...]:
-    """The two axes of the imaging plane."""
-    return tuple(sorted(sorted(couplings, key=lambda axis: -couplings[axis])[:2], reverse=True))
+def measure_neighbourhoods(
+    reader: EchoReader, voxel_size: Sequence[float] | None
+) -> Iterator[tuple[EchoReader, Neighbourhood]]:
+    """The items that have the same imaging plane, and their neighbourhood.
 
-
-def measure_neighbourhood(reader: EchoReader, voxel_size: Sequence[float] | None) -> Neighbourhood:
-    """A squared field step grows with the squared distance, so coupling falls with it.
-
-    It falls further between slices that differ more than neighbours in the plane, as do slices
-    with gaps or of unknown thickness. The least difference is an upper estimate of the noise.
+    A squared field step grows with the squared distance, so coupling falls with it. It falls
+    further between slices that differ more than neighbours in the plane, as do slices with gaps or
+    of unknown thickness. The least difference is an upper estimate of the noise.
     """
-    axes, sizes = axes_of(reader.echoes[0]), voxel_size or (1.0, 1.0, 1.0)
+    axes, sizes, count = axes_in(reader.shape), voxel_size or (1.0, 1.0, 1.0), len(reader.items)
     variances = {axis: _variance_between_neighbours(reader, axis) for axis in axes}
     finest = min((sizes[axis] for axis in axes), default=1.0)
-    couplings = {axis: (finest / sizes[axis]) ** 2 for axis in axes}
+    couplings = {axis: np.full(count, (finest / sizes[axis]) ** 2) for axis in axes}
     if len(axes) == 3:
-        in_plane = max(variances[-1], variances[-2])
-        couplings[-3] = min(couplings[-3], _ALIKE * (in_plane + _FLOOR) / (variances[-3] + _FLOOR))
-    pooling = Pooling(finest_axes(couplings), min(variances.values(), default=0.0))
-    return Neighbourhood(couplings, pooling)
+        in_plane = np.maximum(variances[-1], variances[-2])
+        likeness = _ALIKE * (in_plane + _FLOOR) / (variances[-3] + _FLOOR)
+        couplings[-3] = np.minimum(couplings[-3], likeness)
+    noise2 = np.min(list(variances.values()) or np.zeros((1, count)), axis=0)
+    for plane, which in alike(_finest_axes(couplings, item) for item in range(count)).items():
+        own = {axis: coupling[which] for axis, coupling in couplings.items()}
+        yield reader.select(which), Neighbourhood(own, Pooling(plane, per_item(noise2[which])))
 
 
-def _variance_between_neighbours(reader: EchoReader, axis: int) -> float:
-    here, ahead = list(reader.sample(_SAMPLE_SIZE)), list(reader.sample(_SAMPLE_SIZE))
+def _finest_axes(couplings: Couplings, item: int) -> tuple[int, ...]:
+    finest = sorted(couplings, key=lambda axis: -couplings[axis][item])[:2]
+    return tuple(sorted(finest, reverse=True))
+
+
+def _variance_between_neighbours(reader: EchoReader, axis: int) -> np.ndarray:
+    here = list(in_three(reader.sample(_SAMPLE_SIZE)))
     start, stop, step = here[axis].indices(reader.shape[axis])
-    start = min(start, stop - 2)
+    start, ahead = min(start, stop - 2), here.copy()
     here[axis], ahead[axis] = slice(start, stop - 1, step), slice(start + 1, stop, step)
-    sample = reader.read(tuple(here))
-    squares = search.dissimilarity(sample, reader.read(tuple(ahead)))
-    return noise_from(squares, sample.energy > reader.least_tissue, 2 * len(reader.echoes) - 2) ** 2
+    a, b = reader.read(tuple(here)), reader.read(tuple(ahead))
+    squares = search.dissimilarity(a, b, per_item(reader.least_tissue), largest_number(a.energy))
+    return variance_from(quantiles_of(squares, 0.5)[0], 2 * len(a.echoes) - 2)

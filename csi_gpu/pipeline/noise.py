@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.trees import map_leaves
+from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import noise
 from csi_gpu.kernels.noise import Votes
 from csi_gpu.kernels.preparation import Signals
@@ -18,8 +17,7 @@ from csi_gpu.model.signal_model import spare_values
 from csi_gpu.pipeline.locate import VoxelFits
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.pipeline.slabs import Slab, SlabReader
-from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.sampling import plane_axes, quantile, window_sums
+from csi_gpu.solvers.sampling import part, plane_axes, quantile, totals, window_sums
 
 _DIMMEST_TISSUE = 4e-4  # energy relative to bright tissue; ghosts and ringing lie below it
 _DISTANCES = (1, 2, 4, 8)  # twofold interpolation frees voxels at 2, and common filters at 4
@@ -31,50 +29,54 @@ def measure_noise(
 ) -> Noise:
     """`given` is the caller's σ."""
     reader, fitting = slabs.reader, settings.fitting
-    echoes = len(reader.echoes)
-    variance = _variance(slabs, fits.own, fitting) if given is None else (given * reader.scale) ** 2
+    echoes = len(fitting.model.echo_times)
+    variance = (
+        _variance(slabs, fits.own, fitting)
+        if given is None
+        else noise.scaled_variance(given, per_item(reader.scale))
+    )
     # Combining coils keeps the largest singular value of the noise, which grows with their number.
     mean = 2 * (math.sqrt(echoes) + math.sqrt(settings.coils - 1)) ** 2
     index = reader.sample()
-    typical = quantile(variance[index], fits.energy[index] > reader.least_tissue, 0.5)
-    return Noise(variance, typical, mean + 8 * math.sqrt(echoes) + 2, _DIMMEST_TISSUE * echoes)
+    typical = quantile(part(variance, index), part(fits.energy, index), reader.least_tissue, 0.5)
+    return Noise(
+        variance, per_item(typical), mean + 8 * math.sqrt(echoes) + 2, _DIMMEST_TISSUE * echoes
+    )
 
 
 def _variance(slabs: SlabReader, own: Step, fitting: Fitting) -> Array:
     freedom = spare_values(fitting.model)
     freedom = freedom + (fitting.fixed_r2star is not None) if freedom else 1
-    per_root = _correlation(slabs.reader, own, fitting) * _per_mean_root(freedom)
+    per_root = per_item(_correlation(slabs, own, fitting) * _per_mean_root(freedom))
     per_energy_root = _per_mean_root(2 * len(fitting.model.echo_times))
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> Array:
-        sums = window_sums(_votes(signals, map_leaves(slab.of, own), fitting, (1,))[0])
+        sums = window_sums(_votes(signals, Step._make(map(slab.of, own)), fitting, (1,)))
         return noise.variance(Votes._make(sums), per_root, per_energy_root)
 
     return slabs.gather(in_slab)
 
 
-def _correlation(reader: EchoReader, own: Step, fitting: Fitting) -> float:
+def _correlation(slabs: SlabReader, own: Step, fitting: Fitting) -> np.ndarray:
     """By how much next neighbours understate σ², since scanners interpolate and filter.
 
     With distance, correlated noise levels off, whereas a misfit goes on growing.
     """
-    xp, index = array_namespace(own.fieldmap), reader.slices()
-    part = map_leaves(lambda x: x[(*index, ...)], own)
-    votes = _votes(reader.read(index), part, fitting, _DISTANCES)
-    stacked = xp.stack([x for vote in votes for x in (vote.roots, vote.weight)])
-    sums = to_host(xp.sum(stacked, axis=(1, 2, 3))).astype(float)
-    variances = (sums[::2] / (sums[1::2] + 1e-30)) ** 4 + 1e-30
+    index = slabs.reader.slices()
+    sums = totals(
+        _votes(slabs.read(index), Step._make(part(x, index) for x in own), fitting, _DISTANCES)
+    )
+    variances = (sums[1::2] / (sums[::2] + 1e-30)) ** 4 + 1e-30
     growth = variances[1:] / variances[:-1]
-    chosen = np.argmax(growth <= max(_LEVEL, growth.min()))
-    return float(variances[chosen] / variances[0])
+    chosen = (growth <= np.maximum(_LEVEL, growth.min(axis=0))).argmax(axis=0)
+    return chosen.choose(variances) / variances[0]
 
 
-def _votes(signals: Signals, own: Step, fitting: Fitting, distances: Sequence[int]) -> list[Votes]:
+def _votes(signals: Signals, own: Step, fitting: Fitting, distances: Sequence[int]) -> Any:
     energy, axes, echoes = signals.energy, plane_axes(signals.energy), len(signals.echoes)
     if spare_values(fitting.model):
-        errors = noise.residuals(signals.echoes, own.fieldmap, own.r2star, fitting.goal.basis)
-        if len(distances) > 1:  # only their ratios matter, which one echo shows
-            errors = [errors[echoes // 2]]
+        only = echoes // 2 if len(distances) > 1 else None  # one echo shows their ratios
+        errors = noise.residuals(signals.echoes, own.fieldmap, own.r2star, fitting.goal.basis, only)
         return noise.residual_votes(errors, energy, echoes, axes, distances)
     ruler = fitting.search.ruler
     return noise.field_votes(own.fieldmap, own.compliance, energy, ruler, echoes, axes, distances)

@@ -1,12 +1,12 @@
 """The paper's projected descent under the gradient bound, and the maps that it ends in."""
 
-import math
 from typing import NamedTuple
 
-from array_api_compat import array_namespace
+import numpy as np
 
-from csi_gpu.backends.devices import read
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import maps, steps, weak_signal
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Signals
@@ -22,7 +22,6 @@ from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
 
 _UNBOUNDED_STEPS = 1  # nearly even echo times fit a little differently after unwrapping
-_UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
 
 
 class Schedule(NamedTuple):
@@ -44,7 +43,7 @@ class Solution(NamedTuple):
     r2star: Array
     bound: Array | None
     prior: Prior | None
-    unsettled: Array  # 1 where the last step was still large beside the noise
+    unsettled: Array  # sums to more than 0 if the last step was still large beside the noise
 
 
 def steps_to_refine(bound: Array | str | None) -> int:
@@ -59,9 +58,9 @@ def refine(
     noise: Noise,
     couplings: Couplings,
     fitting: Fitting,
-    decays_fast: bool,
-) -> tuple[Maps, Convergence]:
-    xp, reader, unsettled = array_namespace(fieldmap), slabs.reader, []
+    decays_fast: np.ndarray,
+) -> tuple[Maps, list[Convergence]]:
+    xp, unit, unsettled = array_namespace(fieldmap), per_item(1 / slabs.reader.scale), []
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> Maps:
         local = noise._replace(variance=slab.of(noise.variance))
@@ -75,28 +74,26 @@ def refine(
             fitting,
             decays_fast,
         )
-        unsettled.append(xp.sum(end.unsettled[slab.inner, ...]))
+        unsettled.append(xp.sum(end.unsettled[:, slab.inner, ...], axis=(1, 2, 3)))
         found = maps.maps(
             signals,
             end.fieldmap,
             end.r2star,
             fitting.goal,
-            1 / reader.scale,
+            unit,
             local.variance,
             end.prior,
         )
-        return found._replace(
-            concentrations=xp.stack(found.concentrations),
-            mask=signals.energy > 0,
-            gradient_bound=end.bound,
-        )
+        return found._replace(gradient_bound=end.bound)
 
     final = slabs.gather(in_slab)
     terms = [] if final.gradient_bound is None else [Term("gradient", final.gradient_bound)]
     present = xp.astype(final.mask, fieldmap.dtype)
-    violation, *moving = read(largest_violation(final.fieldmap, present, terms), *unsettled)
-    converged = sum(moving) <= _UNSETTLED * reader.density * math.prod(reader.shape)
-    return final, Convergence(converged, violation)
+    largest = largest_violation(final.fieldmap, present, terms)
+    violations, *moving = to_host(xp.stack([largest, *unsettled]))
+    return final, list(
+        map(Convergence, (np.sum(moving, axis=0) <= 0).tolist(), violations.tolist())
+    )
 
 
 def descend(
@@ -107,7 +104,7 @@ def descend(
     noise: Noise,
     couplings: Couplings,
     fitting: Fitting,
-    decays_fast: bool = False,
+    decays_fast: np.ndarray,
 ) -> Solution:
     """Projected descent under `bound`: an array, "auto" or None."""
     own = fitting.polish(signals, fieldmap, r2star, _UNBOUNDED_STEPS)
@@ -116,16 +113,10 @@ def descend(
     if not axes:
         bound = None
     elif isinstance(bound, str):
-        guide = weak_signal.guide(
-            own,
-            energy,
-            noise,
-            ruler=fitting.search.ruler,
-            axes=axes,
-            couplings=list(couplings.values()),
-        )
-        if decays_fast:
-            guide, r2star = pool_fast_decay(signals, own, guide, noise, fitting)
+        weights = [per_item(coupling) for coupling in couplings.values()]
+        guide = weak_signal.guide(own, energy, noise, fitting.search.ruler, axes, weights)
+        if decays_fast.any():
+            guide, r2star = pool_fast_decay(signals, own, guide, noise, fitting, decays_fast)
         fieldmap, prior = guide
         del guide
         bound = weak_signal.automatic_bound(fieldmap, energy, noise, axes)

@@ -1,72 +1,100 @@
-"""The whole of `separate`: its stages, in order."""
+"""The whole of `separate`: its stages, in order. Many items share each one's launches."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from csi_gpu.backends.types import Array
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.pipeline import batch, doubts
-from csi_gpu.pipeline.coils import combine_coils
-from csi_gpu.pipeline.correction import Correction
+from csi_gpu.pipeline.correction import Correction, with_corrections
 from csi_gpu.pipeline.fast_decay import has_fast_decay
 from csi_gpu.pipeline.locate import locate
-from csi_gpu.pipeline.model_check import check_model
-from csi_gpu.pipeline.neighbourhood import measure_neighbourhood
+from csi_gpu.pipeline.model_check import check_model, judged
+from csi_gpu.pipeline.neighbourhood import Neighbourhood, measure_neighbourhoods
 from csi_gpu.pipeline.noise import measure_noise
 from csi_gpu.pipeline.refine import Convergence, refine
 from csi_gpu.pipeline.sample import take_sample
 from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
 from csi_gpu.pipeline.sign import Sign, decide_sign
-from csi_gpu.pipeline.slabs import Slab, SlabReader
+from csi_gpu.pipeline.slabs import Plan, SlabReader
 from csi_gpu.pipeline.timing import settle_echo_times
 from csi_gpu.pipeline.unwrap import unwrap
-from csi_gpu.solvers.echoes import in_time_order, survey
+from csi_gpu.solvers.echoes import survey
 
-PASSES = 3  # over the slabs of each volume; `advance` is called after every slab
+PASSES = 3  # over the slabs; after each slab, `advance` is told how many items it held
 
 
-class SeparatedVolume(NamedTuple):
-    maps: Maps
-    fitting: Fitting
-    sign: Sign
-    correction: Correction
+class Report(NamedTuple):
+    """On one item."""
+
     noise: float  # in the echoes' units
     fits_model: bool | None
     convergence: Convergence
     notes: list[str]
 
 
+class Separated(NamedTuple):
+    maps: Maps
+    fitting: Fitting
+    sign: Sign
+    corrections: list[Correction]
+    reports: list[Report]
+
+
 def run(
-    echoes: Array,
-    given: GivenMaps,
-    settings: Settings,
-    slabs: Sequence[Slab],
-    advance: Callable[[], Any],
-) -> Iterator[SeparatedVolume]:
-    """Separate each volume of a batch."""
-    planes = combine_coils(in_time_order(echoes, settings.fitting.model), settings.coil_axis)
-    items = list(batch.volumes((planes, given), settings.shape))
-    readers = [survey(item, own.mask) for item, own in items]
+    values: Array, given: GivenMaps, settings: Settings, plan: Plan, advance: Callable[[int], Any]
+) -> Separated:
+    echoes, given = batch.as_items(values, given, settings)
+    items, size = np.arange(math.prod(settings.shape[:-3])), plan.items_at_once
+    readers = [r for first in items[::size] for r in survey(echoes, items[first : first + size])]
     settings = settle_echo_times(readers, settings)
-    sign, corrections = decide_sign(readers, settings)
-    for reader, correction, (_, own) in zip(readers, corrections, items, strict=True):
-        reader = replace(reader.conjugated(sign.conjugated), errors=correction.errors)
-        fitting, parts = settings.fitting, SlabReader(reader, slabs, advance)
-        around = measure_neighbourhood(reader, settings.voxel_size)
-        fits = locate(parts, own.initial, around, fitting)
-        noise = measure_noise(parts, fits, own.noise, settings)
-        sample = take_sample(reader, noise)
-        check = check_model(reader, fits, noise, sample, sign, settings)
-        fast = has_fast_decay(fits, noise, sample, fitting)
-        field, r2star, notes = fits.own.fieldmap, fits.own.r2star, list(check.notes)
-        if own.initial is None:
-            field = unwrap(fits, fitting.search.ruler.period, noise)
-            notes += doubts.about_field(field, sample, fitting)
-        del fits
-        maps, end = refine(parts, field, r2star, own.bound, noise, around.couplings, fitting, fast)
-        if check.fits is not False:
-            notes += doubts.about_swaps(check.confidence, field, sample, fitting)
-        maps = maps._replace(swap_confidence=check.confidence)
-        sigma = noise.typical**0.5 / reader.scale
-        yield SeparatedVolume(maps, fitting, sign, correction, sigma, check.fits, end, notes)
+    sign, corrections = decide_sign(readers, settings, plan.room)
+    reports: dict[int, Report] = {}
+
+    def groups() -> Iterator[tuple[np.ndarray, Maps]]:
+        for reader in readers:
+            reader = with_corrections(reader, sign.conjugated, corrections)
+            for alike, around in measure_neighbourhoods(reader, settings.voxel_size):
+                slabs = SlabReader(alike, plan.slabs, advance)
+                maps, found = _solve(
+                    slabs, batch.given_for(given, alike.items), around, sign, settings
+                )
+                reports.update(zip(alike.items.tolist(), found, strict=True))
+                del slabs
+                yield alike.items, maps
+                del maps
+
+    maps = batch.joined(groups(), settings.shape)
+    return Separated(
+        maps, settings.fitting, sign, corrections, [reports[i] for i in items.tolist()]
+    )
+
+
+def _solve(
+    slabs: SlabReader, given: GivenMaps, around: Neighbourhood, sign: Sign, settings: Settings
+) -> tuple[Maps, list[Report]]:
+    fitting = settings.fitting
+    fits = locate(slabs, given.initial, around, fitting)
+    noise = measure_noise(slabs, fits, given.noise, settings)
+    fits = judged(fits, noise, fitting)
+    sample = take_sample(slabs, fits, noise, fitting)
+    verdicts, confidence = check_model(slabs, fits, sample, sign, settings)
+    field, r2star, at_edge = fits.own.fieldmap, fits.own.r2star, {}
+    if given.initial is None:
+        field = unwrap(fits, fitting.search.ruler.period, noise)
+        at_edge = doubts.about_field(field, sample, fitting)
+    del fits
+    fast = has_fast_decay(sample, fitting)
+    maps, ends = refine(slabs, field, r2star, given.bound, noise, around.couplings, fitting, fast)
+    swaps, sigmas = (
+        doubts.about_swaps(field, sample, fitting),
+        noise.typical.entries**0.5 / slabs.reader.scale,
+    )
+    reports = []
+    for item, (fits_model, notes) in enumerate(verdicts):
+        more = (at_edge.get(item), None if fits_model is False else swaps.get(item))
+        reports.append(Report(sigmas[item], fits_model, ends[item], [*notes, *filter(None, more)]))
+    return maps._replace(swap_confidence=confidence), reports

@@ -2,23 +2,49 @@
 
 from typing import NamedTuple
 
-from csi_gpu.backends.types import Array
-from csi_gpu.kernels.weak_signal import Noise
-from csi_gpu.solvers.echoes import EchoReader, Index
-from csi_gpu.solvers.sampling import quantile
+import numpy as np
 
-_VISIBLE = 0.15**2  # of the first echo's energy in bright tissue; lungs and ghosts lie below it
-_ABOVE_NOISE = 9.0  # times σ²; one voxel of air in a hundred exceeds it
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.trees import per_item
+from csi_gpu.kernels import tally
+from csi_gpu.kernels.steps import Step
+from csi_gpu.kernels.weak_signal import Noise
+from csi_gpu.model.signal_model import spare_values
+from csi_gpu.model.species import fat_shift
+from csi_gpu.pipeline.locate import VoxelFits
+from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.pipeline.slabs import SlabReader
+from csi_gpu.solvers.sampling import SAMPLE_SIZE, Index, part, totals
+
+
+class Counts(NamedTuple):
+    """Of the visible voxels in each item."""
+
+    visible: np.ndarray
+    misfitting: np.ndarray
+    mildly_misfitting: np.ndarray
+    doubtful: np.ndarray
+    loose: np.ndarray  # by fast decay
 
 
 class Sample(NamedTuple):
     where: Index
     visible: Array  # what a viewer would call tissue in the first echo, however fast it decays
+    doubtful: Array
+    counts: Counts
 
 
-def take_sample(reader: EchoReader, noise: Noise) -> Sample:
-    index = reader.sample()
-    signals = reader.read(index)
-    first = signals.echoes[0].abs2()
-    is_bright = first > _VISIBLE * quantile(first, signals.energy > 0, 0.99)
-    return Sample(index, is_bright & (first > _ABOVE_NOISE * noise.variance[index]))
+def take_sample(slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitting) -> Sample:
+    index = (
+        slabs.reader.sample() if slabs.reader.sample(2 * SAMPLE_SIZE) else ()
+    )  # or all is quicker
+    visible, doubtful, counts = tally.tally(
+        slabs.read(index),
+        Step._make(part(x, index) for x in fits.own),
+        part(fits.confidence, index),
+        noise._replace(variance=part(noise.variance, index)),
+        per_item(slabs.reader.bright_first_echo),
+        fat_shift(fitting.field_strength),
+        spare_values(fitting.model),
+    )
+    return Sample(index, visible, doubtful, Counts._make(totals(counts)))

@@ -1,16 +1,14 @@
 """What the stages are told: the caller's checked choices, and how the model is to be fitted."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
 
 from csi_gpu.backends.types import Array
 from csi_gpu.kernels import steps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, Step
 from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.pipeline.error_patterns import Polarities
 from csi_gpu.pipeline.search_plan import SearchPlan, search_plan
 from csi_gpu.solvers.objectives import objective, repeats
 
@@ -43,7 +41,7 @@ class Settings:
     voxel_size: tuple[float, ...] | None
     coil_axis: int | None
     coils: int
-    polarities: Sequence[np.ndarray] | None  # of a bipolar readout: the patterns that it may have
+    polarities: tuple[Polarities, ...] | None  # the patterns that a bipolar readout may have
     echo_correction: bool | str
     conjugate: bool | str
     budget: float | None

@@ -4,27 +4,23 @@ The conjugate of a water signal is a water signal, so only the asymmetry of a mu
 spectrum, or of three species, can tell the signs apart. An error of the echoes can hide it.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from csi_gpu.backends.devices import read
-from csi_gpu.kernels.preparation import Signals
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.trees import per_item
+from csi_gpu.kernels import costs
 from csi_gpu.kernels.search import Candidate
 from csi_gpu.model.signal_model import is_two_point, spare_values
-from csi_gpu.pipeline.candidates import ROUNDING, best_candidate
-from csi_gpu.pipeline.correction import (
-    Correction,
-    Look,
-    estimate_corrections,
-    may_correct,
-    quick_look,
-)
+from csi_gpu.pipeline.candidates import best_candidate, least_cost
+from csi_gpu.pipeline.correction import Correction, errors_of, estimate_corrections, may_correct
+from csi_gpu.pipeline.quick_look import Look, quick_look
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.solvers.echoes import EchoReader
+from csi_gpu.solvers.items import of_items
+from csi_gpu.solvers.sampling import totals
 
 _SAMPLE_SIZE = 4096
 # Ratios of residuals that count as clear. Real scans with fat reach 1.12 or more and a fat-free
@@ -32,7 +28,6 @@ _SAMPLE_SIZE = 4096
 _CLEAR, _CLEAR_WITHOUT_SPARE = 1.08, 1.3
 _WITHIN_REACH = 1.5  # one linear step finds only part of what a correction removes
 _SIGNIFICANT = 5.0  # standard errors
-_OUTLIER = 0.1  # share of the energy beyond which a residual says nothing about the sign
 
 
 class Sign(NamedTuple):
@@ -41,12 +36,23 @@ class Sign(NamedTuple):
     notes: list[str]
 
 
-def decide_sign(readers: Sequence[EchoReader], settings: Settings) -> tuple[Sign, list[Correction]]:
+class _Ballot(NamedTuple):
+    vote: int  # +1 if the echoes fit clearly better as they are, −1 if conjugated, else 0
+    corrections: Sequence[Correction] = (Correction(), Correction())  # under each sign
+
+
+def decide_sign(
+    readers: Sequence[EchoReader], settings: Settings, room: float
+) -> tuple[Sign, list[Correction]]:
     """One sign for all items of a batch, and each item's correction under that sign."""
-    conjugate = settings.conjugate
-    ballots = [_ballot(reader.conjugated(conjugate is True), settings) for reader in readers]
-    votes = sum(vote for vote, _ in ballots)
-    corrections = [both[votes < 0] for _, both in ballots]
+    conjugate, ballots = settings.conjugate, dict[int, _Ballot]()
+    for reader in readers:
+        found = _ballots(
+            reader._replace(sign=-reader.sign) if conjugate is True else reader, settings, room
+        )
+        ballots.update(zip(reader.items.tolist(), found, strict=True))
+    votes = sum(ballot.vote for ballot in ballots.values())
+    corrections = [ballots[item].corrections[votes < 0] for item in sorted(ballots)]
     if conjugate == "auto" and votes < 0:
         return Sign(True, True, []), corrections
     notes = []
@@ -65,63 +71,76 @@ def decide_sign(readers: Sequence[EchoReader], settings: Settings) -> tuple[Sign
     return Sign(conjugate is True, votes > 0, notes), corrections
 
 
-def _ballot(reader: EchoReader, settings: Settings) -> tuple[int, list[Correction]]:
-    """The vote, and the corrections as the echoes are and for their conjugate."""
-    fitting, floor, corrections = settings.fitting, reader.least_tissue, [Correction()] * 2
+def _ballots(reader: EchoReader, settings: Settings, room: float) -> list[_Ballot]:
+    fitting, count = settings.fitting, len(reader.items)
     if is_two_point(fitting.model):
-        return 0, corrections
-    index, both = reader.sample(_SAMPLE_SIZE), [reader, reader.conjugated()]
-    samples = [each.read(index) for each in both]
-    best = [best_candidate(sample, fitting) for sample in samples]
-    vote, costs = _vote(samples[0], best, floor, fitting)
+        return [_Ballot(0)] * count
+    both = reader.with_both_signs()
+    sample = both.read(both.sample(_SAMPLE_SIZE))
+    best, energy = best_candidate(sample, fitting), sample.energy
+    del sample
+    votes, totals_by_sign = _votes(best.cost, energy, reader.least_tissue, fitting)
+    ballots = list(map(_Ballot, votes))
     if not may_correct(settings):
-        return vote, corrections
-    may_be_bipolar = is_worth_it = (
-        settings.polarities is not None or settings.echo_correction is True
-    )
-    if not is_worth_it:
-        coordinates = reader.coordinates(index)
-        looks = (
-            quick_look(samples[i], coordinates, best[i], floor, fitting) for i in np.argsort(costs)
-        )
-        is_worth_it, may_be_bipolar = _is_worth_correcting(looks, sorted(costs))
-    if is_worth_it:
-        corrections = estimate_corrections(reader, settings, may_be_bipolar)
-        samples = [
-            replace(each, errors=correction.errors).read(index)
-            for each, correction in zip(both, corrections, strict=True)
-        ]
-        vote, _ = _vote(samples[0], [best_candidate(s, fitting) for s in samples], floor, fitting)
-    return vote, corrections
+        return ballots
+    is_worth_it = may_be_bipolar = np.ones(count, bool)
+    if settings.polarities is None and settings.echo_correction is not True:
+        is_worth_it, may_be_bipolar = _is_worth_correcting(both, best, totals_by_sign, fitting)
+    if is_worth_it.any():
+        (which,) = is_worth_it.nonzero()
+        found = _corrected(reader.select(which), settings, may_be_bipolar[which], room)
+        for item, ballot in zip(which.tolist(), found, strict=True):
+            ballots[item] = ballot
+    return ballots
 
 
-def _is_worth_correcting(looks: Iterator[Look], costs: Sequence[float]) -> tuple[bool, bool]:
+def _corrected(
+    reader: EchoReader, settings: Settings, may_be_bipolar: np.ndarray, room: float
+) -> list[_Ballot]:
+    fitting, both = settings.fitting, reader.with_both_signs()
+    corrections = estimate_corrections(both, settings, may_be_bipolar, room)
+    sample = both._replace(errors=errors_of(corrections)).read(both.sample(_SAMPLE_SIZE))
+    votes, _ = _votes(least_cost(sample, fitting), sample.energy, reader.least_tissue, fitting)
+    return [_Ballot(vote, corrections[item :: len(votes)]) for item, vote in enumerate(votes)]
+
+
+def _is_worth_correcting(
+    both: EchoReader, best: Candidate, totals_by_sign: np.ndarray, fitting: Fitting
+) -> tuple[np.ndarray, np.ndarray]:
     """Also whether the error may be bipolar. The better sign comes first.
 
     The other counts too, if its correction could make it the better.
     """
-    better = next(looks)
-    if better.may_be_bipolar or better.explained > 0 or better.leaves_only_noise:
-        return better.may_be_bipolar or better.explained > 0, better.may_be_bipolar
-    rival = next(looks)
-    may_overtake = costs[1] * (1 - rival.explained) < _WITHIN_REACH * costs[0]
-    return rival.explained > 0 and may_overtake, rival.may_be_bipolar
+    count = totals_by_sign.shape[1]
+
+    def look_at(which: np.ndarray) -> Look:
+        field, r2star = of_items(best.field, which), of_items(best.r2star, which)
+        return quick_look(both.select(which), both.sample(_SAMPLE_SIZE), field, r2star, fitting)
+
+    better = np.arange(count) + count * totals_by_sign.argmin(axis=0)
+    may_be_bipolar, explained, leaves_only_noise = look_at(better)
+    is_worth_it = may_be_bipolar | (explained > 0)
+    if (is_open := ~(is_worth_it | leaves_only_noise)).any():
+        rival = look_at((better[is_open] + count) % (2 * count))
+        lower, higher = np.sort(totals_by_sign[:, is_open], axis=0)
+        may_overtake = higher * (1 - rival.explained) < _WITHIN_REACH * lower
+        is_worth_it[is_open] = (rival.explained > 0) & may_overtake
+        may_be_bipolar[is_open] = rival.may_be_bipolar
+    return is_worth_it, may_be_bipolar
 
 
-def _vote(
-    sample: Signals, best: Sequence[Candidate], floor: float, fitting: Fitting
-) -> tuple[int, list[float]]:
-    """+1 if the first fit is clearly the better, −1 if the second is, else 0; and their costs."""
-    xp, energy, tissue = array_namespace(sample.energy), sample.energy, sample.energy > floor
-    given, opposite = (
-        xp.where(tissue, xp.minimum(candidate.cost, _OUTLIER * energy) + ROUNDING * energy, 0.0)
-        for candidate in best
-    )
-    as_is, conjugated, scatter = read(
-        xp.sum(given), xp.sum(opposite), xp.sum((given - opposite) ** 2)
-    )
+def _votes(
+    cost: Array, energy: Array, floor: np.ndarray, fitting: Fitting
+) -> tuple[list[int], np.ndarray]:
+    """From maps of the items and then their conjugates: each vote, and the costs by sign."""
+    own, opposite = slice(len(floor)), slice(len(floor), None)
+    pair = (cost[own, ...], cost[opposite, ...])
+    sums = totals(costs.contest(pair, energy[own, ...], per_item(floor)))
     clear = _CLEAR if spare_values(fitting.model) else _CLEAR_WITHOUT_SPARE
-    costs = [as_is, conjugated]
-    is_clear = max(costs) > clear * min(costs)
-    is_significant = abs(as_is - conjugated) > _SIGNIFICANT * scatter**0.5
-    return (1 if as_is < conjugated else -1) * (is_clear and is_significant), costs
+
+    def vote(as_is: float, conjugated: float, scatter: float) -> int:
+        is_clear = max(as_is, conjugated) > clear * min(as_is, conjugated)
+        is_significant = abs(as_is - conjugated) > _SIGNIFICANT * scatter**0.5
+        return (1 if as_is < conjugated else -1) * (is_clear and is_significant)
+
+    return list(map(vote, *sums.tolist())), sums[:2]

@@ -1,4 +1,4 @@
-"""Work through a volume in overlapping slabs of slices, to stay within a memory budget."""
+"""Stay within a memory budget: a few items at a time, or one in overlapping slabs of slices."""
 
 import itertools
 import math
@@ -6,20 +6,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 
 from csi_gpu.backends import devices
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.engines import will_fuse
 from csi_gpu.compiler.trees import flatten, map_leaves
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.solvers.echoes import EchoReader
+from csi_gpu.solvers.sampling import Index
 
 _OVERLAP = 4  # slices on each side that are solved with a slab and then dropped
 _THINNEST = 4
 _CHECKED_VOXELS = 36_000
-_SAMPLE_BYTES = 2_000_000  # what the sampled estimates hold, whatever the size of the image
+_SAMPLE_BYTES = 2_000_000  # what the sampled estimates of an item hold, however large it is
+_ALWAYS_FREE = 4_000_000  # bytes; asking the device would take longer than so small a job
+_SAMPLE_PLANES = 120  # the same for each voxel of a small one
 
 Part = TypeVar("Part")
 
@@ -34,7 +37,7 @@ class Slab(NamedTuple):
 
     def of(self, x: Any) -> Any:
         """This slab's part of a map. What is no map comes back as it is."""
-        return x if isinstance(x, str | None) else x[self.solved, ...]
+        return x if isinstance(x, str | None) else x[:, self.solved, ...]
 
 
 @dataclass(frozen=True)
@@ -57,21 +60,34 @@ def footprint(fitting: Fitting, real_bytes: int, fused: bool) -> Footprint:
     return Footprint(*(real_bytes * n for n in (working, results + 6, working)))
 
 
-def plan_slabs(echoes: Array, settings: Settings) -> list[Slab]:
+class Plan(NamedTuple):
+    items_at_once: int
+    slabs: list[Slab]
+    room: float  # bytes for the samples of a correction
+
+
+def plan_memory(echoes: Array, settings: Settings) -> Plan:
     shape, fitting, budget = settings.shape, settings.fitting, settings.budget
-    voxels = math.prod(shape)
-    real_bytes = array_namespace(echoes).finfo(devices.real_dtype(echoes)).bits // 8
-    needs, fixed = footprint(fitting, real_bytes, will_fuse(echoes)), _SAMPLE_BYTES
+    volume, items = (1, 1, 1, *shape)[-3:], math.prod(shape[:-3])
+    voxels, count = math.prod(volume), len(fitting.model.echo_times)
+    real_bytes = devices.real_bytes(echoes)
+    needs, fixed = footprint(fitting, real_bytes, will_fuse(echoes)), 0
     if settings.coil_axis is not None:  # the running sums and one coil's echoes, then the result
-        fixed += voxels * real_bytes * 6 * len(fitting.model.echo_times)
-    if len(shape) > 3:  # the results of all items, and their copy when they are stacked
-        fixed += 2 * voxels * needs.resident
-    limit = devices.free_memory(echoes) if budget is None else int(budget)
-    volume, count = (1, 1, 1, *shape)[-3:], len(fitting.model.echo_times)
+        fixed += items * voxels * real_bytes * (6 * count + 4)
     # The check of the model holds many maps of a few whole slices, beside the fits of all voxels.
-    checked = min(math.prod(volume), max(_CHECKED_VOXELS, math.prod(volume[1:])))
-    for_check = fixed + real_bytes * (checked * (12 * count + 4) + 8 * math.prod(volume))
-    return _fewest_slabs(volume, needs, fixed, for_check, limit, imposed=budget is not None)
+    checked = min(voxels, max(_CHECKED_VOXELS, math.prod(volume[1:])))
+    for_check = real_bytes * (checked * (12 * count + 4) + 8 * voxels)
+    samples = min(_SAMPLE_BYTES, _SAMPLE_PLANES * real_bytes * voxels)
+    if items > 1:  # the results of the items done
+        fixed += items * voxels * needs.resident
+    for_item = samples + max(needs.whole * voxels, for_check)
+    is_small = fixed + items * for_item < _ALWAYS_FREE
+    limit = int(budget) if budget is not None else None if is_small else devices.free_memory(echoes)
+    slabs = _fewest_slabs(
+        volume, needs, fixed + samples, fixed + samples + for_check, limit, budget is not None
+    )
+    room = math.inf if limit is None else limit - fixed
+    return Plan(int(max(1, min(items, room / for_item))), slabs, room)
 
 
 def _fewest_slabs(
@@ -117,18 +133,21 @@ class MemoryBudgetError(MemoryError, ValueError):
 
 
 class SlabReader:
-    """Hands out a volume's signals slab by slab. A volume that is one slab is read only once."""
+    """Hands out signals slab by slab. Volumes that are one slab are read only once."""
 
-    def __init__(self, reader: EchoReader, slabs: Sequence[Slab], advance: Callable[[], Any]):
+    def __init__(self, reader: EchoReader, slabs: Sequence[Slab], advance: Callable[[int], Any]):
         self.reader, self._slabs, self._advance = reader, slabs, advance
         self._whole = reader.read() if len(slabs) == 1 else None
+
+    def read(self, index: Index) -> Signals:
+        return self.reader.read(index) if index or not self._whole else self._whole
 
     def gather(self, solve: Callable[[Signals, Slab, Part | None], Part]) -> Part:
         """Join the trees of arrays, slices third from last, of `solve(signals, slab, so_far)`."""
         whole: Any = None
         for slab in self._slabs:
             part = solve(self._whole or self.reader.read((slab.solved,)), slab, whole)
-            self._advance()
+            self._advance(len(self.reader.items))
             if self._whole:
                 return part
             if whole is None:

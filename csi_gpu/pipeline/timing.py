@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from array_api_compat import array_namespace
+import numpy as np
 
-from csi_gpu.backends.devices import read
+from csi_gpu.compiler.trees import per_item
+from csi_gpu.kernels import statistics
 from csi_gpu.model.signal_model import spare_values
 from csi_gpu.pipeline.candidates import least_cost
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.solvers.echoes import EchoReader
+from csi_gpu.solvers.sampling import totals
 
 _SAMPLE_SIZE = 4096
 # Uneven times fit noise and echo errors a little better by the choice of aliases alone.
@@ -22,14 +24,16 @@ def settle_echo_times(readers: Sequence[EchoReader], settings: Settings) -> Sett
     if even is None:
         return settings
     if spare_values(given.model):
-        costs = [sum(_cost(reader, fitting) for reader in readers) for fitting in (given, even)]
-        if costs[0] < _CLEARLY_BETTER * costs[1]:
+        as_given, if_even = np.sum([_costs(reader, (given, even)) for reader in readers], axis=0)
+        if as_given < _CLEARLY_BETTER * if_even:
             return settings
     return replace(settings, fitting=even)
 
 
-def _cost(reader: EchoReader, fitting: Fitting) -> float:
-    """Under whichever sign fits better."""
-    samples = [each.read(each.sample(_SAMPLE_SIZE)) for each in (reader, reader.conjugated())]
-    xp, tissue = array_namespace(samples[0].energy), samples[0].energy > reader.least_tissue
-    return min(read(*(xp.sum(xp.where(tissue, least_cost(s, fitting), 0.0)) for s in samples)))
+def _costs(reader: EchoReader, fittings: Sequence[Fitting]) -> np.ndarray:
+    """Of the tissue, each item under whichever sign fits it better."""
+    both = reader.with_both_signs()
+    sample = both.read(both.sample(_SAMPLE_SIZE))
+    costs = [least_cost(sample, fitting) for fitting in fittings]
+    sums = totals(statistics.sums_above(costs, sample.energy, per_item(both.least_tissue)))
+    return sums.reshape(len(costs), 2, -1).min(axis=1).sum(axis=1)

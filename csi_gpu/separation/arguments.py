@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.checks import host_numbers
 from csi_gpu.backends.selection import as_array
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.model.periods import even_but_for_rounding
 from csi_gpu.model.signal_model import (
     SignalModel,
@@ -21,7 +20,7 @@ from csi_gpu.model.signal_model import (
     spare_values,
     time_order,
 )
-from csi_gpu.pipeline.bipolar import likely_polarities
+from csi_gpu.pipeline.error_patterns import Polarities, likely_polarities
 from csi_gpu.pipeline.settings import GivenMaps
 
 
@@ -38,13 +37,13 @@ def checked_coil_axis(coil_axis: Any, shape: Sequence[int]) -> int | None:
     return int(coil_axis) % ndim
 
 
-def checked_polarities(bipolar: Any, model: SignalModel) -> list[np.ndarray] | None:
+def checked_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ...] | None:
     """The patterns that the readout may have, as ±1 in order of time; None if it has no sides."""
     count, species = model.matrix.shape
     if isinstance(bipolar, bool | np.bool_):
         if not bipolar:
             return None
-        patterns = likely_polarities(np.sort(model.echo_times))
+        patterns = likely_polarities(tuple(sorted(model.echo_times.tolist())))
     else:
         values = np.ravel(host_numbers(bipolar, "bipolar", "+1 or -1 for each echo"))
         if len(values) != count or not (set(values) <= {1, -1} or set(values) <= {0, 1}):
@@ -53,7 +52,7 @@ def checked_polarities(bipolar: Any, model: SignalModel) -> list[np.ndarray] | N
             )
         if np.ptp(values) == 0:
             return None
-        patterns = [np.where(values > 0, 1.0, -1.0)[time_order(model)]]
+        patterns = (tuple(1.0 if values[k] > 0 else -1.0 for k in time_order(model)),)
     if count < species + 2:
         raise ValueError(
             f"A bipolar readout adds an unknown phase and gain, so {species} species need at least "

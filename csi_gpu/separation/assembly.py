@@ -6,11 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from array_api_compat import array_namespace
-
 from csi_gpu.backends.devices import borrows_host
 from csi_gpu.backends.selection import beside, place
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.policy import LaunchLog
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.model.signal_model import SignalModel
@@ -39,7 +37,7 @@ def assemble(
     notes: Sequence[str],
     **details: Any,
 ) -> Result:
-    """`maps` are complete, their concentrations stacked. `asked` is the caller's mask."""
+    """`maps` have their final shape. `asked` is the caller's mask."""
     fitted: Array = maps.mask
     xp, has_fat = array_namespace(fitted), any(model.is_fat)
     used = int(xp.count_nonzero(fitted))

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 
 from csi_gpu.backends import devices
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.kernels import preparation
 from csi_gpu.kernels.arithmetic import Complex
 from csi_gpu.kernels.preparation import Signals
@@ -14,7 +14,7 @@ from csi_gpu.model.signal_model import SignalModel, time_order
 from csi_gpu.separation.arguments import checked_coil_axis
 from csi_gpu.separation.result import Result
 from csi_gpu.solvers.echoes import checked_echoes
-from csi_gpu.solvers.polynomials import TERMS, EchoErrors, coordinates_of
+from csi_gpu.solvers.polynomials import TERMS, coordinates_of, without_errors
 
 
 def correct_echoes(echoes: Array, result: Result, *, coil_axis: int | None = None) -> Array:
@@ -38,28 +38,27 @@ def correct_echoes(echoes: Array, result: Result, *, coil_axis: int | None = Non
         if result.echo_errors is None:
             return signed * 1
         rows = np.reshape(result.echo_errors, (-1, len(times), 2, len(TERMS)))
-        one = xp.ones(
-            (1, 1, 1, *shape)[-3:], dtype=devices.real_dtype(echoes), device=device(echoes)
-        )
-        factors = xp.stack([_factors(item[:, 0] + 1j * item[:, 1], one) for item in rows], axis=1)
+        like = xp.real(echoes)
+        one = xp.ones((len(rows), *(1, 1, 1, *shape)[-3:]), dtype=like.dtype, device=device(like))
+        factors = _factors(rows[:, :, 0] + 1j * rows[:, :, 1], one)
         return signed * xp.reshape(
             factors, tuple(1 if axis == coil_axis else n for axis, n in enumerate(echoes.shape))
         )
 
 
 def stored_errors(
-    found: Sequence[EchoErrors | None], model: SignalModel, items: tuple[int, ...]
+    found: Sequence[np.ndarray | None], model: SignalModel, items: tuple[int, ...]
 ) -> np.ndarray | None:
     """As `Result.echo_errors` holds them: [*item, the caller's echo, gain or phase, term]."""
-    if not any(found):
+    if all(each is None for each in found):
         return None
     nothing = np.zeros((len(model.echo_times), len(TERMS)))
-    errors = np.stack([each.coefficients if each else nothing for each in found])
+    errors = np.stack([nothing if each is None else each for each in found])
     errors = errors[:, np.argsort(time_order(model))]
     return np.stack([errors.real, errors.imag], axis=2).reshape(*items, len(nothing), 2, -1)
 
 
-def _factors(coefficients: np.ndarray, one: Array) -> Array:
-    ones = Signals([Complex(one, 0 * one)] * len(coefficients), one)
-    fixed = EchoErrors(coefficients).remove(ones, coordinates_of(one.shape))
-    return array_namespace(one).stack(list(preparation.join(fixed.echoes, 1.0)))
+def _factors(errors: np.ndarray, one: Array) -> Array:
+    ones = Signals([Complex(one, 0 * one)] * errors.shape[1], one)
+    fixed = without_errors(ones, errors, coordinates_of(tuple(one.shape[1:])))
+    return preparation.join(fixed.echoes, 1.0)

@@ -3,15 +3,13 @@
 import functools
 import math
 
-from array_api_compat import array_namespace
-
 from csi_gpu.backends import checks, devices
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.model.signal_model import SignalModel, require_solvable, spare_values
 from csi_gpu.pipeline.candidates import find_candidates
 from csi_gpu.pipeline.settings import Fitting
-from csi_gpu.solvers.echoes import EchoReader, checked_echoes, in_time_order, survey
-from csi_gpu.solvers.sampling import noise_from
+from csi_gpu.solvers.echoes import EchoReader, as_one_item, checked_echoes
+from csi_gpu.solvers.sampling import quantile, variance_from
 
 _NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
 
@@ -21,9 +19,7 @@ def estimate_noise(echoes: Array, model: SignalModel) -> float:
     require_solvable(model)
     echoes = devices.detached(checked_echoes(echoes, model))
     with devices.on_device(echoes):
-        xp = array_namespace(echoes)
-        planes = [z if z.ndim else xp.reshape(z, (1,)) for z in in_time_order(echoes, model)]
-        return estimated_noise(survey(planes, None), model)
+        return estimated_noise(as_one_item(echoes, model), model)
 
 
 def noise_radius(model: SignalModel, noise_std: float, mismatch: float = 0.0) -> float:
@@ -53,5 +49,5 @@ def estimated_noise(reader: EchoReader, model: SignalModel) -> float:
     )
     xp = array_namespace(sample.energy)
     residual = functools.reduce(xp.minimum, fits)
-    tissue = sample.energy > reader.least_tissue
-    return noise_from(xp.abs(2 * residual), tissue, spare_values(model)) / reader.scale
+    median = quantile(xp.abs(2 * residual), sample.energy, reader.least_tissue, 0.5)
+    return (variance_from(median, spare_values(model)) ** 0.5 / reader.scale).item()

@@ -11,11 +11,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array, joining
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.fusion import Plane, Planes
 from csi_gpu.compiler.trees import map_leaves
@@ -26,7 +25,7 @@ from csi_gpu.model.signal_model import SignalModel, require_model, require_solva
 from csi_gpu.separation.result import SeparationWarning
 from csi_gpu.solvers.echoes import checked_echoes, in_time_order
 from csi_gpu.solvers.projection import project_fully
-from csi_gpu.solvers.sampling import axes_of
+from csi_gpu.solvers.sampling import axes_in, axes_of
 
 _Operator = Callable[[Planes, Plane, Plane, Basis], Any]
 
@@ -125,8 +124,9 @@ def project_gradient_bound(
     with devices.on_device(field), policy.job(20 * math.prod(field.shape)):
         field = xp.astype(field, devices.real_dtype(field))
         bound = devices.detached(checks.real_map(bound, field, "bound", "Hz per voxel", True))
-        if not axes_of(field):
+        if not axes_in(field.shape):
             return field
+        field, bound = field[None, ...], bound[None, ...]
         present = xp.isfinite(field)
         target = xp.where(present, field, 0.0)
         tolerance = max(
@@ -142,7 +142,7 @@ def project_gradient_bound(
                 "or use float64."
             )
             warnings.warn(message, SeparationWarning, stacklevel=2)
-        return xp.where(present, result.x, field)
+        return xp.where(present, result.x, field)[0, ...]
 
 
 def _kind(kind: str) -> str:

@@ -21,9 +21,9 @@ from csi_gpu.model.species import Species
 from csi_gpu.pipeline import batch, doubts
 from csi_gpu.pipeline.locate import steps_to_locate
 from csi_gpu.pipeline.refine import steps_to_refine
-from csi_gpu.pipeline.run import PASSES, SeparatedVolume, run
+from csi_gpu.pipeline.run import PASSES, Separated, run
 from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
-from csi_gpu.pipeline.slabs import plan_slabs
+from csi_gpu.pipeline.slabs import plan_memory
 from csi_gpu.separation import arguments
 from csi_gpu.separation.assembly import assemble, brought_back, for_working
 from csi_gpu.separation.corrected import stored_errors
@@ -114,35 +114,33 @@ def separate(
             ]
             like = echoes[(*one_image, ...)]
             given = arguments.checked_maps(like, mask, gradient_bound, initial_fieldmap, noise_std)
-            result = _result(_volumes(echoes, given, settings, progress), given, settings, log)
+            result = _result(_run(echoes, given, settings, progress), given, settings, log)
         return brought_back(result, placed)
 
 
-def _volumes(
-    echoes: Array, given: GivenMaps, settings: Settings, progress: bool
-) -> list[SeparatedVolume]:
-    slabs = plan_slabs(echoes, settings)
-    is_tight = settings.budget is not None or len(slabs) > 1
+def _run(echoes: Array, given: GivenMaps, settings: Settings, progress: bool) -> Separated:
+    plan, items = plan_memory(echoes, settings), math.prod(settings.shape[:-3])
+    is_tight = settings.budget is not None or len(plan.slabs) > 1 or plan.items_at_once < items
     with (
         buffers.not_recycled() if is_tight else contextlib.nullcontext(),
-        _progress(progress, PASSES * len(slabs) * math.prod(settings.shape[:-3])) as advance,
+        _progress(progress, PASSES * len(plan.slabs) * items) as advance,
     ):
-        return list(run(echoes, given, settings, slabs, advance))
+        return run(echoes, given, settings, plan, advance)
 
 
 def _result(
-    volumes: Sequence[SeparatedVolume], given: GivenMaps, settings: Settings, log: policy.LaunchLog
+    found: Separated, given: GivenMaps, settings: Settings, log: policy.LaunchLog
 ) -> Result:
-    fitting, sign, items = volumes[0].fitting, volumes[0].sign, settings.shape[:-3]
-    noises = np.reshape([volume.noise for volume in volumes], items)
-    notes = batch.by_item([volume.notes for volume in volumes], items)
-    corrections = batch.by_item([volume.correction.in_words for volume in volumes], items)
+    fitting, sign, reports, items = found.fitting, found.sign, found.reports, settings.shape[:-3]
+    noises = np.array([report.noise for report in reports]).reshape(items)
+    notes = batch.by_item([report.notes for report in reports], items)
+    corrections = batch.by_item([correction.in_words for correction in found.corrections], items)
     if fitting is not settings.fitting:
         times = ", ".join(f"{1000 * time:.3f}" for time in fitting.model.echo_times)
         corrections.append(f"the rounding of even echo times, which are taken as {times} ms")
-    verdicts = [volume.fits_model for volume in volumes]
+    verdicts = [report.fits_model for report in reports]
     return assemble(
-        batch.joined([volume.maps for volume in volumes], settings.shape),
+        found.maps,
         given.mask,
         fitting.model,
         log,
@@ -150,22 +148,24 @@ def _result(
         field_strength=fitting.field_strength,
         voxel_size=settings.voxel_size,
         iterations=steps_to_locate(given.initial) + steps_to_refine(given.bound),
-        converged=all(volume.convergence.converged for volume in volumes),
-        bound_violation=max(volume.convergence.violation for volume in volumes),
+        converged=all(report.convergence.converged for report in reports),
+        bound_violation=max(report.convergence.violation for report in reports),
         noise_std=noises if noises.ndim else float(noises),
         conjugated=sign.conjugated,
         sign_confirmed=sign.confirmed,
         fits_model=None if None in verdicts else all(verdicts),
         corrections=tuple(corrections),
-        echo_errors=stored_errors([v.correction.errors for v in volumes], fitting.model, items),
+        echo_errors=stored_errors(
+            [each.errors for each in found.corrections], fitting.model, items
+        ),
         r2star_corrected=fitting.fixed_r2star is None,
     )
 
 
 @contextlib.contextmanager
-def _progress(shown: bool, total: int) -> Iterator[Callable[[], Any]]:
+def _progress(shown: bool, total: int) -> Iterator[Callable[[int], Any]]:
     if not shown:
-        yield lambda: None
+        yield lambda count: None
         return
     from tqdm.auto import tqdm
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array, place
-from csi_gpu.backends.types import Array, Device
+from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.trees import map_leaves
 from csi_gpu.kernels import maps, preparation
@@ -24,7 +23,7 @@ from csi_gpu.separation.estimates import noise_radius as radius_for
 from csi_gpu.separation.result import Result
 from csi_gpu.solvers import descent
 from csi_gpu.solvers.descent import Descent, DescentState, NoiseBall
-from csi_gpu.solvers.echoes import EchoReader, checked_echoes, in_time_order, survey
+from csi_gpu.solvers.echoes import EchoReader, as_one_item, checked_echoes
 from csi_gpu.solvers.objectives import objective
 
 _TYPICAL_STEPS = 20  # how much more work than its size a descent is, when weighing a compile
@@ -133,7 +132,7 @@ class _Options:
 
 @dataclass(frozen=True)
 class _ScaledInput:
-    """The echoes as the kernels see them: scaled, and with at least one spatial axis."""
+    """The echoes as the kernels see them: scaled, and behind an axis of one item."""
 
     model: SignalModel
     like: Array  # one of the caller's images
@@ -144,22 +143,24 @@ class _ScaledInput:
     @staticmethod
     def of(echoes: Array, model: SignalModel, mask: Any) -> "_ScaledInput":
         mask = checks.checked_mask(mask, echoes[0, ...])
-        reader = survey(
-            [_with_axis(z) for z in in_time_order(echoes, model)],
-            None if mask is None else _with_axis(mask),
-        )
+        reader = as_one_item(echoes, model, mask)
         return _ScaledInput(model, echoes[0, ...], mask, reader, reader.read())
 
     def given(self, value: Any, name: str, unit: str, non_negative: bool = True) -> Array:
         value = devices.detached(value)
-        return _with_axis(checks.real_map(value, self.like, name, unit, non_negative))
+        return checks.real_map(value, self.like, name, unit, non_negative)[None, ...]
 
     def shaped(self, x: Array) -> Array:
-        return array_namespace(x).reshape(x, self.like.shape)
+        """Without the axis of the item, and with any axis before it."""
+        return x[(..., 0, *[slice(None)] * self.like.ndim)]
+
+    @property
+    def scale(self) -> float:
+        return self.reader.scale.item()
 
 
 def _solve(inputs: _ScaledInput, initial: Any, options: _Options, log: policy.LaunchLog) -> Result:
-    model, signals, scale, shaped = inputs.model, inputs.signals, inputs.reader.scale, inputs.shaped
+    model, signals, scale, shaped = inputs.model, inputs.signals, inputs.scale, inputs.shaped
     noise = estimated_noise(inputs.reader, model) if isinstance(options.noise_radius, str) else None
     plan, callback = _descent(inputs, options, noise), options.callback
 
@@ -179,11 +180,10 @@ def _solve(inputs: _ScaledInput, initial: Any, options: _Options, log: policy.La
     estimate = signals._replace(echoes=state.signal)
     found = maps.maps(estimate, state.fieldmap, state.r2star, plan.goal, 1 / scale)
     bounds = {term.operator: term.size for term in plan.field_terms}
-    found = found._replace(mask=signals.energy > 0, gradient_bound=bounds.get("gradient"))
-    final = map_leaves(shaped, found)
+    found = found._replace(gradient_bound=bounds.get("gradient"))
     violation = descent.largest_violation(state.fieldmap, signals.energy, plan.field_terms)
     return assemble(
-        final._replace(concentrations=array_namespace(signals.energy).stack(final.concentrations)),
+        map_leaves(shaped, found),
         inputs.mask,
         model,
         log,
@@ -201,7 +201,7 @@ def _solve(inputs: _ScaledInput, initial: Any, options: _Options, log: policy.La
 
 def _descent(inputs: _ScaledInput, options: _Options, noise: float | None) -> Descent:
     """The problem in the kernels' units."""
-    xp, model, scale = array_namespace(inputs.signals.energy), inputs.model, inputs.reader.scale
+    xp, model, scale = array_namespace(inputs.signals.energy), inputs.model, inputs.scale
     length = ball = None
     if options.step is not None:  # the kernels' gradient is twice conj(∂f/∂ξ)
         length = inputs.given(options.step, "step", "Hz²") * (0.5 / scale) / scale
@@ -223,10 +223,6 @@ def _descent(inputs: _ScaledInput, options: _Options, noise: float | None) -> De
     return Descent(objective(model, "oblique", options.unknowns), length, bounds, penalties, ball)
 
 
-def _with_axis(x: Array) -> Array:
-    return x if x.ndim else x[None]
-
-
 def _first_state(initial: Any, inputs: _ScaledInput) -> DescentState:
     initial, signals = as_array(initial), inputs.signals
     own, xp = array_namespace(initial), array_namespace(signals.energy)
@@ -242,6 +238,5 @@ def _first_state(initial: Any, inputs: _ScaledInput) -> DescentState:
 
 def _estimate(state: DescentState, inputs: _ScaledInput) -> Array:
     """The estimated signal, in the caller's units and order of echoes."""
-    planes = preparation.join(state.signal, 1 / inputs.reader.scale)
-    order = np.argsort(time_order(inputs.model))
-    return array_namespace(planes[0]).stack([inputs.shaped(planes[i]) for i in order])
+    in_callers_order = [state.signal[i] for i in np.argsort(time_order(inputs.model))]
+    return inputs.shaped(preparation.join(in_callers_order, 1 / inputs.scale))

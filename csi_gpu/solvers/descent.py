@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import read, to_host
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.trees import as_constants
 from csi_gpu.kernels import noise_ball, projection, steps
 from csi_gpu.kernels.arithmetic import Vector
@@ -19,7 +18,7 @@ from csi_gpu.kernels.steps import Objective
 from csi_gpu.model.signal_model import SignalModel, complement_projector, time_order
 from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
-from csi_gpu.solvers.sampling import axes_of
+from csi_gpu.solvers.sampling import axes_of, largest
 
 _CHECK_EVERY = 10  # steps between two waits for the device
 # Per step; the warm start lets them add up. Fixed steps are many and short, so they need fewer.
@@ -71,10 +70,10 @@ def descend(
             break
         if iteration % _CHECK_EVERY == 0 or iteration == max_iterations:
             moved = steps.movement(before, (state.fieldmap, state.r2star), signals.energy)
-            largest, value = read(xp.max(moved), state.objective[-1])
-            if not np.isfinite([largest, value]).all():
+            furthest, value = read(xp.max(moved), state.objective[-1])
+            if not np.isfinite([furthest, value]).all():
                 raise ValueError("The descent diverged; pass a smaller step, or none.")
-            state.converged = largest <= tolerance
+            state.converged = furthest <= tolerance
             if state.converged:
                 break
     if descent.field_terms and axes_of(signals.energy):
@@ -90,10 +89,10 @@ def history(state: DescentState) -> np.ndarray:
 
 
 def largest_violation(fieldmap: Array, energy: Array, terms: Sequence[Term]) -> Array:
-    xp = array_namespace(fieldmap)
+    """In each item."""
     if not terms or not axes_of(fieldmap):
-        return xp.max(xp.zeros_like(fieldmap))
-    return xp.max(projection.violation(fieldmap, energy, terms, axes_of(fieldmap)))
+        return largest(array_namespace(fieldmap).zeros_like(fieldmap))
+    return largest(projection.violation(fieldmap, energy, terms, axes_of(fieldmap)))
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,87 +1,97 @@
 """Polynomials over an image: a smooth error for each echo, and the sums that fit one."""
 
+import functools
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from csi_gpu.backends.devices import constant, exact_matmul, to_host
-from csi_gpu.backends.types import Array
-from csi_gpu.compiler.trees import as_constants
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.trees import as_constants, per_item
 from csi_gpu.kernels import echo_errors
-from csi_gpu.kernels.arithmetic import Complex
 from csi_gpu.kernels.preparation import Signals
+from csi_gpu.solvers.sampling import Index, in_three
 
 DEGREE = 3  # concomitant fields are quadratic, and gradient delays linear; one more for the rest
 TERMS = sorted(
     (p for p in itertools.product(range(DEGREE + 1), repeat=3) if sum(p) <= DEGREE), key=sum
 )
+_POWERS = as_constants(TERMS)
+_SUMS = (2 * DEGREE + 1,) * 3  # the powers in a product of two terms
 
 
-class Coordinates(tuple[np.ndarray, ...]):
-    """Along z, y and x, from −1 to 1 over the image."""
+class Axis(NamedTuple):
+    """Evenly spaced coordinates. They run from −1 to 1 over the image."""
 
-    _planes: Sequence[Array] = ()
-
-    def planes(self, like: Array) -> Sequence[Array]:
-        """The same for each voxel, on the device. They are made only once."""
-        if not self._planes:
-            zero = array_namespace(like).zeros_like(like)
-            self._planes = [zero + constant(along, zero) for along in np.ix_(*self)]
-        return self._planes
+    first: float
+    step: float
+    size: int
 
 
-@dataclass(frozen=True)
-class EchoErrors:
-    """Echo k carries the factor exp(Σ coefficients[k, i]·zᵃyᵇxᶜ), with (a, b, c) = TERMS[i]."""
-
-    coefficients: np.ndarray
-
-    def remove(self, signals: Signals, coordinates: Coordinates) -> Signals:
-        position = coordinates.planes(signals.energy)
-        rows = [[Complex(z.real, z.imag) for z in row] for row in self.coefficients.tolist()]
-        return echo_errors.remove(signals.echoes, position, TERMS, as_constants(rows))
+Coordinates = tuple[Axis, ...]  # along z, y and x
 
 
-def coordinates_of(shape: Sequence[int]) -> Coordinates:
-    return Coordinates((2 * np.arange(n) - (n - 1)) / n for n in shape)
+def coordinates_of(shape: tuple[int, ...], index: Index = ()) -> Coordinates:
+    picked = (range(n)[part] for n, part in zip(shape, in_three(index), strict=True))
+    return tuple(
+        Axis((2 * some.start + 1) / n - 1, 2 * some.step / n, len(some))
+        for n, some in zip(shape, picked, strict=True)
+    )
 
 
-def terms_for(coordinates: Coordinates, degree: int = DEGREE) -> np.ndarray:
+def without_errors(signals: Signals, errors: np.ndarray, coordinates: Coordinates) -> Signals:
+    """Echo k of an item carries exp(Σ errors[item, k, i]·zᵃyᵇxᶜ), with (a, b, c) = TERMS[i]."""
+    parts = per_item(np.stack([errors.real, errors.imag], axis=-1))
+    return echo_errors.remove(signals.echoes, [axis[:2] for axis in coordinates], _POWERS, parts)
+
+
+@functools.lru_cache(maxsize=64)
+def terms_for(coordinates: Coordinates, degree: int = DEGREE) -> tuple[int, ...]:
     """The indices in TERMS that a sample of this shape can show."""
-    powers, sizes = np.array(TERMS), [len(along) for along in coordinates]
-    return np.flatnonzero((powers < sizes).all(axis=1) & (powers.sum(axis=1) <= degree))
+    powers, sizes = np.array(TERMS), [axis.size for axis in coordinates]
+    is_shown = (powers < sizes).all(axis=1) & (powers.sum(axis=1) <= degree)
+    return tuple(np.flatnonzero(is_shown).tolist())
 
 
-def against_terms(sums: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def against_terms(sums: np.ndarray, terms: tuple[int, ...]) -> np.ndarray:
     """From `moments`, the sums against each term."""
-    a, b, c = np.array(TERMS)[terms].T
-    return sums[..., a, b, c]
+    return sums.take(_places(terms)[0], axis=-1)
 
 
-def against_pairs(sums: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def against_pairs(sums: np.ndarray, terms: tuple[int, ...]) -> np.ndarray:
     """From `moments`, the sums against the product of each two terms."""
-    powers = np.array(TERMS)[terms]
-    a, b, c = (powers[:, None] + powers).T
-    return sums[..., a, b, c]
+    return sums.take(_places(terms), axis=-1)
 
 
 def least_squares(weight: Array, pull: Array, coordinates: Coordinates, degree: int) -> np.ndarray:
-    """The coefficients of the polynomial nearest to pull/weight, by that weight."""
-    sums, terms = moments([weight, pull], coordinates), terms_for(coordinates, degree)
-    coefficients = np.zeros(len(TERMS))
+    """The coefficients [item, term] of the polynomial nearest to pull/weight, by that weight."""
+    sums = moments(array_namespace(weight).stack([weight, pull]), coordinates)
+    terms, coefficients = terms_for(coordinates, degree), np.zeros((sums.shape[1], len(TERMS)))
     matrix, right = against_pairs(sums[0], terms), against_terms(sums[1], terms)
-    coefficients[terms] = np.linalg.lstsq(matrix, right, rcond=1e-5)[0]
+    coefficients[:, terms] = (np.linalg.pinv(matrix, 1e-5) @ right[..., None])[..., 0]
     return coefficients
 
 
-def moments(planes: Sequence[Array], coordinates: Coordinates) -> np.ndarray:
-    """Σ plane·zᵃyᵇxᶜ as [plane, a, b, c], up to twice the degree. Only sums reach the host."""
-    z, y, x = (np.vander(along, 2 * DEGREE + 1, increasing=True) for along in coordinates)
-    xp = array_namespace(planes[0])
-    rows = xp.reshape(xp.stack(list(planes)), (-1, len(x)))
-    sums = to_host(exact_matmul(rows, constant(x, rows))).astype(float)
-    over_y = y.T @ sums.reshape(len(planes), len(z), len(y), -1)
-    return np.moveaxis(np.tensordot(z, over_y, (0, 1)), 0, 1)
+def moments(planes: Array, coordinates: Coordinates) -> np.ndarray:
+    """Σ plane·zᵃyᵇxᶜ as [plane, item, (a, b, c)], up to twice the degree.
+
+    Only sums reach the host.
+    """
+    z, y, x = map(_powers_of, coordinates)
+    rows = array_namespace(planes).reshape(planes, (-1, len(x)))
+    over_x = to_host(exact_matmul(rows, constant(x, rows))).astype(float)
+    over_y = y.T @ over_x.reshape(-1, len(y), _SUMS[2])
+    return (z.T @ over_y.reshape(-1, len(z), _SUMS[1] * _SUMS[2])).reshape(*planes.shape[:2], -1)
+
+
+@functools.lru_cache(maxsize=64)
+def _powers_of(axis: Axis) -> np.ndarray:
+    return np.vander(axis.first + axis.step * np.arange(axis.size), _SUMS[0], increasing=True)
+
+
+@functools.cache
+def _places(terms: tuple[int, ...]) -> np.ndarray:
+    """Of each product of two terms, among the moments. The first term is 1."""
+    powers = np.array(TERMS)[list(terms)]
+    return np.asarray(np.ravel_multi_index(tuple((powers[:, None] + powers).T), _SUMS))

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from array_api_compat import array_namespace
+import numpy as np
 
-from csi_gpu.backends.devices import read
-from csi_gpu.backends.types import Array
-from csi_gpu.kernels import projection
+from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.trees import per_item
+from csi_gpu.kernels import projection, statistics
 from csi_gpu.kernels.projection import Duals, Problem, Term
-from csi_gpu.solvers.sampling import axes_of
+from csi_gpu.solvers.sampling import axes_of, largest
 
 _FIRST_BLOCK = 16
 _ENFORCED = 0.01  # Hz by which a caller's bound may be exceeded
@@ -37,18 +38,25 @@ def project(problem: Problem, duals: Duals | None, iterations: int) -> Projectio
 def project_fully(
     problem: Problem, tolerance: float, most: int, until_rest: bool = True
 ) -> Projection:
-    """Restart with twice the iterations until the bounds hold and `x` rests, to `tolerance`."""
-    xp = array_namespace(problem.target)
+    """Restart with twice the iterations until the bounds hold and `x` rests, to `tolerance`.
+
+    Each item keeps the `x` that it has when it gets there.
+    """
+    xp, gaps = array_namespace(problem.target), np.full(problem.target.shape[0], np.inf)
     result, block, spent = project(problem, None, 0), _FIRST_BLOCK, 0
-    while True:
-        before, block = result.x, min(block, most - spent)
+    while gaps.max() > tolerance and spent < most:
+        before, block, is_open = result.x, min(block, most - spent), gaps > tolerance
         result, spent = project(problem, result.duals, block), spent + block
         excess = projection.violation(result.x, problem.compliance, problem.terms, problem.axes)
-        violation, movement = read(xp.max(excess), xp.max(xp.abs(result.x - before)))
-        gap = max(violation, movement * until_rest)
-        if gap <= tolerance or spent >= most:
-            return result._replace(gap=gap)
+        violation, movement = to_host(
+            xp.stack([largest(excess), largest(xp.abs(result.x - before))])
+        )
+        gaps[is_open] = np.maximum(violation, movement * until_rest)[is_open]
+        if not is_open.all():
+            (x,) = statistics.either(per_item(1.0 * is_open), [result.x], [before])
+            result = result._replace(x=x)
         block *= 2
+    return result._replace(gap=float(gaps.max()))
 
 
 def enforce(x: Array, energy: Array, bounds: Sequence[Term]) -> Array:

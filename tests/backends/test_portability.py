@@ -40,14 +40,16 @@ def test_sweeps_and_projections_never_read_the_device(torch):
     """Fake tensors hold no values, and refuse to mix devices."""
     from torch._subclasses import FakeTensorMode
 
-    fitting, couplings = Fitting.of(MODEL, 3.0), {-1: 1.0, -2: 1.0}
+    fitting, couplings = Fitting.of(MODEL, 3.0), {-1: np.ones(1), -2: np.ones(1)}
     with FakeTensorMode():
-        echoes = torch.empty((6, 1, 2, 2), dtype=torch.complex64, device="meta")
+        echoes = torch.empty((6, 1, 1, 2, 2), dtype=torch.complex64, device="meta")
         signals = preparation.prepare(list(echoes), None, 1.0, 1.0)
         found = find_candidates(signals, fitting)
-        start, _ = choose_field(found, signals.energy, fitting.search, couplings, rounds=1)
+        start = choose_field(found, signals.energy, fitting.search, couplings, rounds=1)
         noise = Noise(signals.energy, 0.1, 30.0, 0.1)
-        done = descend(signals, start.field, start.r2star, "auto", noise, couplings, fitting, True)
+        done = descend(
+            signals, start.field, start.r2star, "auto", noise, couplings, fitting, np.ones(1, bool)
+        )
         gradient = csi_gpu.residual_gradient(echoes, MODEL, done.fieldmap, done.r2star)
     assert gradient.device.type == "meta"
 
@@ -104,7 +106,7 @@ def test_a_gpu_would_wait_rarely(torch, options):
         separate(echoes, **options)
     assert 0 < counts.waits <= 50
     assert job.fused
-    assert counts.operations < 600
+    assert counts.operations < (300 if options else 100)
 
 
 @pytest.mark.parametrize(

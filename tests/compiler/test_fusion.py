@@ -11,8 +11,19 @@ import csi_gpu
 from csi_gpu.backends.devices import to_host
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.cpu import threads
-from csi_gpu.compiler.fusion import Direction, fold, kernel, pack, shift, sweep
-from csi_gpu.compiler.trees import Constants, Table
+from csi_gpu.compiler.fusion import (
+    Direction,
+    fold,
+    kernel,
+    pack,
+    partial_sums,
+    position,
+    shift,
+    stack,
+    sweep,
+)
+from csi_gpu.compiler.trees import Constants, Table, per_item
+from csi_gpu.solvers.sampling import totals
 from tests.support import MODEL, close, separate, small_body, voxels
 
 SHAPES = [(1, 1, 1), (3, 17, 33), (2, 3, 5, 16), (2, 2, 700)]
@@ -67,6 +78,37 @@ def test_sweeps(on, shape, axis, reverse):
     turn = (lambda a: np.flip(a, axis)) if reverse else (lambda a: a)
     (found,) = running(Direction(axis, reverse), on(x), on(x), decay=1.0)
     close(found, turn(np.cumsum(turn(x), axis)), 1e-4)
+
+
+@kernel
+def itemwise(xp, x, own):
+    places = [position(xp, x, axis) for axis in (-3, -2, -1)]
+    planes = [x * own[0] + own[1], shift(xp, places[2], -1, 1), *places]
+    return stack(xp, planes), partial_sums(xp, planes)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (3, 2, 17, 33), (2, 1, 3, 5000)])
+def test_items_places_stacks_and_sums(on, shape):
+    x, own = np.random.default_rng(0).standard_normal(shape), np.arange(2.0 * shape[0])
+    z, y, across = np.indices(shape)[1:]
+    gain, offset = own.reshape(2, -1, 1, 1, 1)
+    expected = np.stack([x * gain + offset, (across + 1) % shape[-1], z, y, across])
+    planes, sums = itemwise(on(x), per_item(own.reshape(2, -1).T))
+    close(planes, expected, 1e-12)
+    close(totals(sums), expected.sum(axis=(2, 3, 4)), 1e-9)
+    for axis in (-1, -2):
+        (found,) = running(Direction(axis, False), on(x), on(x), per_item(1.0 * (own[::2] > 0)))
+        close(found, np.where(gain > 0, np.cumsum(x, axis), x), 1e-9)
+
+
+def test_arguments_that_only_look_alike_get_their_own_code():
+    @kernel
+    def describe(xp, x, other):
+        return x + (7 if other is None else 10 * other if isinstance(other, int) else other)
+
+    x = np.ones(3, np.float32)
+    others = (1, 1.0, None, x, x.astype(float), 2, np.float64(1), 1)
+    assert [describe(x, other)[0] for other in others] == [11, 2, 8, 2, 2, 21, 2, 11]
 
 
 def test_the_switch_runs_the_eager_reference_and_says_so():

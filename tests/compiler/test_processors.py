@@ -57,6 +57,6 @@ def test_other_systems_get_objects_that_their_loader_takes(triple, magic, monkey
         target = machine.target_machine(triple, "", "")
     except RuntimeError as error:
         pytest.skip(f"this llvmlite has no such target: {error}")
-    sine = record(lambda xp, x: xp.sin(x), flatten((0.0,), []), ("real",), recorder(32), False)
+    sine = record(lambda xp, x: xp.sin(x), flatten((0.0,), []), ("real",), recorder(32))
     code = machine.object_code_for(target, loops.emit(sine, "rows", 32, 8, "sine"))
     assert code.startswith(magic)

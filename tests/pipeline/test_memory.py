@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pytest
 
@@ -10,13 +8,7 @@ from csi_gpu import phantoms
 from csi_gpu.backends import devices
 from csi_gpu.compiler import profiling
 from csi_gpu.pipeline import run, slabs
-from tests.support import MAPS, close, separate, share_right, small_body
-
-
-def least_budget(echoes, **options):
-    with pytest.raises(MemoryError, match=r"needs at least \d+ MB.*Raise the budget") as refusal:
-        separate(echoes, memory_budget=1000, **options)
-    return 1e6 * int(re.search(r"(\d+) MB", str(refusal.value))[1])
+from tests.support import MAPS, close, least_budget, separate, share_right, small_body
 
 
 def test_slabs_leave_no_seam_and_keep_to_the_budget():

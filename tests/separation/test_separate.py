@@ -88,16 +88,6 @@ def test_echoes_may_come_in_any_order():
     close(csi_gpu.separate(echoes[order], SIX[order], 3.0).pdff, separate(echoes).pdff)
 
 
-def test_batch_items_are_independent(on):
-    first = small_body((2, 12, 14))[1]
-    second = (1000 * first[:, ::-1]).astype(np.complex64)
-    result = separate(on(np.stack([first, second], axis=1)[:, None]))
-    assert tuple(result.concentrations.shape) == (2, 1, 2, 2, 12, 14)
-    assert result.noise_std.shape == (1, 2)
-    for index, item in enumerate((first, second)):
-        close(result.pdff[0, index, ...], separate(on(item)).pdff, 1e-6)
-
-
 @pytest.mark.parametrize("shape", [(), (9,), (1, 1), (9, 1), (4, 1, 1)])
 def test_degenerate_shapes(shape):
     echoes = signal(

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import csi_gpu
 from benchmarks import references
 from csi_gpu.backends.devices import to_host
+from csi_gpu.compiler.trees import map_leaves
 from csi_gpu.kernels import differences
 from csi_gpu.kernels.projection import Problem, Term
 from csi_gpu.solvers.projection import project, project_fully
@@ -64,7 +65,7 @@ def test_it_is_feasible_idempotent_and_keeps_the_mean(shape, seed):
 
 
 def test_a_warm_start_carries_on_where_it_stopped(on):
-    field, bound = (on(x.astype(np.float32)) for x in rough((9, 11)))
+    field, bound = (on(x.astype(np.float32)) for x in rough((1, 9, 11)))
     problem = Problem(field, field * 0 + 1, [Term("gradient", bound)], (-1, -2))
     exact = project_fully(problem, 1e-3, 10_000)
     close(project(problem, exact.duals, 2).x, exact.x, 0.01)
@@ -95,7 +96,11 @@ def test_the_other_terms_agree_with_a_conic_solver(on, kind):
     misfit = 0.5 * weights.ravel() @ cvxpy.square(x - field.ravel())
     cvxpy.Problem(cvxpy.Minimize(misfit + penalty), constraints).solve(solver=cvxpy.CLARABEL)
     problem = Problem(on(field), on(1 / weights), terms, (-1, -2), kind == "total variation")
-    close(project_fully(problem, 0.02, 50_000).x, x.value.reshape(shape), 0.1)
+    close(
+        project_fully(map_leaves(lambda x: x[None, ...], problem), 0.02, 50_000).x[0, ...],
+        x.value.reshape(shape),
+        0.1,
+    )
 
 
 def test_missing_voxels_and_infinite_bounds_constrain_nothing(on):

@@ -9,15 +9,18 @@ import math
 import threading
 import weakref
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 import numpy as np
+
+from csi_gpu.backends.types import Array, array_namespace
 
 _ALIGNMENT = 64  # a cache line, and the widest vector
 _PAGE = 4096
 _SMALLEST = 1 << 16  # bytes; the allocator recycles smaller arrays by itself
 _WIDEST = 16  # bytes in a number
+_WASTE = 16  # so that the samples of a batch can use the memory of its maps
 _KEPT_WHEN_IDLE = 1 << 27  # bytes
 
 _returned: deque[np.ndarray] = deque()  # finalizers may run anywhere, so they take no lock
@@ -36,15 +39,26 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     if size < _SMALLEST or not _recycling.get():
         return np.empty(shape, dtype)
     memory = _take(size)
-    array = np.frombuffer(memory.data, dtype)
+    array = np.frombuffer(memory.data, dtype, math.prod(shape))
     reference = weakref.ref(array, _give_back)
     _lent[id(reference)] = (reference, memory)
     return array.reshape(shape)
 
 
-def several(shape: tuple[int, ...], dtypes: list[np.dtype]) -> list[np.ndarray]:
-    make = np.empty if math.prod(shape) * _WIDEST < _SMALLEST else empty
-    return [make(shape, dtype) for dtype in dtypes]
+def compact(x: Array) -> Array:
+    """`x` in C order. A NumPy array is copied to recycled memory."""
+    if not isinstance(x, np.ndarray):
+        xp = array_namespace(x)
+        return xp.reshape(xp.reshape(x, (-1,)), x.shape)
+    if x.flags.c_contiguous:
+        return x
+    copy = empty(x.shape, x.dtype)
+    copy[...] = x
+    return copy
+
+
+def allocator_for(voxels: int) -> Callable[[tuple[int, ...], np.dtype], np.ndarray]:
+    return np.empty if voxels * _WIDEST < _SMALLEST else empty
 
 
 def trim(keep: int = _KEPT_WHEN_IDLE) -> None:
@@ -91,9 +105,10 @@ def _take(size: int) -> np.ndarray:
     global _made
     with _lock:
         _collect()
-        for i in reversed(range(len(_free))):  # the latest is the likeliest to be in cache
-            if _free[i].size == size:
-                return _free.pop(i)
+        # The smallest that will do; among equals the latest, which is the likeliest to be in cache.
+        fitting = [(x.size, -i) for i, x in enumerate(_free) if size <= x.size <= _WASTE * size]
+        if fitting:
+            return _free.pop(-min(fitting)[1])
         _release(size)  # so that recycling never raises the peak
         _made += 1
     raw = np.empty(size + _PAGE, np.uint8)

@@ -2,25 +2,41 @@
 
 import ctypes
 import functools
+import itertools
 import math
 import struct
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from csi_gpu.backends.types import Array, is_torch_array
 from csi_gpu.compiler.cpu import buffers, elementary, machine, threads
-from csi_gpu.compiler.cpu.loops import LINES_PER_TASK
-from csi_gpu.compiler.launch import Launch, Program
+from csi_gpu.compiler.cpu.loops import LINES_PER_TASK, SIZES
+from csi_gpu.compiler.launch import Launch, Program, sizes_of
 from csi_gpu.compiler.record import Record
 from csi_gpu.compiler.symbolic import Recorder
 from csi_gpu.compiler.trees import Constants
 
 NAME = "llvm"
 _VOXELS_PER_TASK = 4096
+_ROWS_OF_A_LOOP = 16  # a guess, for sharing out the work
+_PLANS_KEPT = 32  # shapes for each kernel; one job has under ten
 
 
 def recorder(bits: int) -> Recorder:
     return Recorder(elementary.expansions(bits))
+
+
+class _Plan(NamedTuple):
+    """What follows from the shape of a launch."""
+
+    sizes: tuple[int, ...]  # the first words of the block
+    tasks: int
+    work: int
+    outputs: list[tuple[tuple[int, ...], np.dtype]]
+    planes: list[tuple[int, int]] | None  # the array and offset of each, if any are stacked
+    empty: Callable[[tuple[int, ...], np.dtype], np.ndarray]
 
 
 def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | None:
@@ -28,62 +44,85 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
     compiled = machine.compile_record(record, loop, launch.bits, only_if_cached)
     if compiled is None:
         return None
-    flat = loop == "rows" and not record.has_neighbours
-    real = np.dtype(launch.dtype_name("real"))
-    dtypes = [np.dtype(launch.dtype_name(kind)) for kind in record.outputs]
-    repeats = 16 if any(symbol.operation == "loop" for symbol in record.symbols) else 1
-
-    is_torch = is_torch_array(launch.arrays[0])
-    words = 4 + len(record.inputs) + len(record.outputs) + 1 + 2 * record.blocks
-    block = struct.Struct(f"{words}q{record.scalars}{real.char}")  # the scalars follow the words
+    real, is_torch = np.dtype(launch.dtype_name("real")), is_torch_array(launch.arrays[0])
+    dtypes = [np.dtype(launch.dtype_name(array.kind)) for array in record.arrays]
+    plan_for = functools.lru_cache(_PLANS_KEPT)(functools.partial(_plan, record, dtypes, real))
+    words = SIZES + len(record.inputs) + len(record.outputs) + 2 * record.blocks
+    pack = struct.Struct(f"{words}q{record.scalars}d").pack
 
     def run(launch: Launch) -> list[Array]:
-        if is_torch:
-            inputs = [x.resolve_conj().resolve_neg().contiguous() for x in launch.arrays]
-            addresses = [x.data_ptr() for x in inputs]
-        else:
-            inputs = list(map(np.ascontiguousarray, launch.arrays))
-            addresses = _addresses(inputs)
-        outputs = buffers.several(launch.shape, dtypes)
-        sizes, tasks = _tasks(launch, loop, flat)
-        addresses += _addresses(outputs)
-        lengths = [word for c in launch.blocks for word in (_typed(c, real)[1], c.values.size)]
-        memory = ctypes.create_string_buffer(block.size)
-        start = ctypes.addressof(memory)
-        scalars = np.array(launch.scalars, real).tolist()  # too large a number becomes infinite
-        block.pack_into(memory, 0, *sizes, *addresses, start + 8 * words, *lengths, *scalars)
-        work = math.prod(launch.shape) * len(record.symbols) * repeats
-        threads.share(functools.partial(compiled, start), tasks, work)
+        inputs, scalars, blocks, shape, _, axis, reverse = launch
+        plan = plan_for(shape, axis, reverse)
+        inputs, addresses = _of_tensors(inputs) if is_torch else _of_arrays(inputs)
+        outputs = list(itertools.starmap(plan.empty, plan.outputs))
+        starts = _addresses(outputs)
+        addresses += [starts[i] + offset for i, offset in plan.planes] if plan.planes else starts
+        for constants in blocks:
+            addresses += (constants.copies.get(real) or _typed(constants, real))[1]
+        block = pack(*plan.sizes, *addresses, *scalars)
+        threads.share(compiled, block, plan.tasks, plan.work)
         if is_torch:
             import torch
 
-            return [torch.from_numpy(output) for output in outputs]
+            return list(map(torch.from_numpy, outputs))
         return outputs
 
     return run
 
 
-def _tasks(launch: Launch, loop: str, flat: bool) -> tuple[tuple[int, ...], int]:
-    sizes = launch.sizes()
-    if loop == "sweep_along":
-        return sizes, math.ceil(sizes[0] / machine.vector_width(launch.bits))
-    if loop == "sweep_across":
-        return sizes, sizes[0] * math.ceil(sizes[2] / LINES_PER_TASK)
-    if flat:
-        sizes = (sizes[0], 1, 1, _VOXELS_PER_TASK)
-    return sizes, math.ceil(sizes[0] / sizes[3])
+def _plan(
+    record: Record,
+    dtypes: list[np.dtype],
+    real: np.dtype,
+    shape: tuple[int, ...],
+    axis: int | None,
+    reverse: bool,
+) -> _Plan:
+    items = shape[0] if record.is_itemwise else 1
+    sizes = sizes_of((shape[0] // items, *shape[1:]), axis, reverse)
+    if axis == -1:
+        tasks = math.ceil(sizes[0] / machine.vector_width(8 * real.itemsize))
+    elif axis is not None:
+        tasks = sizes[0] * math.ceil(sizes[2] / LINES_PER_TASK)
+    else:
+        sizes = sizes if record.needs_position else (sizes[0], 1, 1, _VOXELS_PER_TASK)
+        tasks = math.ceil(sizes[0] / sizes[3])
+    outputs, planes, voxels = [], [], math.prod(shape)
+    for i, ((_, count, is_summed), dtype) in enumerate(zip(record.arrays, dtypes, strict=True)):
+        plane = (items, tasks) if is_summed else shape
+        outputs.append(((count, *plane) if count else plane, dtype))
+        planes += [(i, k * math.prod(plane) * dtype.itemsize) for k in range(count or 1)]
+    return _Plan(
+        sizes=(*sizes, tasks, voxels // items),
+        tasks=items * tasks,
+        work=voxels * len(record.symbols) * (_ROWS_OF_A_LOOP if record.uses("loop") else 1),
+        outputs=outputs,
+        planes=planes if len(planes) > len(outputs) else None,
+        empty=buffers.allocator_for(voxels),
+    )
+
+
+def _of_tensors(tensors: list[Array]) -> tuple[list[Array], list[int]]:
+    tensors = [x.resolve_conj().resolve_neg().contiguous() for x in tensors]
+    return tensors, [x.data_ptr() for x in tensors]
+
+
+def _of_arrays(arrays: list[Array]) -> tuple[list[Array], list[int]]:
+    """The arrays in C order, and their addresses."""
+    try:
+        return arrays, _addresses(arrays)
+    except (TypeError, ValueError, BufferError):
+        arrays = list(map(buffers.compact, arrays))
+        return arrays, [array.ctypes.data for array in arrays]
 
 
 def _addresses(arrays: list[Array]) -> list[int]:
-    try:  # several times quicker than `array.ctypes`, but only for memory that may be written
-        return list(map(ctypes.addressof, map(ctypes.c_char.from_buffer, arrays)))
-    except (TypeError, ValueError):
-        return [array.ctypes.data for array in arrays]
+    """Several times quicker than `array.ctypes`, but only for writable memory in C order."""
+    return list(map(ctypes.addressof, map(ctypes.c_char.from_buffer, arrays)))
 
 
-def _typed(constants: Constants, dtype: np.dtype) -> tuple[np.ndarray, int]:
-    """The values at this precision, and their address."""
-    if dtype not in constants.copies:
-        values = constants.values.astype(dtype)
-        constants.copies.setdefault(dtype, (values, values.ctypes.data))
-    return constants.copies[dtype]
+def _typed(constants: Constants, dtype: np.dtype) -> tuple[np.ndarray, list[int]]:
+    """The values at this precision, with their address and count."""
+    values = constants.values.astype(dtype)
+    words = [*(_addresses([values]) if values.size else [0]), values.size]
+    return constants.copies.setdefault(dtype, (values, words))

@@ -1,9 +1,11 @@
 """The loops that carry a record over an image on a CPU, one vector of voxels at a time.
 
-A launch passes one block of 64-bit integers: four sizes, the addresses of the inputs, outputs
-and scalars, then the address and length of each set of constants. It runs tasks start to stop.
+A launch passes one block of 64-bit words: four sizes of one item, its tasks and voxels, the
+addresses of the inputs and outputs, the address and length of each set of constants, then the
+scalars as doubles. It runs tasks start to stop. A record that is not itemwise has one item.
 """
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable
@@ -11,11 +13,12 @@ from typing import Any
 
 from llvmlite import ir
 
-from csi_gpu.compiler.cpu.control import I32, I64, POINTER, for_range, local
-from csi_gpu.compiler.cpu.simd import Vectors, evaluate
+from csi_gpu.compiler.cpu.control import I8, I32, I64, POINTER, for_range, local
+from csi_gpu.compiler.cpu.simd import Numbers, Vectors, evaluate
 from csi_gpu.compiler.record import Record
 from csi_gpu.compiler.symbolic import NO_OFFSET, Symbol
 
+SIZES = 6
 _AHEAD = 64  # voxels by which prefetching runs ahead
 LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together; stays in cache
 
@@ -29,7 +32,7 @@ def emit(record: Record, loop: str, bits: int, width: int, name: str) -> str:
     b = ir.IRBuilder(function.append_basic_block())
     loops = _Loops(Vectors(b, bits, width), record, block)
     with for_range(b, start, stop) as task:
-        getattr(loops, loop)(task)
+        getattr(loops, loop)(loops.enter(task))
     b.ret_void()
     return str(module)
 
@@ -44,11 +47,31 @@ class _Loops:
         def word(kind: Any = POINTER) -> Any:
             return self.b.load(next(places), typ=kind)
 
-        self.sizes = [word(I64) for _ in range(4)]
-        self.inputs = [word() for _ in record.inputs]
-        self.outputs = [word() for _ in record.outputs]
-        self.scalars = word()
-        self.blocks = [(word(), word(I64)) for _ in range(record.blocks)]
+        *self.sizes, self._tasks, self._voxels = (word(I64) for _ in range(SIZES))
+        self.inputs = self._all_inputs = [word() for _ in record.inputs]
+        self.outputs = self._all_outputs = [word() for _ in record.outputs]
+        blocks = [(word(), word(I64)) for _ in range(record.blocks)]
+        scalars = [
+            self.b.fptrunc(word(ir.DoubleType()), vectors.real) for _ in range(record.scalars)
+        ]
+        self.numbers = Numbers(scalars, blocks, I64(0))
+
+    def enter(self, task: Any) -> Any:
+        """Point the arrays at this task's item, and return the task's number within it."""
+        if not self.record.is_itemwise:
+            return task
+        b, record = self.b, self.record
+        item = b.sdiv(task, self._tasks)
+
+        def moved(base: Any, kind: str, is_summed: bool = False) -> Any:
+            index = b.mul(item, self._tasks if is_summed else self._voxels)
+            index = b.shl(index, I64(int(kind == "complex")))
+            return self.vectors.address(base, index, I8 if kind == "bool" else None)
+
+        self.inputs = list(map(moved, self._all_inputs, record.inputs))
+        self.outputs = list(map(moved, self._all_outputs, record.outputs, record.summed))
+        self.numbers = self.numbers._replace(item=item)
+        return b.srem(task, self._tasks)
 
     def rows(self, row: Any) -> None:
         """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
@@ -57,6 +80,7 @@ class _Loops:
         first = b.mul(row, nx)
         count = self._least(nx, b.sub(total, first))
         position = (b.srem(b.sdiv(row, ny), nz), b.srem(row, ny))
+        sums = {i: self._scratch(1, 1)[0] for i, is_summed in enumerate(record.summed) if is_summed}
         with self._vectors(count) as x:
             index = b.add(first, x)
             self._prefetch(b.add(index, I64(_AHEAD)))
@@ -85,12 +109,21 @@ class _Loops:
             def source(symbol: Symbol) -> Any:
                 if symbol.operation == "inside":
                     return inside(symbol.detail)
+                if symbol.operation == "position":
+                    return vectors.counting((*position, x)[symbol.detail], symbol.detail == -1)
                 slot, part, offset = symbol.detail
                 return load(slot, offset)[part]
 
-            values = evaluate(vectors, record, source, self.scalars, self.blocks)
-            for base, store, kind in zip(self.outputs, record.stores, record.outputs, strict=True):
-                vectors.store(base, index, inside(NO_OFFSET), [values[s] for s in store], kind)
+            values, mask = evaluate(vectors, record, source, self.numbers), inside(NO_OFFSET)
+            for slot, (store, kind) in enumerate(zip(record.stores, record.outputs, strict=True)):
+                parts = [values[symbol] for symbol in store]
+                if slot in sums:
+                    so_far = b.load(sums[slot])
+                    b.store(b.select(mask, b.fadd(so_far, parts[0]), so_far), sums[slot])
+                else:
+                    vectors.store(self.outputs[slot], index, mask, parts, kind)
+        for slot, lanes in sums.items():
+            b.store(vectors.total(b.load(lanes)), vectors.address(self.outputs[slot], row))
 
     def sweep_across(self, task: Any) -> None:
         """A sweep whose lines lie side by side in memory. Sizes: outer, length, inner, reverse."""
@@ -146,7 +179,7 @@ class _Loops:
                 return self.b.load(carries[symbol.detail])
             return load(symbol.detail[0])
 
-        values = evaluate(self.vectors, self.record, source, self.scalars, self.blocks)
+        values = evaluate(self.vectors, self.record, source, self.numbers)
         for slot, symbol in zip(carries, self.record.carries, strict=True):
             self.b.store(values[symbol], slot)
         return [values[store[0]] for store in self.record.stores]
@@ -193,14 +226,17 @@ class _Loops:
 
     def _prefetch(self, index: Any) -> None:
         """A kernel has more streams than the hardware's own prefetcher can follow."""
-        kinds = (*self.record.inputs, *self.record.outputs)
-        for base, kind in zip((*self.inputs, *self.outputs), kinds, strict=True):
+        record = self.record
+        outputs = zip(self.outputs, record.outputs, record.summed, strict=True)
+        streams = [(base, kind) for base, kind, is_summed in outputs if not is_summed]
+        for base, kind in (*zip(self.inputs, record.inputs, strict=True), *streams):
             self.vectors.prefetch(base, index, kind)
 
     def _scratch(self, count: int, size: int) -> list[Any]:
         """`count` zeroed buffers of `size` vectors."""
         buffers = [local(self.b, self.vectors.type, size) for _ in range(count)]
-        with for_range(self.b, I64(0), I64(size)) as index:
+        once = contextlib.nullcontext(I64(0))
+        with once if size == 1 else for_range(self.b, I64(0), I64(size)) as index:
             for buffer in buffers:
                 self.b.store(ir.Constant(self.vectors.type, None), self.b.gep(buffer, [index]))
         return buffers

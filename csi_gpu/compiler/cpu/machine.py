@@ -13,8 +13,8 @@ from csi_gpu.compiler import cache
 from csi_gpu.compiler.cpu import loops
 from csi_gpu.compiler.record import Record
 
-Compiled = Callable[[int, int, int], None]  # the launch's block, and the tasks from and up to
-_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+Compiled = Callable[[bytes, int, int], None]  # the launch's block, and the tasks from and up to
+_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
 _loaded: dict[str, Compiled] = {}
 
 

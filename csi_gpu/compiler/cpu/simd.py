@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
@@ -58,6 +58,20 @@ class Vectors:
         if low is None:
             return mask
         return b.and_(mask, b.icmp_signed(">=", lanes, self.splat(b.trunc(low, I32))))
+
+    def counting(self, start: Any, by_lane: bool) -> Any:
+        """A whole number in every lane, or the numbers from it on."""
+        whole = self.splat(self.builder.trunc(start, I32))
+        if by_lane:
+            whole = self.builder.add(whole, _indices(tuple(range(self.width))))
+        return self.builder.sitofp(whole, self.type)
+
+    def total(self, vector: Any) -> Any:
+        """The sum of the lanes."""
+        for step in (1 << n for n in range(self.width.bit_length() - 1)):
+            others = self.shuffle(vector, vector, [lane ^ step for lane in range(self.width)])
+            vector = self.builder.fadd(vector, others)
+        return self.builder.extract_element(vector, I32(0))
 
     def address(self, base: Any, index: Any, element: Any = None) -> Any:
         """The pointer to element `index` after `base`."""
@@ -166,18 +180,19 @@ class Vectors:
         return b.bitcast(moved, self.type)
 
 
-def evaluate(
-    vectors: Vectors,
-    record: Record,
-    source: Callable[[Symbol], Any],
-    scalars: Any,
-    blocks: Sequence[tuple[Any, Any]],
-) -> dict[Symbol, Any]:
-    """Emit the record for one vector of voxels.
+class Numbers(NamedTuple):
+    """The host numbers of a launch."""
 
-    `source` emits the symbols that depend on position. `scalars` is an address, and `blocks`
-    holds the address and length of each set of constants.
-    """
+    scalars: Sequence[Any]
+    blocks: Sequence[tuple[Any, Any]]  # the address and length of each set of constants
+    item: Any  # the index of the one at hand
+
+
+def evaluate(
+    vectors: Vectors, record: Record, source: Callable[[Symbol], Any], numbers: Numbers
+) -> dict[Symbol, Any]:
+    """Emit the record for one vector of voxels. `source` emits what depends on position."""
+    scalars, blocks, item = numbers
     b = vectors.builder
     values: dict[Symbol, Any] = {}
 
@@ -186,12 +201,15 @@ def evaluate(
 
     def value(symbol: Symbol) -> Any:
         match symbol.operation:
-            case "load" | "inside" | "previous":
+            case "load" | "inside" | "position" | "previous":
                 return source(symbol)
             case "scalar":
-                return broadcast(scalars, I64(symbol.detail))
+                return vectors.splat(scalars[symbol.detail])
             case "constant":
                 return broadcast(blocks[symbol.detail[0]][0], I64(symbol.detail[1]))
+            case "own":
+                block, place, width = symbol.detail
+                return broadcast(blocks[block][0], b.add(b.mul(item, I64(width)), I64(place)))
             case "loop":
                 return loop(symbol)
             case "result":

@@ -36,18 +36,18 @@ def available() -> int:
     return min(limit for limit in (cores(), setting, _limit.get()) if limit)
 
 
-def share(run: Callable[[int, int], None], tasks: int, work: int) -> None:
+def share(run: Callable[[bytes, int, int], None], block: bytes, tasks: int, work: int) -> None:
     """Run tasks 0 to `tasks`, over as many threads as the work repays."""
-    count = min(tasks, work // _WORK_PER_THREAD)
-    if count < 2 or (count := min(count, available())) < 2:
-        run(0, tasks)
+    count = work // _WORK_PER_THREAD
+    if count < 2 or (count := min(count, tasks, available())) < 2:
+        run(block, 0, tasks)
         return
     pieces = min(tasks, count * max(1, min(_MOST_PIECES, work // (count * _WORK_PER_PIECE))))
     waiting = iter([(tasks * i // pieces, tasks * (i + 1) // pieces) for i in range(pieces)])
 
     def work_through() -> None:
         for start, stop in waiting:
-            run(start, stop)
+            run(block, start, stop)
 
     others = [_pool(os.getpid()).submit(work_through) for _ in range(count - 1)]
     try:

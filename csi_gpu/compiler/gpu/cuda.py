@@ -39,9 +39,9 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
         gpu, real = loaded[device], np.dtype(launch.dtype_name("real"))
         with gpu.current():
             inputs = [gpu.contiguous(array) for array in launch.arrays]
-            outputs = [gpu.empty(launch.shape, launch.dtype_name(k)) for k in record.outputs]
-            sizes = launch.sizes()
-            arguments = [*map(np.int64, sizes), *inputs, *outputs, *map(real.type, launch.scalars)]
+            outputs, planes = launch.gpu_outputs(record, gpu.empty)
+            *sizes, threads = launch.gpu_sizes()
+            arguments = [*map(np.int64, sizes), *inputs, *planes, *map(real.type, launch.scalars)]
             for block, constants in enumerate(launch.blocks):
                 if block in counts:
                     arguments.append(_as_parameter(constants.values[: counts[block]], real))
@@ -50,7 +50,6 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
                 if key not in constants.copies:
                     constants.copies.setdefault(key, gpu.upload(constants.values.astype(real)))
                 arguments += [constants.copies[key], np.int64(constants.values.size)]
-            threads = sizes[0] if launch.axis is None else sizes[0] * sizes[2]
             per_block = _VOXELS_PER_BLOCK if launch.axis is None else LINES_PER_BLOCK
             gpu.launch(math.ceil(threads / per_block), per_block, arguments)
         return outputs

@@ -1,7 +1,7 @@
 """Translate a record into CUDA C++: one thread for each voxel, or for each line of a sweep.
 
-The parameters are four sizes, the inputs, the outputs, the scalars, then each set of constants:
-by value where they fit, else as an address and a length.
+The parameters are four sizes, the threads of one item, the inputs, the outputs, the scalars, then
+each set of constants: by value where they fit, else as an address and a length.
 """
 
 import math
@@ -25,6 +25,7 @@ _VALUES = """template <int count> struct Values {
     __device__ real operator[](int i) const { return at[i]; }
 };"""
 _THREAD = "const long long thread = blockIdx.x * (long long)blockDim.x + threadIdx.x;"
+_ITEM = "const long long item = thread / n4;"
 LINES_PER_BLOCK = 32  # a sweep has few threads; small blocks spread them over the whole GPU
 _PARAMETER_BYTES, _SHARED_BYTES = 4096, 48 * 1024  # what every GPU allows
 
@@ -37,7 +38,7 @@ def by_value(record: Record, bits: int) -> dict[int, int]:
     counts: dict[int, int] = {}
     for block, place in (s.detail for s in record.symbols if s.operation == "constant"):
         counts[block] = max(counts.get(block, 0), place + 1)
-    others = 4 + len(record.inputs) + len(record.outputs) + record.scalars + 2 * record.blocks
+    others = 5 + len(record.inputs) + len(record.outputs) + record.scalars + 2 * record.blocks
     return counts if 8 * others + sum(counts.values()) * bits // 8 <= _PARAMETER_BYTES else {}
 
 
@@ -46,7 +47,7 @@ def source(record: Record, bits: int, along_x: bool = False) -> str:
     counts = by_value(record, bits)
     element = {"real": "real", "complex": "real", "bool": "unsigned char"}
     parameters = [
-        *(f"long long n{i}" for i in range(4)),
+        *(f"long long n{i}" for i in range(5)),
         *(f"const {element[k]}* __restrict__ in{i}" for i, k in enumerate(record.inputs)),
         *(f"{element[k]}* __restrict__ out{i}" for i, k in enumerate(record.outputs)),
         *(f"real scalar{i}" for i in range(record.scalars)),
@@ -66,7 +67,7 @@ def source(record: Record, bits: int, along_x: bool = False) -> str:
         f"typedef {'float' if bits == 32 else 'double'} real;",
         _VALUES,
         f'extern "C" __global__ void {ENTRY_POINT}({", ".join(parameters)}) {{',
-        *(_THREAD, *body, "}"),
+        *(_THREAD, *[_ITEM] * record.uses("own"), *body, "}"),
     ]
     return "\n".join(lines) + "\n"
 
@@ -74,7 +75,7 @@ def source(record: Record, bits: int, along_x: bool = False) -> str:
 def _voxelwise(record: Record, voxel: list[str]) -> list[str]:
     position = "const long long x = at % n3, y = at / n3 % n2, z = at / (n3 * n2) % n1;"
     start = ["const long long at = thread;", "if (at >= n0) return;"]
-    return [*start, *[position] * record.has_neighbours, *voxel]
+    return [*start, *[position] * record.needs_position, *voxel]
 
 
 def _sweep(record: Record, voxel: list[str]) -> list[str]:
@@ -191,6 +192,10 @@ def _expression(record: Record, symbol: Symbol, bits: int) -> str:
             return f"{operation}{detail}"
         case "constant":
             return f"block{detail[0]}[{detail[1]}]"
+        case "own":
+            return "block{}[{} + {} * item]".format(*detail)
+        case "position":
+            return f"(real){'zyx'[detail]}"
         case "cell":
             return f"row[{detail[1]}]"
         case "carry":

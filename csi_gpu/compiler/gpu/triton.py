@@ -47,7 +47,6 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
         function_of(record, launch.bits, lanes),
         getattr(torch, launch.dtype_name("real")),
     )
-    dtypes = [getattr(torch, launch.dtype_name(kind)) for kind in record.outputs]
 
     def run(launch: Launch) -> list[Array]:
         device = launch.arrays[0].device
@@ -56,13 +55,16 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
         def upload(values: Any) -> Array:
             return torch.tensor(values, dtype=real, device="cpu").to(device, non_blocking=True)
 
+        def empty(shape: tuple[int, ...], dtype: str) -> Array:
+            return torch.empty(shape, dtype=getattr(torch, dtype), device=device)
+
         with library.device(device) if is_gpu else contextlib.nullcontext():
             inputs = [x.resolve_conj().resolve_neg().contiguous() for x in launch.arrays]
-            outputs = [torch.empty(launch.shape, dtype=dtype, device=device) for dtype in dtypes]
-            sizes = [int(size) for size in launch.sizes()]
+            outputs, planes = launch.gpu_outputs(record, empty)
+            *sizes, count = launch.gpu_sizes()
             arguments = [
                 *sizes,
-                *map(_as_stored, (*inputs, *outputs)),
+                *map(_as_stored, (*inputs, *planes)),
                 upload([*launch.scalars, 0.0]),
             ]
             for constants in launch.blocks:  # an upload is ordered on its stream
@@ -70,7 +72,6 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
                 if key not in constants.copies:
                     constants.copies.setdefault(key, upload(constants.values))
                 arguments += [constants.copies[key], constants.values.size]
-            count = sizes[0] if launch.axis is None else sizes[0] * sizes[2]
             function[(math.ceil(count / lanes),)](
                 *arguments, num_warps=max(lanes // _LANES_PER_WARP, 1)
             )

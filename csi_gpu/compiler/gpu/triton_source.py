@@ -1,7 +1,8 @@
 """Translate a record into Triton: one lane for each voxel, or for each line of a sweep.
 
-The parameters are four sizes, the inputs, the outputs, the address of the scalars, then the
-address and length of each set of constants. Complex arrays are pairs of reals, and flags are bytes.
+The parameters are four sizes, the lanes of one item, the inputs, the outputs, the address of the
+scalars, then the address and length of each set of constants. Complex arrays are pairs of reals,
+and flags are bytes.
 """
 
 from collections.abc import Iterable, Iterator
@@ -23,7 +24,7 @@ _FORMS = {
 def parameters(record: Record, bits: int) -> dict[str, str]:
     """Each parameter's name, and its type as Triton writes it."""
     real = f"*fp{bits}"
-    found = {f"n{i}": "i64" for i in range(4)}
+    found = {f"n{i}": "i64" for i in range(5)}
     for prefix, kinds in (("in", record.inputs), ("out", record.outputs)):
         found |= {f"{prefix}{i}": "*u8" if kind == "bool" else real for i, kind in enumerate(kinds)}
     found["scalars"] = real
@@ -117,6 +118,10 @@ def _expression(record: Record, symbol: Symbol) -> str:
             return f"zero + tl.load(scalars + {detail})"
         case "constant":
             return f"zero + tl.load(block{detail[0]} + {detail[1]})"
+        case "own":
+            return "tl.load(block{} + {} + {} * (lane // n4), mask=active, other=0)".format(*detail)
+        case "position":
+            return f"{'zyx'[detail]}.to(zero.dtype)"
         case "cell":
             return f"zero + tl.load(cells{detail[0]} + {detail[1]})"
         case "previous":

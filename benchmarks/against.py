@@ -1,0 +1,60 @@
+"""Compare this checkout with any commit: two processes on one thread, taking turns."""
+
+import contextlib
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from benchmarks.harness import Bench, Row, Tables, skipped
+
+_ROOT = Path(__file__).parents[1]
+_ONE_THREAD = ("CSI_GPU_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+def run(bench: Bench) -> Tables:
+    title = f"Against {bench.commit}, one thread"
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", bench.commit, "csi_gpu"], cwd=_ROOT, capture_output=True
+        )
+        if archive.returncode:
+            return {title: skipped(f"git cannot find {bench.commit}")}
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        with _worker(Path(folder), bench) as theirs, _worker(_ROOT, bench) as ours:
+            names = bench.jobs or ours("names")
+            return {title: [_row(name, theirs, ours, bench.repeats) for name in names]}
+
+
+def _row(name: str, theirs: Callable, ours: Callable, repeats: int) -> Row:
+    """The first turn of each warms it up."""
+    _, *turns = [(theirs(name), ours(name)) for _ in range(repeats + 1)]
+    before, now = zip(*turns, strict=True)
+    return {
+        "job": name,
+        "then, s": statistics.median(turn["seconds"] for turn in before),
+        "now, s": statistics.median(turn["seconds"] for turn in now),
+        "x as fast": statistics.median(a["seconds"] / b["seconds"] for a, b in turns),
+        "measure": now[0]["measure"],
+        "then": before[0]["quality"],
+        "now": now[0]["quality"],
+    }
+
+
+@contextlib.contextmanager
+def _worker(tree: Path, bench: Bench) -> Iterator[Callable]:
+    """A function that has the package in `tree` do one job."""
+    settings = {"PYTHONPATH": str(tree), **dict.fromkeys(_ONE_THREAD, "1")}
+    command = [sys.executable, "-P", Path(__file__).with_name("jobs.py"), str(bench.data or "")]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, env=os.environ | settings, text=True, **pipes) as process:
+
+        def ask(name: str):
+            print(name, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield ask

@@ -1,0 +1,101 @@
+"""The jobs that `against` times: one name in and one answer out on each line.
+
+This runs as a script beside any release, so it uses public names only.
+"""
+
+import functools
+import json
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat
+
+import csi_gpu
+from csi_gpu import phantoms
+
+TIMES = 1.2e-3 + 1e-3 * np.arange(6)
+VOLUME = (64, 256, 256)
+_CASES = ("12_ISMRM", "13", "17_ISMRM")
+
+
+@functools.cache
+def body(shape):
+    truth = phantoms.body(shape, field_span=900 if shape[-1] > 16 else 300)
+    return truth, truth.echoes(csi_gpu.SignalModel(TIMES, 3.0), snr=50)
+
+
+def separating(shape, calls=1, from_truth=False, **options):
+    truth, echoes = body(shape)
+    if from_truth:
+        options["initial_fieldmap"] = truth.fieldmap.astype(np.float32)
+
+    def error(result):
+        return 100 * np.abs(result.pdff - truth.pdff)[truth.mask].mean()
+
+    return (lambda: csi_gpu.separate(echoes, TIMES, 3.0, **options)), calls, "PDFF error", error
+
+
+def challenge(folder):
+    paths = [folder / "challenge" / f"{name}.mat" for name in _CASES]
+    scans, fields = list(map(csi_gpu.load, paths)), loadmat(paths[0])["imDataParams"][0, 0]
+
+    def work():
+        return [
+            csi_gpu.separate(s.echoes, s.echo_times, s.field_strength, voxel_size=(5, 1.5, 1.5))
+            for s in scans
+        ]
+
+    def score(results):
+        water, fat = np.abs(results[0].concentrations)
+        errors = np.abs(fat / (water + fat + 1e-30) - fields["ref"].T)
+        return 100 * np.mean(errors[fields["eval_mask"].T > 0] < 0.1)
+
+    return work, 1, "score on case 12", score
+
+
+def projection(shape, bound, noise):
+    random = np.random.default_rng(0)
+    field = (body(shape)[0].fieldmap + noise * random.standard_normal(shape)).astype(np.float32)
+
+    def excess(x):
+        steps = (np.diff(x, axis=a, append=x.take([-1], a)) for a in range(x.ndim))
+        return max(np.sqrt(sum(step**2 for step in steps)).max() - bound, 0)
+
+    return (lambda: csi_gpu.project_gradient_bound(field, bound)), 1, "excess, Hz", excess
+
+
+def jobs(data):
+    found = {
+        "16x16": lambda: separating((16, 16), calls=20),
+        "volume": lambda: separating(VOLUME),
+        "initial_fieldmap": lambda: separating(VOLUME, from_truth=True),
+        "gradient_bound": lambda: separating((16, 256, 256), gradient_bound=30.0),
+        "projection": lambda: projection(VOLUME, 30.0, 15.0),
+        "tight projection": lambda: projection((16, 96, 96), 8.0, 15.0),
+        "idle projection": lambda: projection(VOLUME, 60.0, 3.0),
+    }
+    return found | ({"challenge": lambda: challenge(Path(data))} if data else {})
+
+
+def main():
+    warnings.simplefilter("ignore")
+    known = {name: functools.cache(make) for name, make in jobs(sys.argv[1]).items()}
+    for line in sys.stdin:
+        if line.strip() == "names":
+            print(json.dumps(list(known)), flush=True)
+            continue
+        work, calls, measure, quality = known[line.strip()]()
+        start = time.perf_counter()
+        with csi_gpu.fusion(True):
+            for _ in range(calls):
+                value = work()
+        seconds = (time.perf_counter() - start) / calls
+        answer = {"seconds": seconds, "measure": measure, "quality": float(quality(value))}
+        print(json.dumps(answer), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""Compare the costs of two fits of a sample."""
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, partial_sums
+
+ROUNDING = 1e-4  # share of the energy that an exact fit may leave
+_OUTLIER = 0.1  # share of the energy beyond which a residual says nothing about the sign
+
+
+@kernel
+def contest(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Plane:
+    """The sums over tissue of both costs, and of their squared difference."""
+    first, second = (
+        xp.where(energy > floor, xp.minimum(cost, _OUTLIER * energy) + ROUNDING * energy, 0.0)
+        for cost in costs
+    )
+    return partial_sums(xp, [first, second, (first - second) * (first - second)])
+
+
+@kernel
+def gains(
+    xp: Namespace, before: Plane, after: Plane, energy: Plane, floor: float, typical: float
+) -> Plane:
+    """The sums over tissue of the fall in cost and of the cost, with no voxel counting over 1."""
+    both = (before + after) * 0.5
+    shares = [xp.where(energy > floor, x / (both + typical), 0.0) for x in (before - after, both)]
+    return partial_sums(xp, shares)
