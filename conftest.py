@@ -1,7 +1,8 @@
 """Run every numerical test on each array library and device that is present.
 
 `pytest --device cuda` (or cupy, mps, numpy, torch, strict) runs on that one alone, and fails if
-it is missing. Without the option, missing ones skip visibly.
+it is missing. Without the option, missing ones skip visibly. With `--stand-in`, CuPy runs on
+a stand-in for the driver; see tests/stand_in.
 """
 
 import importlib.util
@@ -16,6 +17,7 @@ from hypothesis import HealthCheck, settings
 
 import csi_gpu
 from csi_gpu.backends.selection import obstacle, place
+from tests.stand_in import driver
 
 TARGETS = {
     "numpy": ("numpy", "cpu"),
@@ -39,9 +41,12 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--device", action="append", choices=list(TARGETS), help="must be present")
+    parser.addoption("--stand-in", action="store_true", help="replace the CUDA driver, for CuPy")
 
 
 def pytest_configure(config):
+    if config.getoption("stand_in"):
+        driver.install(config.cache.mkdir("stand-in"))
     for name in config.getoption("device") or ():
         if reason := _obstacle(name):
             raise pytest.UsageError(f"--device {name} is not usable: {reason}")
@@ -90,6 +95,21 @@ def torch():
     if importlib.util.find_spec("torch") is None:
         pytest.skip("PyTorch is not installed")
     return importlib.import_module("torch")
+
+
+@pytest.fixture
+def cupy():
+    if reason := _obstacle("cupy"):
+        pytest.skip(reason)
+    return importlib.import_module("cupy")
+
+
+@pytest.fixture
+def stand_in():
+    if not driver.is_installed:
+        pytest.skip("needs --stand-in")
+    driver.launches.clear()
+    return driver
 
 
 @pytest.fixture(scope="session")
