@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 import csi_gpu
-from benchmarks import accuracy, against, paper, rivals, robustness, scaling, speed, stages
+from benchmarks import accuracy, against, layers, paper, rivals, robustness, scaling, speed, stages
 from benchmarks.harness import Bench, hardware, markdown
 from csi_gpu.backends.selection import resolve
 
@@ -17,6 +17,7 @@ SUITES = {
     "scale": scaling.run,
     "batch": scaling.batch,
     "against": against.run,
+    "layers": layers.run,
     "counts": scaling.counts,
     "stages": stages.run,
     "accuracy": accuracy.run,

@@ -58,3 +58,13 @@ def conic_projection(bound: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 def steepness(field: np.ndarray) -> np.ndarray:
     steps = (np.diff(field, axis=a, append=np.take(field, [-1], a)) for a in range(field.ndim))
     return np.sqrt(sum(step**2 for step in steps))
+
+
+def plain_forward(c, model, fieldmap, r2star):
+    """The forward model as anyone would write it in complex PyTorch."""
+    import torch
+
+    times = fieldmap.new_tensor(model.echo_times).reshape(-1, *[1] * fieldmap.ndim)
+    evolution = torch.exp(torch.complex(-r2star, 2 * np.pi * fieldmap) * times)
+    matrix = evolution.new_tensor(model.matrix)
+    return evolution * torch.tensordot(matrix, c.to(matrix.dtype), 1)

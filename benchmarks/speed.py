@@ -10,7 +10,9 @@ from benchmarks.harness import PROTOCOL, Bench, Row, Tables, measure, peak_megab
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import is_on_host, to_host
 from csi_gpu.compiler.cpu import threads
-from csi_gpu.kernels import operators
+from csi_gpu.compiler.fusion import kernel, pack
+from csi_gpu.kernels import oblique
+from csi_gpu.kernels.arithmetic import split
 from csi_gpu.kernels.basis import basis_of
 
 SIZES = ((256, 256), (64, 256, 256))
@@ -33,6 +35,12 @@ def run(bench: Bench) -> Tables:
     return tables
 
 
+@kernel
+def _expansion(xp, echoes, fieldmap, r2star, basis):
+    here = oblique.expansion(xp, [split(xp, z) for z in echoes], fieldmap, r2star, basis)
+    return here.value, pack(xp, here.gradient), here.curvature
+
+
 def _hot_loop(bench: Bench, truth: phantoms.Phantom, echoes: np.ndarray) -> Row:
     """Residual, gradient and curvature for six echoes and two species, 10 Hz from the truth."""
     maps = [x.astype(np.float32) for x in (truth.fieldmap + 10, truth.r2star)]
@@ -40,7 +48,7 @@ def _hot_loop(bench: Bench, truth: phantoms.Phantom, echoes: np.ndarray) -> Row:
     xp, voxels = array_namespace(planes), truth.labels.size
 
     def fused():
-        return operators.expansion(list(planes), fieldmap, r2star, basis_of(PROTOCOL), "oblique")
+        return _expansion(list(planes), fieldmap, r2star, basis_of(PROTOCOL))
 
     def read_inputs():
         return [xp.max(x) for x in (planes.view(fieldmap.dtype), fieldmap, r2star)]

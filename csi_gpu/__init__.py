@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from csi_gpu.model.species import Species
     from csi_gpu.separation.corrected import correct_echoes
     from csi_gpu.separation.estimates import estimate_noise, noise_radius
+    from csi_gpu.separation.linearization import Linearization, linearize
     from csi_gpu.separation.operators import (
         fit_concentrations,
         forward,
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Linearization",
     "Result",
     "Scan",
     "SeparationWarning",
@@ -39,6 +41,7 @@ __all__ = [
     "fit_concentrations",
     "forward",
     "fusion",
+    "linearize",
     "load",
     "load_result",
     "noise_radius",
@@ -62,6 +65,7 @@ _MODULES = {
     "model.species": "Species",
     "separation.corrected": "correct_echoes",
     "separation.estimates": "estimate_noise noise_radius",
+    "separation.linearization": "Linearization linearize",
     "separation.operators": (
         "fit_concentrations forward project_gradient_bound residual residual_gradient "
         "residual_hessian"

@@ -14,6 +14,7 @@ from tests.support import share_right
 
 ROOT = Path(__file__).parents[1]
 NEEDS = {"sigpy_reconstruction": "sigpy", "torch_kspace_fit": "torch", "mrpro_layout": "torch"}
+IMPROVE = {"sigpy_model_based": "sigpy", "torch_denoiser": "torch"}
 
 
 @pytest.mark.slow
@@ -21,6 +22,14 @@ NEEDS = {"sigpy_reconstruction": "sigpy", "torch_kspace_fit": "torch", "mrpro_la
 def test_examples_recover_the_phantom(name):
     pytest.importorskip(NEEDS[name])
     assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["error"] < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IMPROVE)
+def test_examples_beat_the_plain_way(name):
+    pytest.importorskip(IMPROVE[name])
+    found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert found["error"] < 0.7 * found["before"]
 
 
 def test_the_readme_example(tmp_path, monkeypatch):
@@ -42,6 +51,8 @@ def test_the_benchmarks_write_tables_with_the_hardware(tmp_path):
             "scale",
             "counts",
             "stages",
+            "batch",
+            "layers",
             "--sizes",
             "32x32",
             "32x32x3",

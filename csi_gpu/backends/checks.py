@@ -42,6 +42,8 @@ def real_map(value: Any, like: Array, name: str, unit: str, non_negative: bool =
         _require_shape(value, like, name)
     if non_negative and not bool(array_namespace(value).all(value >= 0)):
         raise ValueError(f"{name} is negative or NaN; pass zero or more, in {unit}.")
+    if isinstance(value, np.ndarray) and not value.ndim:  # copying it over would wait too
+        return xp.full_like(like, float(value), dtype=real_dtype(like))
     value = beside(value, like, real_dtype(like))
     return value if value.ndim else xp.zeros_like(like, dtype=value.dtype) + value
 

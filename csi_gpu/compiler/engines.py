@@ -81,11 +81,10 @@ def _objection(name: str, engine: Engine | str, like: Array) -> str | None:
 def _torch_engine(arrays: list[Array]) -> str:
     import torch
 
-    is_forward_mode = getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
-    if is_forward_mode or (torch.is_grad_enabled() and any(x.requires_grad for x in arrays)):
+    if is_forward_mode() or (torch.is_grad_enabled() and any(x.requires_grad for x in arrays)):
         raise Unfused("autograd needs the eager kernels")
     device = arrays[0].device
-    if torch.compiler.is_compiling() or device.type == "meta" or not all(map(_has_memory, arrays)):
+    if torch.compiler.is_compiling() or device.type == "meta" or not all(map(has_memory, arrays)):
         raise Unfused("the tensors are being traced")
     if any(array.device != device for array in arrays):
         raise Unfused("the tensors are on different devices")
@@ -96,7 +95,13 @@ def _torch_engine(arrays: list[Array]) -> str:
     return _CPU if device.type == "cpu" else "gpu.triton"
 
 
-def _has_memory(tensor: Array) -> bool:
+def is_forward_mode() -> bool:
+    import torch
+
+    return getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
+
+
+def has_memory(tensor: Array) -> bool:
     """False for fake tensors and for those wrapped by `torch.func`."""
     try:
         return type(tensor).__name__ in ("Tensor", "Parameter") and tensor.data_ptr() != 0

@@ -1,9 +1,11 @@
 """Measure memory, array operations and waits for the device, for benchmarks and tests."""
 
 import contextlib
+import ctypes
 import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from array_api_compat import is_numpy_array
@@ -33,13 +35,30 @@ def peak_memory(function: Callable[[], Any], like: Array) -> int | None:
             function()
             return int(pool.total_bytes())
     if like.device.type != "cuda":
-        return None
+        return _peak_resident(function) if like.device.type == "cpu" else None
     from torch import cuda
 
     cuda.reset_peak_memory_stats(like.device)
     before = cuda.memory_allocated(like.device)
     function()
     return int(cuda.max_memory_allocated(like.device) - before)
+
+
+def _peak_resident(function: Callable[[], Any]) -> int | None:
+    """PyTorch does not count host memory, but Linux does, to the page."""
+
+    def kilobytes(name: str) -> int:
+        return int(Path("/proc/self/status").read_text().split(name)[1].split()[0])
+
+    buffers.trim(0)
+    try:
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    except (OSError, AttributeError, TypeError):
+        return None
+    before = kilobytes("VmRSS:")
+    function()
+    return 1024 * (kilobytes("VmHWM:") - before)
 
 
 def device_name(like: Array) -> str:

@@ -93,31 +93,31 @@ def evidence(
     )
 
 
-@kernel
-def remove(
-    xp: Namespace,
-    echoes: Vector,
-    axes: Sequence[tuple[float, ...]],
-    powers: Powers,
-    coefficients: Sequence[Sequence[tuple[float, float]]],
-) -> Signals:
-    """Divide each echo by the exponential of its polynomial in z, y and x.
+class Errors(NamedTuple):
+    """A polynomial in z, y and x for each echo."""
 
-    Each of `axes` is the first voxel's coordinate, and the step to the next.
-    """
-    place = [
-        first + step * position(xp, echoes[0].re, axis)
-        for axis, (first, step) in enumerate(axes, -3)
-    ]
+    axes: Sequence[tuple[float, ...]]  # the first voxel's coordinate, and the step to the next
+    powers: Powers
+    coefficients: Sequence[Sequence[tuple[float, float]]]  # real and imaginary, by echo and term
+
+
+@kernel
+def remove(xp: Namespace, echoes: Vector, errors: Errors) -> Signals:
+    fixed = scaled(echoes, inverse_factors(xp, echoes[0].re, errors))
+    return Signals(fixed, norm2(fixed))
+
+
+def inverse_factors(xp: Namespace, like: Plane, errors: Errors) -> list[Complex]:
+    """exp(−e) for each echo."""
+    axes, powers, coefficients = errors
+    place = [first + step * position(xp, like, axis) for axis, (first, step) in enumerate(axes, -3)]
     terms = [
         functools.reduce(
             operator.mul, (x for x, n in zip(place, term, strict=True) for _ in range(n)), 1
         )
         for term in powers
     ]
-    errors = [total(scaled(map(Complex._make, row), terms)) for row in coefficients]
-    fixed = [
-        s * phasor(xp, -e.im) * xp.exp(clamp(xp, -e.re, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
-        for s, e in zip(echoes, errors, strict=True)
+    return [
+        phasor(xp, -e.im) * xp.exp(clamp(xp, -e.re, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
+        for e in (total(scaled(map(Complex._make, row), terms)) for row in coefficients)
     ]
-    return Signals(fixed, norm2(fixed))

@@ -20,6 +20,7 @@ from csi_gpu.kernels.arithmetic import (
 from csi_gpu.kernels.basis import TWO_PI, Basis, evolution
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, Prior, expand
+from csi_gpu.model.signal_model import spare_among
 
 # PDFF is not clipped to [0, 1], which would bias it there. Only pure noise reaches these limits.
 _LEAST_PDFF, _MOST_PDFF = -0.5, 1.5
@@ -27,7 +28,7 @@ _ROUNDING = 1e-12  # the share of the energy that single precision may leave unf
 
 
 class Maps(NamedTuple):
-    """The images of a result. The kernel leaves the last two to its caller."""
+    """The images of a result. The kernel leaves the last three to its caller."""
 
     concentrations: Plane  # species first
     pdff: Plane | None
@@ -41,6 +42,7 @@ class Maps(NamedTuple):
     mask: Plane
     gradient_bound: Plane | None = None
     swap_confidence: Plane | None = None
+    stiffness: Plane | None = None  # for gradients alone; see `implicit.Solution`
 
 
 def fat_fraction(c: Vector, basis: Basis) -> tuple[Complex, list[Complex]]:
@@ -50,8 +52,7 @@ def fat_fraction(c: Vector, basis: Basis) -> tuple[Complex, list[Complex]]:
     return ratio, [(Complex(fat, 0) - ratio) * inverse for fat in basis.is_fat]
 
 
-@kernel
-def maps(
+def voxel_maps(
     xp: Namespace,
     signals: Signals,
     fieldmap: Plane,
@@ -89,7 +90,7 @@ def maps(
     if noise is not None:
         sigma = kept(xp.sqrt(noise) * unit)
         pdff_std = kept(xp.minimum(xp.sqrt(noise * variance), 1.0))
-    if noise is not None and (spare := 2 * (len(echoes) - len(c) - 1)) > 0:
+    if noise is not None and (spare := spare_among(len(echoes), len(c))) > 0:
         misfit = kept(xp.sqrt(norm2(error) / (spare * noise + _ROUNDING * energy + TINY)))
     if noise is not None and goal.unknowns == "both":
         precision = expand(xp, echoes, fieldmap, r2star, goal).curvature
@@ -110,3 +111,6 @@ def maps(
         misfit,
         energy > 0,
     )
+
+
+maps = kernel(voxel_maps)

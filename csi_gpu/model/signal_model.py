@@ -85,22 +85,32 @@ class SignalModel:
             names=tuple(names),
             matrix=matrix,
             is_fat=tuple(fat),
+            _text=np.column_stack([times, matrix]).tobytes().hex() + f" {len(times)}",
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        names = ("echo_times", "field_strength", "names", "matrix", "is_fat")
+        self._fill(*(state[name] for name in names))
+
     def _key(self) -> tuple[Any, ...]:
-        return (
-            self.echo_times.tobytes(),
-            self.matrix.tobytes(),
-            self.names,
-            self.is_fat,
-            self.field_strength,
-        )
+        return as_text(self), self.names, self.is_fat, self.field_strength
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SignalModel) and self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+def as_text(model: SignalModel) -> str:
+    """The echo times and the matrix, exactly, in a form that a compiled graph can hold."""
+    return model._text  # type: ignore[attr-defined]
+
+
+def from_text(text: str) -> SignalModel:
+    content, echoes = text.split()
+    table = np.frombuffer(bytes.fromhex(content), complex).reshape(int(echoes), -1)
+    return SignalModel.from_matrix(table[:, 0].real, table[:, 1:])
 
 
 def subset(model: SignalModel, echoes: Any) -> SignalModel:
@@ -121,7 +131,10 @@ def is_two_point(model: SignalModel) -> bool:
 
 def spare_values(model: SignalModel) -> int:
     """The real numbers per voxel that a fit of concentrations, field and R2* leaves over."""
-    echoes, species = model.matrix.shape
+    return spare_among(*model.matrix.shape)
+
+
+def spare_among(echoes: int, species: int) -> int:
     return max(0, 2 * (echoes - species - 1))
 
 

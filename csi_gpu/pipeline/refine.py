@@ -7,7 +7,7 @@ import numpy as np
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.trees import per_item
-from csi_gpu.kernels import maps, steps, weak_signal
+from csi_gpu.kernels import implicit, maps, steps, weak_signal
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Problem, Term
@@ -15,11 +15,12 @@ from csi_gpu.kernels.steps import Prior
 from csi_gpu.kernels.weak_signal import Noise
 from csi_gpu.pipeline.fast_decay import pool_fast_decay
 from csi_gpu.pipeline.neighbourhood import Couplings
-from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.pipeline.slabs import Slab, SlabReader
 from csi_gpu.solvers.descent import largest_violation
 from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
+from csi_gpu.solvers.sampling import axes_of
 
 _UNBOUNDED_STEPS = 1  # nearly even echo times fit a little differently after unwrapping
 
@@ -57,10 +58,11 @@ def refine(
     bound: Array | str | None,
     noise: Noise,
     couplings: Couplings,
-    fitting: Fitting,
+    settings: Settings,
     decays_fast: np.ndarray,
 ) -> tuple[Maps, list[Convergence]]:
     xp, unit, unsettled = array_namespace(fieldmap), per_item(1 / slabs.reader.scale), []
+    fitting = settings.fitting
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> Maps:
         local = noise._replace(variance=slab.of(noise.variance))
@@ -84,6 +86,8 @@ def refine(
             local.variance,
             end.prior,
         )
+        if settings.differentiable:
+            found = found._replace(stiffness=_stiffness(end, signals.energy))
         return found._replace(gradient_bound=end.bound)
 
     final = slabs.gather(in_slab)
@@ -133,6 +137,15 @@ def descend(
         fieldmap = enforce(fieldmap, energy, [Term("gradient", bound)])
     unsettled = weak_signal.unsettled(before, fieldmap, compliance, energy, noise)
     return Solution(fieldmap, r2star, bound, prior, unsettled)
+
+
+def _stiffness(end: Solution, energy: Array) -> Array | None:
+    """The automatic bound follows the data, so of that only the prior holds anything."""
+    if end.prior is not None:
+        return array_namespace(energy).stack([end.prior.field_weight, end.prior.r2star_weight])
+    if end.bound is None:
+        return None
+    return implicit.stiffness_at_bound(end.fieldmap, energy, end.bound, axes_of(energy))
 
 
 def _schedule(bound: Array | str | None) -> Schedule:

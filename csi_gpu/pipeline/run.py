@@ -30,6 +30,7 @@ PASSES = 3  # over the slabs; after each slab, `advance` is told how many items 
 class Report(NamedTuple):
     """On one item."""
 
+    scale: float  # of the signals that were fitted
     noise: float  # in the echoes' units
     fits_model: bool | None
     convergence: Convergence
@@ -88,13 +89,12 @@ def _solve(
         at_edge = doubts.about_field(field, sample, fitting)
     del fits
     fast = has_fast_decay(sample, fitting)
-    maps, ends = refine(slabs, field, r2star, given.bound, noise, around.couplings, fitting, fast)
-    swaps, sigmas = (
-        doubts.about_swaps(field, sample, fitting),
-        noise.typical.entries**0.5 / slabs.reader.scale,
-    )
+    maps, ends = refine(slabs, field, r2star, given.bound, noise, around.couplings, settings, fast)
+    swaps, scales = doubts.about_swaps(field, sample, fitting), slabs.reader.scale
+    sigmas = noise.typical.entries**0.5 / scales
     reports = []
     for item, (fits_model, notes) in enumerate(verdicts):
         more = (at_edge.get(item), None if fits_model is False else swaps.get(item))
-        reports.append(Report(sigmas[item], fits_model, ends[item], [*notes, *filter(None, more)]))
+        notes = [*notes, *filter(None, more)]
+        reports.append(Report(scales[item], sigmas[item], fits_model, ends[item], notes))
     return maps._replace(swap_confidence=confidence), reports

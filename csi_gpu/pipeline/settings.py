@@ -45,6 +45,7 @@ class Settings:
     echo_correction: bool | str
     conjugate: bool | str
     budget: float | None
+    differentiable: bool
 
 
 class GivenMaps(NamedTuple):

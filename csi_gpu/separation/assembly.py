@@ -6,18 +6,29 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from csi_gpu.backends.devices import borrows_host
+from csi_gpu.backends.devices import borrows_host, detached
 from csi_gpu.backends.selection import beside, place
-from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.backends.types import Array, Device, array_namespace, is_torch_array
 from csi_gpu.compiler.policy import LaunchLog
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.separation.result import Result, SeparationWarning
 
 
-def for_working(echoes: Array) -> Array:
-    """The echoes where a whole job runs on them."""
-    return place(echoes, None, "cpu") if borrows_host(echoes) else echoes
+def for_working(
+    echoes: Array, backend: str | None, device: Device, differentiable: Any
+) -> tuple[Array, Array | None, Array]:
+    """The echoes where they were asked for; and where a whole job runs, tracked and detached."""
+    if differentiable not in (True, False):
+        raise TypeError(f"differentiable is {differentiable!r}; pass True or False.")
+    placed = place(echoes if differentiable else detached(echoes), backend, device)
+    if differentiable and not is_torch_array(placed):
+        raise TypeError(
+            "differentiable=True needs PyTorch's autograd; pass a tensor, and no other backend. "
+            "For other libraries, csi_gpu.linearize gives the derivative of the forward model."
+        )
+    working = place(placed, None, "cpu") if borrows_host(placed) else placed
+    return placed, working if differentiable else None, detached(working)
 
 
 def brought_back(result: Result, echoes: Array) -> Result:
@@ -48,7 +59,7 @@ def assemble(
             "No voxel holds usable signal, so every map is zero; check the data and the mask.",
         ]
     for note in notes:
-        warnings.warn(note, SeparationWarning, stacklevel=4)
+        warnings.warn(note, SeparationWarning, stacklevel=5)
     if not has_fat:
         maps = maps._replace(pdff=None, pdff_std=None)
     return Result(
@@ -59,6 +70,6 @@ def assemble(
         fused=log.fused,
         engine=log.engine,
         warnings=tuple(notes),
-        **maps._asdict(),
+        **{name: x for name, x in maps._asdict().items() if name != "stiffness"},
         **details,
     )

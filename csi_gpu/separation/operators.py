@@ -1,33 +1,24 @@
-"""The building blocks, one call each. All but the projection work under autograd.
+"""The building blocks, one call each. All but the projection work under autograd and compile.
 
 `fieldmap` is in Hz and `r2star` in 1/s; each is a number or has the images' shape. The paper's
 variable is ξ = fieldmap + i·r2star/2π.
 """
 
-import functools
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from csi_gpu.backends import checks, devices
-from csi_gpu.backends.selection import as_array, joining
+from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.fusion import Plane, Planes
-from csi_gpu.compiler.trees import map_leaves
-from csi_gpu.kernels import operators
-from csi_gpu.kernels.basis import Basis, basis_of
+from csi_gpu.compiler.operations import outside_graphs
 from csi_gpu.kernels.projection import Problem, Term
-from csi_gpu.model.signal_model import SignalModel, require_model, require_solvable, time_order
+from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.separation.calls import call
 from csi_gpu.separation.result import SeparationWarning
-from csi_gpu.solvers.echoes import checked_echoes, in_time_order
 from csi_gpu.solvers.projection import project_fully
 from csi_gpu.solvers.sampling import axes_in, axes_of
-
-_Operator = Callable[[Planes, Plane, Plane, Basis], Any]
 
 
 class Hessian(NamedTuple):
@@ -41,20 +32,7 @@ def forward(
     concentrations: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Array:
     """The echoes s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t), from real or complex c, species first."""
-    require_model(model)
-    c = joining(as_array(concentrations), fieldmap, r2star)
-    if not c.ndim or c.shape[0] != len(model.names):
-        raise ValueError(
-            f"concentrations have shape {tuple(c.shape)}; put the {len(model.names)} species on "
-            "the first axis."
-        )
-    xp = array_namespace(c)
-    with devices.on_device(c):
-        c = xp.astype(c, devices.complex_dtype(c), copy=False)
-        planes = _run(
-            operators.forward, [c[i, ...] for i in range(c.shape[0])], model, fieldmap, r2star
-        )
-        return xp.stack([planes[i] for i in np.argsort(time_order(model))])
+    return call("forward", "orthogonal", concentrations, model, fieldmap, r2star)[0]
 
 
 def residual(
@@ -66,8 +44,7 @@ def residual(
     kind: str = "oblique",
 ) -> Array:
     """The objective f of each voxel: the paper's ½‖R(ξ)s‖², or for "orthogonal" min ½‖s − Mc‖²."""
-    kernel = functools.partial(operators.objective, kind=_kind(kind))
-    return _on_echoes(kernel, echoes, model, fieldmap, r2star)
+    return call("residual", kind, echoes, model, fieldmap, r2star)[0]
 
 
 def residual_gradient(
@@ -79,15 +56,14 @@ def residual_gradient(
     kind: str = "oblique",
 ) -> Array:
     """∂f/∂(Re ξ) + i·∂f/∂(Im ξ), which is twice the conjugate of the Wirtinger derivative ∂f/∂ξ."""
-    kernel = functools.partial(operators.expansion, kind=_kind(kind))
-    return _on_echoes(kernel, echoes, model, fieldmap, r2star)[1]
+    return call("gradient", kind, echoes, model, fieldmap, r2star)[0]
 
 
 def residual_hessian(
     echoes: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Hessian:
     """The Wirtinger Hessian of the oblique residual."""
-    return Hessian(*_on_echoes(operators.hessian, echoes, model, fieldmap, r2star))
+    return Hessian(*call("hessian", "oblique", echoes, model, fieldmap, r2star))
 
 
 def fit_concentrations(
@@ -99,12 +75,10 @@ def fit_concentrations(
     kind: str = "orthogonal",
 ) -> Array:
     """Concentrations at t = 0: by least squares, or for "oblique" the paper's Φ⁺W(−ξ)s."""
-    kernel = functools.partial(operators.concentrations, kind=_kind(kind))
-    planes = _on_echoes(kernel, echoes, model, fieldmap, r2star)
-    with devices.on_device(planes[0]):
-        return array_namespace(planes[0]).stack(list(planes))
+    return call("concentrations", kind, echoes, model, fieldmap, r2star)[0]
 
 
+@outside_graphs
 def project_gradient_bound(
     field: Array, bound: Array | float, *, tolerance: float = 0.02, max_iterations: int = 200_000
 ) -> Array:
@@ -141,36 +115,5 @@ def project_gradient_bound(
                 f"The projection is only within about {result.gap:.2g} Hz; raise max_iterations "
                 "or use float64."
             )
-            warnings.warn(message, SeparationWarning, stacklevel=2)
+            warnings.warn(message, SeparationWarning, stacklevel=3)
         return xp.where(present, result.x, field)[0, ...]
-
-
-def _kind(kind: str) -> str:
-    if kind not in ("oblique", "orthogonal"):
-        raise ValueError(f"kind is {kind!r}; choose 'oblique' or 'orthogonal'.")
-    return kind
-
-
-def _on_echoes(
-    kernel: _Operator, echoes: Array, model: SignalModel, fieldmap: Any, r2star: Any
-) -> Any:
-    require_solvable(model, spare_echoes=0)
-    echoes = joining(checked_echoes(echoes, model), fieldmap, r2star)
-    with devices.on_device(echoes):
-        return _run(kernel, in_time_order(echoes, model), model, fieldmap, r2star)
-
-
-def _run(
-    kernel: _Operator,
-    planes: Sequence[Array],
-    model: SignalModel,
-    fieldmap: Any,
-    r2star: Any,
-) -> Any:
-    like = planes[0]
-    fieldmap = checks.real_map(fieldmap, like, "fieldmap", "Hz")
-    r2star = checks.real_map(r2star, like, "r2star", "1/s")
-    if like.ndim:
-        return kernel(planes, fieldmap, r2star, basis_of(model))
-    outputs = kernel([z[None] for z in planes], fieldmap[None], r2star[None], basis_of(model))
-    return map_leaves(lambda x: x[0], outputs)

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends import checks, devices
-from csi_gpu.backends.selection import place
 from csi_gpu.backends.types import Array, Device
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.cpu import buffers
+from csi_gpu.compiler.operations import outside_graphs
+from csi_gpu.compiler.trees import per_item
+from csi_gpu.kernels.implicit import Reading
+from csi_gpu.kernels.maps import Maps
 from csi_gpu.model.signal_model import (
     SignalModel,
     checked_field_strength,
@@ -19,6 +22,7 @@ from csi_gpu.model.signal_model import (
 )
 from csi_gpu.model.species import Species
 from csi_gpu.pipeline import batch, doubts
+from csi_gpu.pipeline.correction import errors_of
 from csi_gpu.pipeline.locate import steps_to_locate
 from csi_gpu.pipeline.refine import steps_to_refine
 from csi_gpu.pipeline.run import PASSES, Separated, run
@@ -27,8 +31,10 @@ from csi_gpu.pipeline.slabs import plan_memory
 from csi_gpu.separation import arguments
 from csi_gpu.separation.assembly import assemble, brought_back, for_working
 from csi_gpu.separation.corrected import stored_errors
+from csi_gpu.separation.gradients import with_gradients
 from csi_gpu.separation.result import Result
 from csi_gpu.solvers.echoes import checked_echoes
+from csi_gpu.solvers.polynomials import coordinates_of, for_kernels
 
 _OUT_OF_MEMORY = (
     "Pass memory_budget (--memory-budget) to work in slabs, pass complex64 data, "
@@ -36,6 +42,7 @@ _OUT_OF_MEMORY = (
 )
 
 
+@outside_graphs
 def separate(
     echoes: Array,
     echo_times: Any,
@@ -57,6 +64,7 @@ def separate(
     fixed_r2star: float | None = None,
     noise_std: Array | float | None = None,
     memory_budget: float | None = None,
+    differentiable: bool = False,
 ) -> Result:
     """Fit s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t) in every voxel, without swapping the species.
 
@@ -82,12 +90,12 @@ def separate(
         fixed_r2star: Hold R2* at this value in 1/s. Two echoes always do, by default at zero.
         noise_std: The noise in each real component: a number or a map. By default it is measured.
         memory_budget: Bytes beyond the input. A larger volume is solved in slabs.
-
-    The result carries no gradients, even if `echoes` require them.
+        differentiable: Let the concentrations, PDFF, fieldmap and R2* carry gradients to `echoes`,
+            which must be a tensor. By default no map does.
     """
     model = arguments.checked_model(echo_times, field_strength, species, temperature)
     require_enough_to_separate(model)
-    echoes = devices.detached(checked_echoes(echoes, model))
+    echoes = checked_echoes(echoes, model)
     coil_axis = arguments.checked_coil_axis(coil_axis, echoes.shape)
     shape = tuple(n for axis, n in enumerate(echoes.shape) if axis not in (0, coil_axis))
     tesla = checked_field_strength(field_strength)
@@ -104,17 +112,20 @@ def separate(
         conjugate=arguments.checked_switch(conjugate, "conjugate"),
         echo_correction=arguments.checked_echo_correction(echo_correction, model),
         budget=arguments.optional_number(memory_budget, "memory_budget", "bytes"),
+        differentiable=bool(differentiable),
     )
     with devices.memory_advice(_OUT_OF_MEMORY):
-        placed = place(echoes, backend, device)
-        echoes = for_working(placed)
+        placed, source, echoes = for_working(echoes, backend, device, differentiable)
         with devices.on_device(echoes), policy.job(math.prod(shape)) as log:
             one_image = [
                 0 if axis in (0, coil_axis) else slice(None) for axis in range(echoes.ndim)
             ]
             like = echoes[(*one_image, ...)]
             given = arguments.checked_maps(like, mask, gradient_bound, initial_fieldmap, noise_std)
-            result = _result(_run(echoes, given, settings, progress), given, settings, log)
+            found = _run(echoes, given, settings, progress)
+            if source is not None:
+                found = found._replace(maps=_differentiable(found, source, given, settings))
+            result = _result(found, given, settings, log)
         return brought_back(result, placed)
 
 
@@ -126,6 +137,27 @@ def _run(echoes: Array, given: GivenMaps, settings: Settings, progress: bool) ->
         _progress(progress, PASSES * len(plan.slabs) * items) as advance,
     ):
         return run(echoes, given, settings, plan, advance)
+
+
+def _differentiable(found: Separated, source: Array, given: GivenMaps, settings: Settings) -> Maps:
+    """Coils are combined once more, under autograd."""
+    if settings.coil_axis is not None:
+        from csi_gpu.compiler.autograd import with_finite_gradient
+
+        source = with_finite_gradient(source)
+    with policy.apart():
+        echoes, _ = batch.as_items(source, given, settings)
+    errors, coordinates = (
+        errors_of(found.corrections),
+        coordinates_of(tuple(echoes.values.shape[2:])),
+    )
+    reading = Reading(
+        order=tuple(echoes.order),
+        scale=per_item(np.array([report.scale for report in found.reports])),
+        sign=-1.0 if found.sign.conjugated else 1.0,
+        errors=None if errors is None else for_kernels(errors, coordinates),
+    )
+    return with_gradients(found.maps, echoes.values, reading, found.fitting.goal)
 
 
 def _result(

@@ -8,18 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu.backends import checks, devices
-from csi_gpu.backends.selection import as_array, place
+from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.trees import map_leaves
+from csi_gpu.compiler.operations import outside_graphs
+from csi_gpu.compiler.trees import map_leaves, per_item
 from csi_gpu.kernels import maps, preparation
 from csi_gpu.kernels.basis import TWO_PI
+from csi_gpu.kernels.implicit import Reading
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
 from csi_gpu.separation.assembly import assemble, brought_back, for_working
+from csi_gpu.separation.calls import without_axis
 from csi_gpu.separation.estimates import estimated_noise
 from csi_gpu.separation.estimates import noise_radius as radius_for
+from csi_gpu.separation.gradients import with_gradients
 from csi_gpu.separation.result import Result
 from csi_gpu.solvers import descent
 from csi_gpu.solvers.descent import Descent, DescentState, NoiseBall
@@ -27,6 +31,10 @@ from csi_gpu.solvers.echoes import EchoReader, as_one_item, checked_echoes
 from csi_gpu.solvers.objectives import objective
 
 _TYPICAL_STEPS = 20  # how much more work than its size a descent is, when weighing a compile
+_NOT_AT_REST = (
+    "The descent has not converged, but its gradients are those at a solution; raise "
+    "max_iterations, or mask the background."
+)
 _UNKNOWNS = ("both", "fieldmap", "r2star")
 
 
@@ -39,6 +47,7 @@ class Iterate(NamedTuple):
     objective: float  # before the step
 
 
+@outside_graphs
 def solve(
     echoes: Array,
     model: SignalModel,
@@ -57,6 +66,7 @@ def solve(
     callback: Callable[[Iterate], bool | None] | None = None,
     backend: str | None = None,
     device: Device = None,
+    differentiable: bool = False,
 ) -> Result:
     """Minimise Σ ½‖R(ξ)s‖² over ξ = fieldmap + i·R2*/2π by projected gradient descent.
 
@@ -80,9 +90,10 @@ def solve(
         regularization: ε, which adds ε‖s‖² to the objective under a noise radius.
         callback: Called with an `Iterate` after each step. Returning True stops the descent.
         backend, device: As for `separate`.
+        differentiable: As for `separate`. It excludes bounds, `r2star_tv` and `noise_radius`.
     """
     require_solvable(model)
-    echoes = devices.detached(checked_echoes(echoes, model))
+    echoes = checked_echoes(echoes, model)
     options = _Options(
         bounds={"gradient": gradient_bound, "laplacian": laplacian_bound},
         step=step,
@@ -93,13 +104,13 @@ def solve(
         noise_radius=noise_radius,
         regularization=checks.number(regularization, "regularization", "no unit"),
         callback=callback,
+        differentiable=bool(differentiable),
     )
     with devices.memory_advice("Solve fewer slices at a time, or pass complex64 data."):
-        placed = place(echoes, backend, device)
-        echoes = for_working(placed)
+        placed, source, echoes = for_working(echoes, backend, device, differentiable)
         work = _TYPICAL_STEPS * math.prod(echoes.shape[1:])
         with devices.on_device(echoes), policy.job(work) as log:
-            result = _solve(_ScaledInput.of(echoes, model, mask), initial, options, log)
+            result = _solve(_ScaledInput.of(echoes, model, mask), initial, options, source, log)
         return brought_back(result, placed)
 
 
@@ -114,6 +125,7 @@ class _Options:
     noise_radius: Any
     regularization: float
     callback: Callable[[Iterate], bool | None] | None
+    differentiable: bool
 
     def __post_init__(self) -> None:
         if self.unknowns not in _UNKNOWNS:
@@ -128,6 +140,12 @@ class _Options:
             raise ValueError(f"noise_radius is {self.noise_radius!r}; pass 'auto' or a radius.")
         if self.regularization and self.noise_radius is None:
             raise ValueError("regularization acts inside a noise ball; pass noise_radius too.")
+        limits = (*self.bounds.values(), self.noise_radius, self.r2star_tv or None)
+        if self.differentiable and any(limit is not None for limit in limits):
+            raise ValueError(
+                "solve is differentiable only without bounds, r2star_tv and noise_radius; drop "
+                "them, or use separate, which allows a gradient_bound."
+            )
 
 
 @dataclass(frozen=True)
@@ -151,15 +169,20 @@ class _ScaledInput:
         return checks.real_map(value, self.like, name, unit, non_negative)[None, ...]
 
     def shaped(self, x: Array) -> Array:
-        """Without the axis of the item, and with any axis before it."""
-        return x[(..., 0, *[slice(None)] * self.like.ndim)]
+        return without_axis(x, self.like)
 
     @property
     def scale(self) -> float:
         return self.reader.scale.item()
 
 
-def _solve(inputs: _ScaledInput, initial: Any, options: _Options, log: policy.LaunchLog) -> Result:
+def _solve(
+    inputs: _ScaledInput,
+    initial: Any,
+    options: _Options,
+    source: Array | None,
+    log: policy.LaunchLog,
+) -> Result:
     model, signals, scale, shaped = inputs.model, inputs.signals, inputs.scale, inputs.shaped
     noise = estimated_noise(inputs.reader, model) if isinstance(options.noise_radius, str) else None
     plan, callback = _descent(inputs, options, noise), options.callback
@@ -181,13 +204,18 @@ def _solve(inputs: _ScaledInput, initial: Any, options: _Options, log: policy.La
     found = maps.maps(estimate, state.fieldmap, state.r2star, plan.goal, 1 / scale)
     bounds = {term.operator: term.size for term in plan.field_terms}
     found = found._replace(gradient_bound=bounds.get("gradient"))
+    final, notes = map_leaves(shaped, found), []
+    if source is not None:
+        reading = Reading(time_order(model), per_item(inputs.reader.scale), 1.0, None)
+        final = with_gradients(final, source[:, None, ...], reading, plan.goal)
+        notes = [] if state.converged else [_NOT_AT_REST]
     violation = descent.largest_violation(state.fieldmap, signals.energy, plan.field_terms)
     return assemble(
-        map_leaves(shaped, found),
+        final,
         inputs.mask,
         model,
         log,
-        notes=[],
+        notes=notes,
         signal=None if plan.ball is None else _estimate(state, inputs),
         field_strength=model.field_strength,
         iterations=len(state.objective),

@@ -116,10 +116,6 @@ def checked_echoes(echoes: Any, model: SignalModel) -> Array:
     return echoes
 
 
-def in_time_order(echoes: Array, model: SignalModel) -> list[Array]:
-    return [echoes[index, ...] for index in time_order(model)]
-
-
 def survey(echoes: Echoes, items: np.ndarray, needs_phase: bool = True) -> list[EchoReader]:
     """Readers for these items, one for each density. Echoes without phase are refused."""
     scale, density = brightness(echoes, items, needs_phase)

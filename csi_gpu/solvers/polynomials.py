@@ -41,9 +41,13 @@ def coordinates_of(shape: tuple[int, ...], index: Index = ()) -> Coordinates:
 
 
 def without_errors(signals: Signals, errors: np.ndarray, coordinates: Coordinates) -> Signals:
+    return echo_errors.remove(signals.echoes, for_kernels(errors, coordinates))
+
+
+def for_kernels(errors: np.ndarray, coordinates: Coordinates) -> echo_errors.Errors:
     """Echo k of an item carries exp(Σ errors[item, k, i]·zᵃyᵇxᶜ), with (a, b, c) = TERMS[i]."""
     parts = per_item(np.stack([errors.real, errors.imag], axis=-1))
-    return echo_errors.remove(signals.echoes, [axis[:2] for axis in coordinates], _POWERS, parts)
+    return echo_errors.Errors([axis[:2] for axis in coordinates], _POWERS, parts)
 
 
 @functools.lru_cache(maxsize=64)
