@@ -48,7 +48,8 @@ def build_parser() -> argparse.ArgumentParser:
     separate.add_argument(
         "input",
         type=Path,
-        help="a DICOM or NIfTI folder, or a .nii, .mat, .h5, .cfl, .npy or .npz file",
+        help="a folder, a zip of DICOM, or a DICOM, NIfTI, PAR/REC, ISMRMRD, MATLAB, HDF5, BART or "
+        "NumPy file",
     )
     _add_job(separate)
     images = separate.add_argument_group("images on the scan's grid (NIfTI or .npy)")
@@ -158,7 +159,9 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
     scan = parser.add_argument_group("the scan (these supply or override what the files say)")
     _add_model(scan, required=False)
     scan.add_argument("--voxel-size", nargs="+", metavar="MM", help="along z, y and x")
-    scan.add_argument("--series", help="the number or name of the series, if there are several")
+    scan.add_argument(
+        "--series", help="the number or name of the series, if there are several; 5+7 joins two"
+    )
     scan.add_argument(
         "--phase-scale",
         metavar="SCALE",

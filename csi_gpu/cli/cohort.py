@@ -17,6 +17,8 @@ import numpy as np
 from csi_gpu.backends.devices import to_host
 from csi_gpu.cli import separate
 from csi_gpu.cli.console import explain
+from csi_gpu.files.reading.folders import files_in
+from csi_gpu.files.scan import Scan
 from csi_gpu.files.text import csv_text, read_json, safe_name
 from csi_gpu.files.writing import staging
 from csi_gpu.files.writing.results import SIDECAR
@@ -38,7 +40,8 @@ _COLUMNS = (
     "fits_model",
     "median_misfit",
 )
-_SUFFIX = re.compile(r"\.(nii(\.gz)?|mat|h5|hdf5|cfl|hdr|np[yz]|dcm)$", re.IGNORECASE)
+_SUFFIX = re.compile(r"\.(nii(\.gz)?|mat|h5|hdf5|cfl|hdr|np[yz]|dcm|zip|par|mrd)$", re.IGNORECASE)
+_REPLACE = "Pass --overwrite to replace it."
 _TISSUE = 0.15  # of the bright voxels' signal
 
 Row = dict[str, Any]
@@ -76,26 +79,21 @@ def plan(inputs: Sequence[Path], output: Path) -> list[Entry]:
     return entries
 
 
-def finished(entry: Entry, options: argparse.Namespace) -> Row | None:
-    """The row of a scan that needs no work, or None."""
-    sidecar = _sidecar(entry.folder)
-    if options.overwrite or sidecar.get("input_id") != _identity(entry.source):
-        return None
-    if not _is_whole(entry.folder, sidecar):
-        return None
-    if sidecar.get("settings") != json.loads(json.dumps(separate.settings(options))):
-        return entry.row(
-            "failed", f"{entry.folder} was made with other options. Pass --overwrite to replace it."
-        )
-    return entry.row("skipped", " ".join(sidecar.get("warnings", [])), **sidecar.get("summary", {}))
+def objection(entry: Entry, options: argparse.Namespace) -> Row | None:
+    """The row of a scan whose earlier result was made with other options."""
+    sidecar = _earlier(entry, options)
+    if sidecar and sidecar.get("settings") != json.loads(json.dumps(separate.settings(options))):
+        return entry.row("failed", f"{entry.folder} was made with other options. {_REPLACE}")
+    return None
 
 
 def work(entry: Entry, options: argparse.Namespace) -> Row:
-    """Process one scan. It is safe to repeat after a worker has died at any point."""
+    """Process one scan, unless that was done. It is safe to repeat after a death at any point."""
     start = time.perf_counter()
     try:
-        if row := finished(entry, options):
-            return row | {"status": "done"} if row["status"] == "skipped" else row
+        scan = separate.read(entry.source, options)
+        if sidecar := _earlier(entry, options):
+            return _as_before(entry, scan, sidecar)
         staging.remove_leftovers(entry.folder)
         is_own = _sidecar(entry.folder).get("input_id") == _identity(entry.source)
         options = argparse.Namespace(**vars(options) | {"overwrite": options.overwrite or is_own})
@@ -103,15 +101,58 @@ def work(entry: Entry, options: argparse.Namespace) -> Row:
 
         def details(result: Result) -> Row:
             figures.update(_figures(result))
-            return {"input_id": _identity(entry.source), "summary": figures}
+            return {
+                "input_id": _identity(entry.source),
+                "fingerprint": fingerprint(scan),
+                "summary": figures,
+            }
 
-        result = separate.process(
-            separate.read(entry.source, options), entry.folder, options, details=details
-        )
+        result = separate.process(scan, entry.folder, options, details=details)
     except Exception as error:  # one scan's failure must not stop the others
         return entry.row("failed", explain(error))
     return entry.row(
         "done", " ".join(result.warnings), seconds=time.perf_counter() - start, **figures
+    )
+
+
+def fingerprint(scan: Scan) -> str:
+    """Of all that the maps are made from. It holds no name, and does not depend on the files."""
+    digest = hashlib.sha256(repr((scan.echoes.shape, scan.sign_stated)).encode())
+    for numbers in (scan.echo_times, scan.field_strength, scan.voxel_size, scan.affine):
+        digest.update(np.array(np.nan if numbers is None else numbers, "<f4").tobytes())
+    digest.update(scan.echoes.data)
+    return digest.hexdigest()
+
+
+def _earlier(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
+    """The sidecar of this input's whole result, unless that is to be replaced."""
+    sidecar = _sidecar(entry.folder)
+    is_own = sidecar.get("input_id") == _identity(entry.source)
+    return sidecar if is_own and not options.overwrite and _is_whole(entry.folder, sidecar) else {}
+
+
+def _as_before(entry: Entry, scan: Scan, sidecar: dict[str, Any]) -> Row:
+    if "fingerprint" in sidecar and sidecar["fingerprint"] != fingerprint(scan):
+        cause = "was made from other data: the input, its series or its echo times have changed"
+    elif "fingerprint" not in sidecar and not _seems_unchanged(entry, scan, sidecar):
+        cause = "has no fingerprint, and may have been made from other data"
+    else:
+        return entry.row(
+            "skipped", " ".join(sidecar.get("warnings", [])), **sidecar.get("summary", {})
+        )
+    return entry.row("failed", f"{entry.folder} {cause}. {_REPLACE}")
+
+
+def _seems_unchanged(entry: Entry, scan: Scan, sidecar: dict[str, Any]) -> bool:
+    """For a result of release 0.1.0, which also kept no trace of a series' name."""
+    files = files_in(entry.source, True) if entry.source.is_dir() else [entry.source]
+    newest = max((file.stat().st_mtime for file in files if file.exists()), default=0)
+    times = sidecar["result"]["echo_times"]
+    return (
+        sidecar["settings"]["series"] is not True
+        and newest <= (entry.folder / SIDECAR).stat().st_mtime
+        and len(times) == len(scan.echo_times)
+        and np.allclose(times, scan.echo_times, 0, 1e-7)
     )
 
 

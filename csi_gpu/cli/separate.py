@@ -37,7 +37,7 @@ def run(options: argparse.Namespace) -> int:
     start = time.perf_counter()
     check(options)
     staging.require_free(options.output, _main_outputs(options), options.overwrite)
-    scan = read(options.input, options)
+    scan = read(options.input, options, progress=not options.quiet)
     if not options.quiet:
         say(describe_scan(scan))
     result = process(
@@ -89,7 +89,7 @@ def seconds(words: Sequence[str]) -> list[float]:
     return [time / 1000 for time in times]
 
 
-def read(path: Path, options: argparse.Namespace) -> Scan:
+def read(path: Path, options: argparse.Namespace, progress: bool = False) -> Scan:
     return load(
         path,
         echo_times=_typed_times(options.echo_times_ms),
@@ -98,6 +98,7 @@ def read(path: Path, options: argparse.Namespace) -> Scan:
         phase=options.phase,
         series=options.series,
         max_bytes=options.max_size,
+        progress=progress,
         **{name: getattr(options, name) for name in _READ_OPTIONS},
     )
 

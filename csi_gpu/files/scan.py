@@ -3,14 +3,16 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
-    """Complex echoes, of shape (echo, z, y, x), or (echo, coil, z, y, x) if `coil_axis` is 1."""
+    """Echoes of shape (echo, z, y, x), or (echo, coil, z, y, x) if `coil_axis` is 1.
+
+    They are complex, unless magnitudes were asked for.
+    """
 
     echoes: np.ndarray = field(repr=False)
     echo_times: np.ndarray  # seconds, in the order of the echoes
@@ -23,6 +25,8 @@ class Scan:
     sign_stated: bool  # whether the file says which way it precesses; that is already applied
     notes: tuple[str, ...]  # what the reader decided; free of names from the file
     skipped: tuple[str, ...]  # files and series that were left out, with the reason
+    repetition_time: float | None = None  # seconds
+    flip_angle: float | None = None  # degrees
 
 
 class FileError(ValueError):
@@ -33,7 +37,7 @@ class FileError(ValueError):
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: object) -> Iterator[None]:
     """Report whatever a library raises on a broken file as a fault of that file."""
     try:
         yield

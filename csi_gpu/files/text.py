@@ -31,7 +31,9 @@ def read_text(path: Path) -> str:
 def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(read_text(path).strip("\x00\x1a \t\r\n"))
-    except (json.JSONDecodeError, RecursionError) as error:
+    except FileError:
+        raise
+    except (ValueError, RecursionError) as error:
         raise FileError(
             path, f"it is not valid JSON ({error})", "Repair it, or convert the scan again"
         ) from error

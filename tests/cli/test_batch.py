@@ -1,13 +1,17 @@
 import argparse
+import contextlib
 import csv
+import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
 import csi_gpu
-from csi_gpu.cli import batch, cohort
+from csi_gpu.cli import cluster, cohort
+from csi_gpu.cli.arguments import build_parser
 from csi_gpu.cli.main import main
 from tests.files import writers
 from tests.files.writers import ECHOES, TRUTH
@@ -70,6 +74,83 @@ def test_a_cohort_with_namesakes_and_a_broken_scan(tmp_path, capsys):
     assert not later[0].folder.exists()
 
 
+def outcome(source, out, *arguments):
+    options = build_parser().parse_args(
+        ["batch", str(source), "-o", str(out), "--no-picture", *map(str, arguments)]
+    )
+    (entry,) = cohort.plan([source], out)
+    return (cohort.objection(entry, options) or cohort.work(entry, options))["status"]
+
+
+def test_a_rerun_notices_other_data_but_not_other_files(tmp_path):
+    scans, times, out = tmp_path / "scans", tmp_path / "te.txt", tmp_path / "out"
+    for name, gain in (("liver", 1), ("legs", 2)):
+        writers.volume(scans / f"{name}.nii", gain * ECHOES)
+    times.write_text("1.2 2.2 3.2 4.2 5.2 6.2")
+
+    def rerun(series="liver", *more):
+        return outcome(
+            scans, out, "--series", series, "--echo-times-ms", times, "--field-strength", 3, *more
+        )
+
+    assert [rerun(), rerun(), rerun("legs")] == ["done", "skipped", "failed"]
+    (scans / "notes.txt").write_text("new")
+    (scans / "liver.nii").touch()
+    assert rerun("LIV") == "skipped"
+    times.write_text("1.3 2.3 3.3 4.3 5.3 6.3")
+    assert [rerun(), rerun("liver", "--overwrite"), rerun()] == ["failed", "done", "skipped"]
+    writers.volume(scans / "liver.nii", ECHOES[..., ::-1])
+    assert rerun() == "failed"
+    assert "liver" not in (out / "scans" / "result.json").read_text()
+
+
+def test_a_result_without_a_fingerprint_is_skipped_while_its_input_is_older(tmp_path):
+    source, sidecar = writers.npz(tmp_path / "a.npz"), tmp_path / "out" / "a" / "result.json"
+    assert outcome(source, tmp_path / "out") == "done"
+    sidecar.write_text(sidecar.read_text().replace('"fingerprint"', '"other"'))
+    assert outcome(source, tmp_path / "out") == "skipped"
+    os.utime(source, (time.time() + 9,) * 2)
+    assert outcome(source, tmp_path / "out") == "failed"
+
+
+KILLER = """
+import os, sys
+
+def kill_on_open(event, arguments):
+    if event == "open" and "poison.npz" in str(arguments[0]):
+        os._exit(9)
+
+sys.addaudithook(kill_on_open)
+"""
+
+
+@pytest.mark.slow
+def test_only_the_scan_that_kills_its_worker_fails(tmp_path):
+    names = ["a", "poison", "b", "c", "poison2/poison", "d"]
+    inputs, out = [writers.npz(tmp_path / f"{name}.npz") for name in names], tmp_path / "out"
+    (tmp_path / "sitecustomize.py").write_text(KILLER)
+    settings = {
+        "PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]),
+        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0",  # blames the innocent at once
+    }
+    command = [sys.executable, "-m", "csi_gpu", "batch", *inputs, "-o", out, "--no-picture"]
+    done = subprocess.run([*command, "--workers", "1"], env=os.environ | settings, timeout=400)
+    assert done.returncode == 1
+    for name, row in summary(out).items():
+        assert (row["status"], "died" in row["message"]) == (
+            ("failed", True) if "poison" in name else ("done", False)
+        )
+
+
+def test_the_run_ends_when_no_worker_is_left(monkeypatch):
+    monkeypatch.setattr(cluster, "_PATIENCE", 0.5)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 0}
+    with distributed.LocalCluster(**local) as empty, distributed.Client(empty) as client:
+        monkeypatch.setattr(cluster, "connect", lambda *_: contextlib.nullcontext(client))
+        (row,) = cluster.outcomes([cohort.Entry(Path("a"), Path("b"))], argparse.Namespace())
+    assert "no worker is left" in row["message"]
+
+
 def test_someone_elses_summary_is_not_overwritten(tmp_path):
     (tmp_path / "summary.csv").write_text("mine")
     assert run([writers.npz(tmp_path / "a.npz")], tmp_path) == 2
@@ -80,7 +161,7 @@ def test_the_local_cluster_listens_on_loopback_only():
     import psutil
 
     options = argparse.Namespace(scheduler=None, backend=None, device=None, workers=1)
-    with batch.connect(options, 1):
+    with cluster.connect(options, 1):
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         hosts = {c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"}
     assert hosts == {"127.0.0.1"}
@@ -88,7 +169,7 @@ def test_the_local_cluster_listens_on_loopback_only():
 
 def test_workers_of_a_host_take_one_device_each():
     names = ["0", "1", "2"]
-    assert [batch.device_for(n, names, ["cuda:0", "cuda:1"]) for n in names] == [
+    assert [cluster.device_for(n, names, ["cuda:0", "cuda:1"]) for n in names] == [
         "cuda:0",
         "cuda:1",
         "cuda:0",
@@ -99,14 +180,14 @@ def test_nothing_is_lost_when_a_worker_is_killed(tmp_path):
     inputs, out = [writers.npz(tmp_path / f"scan{i}.npz") for i in range(10)], tmp_path / "out"
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(n_workers=0, **local) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.LocalCluster(n_workers=0, **local) as own,
+        distributed.Client(own) as client,
     ):
         worker = [
             sys.executable,
             "-m",
             "distributed.cli.dask_worker",
-            cluster.scheduler_address,
+            own.scheduler_address,
             "--no-nanny",
         ]
         worker += [
@@ -125,9 +206,7 @@ def test_nothing_is_lost_when_a_worker_is_killed(tmp_path):
         try:
             client.wait_for_workers(2, timeout=120)
             command = [sys.executable, "-m", "csi_gpu", "batch", *inputs, "-o", out, "--no-picture"]
-            processes["batch"] = subprocess.Popen(
-                [*command, "--scheduler", cluster.scheduler_address]
-            )
+            processes["batch"] = subprocess.Popen([*command, "--scheduler", own.scheduler_address])
             busy = wait_until(
                 lambda: (
                     list(out.glob("*/result.json"))

@@ -1,5 +1,6 @@
 """Write one phantom in every format and vendor encoding, as scanners and converters do."""
 
+import itertools
 import json
 import random
 
@@ -87,7 +88,14 @@ def _save(path, vendor, series, pixels, kind=MRImageStorage, **values):
 
 
 def dicom(
-    folder, vendor="SIEMENS", parts="MP", enhanced=False, series=5, keep=lambda part, echo, z: True
+    folder,
+    vendor="SIEMENS",
+    parts="MP",
+    enhanced=False,
+    series=5,
+    keep=lambda part, echo, z: True,
+    echoes=ECHOES,
+    **tags,
 ):
     """Returns the files by (part, echo, slice), or by series if they are enhanced."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -95,7 +103,7 @@ def dicom(
     random.Random(0).shuffle(keys)
     files, stacks = {}, {}
     for index, (part, echo, z) in enumerate(keys):
-        pixels, slope, intercept = _encode(vendor, part, PARTS[part](ECHOES[echo, z]), index)
+        pixels, slope, intercept = _encode(vendor, part, PARTS[part](echoes[echo, z]), index)
         number = series + (parts.index(part) if vendor == "SIEMENS" else 0)
         position = {"ImagePositionPatient": list(_ORIGIN + z * _STEP)}
         orientation, spacing = (
@@ -133,7 +141,7 @@ def dicom(
             ImagingFrequency=round(MEGAHERTZ, 6),
             RescaleSlope=slope,
             RescaleIntercept=intercept,
-            **position | orientation | spacing,
+            **position | orientation | spacing | tags,
         )
     for number, stack in stacks.items():
         shared = _dataset(
@@ -153,8 +161,18 @@ def dicom(
             NumberOfFrames=len(stack),
             SharedFunctionalGroupsSequence=[shared],
             PerFrameFunctionalGroupsSequence=[frame for frame, _ in stack],
+            **tags,
         )
     return files
+
+
+def edit(files, change):
+    """`change(dataset, part, echo, slice)` alters each of the classic files."""
+    for key, path in files.items():
+        dataset = pydicom.dcmread(path)
+        change(dataset, *key)
+        dataset.save_as(path)
+    return next(iter(files.values())).parent
 
 
 def other_image(path, vendor, series, image_type, echo_time=1.2):
@@ -213,6 +231,79 @@ def ormir(folder):
     volume(folder / "sub-01_MEGRE.nii.gz", np.abs(ECHOES), sidecar)
     volume(folder / "sub-01_part-phase_MEGRE.nii.gz", np.angle(ECHOES), sidecar)
     return folder
+
+
+def parrec(path, parts="MP", dynamics=1):
+    """Each image has slopes of its own, and a scanner's map lies among them."""
+    general = {
+        "Protocol name": "gre",
+        "Acquisition nr": 5,
+        "Max. number of echoes": 6,
+        "Max. number of slices/locations": 4,
+        "Max. number of dynamics": dynamics,
+        "Repetition time [ms]": 10,
+        "Angulation midslice(ap,fh,rl)[degr]": "0.0 0.0 0.0",
+        "Off Centre midslice(ap,fh,rl) [mm]": "1.0 2.0 3.0",
+        "Dynamic scan      <0=no 1=yes> ?": 0,
+        "Diffusion         <0=no 1=yes> ?": 0,
+    }
+    lines = ["# CLINICAL TRYOUT             Research image export tool     V4.2"]
+    lines += [f".    {key:<35}:   {value}" for key, value in general.items()]
+    keys = list(itertools.product(range(dynamics), [*parts, "map"], range(6), range(4)))
+    random.Random(0).shuffle(keys)
+    with path.with_suffix(".REC").open("wb") as data:
+        for index, (dynamic, part, echo, z) in enumerate(keys):
+            scale, slope = 0.8 + 0.1 * (index % 3), 1.5 + index % 2
+            kind, sequence = ("MRIP".index(part), 2) if part in PARTS else (3, 5)
+            values, zero = PARTS.get(part, np.abs)(ECHOES[echo, z]), 2048 * (part in "RI")
+            stored, intercept = values * scale + zero, -zero * slope
+            if part == "P":
+                slope, intercept, stored = 1.53455, -3142, (1000 * values + 3142) / 1.53455
+            data.write(np.round(stored).astype("<u2").tobytes())
+            lines.append(
+                f"{z + 1} {echo + 1} {dynamic + 1} 1 {kind} {sequence} {index} 16 100 24 20 "
+                f"{intercept} {slope} {scale} 0 0 0 0 0 1 {5 * z - 5.5} 3 5 0 0 1 0 2 1.5 2 "
+                f"{1000 * SIX[echo]:.2f} 0 0 0 1 4 0 0 0 0 0 1 1 7 0 0 0 0 1"
+            )
+    path.with_suffix(".PAR").write_text("\r\n".join(lines))
+    return path.with_suffix(".PAR")
+
+
+def ismrmrd_images(path, parts="C", by_slice=False):
+    """Through the format's own library."""
+    import ismrmrd
+
+    times = "".join(f"<TE>{1000 * time}</TE>" for time in SIX)
+    xml = (
+        '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><experimentalConditions>'
+        f"<H1resonanceFrequency_Hz>{1e6 * MEGAHERTZ:.0f}</H1resonanceFrequency_Hz>"
+        f"</experimentalConditions><sequenceParameters><TR>10</TR>{times}</sequenceParameters>"
+        "</ismrmrdHeader>"
+    )
+    with ismrmrd.Dataset(path) as dataset:
+        dataset.write_xml_header(xml)
+        for part, echo, z in itertools.product(
+            parts, (3, 0, 5, 1, 2, 4), (2, 0, 3, 1) if by_slice else [None]
+        ):
+            values = PARTS.get(part, np.asarray)(
+                ECHOES[echo] if z is None else ECHOES[echo, z : z + 1]
+            )
+            centre = (
+                _ORIGIN + 11.5 * 1.5 * _ROW + 9.5 * 2 * _COLUMN + (1.5 if z is None else z) * _STEP
+            )
+            image = ismrmrd.Image.from_array(
+                values[None],
+                transpose=False,
+                contrast=echo,
+                image_type="MPRIC".index(part) + 1,
+                field_of_view=(36, 40, 5 * len(values)),
+                position=tuple(centre),
+                read_dir=tuple(_ROW),
+                phase_dir=tuple(_COLUMN),
+                slice_dir=(0, 0, 1),
+            )
+            dataset.append_image(f"image_{parts.index(part)}", image)
+    return path
 
 
 def im_data_params(flag=1, images=ECHOES[:, None]):

@@ -8,8 +8,9 @@ from typing import IO
 
 import numpy as np
 
+from csi_gpu.files.reading.plausibility import require_plausible_times
 from csi_gpu.files.reading.request import Contents, Request
-from csi_gpu.files.reading.variables import Variable, from_variables
+from csi_gpu.files.reading.variables import Name, Variable, from_variables
 from csi_gpu.files.scan import FileError, reading
 from csi_gpu.files.text import read_text
 
@@ -19,15 +20,15 @@ _BART_TIMES = ("{}_te", "{}_echo_times", "te", "echo_times")
 
 def read_npy(path: Path, request: Request) -> Contents:
     return from_variables(
-        "NumPy", path, {"echoes": Variable.of(load_npy(path, request))}, request, x_first=False
+        "NumPy", path, {("echoes",): Variable.of(load_npy(path, request))}, request, x_first=False
     )
 
 
 def read_npz(path: Path, request: Request) -> Contents:
     with reading(path), zipfile.ZipFile(path) as archive:
-        return from_variables(
-            "NumPy", path, npz_variables(archive, path, request), request, x_first=False
-        )
+        named = npz_variables(archive, path, request).items()
+        variables: dict[Name, Variable] = {(name,): x for name, x in named}
+        return from_variables("NumPy", path, variables, request, x_first=False)
 
 
 def load_npy(path: Path, request: Request) -> np.ndarray:
@@ -46,9 +47,9 @@ def npz_variables(archive: zipfile.ZipFile, path: Path, request: Request) -> dic
             with archive.open(member) as file:
                 shape, dtype = _header(file)
             # An array of objects is offered as images so that reading it explains the refusal.
-            ndim = 3 if dtype.hasobject else len(shape)
+            shape = (1, 1, 1) if dtype.hasobject else shape
             variables[member.filename[:-4]] = Variable(
-                ndim, dtype.kind == "c", functools.partial(read, member)
+                shape, dtype.kind == "c", functools.partial(read, member)
             )
     return variables
 
@@ -102,6 +103,8 @@ def load_cfl(path: Path, request: Request) -> np.ndarray:
             (i + 1 for i, line in enumerate(lines) if line.lower().strip("# ") == "dimensions"), 0
         )
         shape = [int(word) for word in lines[start].split()]
+    if not 0 < len(shape) <= 16 or 0 in shape:
+        raise FileError(header, "it is not a BART header", "Write the array again")
     request.allow(header, shape, 8)
     if data.stat().st_size != 8 * math.prod(shape):
         cause = (
@@ -142,6 +145,7 @@ def read_cfl(path: Path, request: Request) -> Contents:
     beside = (bart_file(path.with_name(name.format(base) + ".cfl"), ".cfl") for name in _BART_TIMES)
     if request.echo_times is None and (times := next(filter(None, beside), None)):
         contents.echo_times = cfl_echo_times(times, request)
+        require_plausible_times(times, contents.echo_times)
         contents.notes.append(
             "Echo times read, as milliseconds, from the BART array beside the images."
         )

@@ -1,170 +1,177 @@
-"""Combine the images of one scan into complex echoes, refusing any that is incomplete."""
+"""Combine the images of one scan into echoes, refusing any that is incomplete."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from csi_gpu.files.reading import phase, series
-from csi_gpu.files.reading.images import Grid, StoredImage
-from csi_gpu.files.reading.request import Contents, Request
+from csi_gpu.files.progress import in_parallel
+from csi_gpu.files.reading import phase, plausibility
+from csi_gpu.files.reading.images import EXPORT_AGAIN, Grid, StoredImage, grouped
+from csi_gpu.files.reading.pairing import Candidate, Form
+from csi_gpu.files.reading.request import Acquisition, Contents, Request
+from csi_gpu.files.reading.series import is_complex
 from csi_gpu.files.scan import FileError
 
-_FORMS = (("complex",), ("real", "imaginary"), ("magnitude", "phase"))  # in order of preference
-EXPORT_AGAIN = "Export the whole series again"
+Echo = Sequence[StoredImage]  # in the order of the form's components
 
 
-def combine(
-    kind: str,
-    images: Sequence[StoredImage],
-    skipped: list[str],
-    path: Path,
-    request: Request,
-    derived_numbers: Sequence[int] = (),
-) -> Contents:
-    """Choose the scan at `path`, a folder or one of its files, and read it."""
-    group = series.choose(images, path, request.series, path if path.is_file() else None)
-    others = {image.series: image for image in images if image not in group}
-    skipped = [
-        *skipped,
-        *(f"series {series.describe([image])}: not part of this scan" for image in others.values()),
+def combine(candidate: Candidate, derived: Collection[int], request: Request) -> Contents:
+    """Read the first sound form, and compare it with the others.
+
+    `derived` are echo numbers that belong to the scanner's own maps.
+    """
+    forms = [
+        form for form in candidate if is_complex(form) or form[0].first.component == "magnitude"
     ]
-    form = _form(group)
-    echoes, extras = _by_echo([image for image in group if image.component in form], form, request)
-    skipped += [f"{image.path.name}: no echo time or partner, so a derived map" for image in extras]
+    read: list[tuple[Form, Contents]] = []
+    faults = []
+    for form in forms:
+        try:
+            read.append((form, _read(form, derived, request)))
+        except FileError as fault:
+            faults.append(fault)
+            if form[-1].first.component == "phase":  # its magnitude can still be compared
+                forms.append(form[:1])
+    usable = [
+        (form, contents) for form, contents in read if is_complex(form) or request.magnitude_only
+    ]
+    if not usable:
+        raise faults[0]
+    form, contents = max(usable, key=lambda each: len(each[1].echoes))
+    if form is not forms[0]:
+        if faults and len(contents.echoes) < max(len(stack.images) for stack in forms[0]):
+            raise faults[0]
+        contents.notes.append(f"The {_names(forms[0])} images are incomplete or on an offset.")
+    for other, more in read:
+        is_comparable = other is not form and more.echoes.shape == contents.echoes.shape
+        if is_comparable and not plausibility.forms_agree(contents.echoes, more.echoes):
+            cause = f"its {_names(form)} images disagree with the {_names(other)}"
+            cause += f" in {other[0].first.path.name}"
+            raise FileError(form[0].first.path, cause, "Keep only the right ones in the folder")
+    return contents
+
+
+def _names(form: Form) -> str:
+    return " and ".join(stack.first.component for stack in form)
+
+
+def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
+    echoes, extras = _by_echo(form, request)
+    images, notes = list(itertools.chain(*echoes)), [f"Read from {_names(form)} images."]
     if request.echo_times is None:
-        _require_no_gap(echoes, [*derived_numbers, *(image.echo_number or 0 for image in extras)])
-    grid = _common_grid([image for echo in echoes for image in echo])
-    first = echoes[0][0]
-    request.allow(first.path, (len(echoes), *grid.shape), 8)
-
-    parts = [np.stack([echo[i].read() for echo in echoes]) for i in range(len(form))]
-    notes = [f"Read from {' and '.join(form)} images."]
-    if form == ("magnitude", "phase"):
-        source = echoes[0][1]
-        radians, scale = phase.to_radians(
-            parts[1], source.path, source.vendor, source.phase_scale, request.phase_scale
+        notes += _gaps(echoes, {*derived, *(image.echo_number or 0 for image in extras)})
+    grid, first = _common_grid(images, request), images[0]
+    shape = (first.coils, *grid.shape)
+    request.allow(first.path, (len(echoes), *shape), 8)
+    values = in_parallel(
+        lambda image: image.read().reshape(shape), images, "Reading", request.progress
+    )
+    data, *others = (np.stack(values[i :: len(form)]) for i in range(len(form)))
+    del values
+    if (last := echoes[0][-1]).component == "phase":
+        data, note = phase.to_complex(
+            data, others[0], last.path, request.phase_scale, last.phase_scale, last.vendor
         )
-        if np.nanmin(parts[0]) < -0.1 * np.nanmax(parts[0]):
-            raise FileError(
-                first.path,
-                "it has large negative values, so it is no magnitude",
-                "Check which file is which",
-            )
-        parts = [parts[0] * np.cos(radians), parts[0] * np.sin(radians)]
-        notes.append(f"Phase scale: {scale}.")
-    data = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+        notes.append(note)
+    elif others:
+        data = data + 1j * others[0]
+    plausibility.require_plausible(first.path, data)
+    if len(form[0].numbers) > 1:
+        notes.append(f"Each echo is a series of its own: {', '.join(map(str, form[0].numbers))}.")
     times = [echo[0].echo_time for echo in echoes]
+    settings = zip(*(image.acquisition for image in images), strict=True)
     return Contents(
-        format=kind,
-        echoes=data[:, None],
+        format=first.format,
+        echoes=data,
         echo_times=None if None in times else np.array(times),
-        field_strength=next(
-            (image.field_strength for image in group if image.field_strength), None
-        ),
-        affine=grid.affine,
-        notes=notes,
-        skipped=skipped,
+        acquisition=Acquisition._make(next(filter(None, values), None) for values in settings),
+        affine=grid.affine if grid.is_even else None,
+        notes=notes
+        + ["The slices are unevenly spaced, so there is no affine."] * (not grid.is_even),
+        skipped=[
+            f"{image.path.name}: no echo time or partner, so a derived map" for image in extras
+        ],
     )
 
 
-def _form(group: Sequence[StoredImage]) -> tuple[str, ...]:
-    present = [image.component for image in group]
-    complete = [form for form in _FORMS if all(name in present for name in form)]
-    if complete:  # a lone real or phase image beside a full pair is a derived map
-        return max(complete, key=lambda form: min(map(present.count, form)) > 1)
-    if set(present) == {"magnitude"}:
-        raise FileError(
-            group[0].path,
-            "the scan is magnitude-only, but separation needs the phase",
-            "Export phase, or real and imaginary, images too; name a separate phase file with "
-            "phase (--phase)",
-        )
-    raise FileError(
-        group[0].path,
-        f"the scan has only {' and '.join(sorted(set(present)))} images",
-        "Export magnitude and phase, or real and imaginary, into one folder",
-    )
+def _by_echo(form: Form, request: Request) -> tuple[list[Echo], list[StoredImage]]:
+    """The echoes in order, and the images that are no echo."""
+    images, names = [i for stack in form for i in stack.images], [s.first.component for s in form]
+    known = {
+        i.echo_number: i.echo_time for i in images if i.echo_time and i.echo_number is not None
+    }
+    images = [i if i.echo_time else replace(i, echo_time=known.get(i.echo_number)) for i in images]  # type: ignore[arg-type]
+    by_number = len(set(known.values())) < len(known)  # some scanners give all the first one's time
 
+    def key(image: StoredImage) -> tuple[bool, float]:
+        return image.time_key is None, (not by_number and image.time_key) or image.echo_number or 0
 
-def _by_echo(
-    images: list[StoredImage], form: tuple[str, ...], request: Request
-) -> tuple[list[list[StoredImage]], list[StoredImage]]:
-    """Each echo's images in the order of `form`, and the images that are no echo."""
-    known = {image.echo_number: image.echo_time for image in images if image.echo_time is not None}
-    known.pop(None, None)
-    found: dict[tuple[bool, float], dict[str, StoredImage]] = {}
-    for image in images:
-        if image.echo_time is None:
-            image = replace(image, echo_time=known.get(image.echo_number))
-        key = (image.time_key is None, image.time_key or image.echo_number or 0)
-        if (twin := found.setdefault(key, {}).setdefault(image.component, image)) is not image:
-            raise FileError(
-                image.path,
-                f"it repeats the echo of {twin.path.name}",
-                "Keep one acquisition in the folder",
-            )
-    echoes, extras = [], []
-    for (untimed, _), echo in sorted(found.items()):
-        lone = next(iter(echo.values()))
-        if len(echo) == len(form):
-            echoes.append([echo[name] for name in form])
-        elif (
-            untimed and lone.component == form[0] and (known or _count_agrees(found, form, request))
-        ):
-            extras.append(lone)
+    groups, echoes, extras = grouped(sorted(images, key=key), key), list[Echo](), []
+    complete = sum(len(group) == len(form) for group in groups)
+    is_counted = request.echo_times is not None and len(request.echo_times) == complete
+    for group in groups:
+        for image, twin in itertools.pairwise(group):
+            if image.component == twin.component:
+                cause = f"it repeats the echo of {image.path.name}"
+                raise FileError(twin.path, cause, "Keep one acquisition in the folder")
+        if len(group) == len(form):
+            echoes.append(group)
+        elif key(group[0])[0] and group[0].component == names[0] and (known or is_counted):
+            extras.append(group[0])
         else:
-            raise _missing_partner(lone, images, form)
+            raise _missing_partner(group[0], form)
     if len(echoes) < 2:
         raise FileError(
             images[0].path, "the scan has only one echo", "Export all echoes of a multi-echo scan"
         )
-    if (
-        len({echo[0].echo_time is None for echo in echoes}) > 1
-    ):  # the order must then come from the numbers
+    if len({echo[0].echo_time is None for echo in echoes}) > 1:  # only the numbers give the order
         echoes.sort(key=lambda echo: echo[0].echo_number or 0)
     return echoes, extras
 
 
-def _count_agrees(
-    found: dict[tuple[bool, float], dict[str, StoredImage]], form: tuple[str, ...], request: Request
-) -> bool:
-    complete = sum(len(echo) == len(form) for echo in found.values())
-    return request.echo_times is not None and len(request.echo_times) == complete
-
-
-def _missing_partner(
-    lone: StoredImage, images: Sequence[StoredImage], form: tuple[str, ...]
-) -> FileError:
-    phases = [image for image in images if image.component == "phase"]
-    if len(phases) == 1 and len(images) == 3:
+def _missing_partner(lone: StoredImage, form: Form) -> FileError:
+    if [(s.first.component, len(s.images)) for s in form] == [("magnitude", 2), ("phase", 1)]:
         return FileError(
-            phases[0].path,
+            form[1].first.path,
             "there are two magnitudes but one phase image, which is a field-mapping "
             "phase difference",
             "Acquire a multi-echo scan that saves the phase of every echo",
         )
-    lacking = next(name for name in form if name != lone.component)
+    lacking = next(s.first.component for s in form if s.first.component != lone.component)
     echo = f"at {lone.echo_time * 1e3:g} ms" if lone.echo_time else f"number {lone.echo_number}"
     return FileError(
         lone.path, f"the {lacking} partner of its echo {echo} is missing", EXPORT_AGAIN
     )
 
 
-def _require_no_gap(echoes: Sequence[Sequence[StoredImage]], derived: Sequence[int]) -> None:
-    numbers = {echo[0].echo_number or 0 for echo in echoes}
-    if len(numbers) == len(echoes) and (
-        missing := set(range(1, min(max(numbers), 1000))) - numbers - set(derived)
-    ):
+def _gaps(echoes: Sequence[Echo], derived: set[int]) -> list[str]:
+    """Refuse a gap in the numbers, and note one in an even train that has no numbers."""
+    numbers = [echo[0].echo_number or 0 for echo in echoes]
+    times = np.array([echo[0].echo_time or 0 for echo in echoes])
+    gaps = np.diff(times) / max(np.diff(times).min(), 1e-9)
+    has_a_gap = (
+        len(gaps) > 2 and np.abs(gaps - np.round(gaps)).max() < 0.03 and 1.5 < gaps.max() < 2.5
+    )
+    if len(set(numbers)) < len(echoes):
+        return ["One gap between the echoes is twice the others: an echo may be missing."] * bool(
+            has_a_gap
+        )
+    are_times = any(
+        np.abs(np.array(numbers, float) - unit * times).max() < 1 for unit in (1e3, 1e6)
+    )
+    missing = set(range(1, min(max(numbers), 1000))) - set(numbers) - derived
+    if missing and (has_a_gap or not are_times):  # dcm2niix may number echoes by their times
         raise FileError(
             echoes[0][0].path,
-            f"echo {min(missing)} of its scan is missing",
+            f"echo {gaps.argmax() + 2 if are_times else min(missing)} of its scan is missing",
             f"{EXPORT_AGAIN}, or pass the remaining echo_times (--echo-times-ms) to go without it",
         )
+    return []
 
 
-def _common_grid(images: Sequence[StoredImage]) -> Grid:
+def _common_grid(images: Sequence[StoredImage], request: Request) -> Grid:
     grids = [image.grid() for image in images]
     fullest = max(range(len(images)), key=lambda i: grids[i].shape[0])
     reference, name = grids[fullest], images[fullest].path.name
@@ -175,10 +182,16 @@ def _common_grid(images: Sequence[StoredImage]) -> Grid:
                 "so a slice is missing"
             )
             raise FileError(image.path, cause, EXPORT_AGAIN)
-        if not grid.matches(reference):
+        if not grid.matches(reference) or image.coils != images[0].coils:
             raise FileError(
                 image.path,
                 f"its grid does not match that of {name}",
                 "Use images of one acquisition, not resampled",
             )
+    if not (reference.is_even or request.has_voxel_size):
+        raise FileError(
+            images[0].path,
+            "its slices have an uneven spacing, which no affine describes",
+            "Pass voxel_size (--voxel-size) to go on without the geometry",
+        )
     return reference

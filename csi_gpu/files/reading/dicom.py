@@ -1,173 +1,127 @@
-"""Read a multi-echo scan from a folder of DICOM files."""
+"""Find the images in DICOM files. Pixels are read only when an image is."""
 
 import functools
-import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-import pydicom
 
-from csi_gpu.files.reading.combination import EXPORT_AGAIN, combine
+from csi_gpu.files.progress import counted, once
 from csi_gpu.files.reading.dicom_frames import Frame, is_dicom, read_frames
-from csi_gpu.files.reading.images import Grid, StoredImage
-from csi_gpu.files.reading.request import Contents, Request
+from csi_gpu.files.reading.dicom_pixels import read_pixels
+from csi_gpu.files.reading.folders import File
+from csi_gpu.files.reading.images import Found, Grid, StoredImage, grid_of, grouped
+from csi_gpu.files.reading.request import Request
 from csi_gpu.files.scan import FileError, reading
 
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_UNEVEN = 0.05  # share of the slice spacing by which positions may be off through rounding
+Pixels = Mapping[File, Callable[[], np.ndarray]]  # of files with many frames, which images share
 
 
-def read_dicom(path: Path, files: Sequence[Path], request: Request) -> Contents:
-    with warnings.catch_warnings():  # scanners bend the standard in tags that do not matter here
-        warnings.simplefilter("ignore")
-        frames, broken = _headers(files)
-        if not frames and broken:
-            raise broken[0][1]
-        derived = Counter((f.number, f.derived) for f in frames if f.derived)
-        skipped = [
-            f"series {n}: {count} derived images ({kind})" for (n, kind), count in derived.items()
+def add_dicom(found: Found, files: Sequence[File], request: Request) -> None:
+    frames = _headers(found, files, request)
+    derived = Counter((f.number, f.derived) for f in frames if f.derived)
+    found.skipped += [
+        f"series {n}: {count} derived images ({kind})" for (n, kind), count in derived.items()
+    ]
+    found.other_series |= {number or 0 for number, _ in derived}
+    found.derived |= {
+        (f.series, f.echo_number or 0) for f in frames if f.derived and not f.echo_time
+    }
+    shared = {
+        f.path: once(functools.partial(read_pixels, f.path, request)) for f in frames if f.index
+    }
+    for series in grouped((f for f in frames if not f.derived), lambda f: (f.series, f.origin[:2])):
+        has_gains = {frame.gain is not None for frame in series if frame.component != "phase"}
+        stacks = grouped(series, lambda f: (f.component, f.version, round(f.echo_time, 6)))
+        found.images += [
+            _image(echo, shared, len(has_gains) == 1, request)
+            for stack in stacks
+            for echo in _echoes(stack)
         ]
-        skipped += [f"{file.name}: truncated or damaged" for file, _ in broken]
-        numbers = [f.echo_number for f in frames if f.derived and f.echo_number and not f.echo_time]
-        try:
-            return combine("DICOM", _images(frames, request), skipped, path, request, numbers)
-        except FileError as error:
-            if broken:
-                raise FileError(
-                    f"{error} The cause may be {broken[0][0]}, which is truncated or damaged."
-                ) from error
-            raise
 
 
-def _headers(files: Sequence[Path]) -> tuple[list[Frame], list[tuple[Path, FileError]]]:
+def _headers(found: Found, files: Sequence[File], request: Request) -> list[Frame]:
     frames: dict[tuple[object, ...], Frame] = {}
-    broken = []
-    for file in files:
+    for file in counted(files, len(files), "Looking at files", request.progress):
         try:
             with reading(file):
-                for f in (
-                    read_frames(file) if is_dicom(file) else ()
-                ):  # a copy of a file counts once
-                    frames.setdefault(
-                        (f.instance, f.index, f.component, f.echo_time, f.position.tobytes()), f
-                    )
+                for f in read_frames(file, request) if is_dicom(file) else ():
+                    key = (f.instance, f.series, f.origin[:2], f.index, f.component, f.echo_time)
+                    frames.setdefault((*key, f.position.tobytes()), f)  # a copy counts once
         except FileError as error:
-            broken.append((file, error))
-    return list(frames.values()), broken
+            found.broken.append((None, error))
+            found.skipped.append(f"{file.name}: truncated or damaged")
+    return list(frames.values())
 
 
-def _images(frames: Sequence[Frame], request: Request) -> list[StoredImage]:
-    stacks: dict[tuple[object, ...], list[Frame]] = {}
-    for frame in frames:
-        if not frame.derived:
-            stacks.setdefault(
-                (frame.series, frame.component, round(frame.echo_time, 6)), []
-            ).append(frame)
-
-    @functools.lru_cache(maxsize=2)
-    def pixels(frame_path: Path) -> np.ndarray:
-        return _pixels(frame_path, request)
-
-    gains: dict[tuple[str, bool], float] = {}  # one for a series, so that echoes keep their ratio
-    images = []
-    for stack in stacks.values():
-        first = stack[0]
-        normal = np.cross(*first.directions)
-        stack.sort(key=lambda frame: float(frame.position @ normal))
-        gain = gains.setdefault((first.series, first.component == "magnitude"), first.gain or 1.0)
-        images.append(_image(stack, pixels, 1.0 if first.component == "phase" else gain))
-    return images
+def _echoes(stack: list[Frame]) -> list[list[Frame]]:
+    """Some scanners give every echo the first one's time, so that only the numbers differ."""
+    repeats = len({frame.position.tobytes() for frame in stack}) < len(stack)
+    return grouped(stack, lambda frame: repeats and frame.echo_number)
 
 
-def _image(stack: list[Frame], pixels: Callable[[Path], np.ndarray], gain: float) -> StoredImage:
-    first = stack[0]
-    is_raw = (
-        first.vendor == "siemens" and first.component == "phase"
-    )  # with or without rescale tags
+def _image(
+    stack: list[Frame], shared: Pixels, are_gains_alike: bool, request: Request
+) -> StoredImage:
+    normal = np.cross(*stack[0].directions)
+    stack.sort(key=lambda frame: float(frame.position @ normal))
+    first, is_phase = stack[0], stack[0].component == "phase"
+    is_raw = first.vendor == "siemens" and is_phase  # with or without rescale tags
+
+    def plane(frame: Frame) -> np.ndarray:
+        with reading(frame.path):
+            pixels = (
+                shared[frame.path]() if frame.path in shared else read_pixels(frame.path, request)
+            )
+            stored = pixels[frame.index].astype(np.float32)
+        if is_raw:
+            return stored
+        return (stored * frame.slope + frame.intercept) * (1.0 if is_phase else frame.gain or 1.0)
 
     def read() -> np.ndarray:
-        planes = []
-        for frame in stack:
-            with reading(frame.path):
-                stored = pixels(frame.path)[frame.index].astype(np.float32)
-            planes.append(stored if is_raw else (stored * frame.slope + frame.intercept) * gain)
-        return np.stack(planes)
+        if not (is_phase or are_gains_alike):
+            cause = "only some images of its series have Philips' private scale slope (2005,100E)"
+            raise FileError(first.path, cause, "Export it again, with all private tags")
+        return np.stack(list(map(plane, stack)))
 
     is_milliradians = first.vendor == "philips" and abs(first.intercept + 3142) < 2
+    starts = [frame.origin.start for frame in stack if frame.origin.start is not None]
     return StoredImage(
+        format="DICOM",
         paths=[frame.path for frame in stack],
         series=first.series,
+        version=first.version,
         number=first.number,
         label=first.label,
-        protocol=first.protocol,
+        origin=first.origin._replace(start=min(starts, default=None)),
+        acquisition=first.acquisition,
         vendor=first.vendor,
         component=str(first.component),
         echo_time=first.echo_time,
         echo_number=first.echo_number,
-        field_strength=first.field_strength,
         phase_scale="unsigned4096" if is_raw else "milliradians" if is_milliradians else None,
-        plane=first.plane,
         grid=functools.cache(lambda: _grid(stack)),
         read=read,
     )
 
 
-def _pixels(path: Path, request: Request) -> np.ndarray:
-    dataset = pydicom.dcmread(path, force=True, defer_size="1 MB")
-    shape = (int(dataset.get("NumberOfFrames") or 1), dataset.Rows, dataset.Columns)
-    request.allow(path, shape, 8)
-    if "TransferSyntaxUID" not in dataset.file_meta:
-        dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
-    syntax = dataset.file_meta.TransferSyntaxUID
-    if syntax.is_compressed and not pydicom.pixels.get_decoder(syntax).is_available:
-        raise FileError(
-            path,
-            f"it is compressed as {syntax.name}",
-            "Install a decoder with `pip install python-gdcm`",
-        )
-    return np.asarray(dataset.pixel_array).reshape(shape)
-
-
 def _grid(stack: Sequence[Frame]) -> Grid:
     first = stack[0]
     for frame in stack:
+        if frame.obstacle:
+            raise FileError(frame.path, *frame.obstacle)
         if not (np.isfinite(frame.position).all() and np.isfinite(frame.directions).all()):
-            raise FileError(
-                frame.path,
-                "it lacks its position, orientation or pixel spacing",
-                "Export it with its geometry",
-            )
-        if frame.plane != first.plane or not np.allclose(
-            frame.directions, first.directions, atol=1e-3
-        ):
-            raise FileError(
-                frame.path,
-                f"its grid does not match that of {first.path.name}",
-                "Keep one stack of slices in the folder",
-            )
-    normal = np.cross(*first.directions)
-    step = normal / np.linalg.norm(normal) * abs(first.slice_step or first.thickness or 1.0)
-    if len(stack) > 1:
-        step = _slice_step(stack)
-    affine = np.eye(4)
-    affine[:3] = np.column_stack([*first.directions, step, first.position])
-    return Grid((len(stack), *first.plane), _LPS_TO_RAS @ affine)
-
-
-def _slice_step(stack: Sequence[Frame]) -> np.ndarray:
-    steps = np.diff([frame.position for frame in stack], axis=0)
-    gaps = np.linalg.norm(steps, axis=1)
-    before, after = stack[gaps.argmin()], stack[gaps.argmin() + 1]
-    if gaps.min() < 1e-3:
+            cause = "it lacks its position, orientation or pixel spacing"
+            raise FileError(frame.path, cause, "Export it with its geometry")
+        if frame.plane != first.plane or np.abs(frame.directions - first.directions).max() > 1e-3:
+            cause = f"its grid does not match that of {first.path.name}"
+            raise FileError(frame.path, cause, "Keep one stack of slices in the folder")
+    if first.is_unmarked and len({frame.position.tobytes() for frame in stack}) < len(stack):
         cause = (
-            f"it repeats the slice and echo of {before.path.name}, as repeated scans or "
-            "separate coils do"
+            "it lacks GE's private tag 0043,102F, which alone tells magnitude, real and imaginary"
         )
-        raise FileError(after.path, cause, "Keep one coil-combined acquisition in the folder")
-    stated = abs(stack[0].slice_step or 0.0)
-    if np.ptp(gaps) > _UNEVEN * gaps.min() or (len(stack) == 2 and 0 < 1.9 * stated < gaps[0]):
-        cause = f"the next slice is {gaps.max():.3g} mm away, so a slice is missing"
-        raise FileError(stack[gaps.argmax()].path, cause, EXPORT_AGAIN)
-    return np.asarray(steps.mean(axis=0))
+        raise FileError(first.path, cause, "Export it again, keeping that tag when anonymising")
+    normal, stated = np.cross(*first.directions), abs(first.slice_step or 0.0)
+    step = normal / (np.linalg.norm(normal) or 1.0) * abs(stated or first.thickness or 1.0)
+    slices = [(frame.path, frame.position) for frame in stack]
+    return grid_of((len(stack), *first.plane), np.array([*first.directions, step]), slices, stated)

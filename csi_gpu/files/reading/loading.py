@@ -1,6 +1,7 @@
-"""Recognise a path, read it, and complete what it lacks from the options."""
+"""Read a path, and complete what it lacks from the options."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends.checks import host_numbers
-from csi_gpu.files.reading import arrays, matlab
+from csi_gpu.files.reading import arrays, formats
+from csi_gpu.files.reading.echo_times import read_echo_times
 from csi_gpu.files.reading.phase import checked_scale
-from csi_gpu.files.reading.request import MAX_BYTES, Contents, Request
+from csi_gpu.files.reading.plausibility import require_plausible, require_plausible_times
+from csi_gpu.files.reading.request import MAX_BYTES, Acquisition, Contents, Request
+from csi_gpu.files.reading.series import MAGNITUDE_ONLY
 from csi_gpu.files.scan import FileError, Scan
-from csi_gpu.files.text import parse_numbers, read_text
 from csi_gpu.model.signal_model import checked_echo_times, checked_field_strength
+from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
 
 PathLike = str | os.PathLike[str]
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_SINGLE_FILES = (".mat", ".h5", ".hdf5", ".npy", ".npz", ".cfl")
-_FORMATS = "a DICOM or NIfTI folder, or a .nii, .mat, .h5, .cfl, .npy or .npz file"
+_TIMES_OPTION, _FIELD_OPTION = "echo_times (--echo-times-ms)", "field_strength (--field-strength)"
+_NOMINAL = 0.1  # the share by which a nominal field may miss the true one
+_LONGEST_REPETITION = 3.0  # seconds; more, in a gradient echo, is milliseconds
 
 
 def load(
@@ -34,11 +38,13 @@ def load(
     echo_axis: int | None = None,
     coil_axis: int | None = None,
     max_bytes: float = MAX_BYTES,
+    magnitude_only: bool = False,
+    progress: bool = False,
 ) -> Scan:
-    """Read a scan from DICOM, NIfTI, MATLAB, HDF5, BART or NumPy files.
+    """Read a scan from DICOM, NIfTI, PAR/REC, ISMRMRD, MATLAB, HDF5, BART or NumPy files.
 
     Args:
-        path: A folder, or a file. One file of a DICOM or NIfTI scan stands for that scan.
+        path: A folder, a zip of DICOM, or a file. One file of a scan stands for that scan.
         echo_times: Seconds, to supply or override the file's. Or a BART or text file of them,
             in milliseconds.
         field_strength: Tesla.
@@ -46,10 +52,13 @@ def load(
         phase: The phase file that goes with a 4D NIfTI magnitude at `path`.
         phase_scale: "radians", "milliradians", "degrees", "signed4096", "unsigned4096", or the
             radians per unit, for a phase whose scale cannot be recognised.
-        series: The number or name of the series, where a folder holds several.
+        series: The number or name of the series, where a folder holds several. Several joined
+            by plus signs, as in "5+7", are taken as one scan.
         variable: The name of the images in a MATLAB, HDF5 or .npz file.
         echo_axis, coil_axis: Their places in an array that is not in its format's usual order.
-        max_bytes: The largest array that a header may claim.
+        max_bytes: The largest array that a header may claim, and the most that a zip may unpack to.
+        magnitude_only: Return real magnitudes, for `separate_magnitudes`. No phase is needed.
+        progress: Show a progress bar if reading takes a while.
 
     Raises:
         ValueError: The scan is incomplete, ambiguous or damaged. The message names the file.
@@ -57,6 +66,7 @@ def load(
     path = _existing(path)
     request = Request(
         echo_times=None if echo_times is None else _given_times(echo_times),
+        times_source=f" in {echo_times}" if isinstance(echo_times, str | os.PathLike) else "",
         phase=None if phase is None else _existing(phase),
         phase_scale=checked_scale(phase_scale),
         series=None if series is None else str(series),
@@ -64,40 +74,30 @@ def load(
         echo_axis=echo_axis,
         coil_axis=coil_axis,
         max_bytes=max_bytes,
+        has_voxel_size=voxel_size is not None,
+        magnitude_only=magnitude_only,
+        progress=progress,
     )
     tesla = None if field_strength is None else checked_field_strength(field_strength)
-    contents = _read(path, request)
-    _require_options_apply(path, contents.format, request)
-    echoes = _checked_echoes(path, contents.echoes)
+    with warnings.catch_warnings():  # scanners bend the standards in ways that do not matter here
+        warnings.simplefilter("ignore")
+        contents = formats.read(path, request)
+        _require_options_apply(path, contents, request)
+        echoes = _checked_echoes(path, contents.echoes, magnitude_only)
     times = request.echo_times
     if times is None:
-        times = _stated(
-            path,
-            contents.echo_times,
-            checked_echo_times,
-            "echo times",
-            "echo_times (--echo-times-ms)",
-        )
+        times = _stated(path, contents.echo_times, checked_echo_times, "echo times", _TIMES_OPTION)
+        require_plausible_times(path, times)
     if len(times) != len(echoes):
-        raise FileError(
-            path,
-            f"it has {len(echoes)} echoes, but there are {len(times)} echo times",
-            "Pass one time for each echo",
-        )
-    if tesla is None:
-        tesla = _stated(
-            path,
-            contents.field_strength,
-            checked_field_strength,
-            "field strength",
-            "field_strength (--field-strength)",
-        )
+        cause = f"it has {len(echoes)} echoes for {len(times)} echo times{request.times_source}"
+        raise FileError(path, cause, "Pass one time for each echo")
+    repetition, flip = contents.acquisition[2:]
     sizes, affine = _geometry(path, contents, voxel_size)
     has_coils = echoes.shape[1] > 1
     return Scan(
         echoes=echoes if has_coils else echoes[:, 0],
         echo_times=times,
-        field_strength=tesla,
+        field_strength=tesla or _field_strength(path, contents.acquisition),
         voxel_size=sizes,
         affine=affine,
         coil_axis=1 if has_coils else None,
@@ -106,6 +106,10 @@ def load(
         sign_stated=contents.sign_stated,
         notes=tuple(contents.notes),
         skipped=tuple(contents.skipped),
+        repetition_time=repetition
+        if repetition and times.max() < repetition <= _LONGEST_REPETITION
+        else None,
+        flip_angle=flip if flip and 0 < flip <= 180 else None,
     )
 
 
@@ -121,98 +125,60 @@ def _given_times(echo_times: Any) -> np.ndarray:
     if not isinstance(echo_times, str | os.PathLike):
         return checked_echo_times(echo_times)
     path = _existing(echo_times)
-    if path.suffix.lower() in (".cfl", ".hdr"):
-        return checked_echo_times(arrays.cfl_echo_times(path, Request()))
-    return checked_echo_times(np.array(parse_numbers([read_text(path)])) / 1000)
+    is_bart = path.suffix.lower() in (".cfl", ".hdr")
+    times = arrays.cfl_echo_times(path, Request()) if is_bart else read_echo_times(path)
+    require_plausible_times(path, times)
+    if times.max() >= 0.5:
+        cause = f"its echo times reach {1000 * times.max():g} ms, as if they were microseconds"
+        raise FileError(path, cause, "Write milliseconds there")
+    return _stated(path, times, checked_echo_times, "echo times", "the times as numbers")
 
 
-def _read(path: Path, request: Request) -> Contents:
-    if path.is_dir():
-        return _read_folder(path, _files_in(path, recursive=True), request)
-    if not path.is_file():
-        raise FileError(path, "it is not a regular file", f"Pass {_FORMATS}")
-    with path.open("rb") as file:
-        start = file.read(520)
-    suffix = path.suffix.lower()
-    if suffix in (".cfl", ".hdr"):
-        return arrays.read_cfl(path, request)
-    if _HDF5 in (start[:8], start[512:]):
-        return matlab.read_hdf5(
-            path, request, is_matlab=start.startswith(b"MATLAB") or suffix == ".mat"
-        )
-    if start.startswith(b"MATLAB") or (suffix == ".mat" and start[126:128] in (b"IM", b"MI")):
-        return matlab.read_matlab(path, request)
-    if start.startswith(b"\x93NUMPY"):
-        return arrays.read_npy(path, request)
-    if start.startswith(b"PK") and suffix == ".npz":
-        return arrays.read_npz(path, request)
-    if suffix in _SINGLE_FILES:
-        raise FileError(
-            path, f"it is empty, damaged or not really a {suffix} file", "Copy or save it again"
-        )
-    return _read_folder(path, _files_in(path.parent, recursive=False), request)
-
-
-def _read_folder(path: Path, files: list[Path], request: Request) -> Contents:
-    """Scans that span many files. DICOM wins over NIfTI, which is usually converted from it."""
-    from csi_gpu.files.reading import dicom, nifti
-
-    leads = files if path.is_dir() else [path]
-    if any(not nifti.is_nifti(file) and dicom.is_dicom(file) for file in leads):
-        return dicom.read_dicom(path, files, request)
-    if any(map(nifti.is_nifti, leads)):
-        if request.phase is not None:
-            files += _files_in(request.phase.parent, recursive=False)
-        return nifti.read_nifti(path, files, request)
-    singles = [file for file in leads if file.suffix.lower() in _SINGLE_FILES]
-    if len(singles) == 1:
-        return _read(singles[0], request)
-    if singles:
-        raise FileError(
-            path, f"it holds {len(singles)} array files", f"Name one, such as {singles[0].name}"
-        )
-    raise FileError(
-        path, "it holds no scan in a known format", f"Pass {_FORMATS}; unpack archives first"
-    )
-
-
-def _files_in(folder: Path, recursive: bool) -> list[Path]:
-    """Readable regular files, but for hidden ones such as the copies that macOS leaves."""
-    found = folder.rglob("*") if recursive else folder.iterdir()
-    visible = (
-        f for f in found if not any(part.startswith(".") for part in f.relative_to(folder).parts)
-    )
-    return sorted(file for file in visible if file.is_file() and os.access(file, os.R_OK))
-
-
-def _require_options_apply(path: Path, kind: str, request: Request) -> None:
+def _require_options_apply(path: Path, contents: Contents, request: Request) -> None:
     foreign = {
-        "DICOM": ("phase", "variable", "echo_axis", "coil_axis"),
-        "NIfTI": ("variable", "echo_axis", "coil_axis"),
+        "NIfTI": ("variable",),
         "BART": ("phase", "phase_scale", "series", "variable", "coil_axis"),
-    }.get(kind, ("phase", "phase_scale", "series"))
+        **dict.fromkeys(
+            ("DICOM", "PAR/REC", "ISMRMRD"), ("phase", "variable", "echo_axis", "coil_axis")
+        ),
+    }.get(
+        contents.format, ("phase", "series", *["phase_scale"] * (not _has_scaled_phase(contents)))
+    )
     for option in foreign:
         if getattr(request, option) is not None:
-            raise FileError(
-                path,
-                f"it is {kind}, to which the option {option} does not apply",
-                "Leave the option out",
-            )
+            cause = f"it is {contents.format}, to which the option {option} does not apply"
+            raise FileError(path, cause, "Leave the option out")
 
 
-def _checked_echoes(path: Path, echoes: np.ndarray) -> np.ndarray:
-    if echoes.size == 0:
-        raise FileError(path, "its images are empty", "Export the scan again")
-    echoes = np.ascontiguousarray(
-        echoes, np.complex64 if echoes.dtype.itemsize <= 8 else np.complex128
+def _has_scaled_phase(contents: Contents) -> bool:
+    return any(note.startswith("Phase scale") for note in contents.notes)
+
+
+def _checked_echoes(path: Path, echoes: np.ndarray, magnitude_only: bool) -> np.ndarray:
+    is_double = echoes.real.dtype.itemsize > 4
+    has_phase = echoes.dtype.kind == "c" and any(echo.imag.any() for echo in echoes)
+    if not (has_phase or magnitude_only) and echoes.any():
+        cause = "its phase is zero everywhere, so the scan is magnitude-only"
+        raise FileError(path, cause, f"Export the phase too, {MAGNITUDE_ONLY}")
+    require_plausible(path, echoes)
+    if magnitude_only:
+        return np.ascontiguousarray(np.abs(echoes), np.float64 if is_double else np.float32)
+    return np.ascontiguousarray(echoes, np.complex128 if is_double else np.complex64)
+
+
+def _field_strength(path: Path, acquisition: Acquisition) -> float:
+    """The frequency is exact where the nominal field is not: a "3 T" magnet may be 2.894 T."""
+    exact, nominal = (acquisition.megahertz or 0) / HZ_PER_PPM_AND_TESLA, acquisition.tesla
+    if (
+        exact
+        and nominal
+        and not any(abs(nominal / unit - exact) <= _NOMINAL * exact for unit in (1, 1e4))
+    ):
+        cause = f"its frequency means {exact:.4g} T, but it gives a field strength of {nominal:g}"
+        raise FileError(path, cause, f"Pass {_FIELD_OPTION}")
+    return _stated(
+        path, exact or nominal or None, checked_field_strength, "field strength", _FIELD_OPTION
     )
-    if not echoes.imag.any() and echoes.real.any():
-        raise FileError(
-            path,
-            "its phase is zero everywhere, so the scan is magnitude-only",
-            "Export the phase too",
-        )
-    return echoes
 
 
 def _stated(path: Path, value: Any, check: Any, name: str, option: str) -> Any:

@@ -1,15 +1,14 @@
-"""Read MATLAB files of version 5 and 7.3, and HDF5 files in the BMRR layout."""
+"""Read MATLAB files of version 5."""
 
-import functools
 import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from csi_gpu.files.reading.request import Contents, Request
-from csi_gpu.files.reading.variables import Variable, from_variables
+from csi_gpu.files.reading.variables import DEEPEST, Name, Variable, from_variables
 from csi_gpu.files.scan import FileError, reading
 
 _HEADER_BYTES, _COMPRESSED = 128, 15
@@ -17,19 +16,24 @@ _HEADER_BYTES, _COMPRESSED = 128, 15
 
 def read_matlab(path: Path, request: Request) -> Contents:
     with reading(path):
-        variables: dict[str, Variable] = {}
-        for name, value in load_version5(path, request).items():
-            if value.dtype.names is None:
-                variables.setdefault(name, Variable.of(value))
-            elif _is_scan(value.dtype.names):
-                if value.size != 1:
-                    raise FileError(
-                        path, f"its {name} holds {value.size} scans", "Save each to its own file"
-                    )
-                variables.update(
-                    {key: Variable.of(value.flat[0][key]) for key in value.dtype.names}
-                )
-        return from_variables("MATLAB", path, variables, request, x_first=True)
+        variables = (
+            v for name, x in load_version5(path, request).items() for v in _walk((name,), x)
+        )
+        return from_variables("MATLAB", path, dict(variables), request, x_first=True)
+
+
+def _walk(name: Name, value: object) -> Iterator[tuple[Name, Variable]]:
+    """Structs and cells are opened. Where there are several, they are numbered from 1."""
+    if not isinstance(value, np.ndarray) or len(name) > DEEPEST:
+        return
+    if not value.dtype.hasobject:
+        yield name, Variable.of(value)
+        return
+    for index, element in enumerate(value.ravel("F"), 1):
+        own = (*name, str(index)) if value.size > 1 else name
+        for key in value.dtype.names or ():
+            yield from _walk((*own, key), element[key])
+        yield from () if value.dtype.names else _walk(own, element)
 
 
 def load_version5(path: Path, request: Request) -> dict[str, np.ndarray]:
@@ -52,51 +56,3 @@ def load_version5(path: Path, request: Request) -> dict[str, np.ndarray]:
                 raise FileError(path, "it is truncated", "Copy or save it again")
             file.seek(end)
     return {name: value for name, value in loadmat(path).items() if isinstance(value, np.ndarray)}
-
-
-def read_hdf5(path: Path, request: Request, is_matlab: bool) -> Contents:
-    import h5py
-
-    def members(group: Any) -> dict[str, Any]:
-        """Links to other files are not followed."""
-        return {
-            name: group[name]
-            for name in group
-            if isinstance(group.get(name, getlink=True), h5py.HardLink)
-        }
-
-    with reading(path), h5py.File(path, "r") as file:
-        items = members(file)
-        for item in list(items.values()):
-            if isinstance(item, h5py.Group) and _is_scan(item):
-                items.update(members(item))
-        variables = {}
-        for name, item in [("", file), *items.items()]:
-            if not is_matlab:
-                variables.update({key: Variable.of(value) for key, value in item.attrs.items()})
-            if isinstance(item, h5py.Dataset):
-                is_complex = item.dtype.kind == "c" or len(item.dtype.names or ()) == 2
-                read = functools.partial(_dataset, item, path, request, is_matlab)
-                variables[name] = Variable(item.ndim, is_complex, read)
-        return from_variables(
-            "MATLAB 7.3" if is_matlab else "HDF5", path, variables, request, x_first=True
-        )
-
-
-def _is_scan(fields: Any) -> bool:
-    return "images" in {str(name).lower() for name in fields}
-
-
-def _dataset(dataset: Any, path: Path, request: Request, is_matlab: bool) -> np.ndarray:
-    if dataset.external or dataset.is_virtual:
-        raise FileError(
-            path, "it keeps its data in other files", "Save it as one self-contained file"
-        )
-    request.allow(path, dataset.shape, dataset.dtype.itemsize)
-    if dataset.attrs.get("MATLAB_empty"):
-        return np.zeros(0)
-    values = np.asarray(dataset[()])
-    if values.dtype.names:
-        real, imag = sorted(values.dtype.names, key=lambda name: name.lower().startswith("i"))
-        values = values[real] + 1j * values[imag]
-    return values.T if is_matlab else values

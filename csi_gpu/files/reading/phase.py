@@ -1,11 +1,11 @@
 """Recognise the units of a phase image. It is never stretched to fit its own range."""
 
 import math
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from csi_gpu.files.reading.plausibility import some_slices, wrong_wrap
 from csi_gpu.files.scan import FileError
 
 
@@ -23,6 +23,7 @@ SCALES = {
     "signed4096": Scale(math.pi / 4096),
     "unsigned4096": Scale(math.pi / 2048, 2048),
 }
+_LEAST_SPAN, _MOST_UNWRAPPED = 0.02, 1000.0  # radians; no scan stays within less, or goes beyond
 _REMEDY = f"Pass phase_scale (--phase-scale): {', '.join(SCALES)}, or the radians per unit"
 
 
@@ -37,27 +38,51 @@ def checked_scale(scale: str | float | None) -> str | float | None:
     raise ValueError(f"phase_scale is {scale!r}. {_REMEDY}.")
 
 
-def to_radians(
-    phase: np.ndarray, path: Path, vendor: str, stated: str | None, asked: str | float | None
+def to_complex(
+    magnitude: np.ndarray,
+    phase: np.ndarray,
+    path: object,
+    asked: str | float | None,
+    stated: str | None = None,
+    vendor: str = "",
 ) -> tuple[np.ndarray, str]:
-    """The phase in radians and the name of its scale: as asked, else as stated, else recognised."""
-    if isinstance(asked, float):
-        return phase * asked, f"{asked:g} radians per unit"
+    """The echoes, and a note on the scale: as asked, else as stated, else recognised.
+
+    Both arrays have the axes (echo, coil, z, y, x).
+    """
+    if np.nanmin(magnitude) < -0.1 * np.nanmax(magnitude):
+        cause = "its magnitude has large negative values, so it is no magnitude"
+        raise FileError(path, cause, "Check which image is which")
     finite = np.isfinite(phase)
     low, high = (
         float(f(phase, where=finite, initial=i)) for f, i in ((np.min, np.inf), (np.max, -np.inf))
     )
     name = asked or stated or _recognise(low, high, vendor)
     if name is None:
+        cause = f"its phase has the range {low:g} to {high:g}, an unknown phase scale"
+        raise FileError(path, cause, _REMEDY + _if_a_turn(low, high))
+    factor, zero = SCALES[name] if isinstance(name, str) else Scale(name)
+    name = name if isinstance(name, str) else f"{name:g} radians per unit"
+    radians = (phase - zero) * factor
+    reach, span = max(abs(low - zero), abs(high - zero)) * abs(factor), (high - low) * abs(factor)
+    is_wrong = 0 < span < _LEAST_SPAN or reach > (_MOST_UNWRAPPED if asked else 2.01 * math.pi)
+    if is_wrong or wrong_wrap(some_slices(radians), some_slices(magnitude) != 0):
+        cause = f"its stored phase has the range {low:g} to {high:g}, which cannot be {name}"
+        is_known = asked and (stated or _recognise(low, high, vendor)) not in (None, asked)
         raise FileError(
-            path, f"its phase runs from {low:g} to {high:g}, an unknown phase scale", _REMEDY
+            path,
+            cause,
+            "Leave out phase_scale (--phase-scale)"
+            if is_known
+            else _REMEDY + _if_a_turn(low, high),
         )
-    factor, zero = SCALES[name]
-    if not asked and max(abs(low - zero), abs(high - zero)) * factor > 2.01 * math.pi:
-        raise FileError(
-            path, f"its phase should be in {name} but runs from {low:g} to {high:g}", _REMEDY
-        )
-    return (phase - zero) * factor, name
+    echoes = np.empty(phase.shape, np.result_type(magnitude, radians, np.complex64))
+    echoes.real, echoes.imag = magnitude * np.cos(radians), magnitude * np.sin(radians)
+    return echoes, f"Phase scale: {name}."
+
+
+def _if_a_turn(low: float, high: float) -> str:
+    return f"; {2 * math.pi / (high - low):.5g} if that range is one turn" if high > low else ""
 
 
 def _recognise(low: float, high: float, vendor: str) -> str | None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Request:
     """The options of `load` that readers need."""
 
     echo_times: np.ndarray | None = None
+    times_source: str = ""  # such as " in te.txt", for messages
     phase: Path | None = None
     phase_scale: str | float | None = None
     series: str | None = None
@@ -24,8 +26,11 @@ class Request:
     echo_axis: int | None = None
     coil_axis: int | None = None
     max_bytes: float = MAX_BYTES
+    has_voxel_size: bool = False
+    magnitude_only: bool = False
+    progress: bool = False
 
-    def allow(self, path: Path, shape: Sequence[int], itemsize: int) -> None:
+    def allow(self, path: object, shape: Sequence[int], itemsize: int) -> None:
         """Refuse an array that is too large, before anything is allocated for it."""
         size = math.prod(int(n) for n in shape) * itemsize
         if min(shape, default=0) < 0:
@@ -39,6 +44,15 @@ class Request:
             )
 
 
+class Acquisition(NamedTuple):
+    """What a file says of the scanner's settings."""
+
+    megahertz: float | None = None
+    tesla: float | None = None
+    repetition_time: float | None = None  # seconds
+    flip_angle: float | None = None  # degrees
+
+
 @dataclass
 class Contents:
     """What a reader found. `echoes` has the axes (echo, coil, z, y, x)."""
@@ -46,7 +60,7 @@ class Contents:
     format: str
     echoes: np.ndarray
     echo_times: np.ndarray | None = None
-    field_strength: float | None = None
+    acquisition: Acquisition = field(default_factory=Acquisition)
     voxel_size: Sequence[float] | None = None
     affine: np.ndarray | None = None
     mask: np.ndarray | None = None

@@ -12,14 +12,8 @@ import pytest
 import csi_gpu
 from benchmarks.scenarios import SIX
 from tests.files import writers
+from tests.files.checks import refused
 from tests.files.writers import ECHOES
-
-
-def refused(path, message, **options):
-    with pytest.raises(ValueError, match=message) as refusal:
-        csi_gpu.load(path, **options)
-    assert str(path if path.is_dir() else path.parent) in str(refusal.value)
-    assert "\n" not in str(refusal.value)
 
 
 def cut(path, share=0.6):
@@ -94,7 +88,11 @@ def test_dicom_on_another_grid(tmp_path):
         (lambda f: writers.volume(f / "5_gre_e2.nii", np.abs(ECHOES[0, :3])), "slice is missing"),
         (lambda f: writers.dcm2niix(f, lambda x: 100 * x), "unknown phase scale"),
         (lambda f: writers.dcm2niix(f, lambda x: x / np.pi), "unknown phase scale"),
-        (lambda f: [p.unlink() for p in f.glob("*.json")], "does not give the echo times"),
+        (lambda f: [p.unlink() for p in f.glob("*.json")], "not provably its partner"),
+        (
+            lambda f: [p.write_text(p.read_text().replace("EchoT", "T")) for p in f.glob("*.json")],
+            "does not give the echo times",
+        ),
         (writers.bids, "several candidate series"),
     ],
 )
@@ -118,6 +116,7 @@ WRITERS = {
     "npy": lambda f: np.save(f / "a.npy", ECHOES) or f / "a.npy",
     "cfl": lambda f: writers.cfl(f / "a", ECHOES.T[:, :, :, None, None, :]),
     "nii.gz": lambda f: writers.volume(f / "a.nii.gz", ECHOES),
+    "mrd": lambda f: writers.ismrmrd_images(f / "a.mrd"),
     "dicom": lambda f: writers.dicom(f, "Philips", enhanced=True)[5],
 }
 

@@ -1,0 +1,152 @@
+"""Recognise what a path holds, and send it to its reader."""
+
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from csi_gpu.files.reading import arrays, matlab, nifti, parrec, series
+from csi_gpu.files.reading.combination import combine
+from csi_gpu.files.reading.folders import files_in, members_of
+from csi_gpu.files.reading.images import Found, grouped
+from csi_gpu.files.reading.request import Contents, Request
+from csi_gpu.files.reading.unread import refuse_unread
+from csi_gpu.files.reading.variables import from_variables
+from csi_gpu.files.scan import FileError, reading
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SINGLE_FILES = (".mat", ".h5", ".hdf5", ".mrd", ".npy", ".npz", ".cfl", ".zip")
+_NOT_DICOM = (*_SINGLE_FILES, ".json", ".hdr", ".par", ".rec")
+_FORMATS = "DICOM, NIfTI, PAR/REC, ISMRMRD, MATLAB, HDF5, BART or NumPy files"
+
+
+def read(path: Path, request: Request) -> Contents:
+    if path.is_dir() or path.name.upper() == "DICOMDIR":
+        return _read_folder(path if path.is_dir() else path.parent, request)
+    if not path.is_file():
+        raise FileError(path, "it is not a regular file", f"Pass {_FORMATS}")
+    with path.open("rb") as file:
+        start = file.read(520)
+    suffix = path.suffix.lower()
+    if suffix in (".img", ".rec") and (
+        header := parrec.half_of(path, {".img": ".hdr", ".rec": ".par"}[suffix])
+    ):
+        return read(header, request)
+    if suffix in (".cfl", ".hdr") and not nifti.is_nifti(path):
+        return arrays.read_cfl(path, request)
+    if _HDF5 in (start[:8], start[512:]) and suffix != ".mnc":
+        return _read_hdf5(path, request, is_matlab=start.startswith(b"MATLAB") or suffix == ".mat")
+    if start.startswith(b"MATLAB") or (suffix == ".mat" and start[126:128] in (b"IM", b"MI")):
+        return matlab.read_matlab(path, request)
+    if start.startswith(b"\x93NUMPY"):
+        return arrays.read_npy(path, request)
+    if start.startswith(b"PK") and suffix not in (".pt", ".pth", ".pvdatasets"):
+        return arrays.read_npz(path, request) if suffix == ".npz" else _read_zip(path, request)
+    return _read_member(path, request)
+
+
+def _read_hdf5(path: Path, request: Request, is_matlab: bool) -> Contents:
+    import h5py
+
+    from csi_gpu.files.reading import hdf5, mrd
+
+    with reading(path), h5py.File(path, "r") as file:
+        if request.variable is None and (datasets := mrd.datasets_in(file)):
+            return _assemble(mrd.find_mrd(path, datasets, request), path, request)
+        variables = hdf5.variables_of(file, path, request, is_matlab)
+        return from_variables(
+            "MATLAB 7.3" if is_matlab else "HDF5", path, variables, request, x_first=True
+        )
+
+
+def _read_zip(path: Path, request: Request) -> Contents:
+    from csi_gpu.files.reading.dicom import add_dicom
+
+    with reading(path), zipfile.ZipFile(path) as archive:
+        found = Found()
+        add_dicom(found, members_of(archive, request), request)
+        if not (found.images or found.skipped):
+            raise FileError(path, "it is a zip without DICOM images", "Unpack it first")
+        return _assemble(found, path, request)
+
+
+def _read_member(path: Path, request: Request) -> Contents:
+    """One file of a scan stands for that scan."""
+    own = _find([path], request)
+    if own.broken:
+        raise own.broken[0][1]
+    if not (own.images or own.skipped):
+        refuse_unread([path])
+        if path.suffix.lower() in _SINGLE_FILES:
+            cause = f"it is empty, damaged or not really a {path.suffix.lower()} file"
+            raise FileError(path, cause, "Copy or save it again")
+        raise FileError(path, "it holds no scan in a known format", f"Pass {_FORMATS}")
+    if request.phase is not None and nifti.is_nifti(path):
+        return _assemble(_find([path, request.phase], request), path, request)
+    if path.suffix.lower() == ".par":
+        return _assemble(own, path, request)
+    beside = [f for f in files_in(path.parent, False) if nifti.is_nifti(f) == nifti.is_nifti(path)]
+    files = [path, *(file for file in beside if file.name != path.name)]
+    return _assemble(_find(files, request), path, request, path)
+
+
+def _read_folder(folder: Path, request: Request) -> Contents:
+    if request.phase is not None:
+        cause = "it is a folder, but a phase file was named"
+        raise FileError(folder, cause, "Pass a NIfTI magnitude file as the input")
+    files = files_in(folder, recursive=True)
+    found, singles = _find(files, request), [f for f in files if f.suffix.lower() in _SINGLE_FILES]
+    if (
+        not singles
+        or found.broken
+        or any(len(same) > 1 for same in grouped(found.images, lambda i: (i.label, i.component)))
+    ):
+        if not (found.images or found.skipped):
+            refuse_unread(files[:1000])
+            raise FileError(folder, "it holds no scan in a known format", f"Pass {_FORMATS}")
+        return _assemble(found, folder, request)
+    if len(singles) > 1:
+        names = ", ".join(file.name for file in singles[:8])
+        raise FileError(
+            folder, f"it holds {len(singles)} array files or archives: {names}", "Name one"
+        )
+    return read(singles[0], request)
+
+
+def _find(files: Sequence[Path], request: Request) -> Found:
+    found, volumes = Found(), list(filter(nifti.is_nifti, files))
+    nifti.add_nifti(found, volumes, request)
+    for file in (file for file in files if file.suffix.lower() == ".par"):
+        parrec.add_parrec(found, file)
+    if others := [f for f in files if not nifti.is_nifti(f) and f.suffix.lower() not in _NOT_DICOM]:
+        from csi_gpu.files.reading.dicom import add_dicom
+
+        add_dicom(found, others, request)
+    return found
+
+
+def _assemble(found: Found, path: Path, request: Request, own: Path | None = None) -> Contents:
+    try:
+        candidate, notes = series.choose(found, path, request, own)
+        used = series.images_of(candidate)
+        names = {image.series for image in used}
+        contents = combine(
+            candidate, {echo for name, echo in found.derived if name in names}, request
+        )
+    except FileError as error:
+        if not found.broken:
+            raise
+        label, fault = found.broken[0]
+        if not found.images or label in {image.label for image in found.images}:
+            raise fault from None
+        raise FileError(f"{error} The cause may be {fault}") from error
+    for label, fault in found.broken:  # the last echo would otherwise go missing unnoticed
+        if label in {image.label for image in used}:
+            raise fault
+    others = {image.series: image for image in found.images if image.series not in names}
+    left = (f"{'' if i.number is None else i.number} {i.label!r}".strip() for i in others.values())
+    contents.skipped[:0] = [
+        *found.skipped,
+        *(f"series {name}: not part of this scan" for name in left),
+    ]
+    contents.notes += notes
+    return contents
