@@ -14,7 +14,6 @@ from csi_gpu.files.reading.echo_times import read_echo_times
 from csi_gpu.files.reading.phase import checked_scale
 from csi_gpu.files.reading.plausibility import require_plausible, require_plausible_times
 from csi_gpu.files.reading.request import MAX_BYTES, Acquisition, Contents, Request
-from csi_gpu.files.reading.series import MAGNITUDE_ONLY
 from csi_gpu.files.scan import FileError, Scan
 from csi_gpu.model.signal_model import checked_echo_times, checked_field_strength
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
@@ -57,7 +56,7 @@ def load(
         variable: The name of the images in a MATLAB, HDF5 or .npz file.
         echo_axis, coil_axis: Their places in an array that is not in its format's usual order.
         max_bytes: The largest array that a header may claim, and the most that a zip may unpack to.
-        magnitude_only: Return real magnitudes, for `separate_magnitudes`. No phase is needed.
+        magnitude_only: Return real magnitudes, which `separate` cannot use. No phase is needed.
         progress: Show a progress bar if reading takes a while.
 
     Raises:
@@ -159,7 +158,7 @@ def _checked_echoes(path: Path, echoes: np.ndarray, magnitude_only: bool) -> np.
     has_phase = echoes.dtype.kind == "c" and any(echo.imag.any() for echo in echoes)
     if not (has_phase or magnitude_only) and echoes.any():
         cause = "its phase is zero everywhere, so the scan is magnitude-only"
-        raise FileError(path, cause, f"Export the phase too, {MAGNITUDE_ONLY}")
+        raise FileError(path, cause, "Export the phase too")
     require_plausible(path, echoes)
     if magnitude_only:
         return np.ascontiguousarray(np.abs(echoes), np.float64 if is_double else np.float32)

@@ -13,7 +13,6 @@ from csi_gpu.files.scan import FileError
 
 _FORMATS = ("DICOM", "PAR/REC", "ISMRMRD", "NIfTI")  # the later may be converted from the earlier
 _MOST_LISTED, _MOST_COMPARED = 12, 4
-MAGNITUDE_ONLY = "or fit the magnitudes with magnitude_only (--magnitude-only)"
 
 
 def choose(
@@ -150,7 +149,7 @@ def _incomplete(
             remedy += f"Otherwise export its {lacking} too"
     if is_magnitude and image.format == "NIfTI" and len({i.path for i in stack.images}) == 1:
         remedy += ", or name its file with phase (--phase)"
-    return FileError(image.path, cause, remedy + f", {MAGNITUDE_ONLY}" * is_magnitude)
+    return FileError(image.path, cause, remedy)
 
 
 def _numbers(candidate: Candidate) -> str:
