@@ -7,7 +7,18 @@ import warnings
 from pathlib import Path
 
 import csi_gpu
-from benchmarks import accuracy, against, layers, paper, rivals, robustness, scaling, speed, stages
+from benchmarks import (
+    accuracy,
+    against,
+    layers,
+    measures,
+    paper,
+    rivals,
+    robustness,
+    scaling,
+    speed,
+    stages,
+)
 from benchmarks.harness import Bench, hardware, markdown
 from csi_gpu.backends.selection import resolve
 
@@ -21,6 +32,7 @@ SUITES = {
     "counts": scaling.counts,
     "stages": stages.run,
     "accuracy": accuracy.run,
+    "measures": measures.run,
     "robustness": robustness.run,
     "paper": paper.run,
 }

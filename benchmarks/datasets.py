@@ -20,12 +20,13 @@ PAPER_RADIUS = "paper/E02_MNT_RADIUS_DTE_0.986_USAMP1.npz"
 BIPOLAR = "scans/liver_12echo_bipolar.mat"
 UNEVEN = "scans/uneven_echoes.mat"
 BRAIN = "scans/brain_without_fat.npz"
+OILS, LIVER_MAGNITUDES = "scans/oil_bottles.npz", "scans/liver_magnitudes.npz"
 SOUND = (
     *CHALLENGE.values(),
     UNEVEN,
     BIPOLAR,
     BRAIN,
-    "scans/oil_bottles.npz",
+    OILS,
     "dicom/siemens_sphere",
 )
 THREE_SPECIES = ("water", "fat", "silicone")
@@ -41,6 +42,13 @@ TABLE_1 = {
 LIVER_SIDES = {"left": np.s_[105:130, 65:90], "right": np.s_[85:110, 100:130]}
 UNEVEN_DOME_EDGE = np.s_[68:100, 15:50]
 UNEVEN_DOME = np.s_[88:135, 25:62]
+
+# Boxes in the oils, as (z, y, x), with the double bonds of an independent voxelwise fit.
+DOUBLE_BONDS = (
+    (np.s_[0, 20:27, 65:72], 3.7),
+    (np.s_[0, 57:64, 21:28], 3.2),
+    (np.s_[0, 57:64, 66:73], 4.4),
+)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from csi_gpu.files.writing.results import load_result, save_result
     from csi_gpu.model.signal_model import SignalModel
     from csi_gpu.model.species import Species
+    from csi_gpu.separation.composition import fat_composition
     from csi_gpu.separation.corrected import correct_echoes
     from csi_gpu.separation.estimates import estimate_noise, noise_radius
     from csi_gpu.separation.linearization import Linearization, linearize
+    from csi_gpu.separation.magnitudes import separate_magnitudes
     from csi_gpu.separation.operators import (
         fit_concentrations,
         forward,
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
         residual_gradient,
         residual_hessian,
     )
+    from csi_gpu.separation.relaxation import correct_t1
     from csi_gpu.separation.result import Result, SeparationWarning
     from csi_gpu.separation.separate import separate
     from csi_gpu.separation.solve import solve
@@ -37,7 +40,9 @@ __all__ = [
     "Species",
     "analysis",
     "correct_echoes",
+    "correct_t1",
     "estimate_noise",
+    "fat_composition",
     "fit_concentrations",
     "forward",
     "fusion",
@@ -52,6 +57,7 @@ __all__ = [
     "residual_hessian",
     "save_result",
     "separate",
+    "separate_magnitudes",
     "solve",
 ]
 
@@ -63,13 +69,16 @@ _MODULES = {
     "files.scan": "Scan",
     "model.signal_model": "SignalModel",
     "model.species": "Species",
+    "separation.composition": "fat_composition",
     "separation.corrected": "correct_echoes",
     "separation.estimates": "estimate_noise noise_radius",
     "separation.linearization": "Linearization linearize",
+    "separation.magnitudes": "separate_magnitudes",
     "separation.operators": (
         "fit_concentrations forward project_gradient_bound residual residual_gradient "
         "residual_hessian"
     ),
+    "separation.relaxation": "correct_t1",
     "separation.result": "Result SeparationWarning",
     "separation.separate": "separate",
     "separation.solve": "solve",

@@ -64,7 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--labels",
         type=Path,
         metavar="FILE",
-        help="write each labelled region's statistics to regions.csv",
+        help="write each labelled region's statistics and volume, whole and for each slice",
     )
     images.add_argument(
         "--initial-fieldmap", type=Path, metavar="FILE", help="start from this field, in Hz"
@@ -148,9 +148,9 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
         "--format",
         nargs="+",
         type=str.lower,
-        choices=("nifti", "npz", "mat"),
+        choices=("nifti", "npz", "mat", "dicom"),
         default=["nifti"],
-        help="default: nifti",
+        help="default: nifti; dicom carries the patient's details from a DICOM input",
     )
     output.add_argument("--overwrite", action="store_true", help="replace existing results")
     output.add_argument("--no-picture", action="store_true", help="do not draw overview.png")
@@ -219,12 +219,33 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
         metavar="SIGMA",
         help="noise in each real component (default: measured)",
     )
+    _add_measures(parser.add_argument_group("other measures"))
     _add_device(parser).add_argument(
         "--memory-budget",
         type=_size,
         metavar="SIZE",
         help="such as 2GB; larger volumes are solved in slabs",
     )
+
+
+def _add_measures(group: Any) -> None:
+    group.add_argument("--magnitude-only", action="store_true", help="fit a scan without its phase")
+    group.add_argument(
+        "--fat-composition",
+        nargs="?",
+        const=1,
+        type=int,
+        choices=(1, 2, 3),
+        help="map the fat's double bonds, with this many unknowns (default: 1)",
+    )
+    group.add_argument("--t1-correction", action="store_true", help="remove the bias from T1")
+    for flag, unit, default in (
+        ("--repetition-time-ms", "MS", "the file's"),
+        ("--flip-angle", "DEGREES", "the file's"),
+        ("--t1-water-ms", "MS", "that of liver"),
+        ("--t1-fat-ms", "MS", "that of subcutaneous fat"),
+    ):
+        group.add_argument(flag, type=_number, metavar=unit, help=f"default: {default}")
 
 
 def _add_device(parser: argparse.ArgumentParser) -> Any:

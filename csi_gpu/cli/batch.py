@@ -39,6 +39,7 @@ def run(options: argparse.Namespace) -> int:
     finally:
         if rows:
             cohort.write_summary(output, [*earlier, *rows])
+    warn([separate.NAMES_PATIENT] * ("dicom" in options.format))
     counts = {
         status: sum(row["status"] == status for row in rows)
         for status in ("done", "skipped", "failed")

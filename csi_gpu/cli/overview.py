@@ -29,7 +29,7 @@ class Panel(NamedTuple):
 def draw_overview(
     result: Result, path: Path, affine: np.ndarray | None = None, x_is_rows: bool = False
 ) -> None:
-    count = math.prod(result.fieldmap.shape[:-2])
+    count = math.prod(result.r2star.shape[:-2])
     shown = min(count, _MOST_SLICES)
     slices = [int((i + 0.5) * count / shown) for i in range(shown)]
     transposed, flips = _orientation(affine, x_is_rows)
@@ -97,6 +97,7 @@ def _panels(result: Result, slices: list[int]) -> list[Panel]:
         ("R2*", "1/s", result.r2star, 1, "viridis", None),
         ("PDFF standard deviation", "percentage points", result.pdff_std, 100, "plasma", None),
         ("R2* standard deviation", "1/s", result.r2star_std, 1, "plasma", None),
+        ("Double bonds", "per triglyceride", result.double_bonds, 1, "viridis", (1, 6)),
         ("Noise", "signal", result.noise_map, 1, "cividis", None),
         ("Misfit", "residual over noise", result.misfit, 1, "inferno", (0, 5)),
         ("Swap confidence", "0 doubtful, 1 sure", result.swap_confidence, 1, "RdYlBu", (0, 1)),

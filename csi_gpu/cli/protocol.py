@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.analysis import ProtocolReport, Swap, assess_protocol, suggest_echo_times
+from csi_gpu.analysis.composition import UNKNOWNS, USEFUL, composition_noise
 from csi_gpu.cli.console import listed, say
 from csi_gpu.cli.separate import seconds, species_of
 from csi_gpu.files.writing import staging
@@ -32,9 +33,11 @@ def run(options: argparse.Namespace) -> int:
             draw_protocol(model, report, options.r2star, options.snr, scratch / options.plot.name)
     if options.json:
         suggested = (
-            _as_json(*better) if isinstance(better, tuple) else better and {"problems": [better]}
+            _as_json(*better, options)
+            if isinstance(better, tuple)
+            else better and {"problems": [better]}
         )
-        print(json.dumps(_as_json(model, report) | {"suggestion": suggested}, indent=2))
+        print(json.dumps(_as_json(model, report, options) | {"suggestion": suggested}, indent=2))
         return 0
     say(_in_words(model, report, options))
     if isinstance(better, tuple):
@@ -125,6 +128,26 @@ def _in_words(
     if len(worst) > _MOST_LISTED:
         yield f"{len(worst) - _MOST_LISTED} more lie further out; --json lists them."
     yield _noise(report, options)
+    if noises := _composition(model, options):
+        yield _composition_in_words(noises, options)
+
+
+def _composition(model: SignalModel, options: argparse.Namespace) -> dict[int, float]:
+    """The noise of the worst count, for each number of unknowns."""
+    if model.names != ("water", "fat"):
+        return {}
+    return {n: max(composition_noise(model, options.temperature, n, options.snr)) for n in UNKNOWNS}
+
+
+def _composition_in_words(noises: dict[int, float], options: argparse.Namespace) -> str:
+    allowed = [n for n, noise in noises.items() if noise <= USEFUL]
+    if not allowed:
+        return f"Fat composition cannot be mapped voxel by voxel at SNR {options.snr:g}."
+    most = max(allowed)
+    return (
+        f"Fat composition can be mapped with up to {most} unknown{'s' * (most > 1)}: a count per "
+        f"triglyceride then deviates by {noises[most]:.2g} in a voxel of adipose tissue."
+    )
 
 
 def _joined(names: Sequence[str]) -> str:
@@ -156,7 +179,9 @@ def _swap_in_words(model: SignalModel, swap: Swap) -> str:
     return f"{mixture(swap.original)} passes for {mixture(swap.swapped)}"
 
 
-def _as_json(model: SignalModel, report: ProtocolReport) -> dict[str, Any]:
+def _as_json(
+    model: SignalModel, report: ProtocolReport, options: argparse.Namespace
+) -> dict[str, Any]:
     def finite(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
@@ -188,4 +213,5 @@ def _as_json(model: SignalModel, report: ProtocolReport) -> dict[str, Any]:
         "r2star_std": finite(report.noise.r2star),
         "fieldmap_std": finite(report.noise.fieldmap),
         "noise_gain": finite(report.noise_gain),
+        "composition_std": [finite(noise) for noise in _composition(model, options).values()],
     }

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.selection import resolve
+from csi_gpu.cli import measures
 from csi_gpu.cli.console import listed, say, warn
 from csi_gpu.compiler import policy
 from csi_gpu.files.reading import regions
@@ -20,13 +20,13 @@ from csi_gpu.files.reading.loading import load
 from csi_gpu.files.scan import Scan
 from csi_gpu.files.text import csv_text, parse_numbers
 from csi_gpu.files.writing import results, staging
-from csi_gpu.files.writing.region_table import region_rows
+from csi_gpu.files.writing.region_table import region_tables
 from csi_gpu.files.writing.result_formats import MAT, NPZ
 from csi_gpu.model.species import Species
 from csi_gpu.separation.result import Result, SeparationWarning
-from csi_gpu.separation.separate import separate
 
-PICTURE, REGIONS = "overview.png", "regions.csv"
+PICTURE, REGIONS = "overview.png", ("regions.csv", "regions_by_slice.csv")
+NAMES_PATIENT = "DICOM output carries the patient's details from a DICOM input."
 _FIT_OPTIONS = ("gradient_bound", "temperature", "fixed_r2star")
 _READ_OPTIONS = ("phase_scale", "variable", "echo_axis", "coil_axis")
 _SWITCH: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> int:
     result = process(
         scan, options.output, options, progress=not options.quiet and sys.stderr.isatty()
     )
-    warn(result.warnings)
+    warn([*result.warnings, *[NAMES_PATIENT] * bool(scan.study)])
     if not options.quiet:
         say(
             [
@@ -57,6 +57,7 @@ def run(options: argparse.Namespace) -> int:
 def check(options: argparse.Namespace, device_is_here: bool = True) -> None:
     """Refuse bad options before any file is read."""
     species_of(options)
+    measures.check(options)
     _typed_times(options.echo_times_ms)
     if options.noise_map and options.noise_std is not None:
         raise ValueError("--noise-map and --noise-std both give the noise; pass one of them.")
@@ -98,6 +99,8 @@ def read(path: Path, options: argparse.Namespace, progress: bool = False) -> Sca
         phase=options.phase,
         series=options.series,
         max_bytes=options.max_size,
+        magnitude_only=options.magnitude_only,
+        keep_study="dicom" in options.format,
         progress=progress,
         **{name: getattr(options, name) for name in _READ_OPTIONS},
     )
@@ -120,6 +123,7 @@ def settings(options: argparse.Namespace) -> dict[str, Any]:
     later = {
         "echo_correction": options.echo_correction != "auto" and options.echo_correction,
         "noise_map": bool(options.noise_map),
+        **{name: getattr(options, name) for name in measures.OPTIONS},
     }
     return {
         **{name: value for name, value in later.items() if value},
@@ -149,13 +153,13 @@ def process(
     if resolve(options.backend, options.device).device.startswith(
         "mps"
     ):  # it has no double precision
-        echoes = echoes.astype(np.complex64, copy=False)
+        echoes = echoes.astype(np.float32 if options.magnitude_only else np.complex64, copy=False)
     with quiet_separation(options.eager):
-        result = separate(
+        result = measures.measure(
             echoes,
-            scan.echo_times,
-            scan.field_strength,
-            species_of(options),
+            scan,
+            options,
+            species=species_of(options),
             voxel_size=scan.voxel_size,
             mask=mask,
             initial_fieldmap=initial,
@@ -180,21 +184,14 @@ def process(
                 result, scratch / PICTURE, scan.affine, x_is_rows=scan.format.startswith("MATLAB")
             )
         if labels is not None:
-            names = [
-                name
-                for name in ("pdff", "r2star", "fieldmap", "swap_confidence")
-                if getattr(result, name) is not None
-            ]
-            rows = region_rows(
-                labels, to_host(result.mask), {n: to_host(getattr(result, n)) for n in names}
-            )
-            (scratch / REGIONS).write_text(csv_text(rows), encoding="utf-8")
+            for name, rows in zip(REGIONS, region_tables(labels, result), strict=True):
+                (scratch / name).write_text(csv_text(rows), encoding="utf-8")
         extra = {
             "settings": settings(options),
             "input": {"format": scan.format, "notes": scan.notes},
             **details(result),
         }
-        results.write_result(scratch, result, options.format, scan.affine, extra)
+        results.write_result(scratch, result, options.format, scan.affine, extra, scan.study)
     return result
 
 
@@ -226,13 +223,17 @@ def describe_scan(scan: Scan) -> list[str]:
 
 def describe_result(result: Result) -> list[str]:
     sign = "conjugated" if result.conjugated else "used as read"
-    return [
-        f"Separated {', '.join(result.species)} with {result.engine}; noise "
-        f"{result.noise_std:.3g}; "
-        f"{result.excluded} empty or invalid voxels left out.",
+    noise = "unknown" if result.noise_std is None else f"{result.noise_std:.3g}"
+    of_phase = [
         f"Sign: echoes {sign}; the fit "
         f"{'confirms' if result.sign_confirmed else 'does not confirm'} this.",
         f"Removed from the echoes: {'; '.join(result.corrections) or 'nothing'}.",
+    ]
+    return [
+        f"Separated {', '.join(result.species)} with {result.engine}; noise {noise}; "
+        f"{result.excluded} empty or invalid voxels left out.",
+        *(["Fitted magnitudes, so there is no fieldmap."] if result.fieldmap is None else of_phase),
+        *[f"Corrected for T1 with {result.t1_correction}."] * bool(result.t1_correction),
         f"The model {_VERDICTS[result.fits_model]}.",
     ]
 
@@ -251,11 +252,12 @@ def _main_outputs(options: argparse.Namespace) -> list[str]:
         "nifti": [f"{name}.nii.gz" for name in ("water", "fat", "pdff", "fieldmap", "r2star")],
         "npz": [NPZ],
         "mat": [MAT],
+        "dicom": ["pdff_0001.dcm"],
     }
-    names = [name for kind in options.format for name in by_format[kind]]
+    names = [name for kind in results.with_whole_copy(options.format) for name in by_format[kind]]
     return [
         results.SIDECAR,
         *names,
         *[PICTURE] * (not options.no_picture),
-        *[REGIONS] * bool(options.labels),
+        *REGIONS * bool(options.labels),
     ]

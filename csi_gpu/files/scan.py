@@ -1,7 +1,7 @@
 """A scan as it is read from disk, and the error of a file that cannot be used."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -27,6 +27,7 @@ class Scan:
     skipped: tuple[str, ...]  # files and series that were left out, with the reason
     repetition_time: float | None = None  # seconds
     flip_angle: float | None = None  # degrees
+    study: Mapping[str, str] | None = field(default=None, repr=False)  # names the patient
 
 
 class FileError(ValueError):

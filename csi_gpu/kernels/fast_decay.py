@@ -69,7 +69,10 @@ def ballot(
     own = take_step(xp, signals.echoes, fieldmap, r2star, goal)
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, goal.basis)
     fat = clamp(
-        xp, fat_fraction(fitted.concentrations, goal.basis)[0].re + xp.zeros_like(loose), 0.0, 1.0
+        xp,
+        fat_fraction(fitted.concentrations, goal.basis.is_fat)[0].re + xp.zeros_like(loose),
+        0.0,
+        1.0,
     )
     say = xp.where(signals.energy > 0, 1 / (noise2 * own.compliance + _EVEN_SAY**2), 0.0)
     turn = phasor(xp, (own.fieldmap - _LEAN * lean * loose * fat) * (TWO_PI / period)) * say

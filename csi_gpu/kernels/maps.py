@@ -1,6 +1,7 @@
 """The maps of a result, from each voxel's final field and R2*."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, kernel, pack, stack
@@ -17,7 +18,7 @@ from csi_gpu.kernels.arithmetic import (
     scaled,
     total,
 )
-from csi_gpu.kernels.basis import TWO_PI, Basis, evolution
+from csi_gpu.kernels.basis import TWO_PI, evolution
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, Prior, expand
 from csi_gpu.model.signal_model import spare_among
@@ -32,7 +33,7 @@ class Maps(NamedTuple):
 
     concentrations: Plane  # species first
     pdff: Plane | None
-    fieldmap: Plane
+    fieldmap: Any  # None for a fit of magnitudes
     r2star: Plane
     residual: Plane
     pdff_std: Plane | None
@@ -45,11 +46,15 @@ class Maps(NamedTuple):
     stiffness: Plane | None = None  # for gradients alone; see `implicit.Solution`
 
 
-def fat_fraction(c: Vector, basis: Basis) -> tuple[Complex, list[Complex]]:
+def fat_fraction(c: Vector, is_fat: Sequence[int]) -> tuple[Complex, list[Complex]]:
     """fat/total, whose real part is the PDFF, and its derivatives by each concentration."""
     inverse = reciprocal(total(c))
-    ratio = total([ZERO, *(x for x, fat in zip(c, basis.is_fat, strict=True) if fat)]) * inverse
-    return ratio, [(Complex(fat, 0) - ratio) * inverse for fat in basis.is_fat]
+    ratio = total([ZERO, *(x for x, fat in zip(c, is_fat, strict=True) if fat)]) * inverse
+    return ratio, [(Complex(fat, 0) - ratio) * inverse for fat in is_fat]
+
+
+def limited(xp: Namespace, pdff: Plane) -> Plane:
+    return clamp(xp, pdff, _LEAST_PDFF, _MOST_PDFF)
 
 
 def voxel_maps(
@@ -71,17 +76,17 @@ def voxel_maps(
     if goal.residual == "oblique":
         c = oblique.concentrations(xp, echoes, fieldmap, r2star, basis)
         model = scaled(orthogonal.synthesize(c, basis), evolution(xp, fieldmap, r2star, basis))
-        error, ratio = minus(echoes, model), fat_fraction(c, basis)[0]
+        error, ratio = minus(echoes, model), fat_fraction(c, basis.is_fat)[0]
     elif goal.residual == "orthogonal":
         fitted = orthogonal.fit(xp, echoes, fieldmap, r2star, basis)
         c, error = fitted.concentrations, fitted.error
-        ratio, slopes = fat_fraction(c, basis)
+        ratio, slopes = fat_fraction(c, basis.is_fat)
         known = (0, 0) if prior is None else (prior.field_weight, prior.r2star_weight)
         variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both", known)
     else:
         fitted, phase = common_phase.fit(xp, echoes, fieldmap, r2star, basis)
         c, error = [x * phase for x in fitted.concentrations], fitted.error
-        ratio, slopes = fat_fraction(fitted.concentrations, basis)
+        ratio, slopes = fat_fraction(fitted.concentrations, basis.is_fat)
         variance = common_phase.variance(fitted, slopes, basis)
 
     def kept(x: Plane) -> Plane:
@@ -101,7 +106,7 @@ def voxel_maps(
     c = orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)
     return Maps(
         stack(xp, [pack(xp, (kept(x.re * unit), kept(x.im * unit))) for x in c]),
-        kept(clamp(xp, ratio.re + xp.zeros_like(energy), _LEAST_PDFF, _MOST_PDFF)),
+        kept(limited(xp, ratio.re + xp.zeros_like(energy))),
         kept(fieldmap),
         kept(r2star),
         kept(xp.sqrt(norm2(error)) * unit),

@@ -13,6 +13,7 @@ from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, norm2, real_inner, total
 from csi_gpu.kernels.basis import Basis
 from csi_gpu.kernels.differences import Axes
+from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.weak_signal import weakness
 
@@ -96,12 +97,8 @@ def field_votes(
 @kernel
 def variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float) -> Plane:
     """σ² from local sums. The factors turn a mean root, to the fourth power, into σ²."""
-
-    def from_mean(roots: Plane, factor: float) -> Plane:
-        mean = roots / (sums.weight + TINY)
-        return (mean * mean) * (mean * mean) * factor
-
-    found, if_air = from_mean(sums.roots, per_root), from_mean(sums.energy_roots, per_energy_root)
+    found = _from_mean(sums.roots, sums.weight, per_root)
+    if_air = _from_mean(sums.energy_roots, sums.weight, per_energy_root)
     return xp.minimum(
         found * (1 + weakness(xp, if_air, found, _ONLY_NOISE, _MORE_THAN_NOISE)), if_air
     )
@@ -110,6 +107,21 @@ def variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float
 @kernel
 def scaled_variance(xp: Namespace, sigma: Plane, scale: float) -> Plane:
     return (sigma * scale) * (sigma * scale)
+
+
+def votes_of(xp: Namespace, squares: Plane, signals: Signals) -> Votes:
+    """For each voxel's own value that follows σ²·χ²."""
+    return _votes(xp, [(_say(xp, signals.energy, len(signals.echoes)), squares)], signals.energy)
+
+
+@kernel
+def plain_variance(xp: Namespace, sums: Votes, per_root: float) -> Plane:
+    return _from_mean(sums.roots, sums.weight, per_root)
+
+
+def _from_mean(roots: Plane, weight: Plane, factor: float) -> Plane:
+    mean = roots / (weight + TINY)
+    return (mean * mean) * (mean * mean) * factor
 
 
 def _ahead(xp: Namespace, vector: Vector, axis: int, step: int) -> list[Complex]:

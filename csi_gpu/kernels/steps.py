@@ -14,7 +14,7 @@ from csi_gpu.kernels.preparation import Signals
 
 class Objective(NamedTuple):
     basis: Basis
-    residual: str  # "oblique", "orthogonal" or "common_phase"
+    residual: str  # "oblique", "orthogonal", "common_phase" or "magnitudes"
     unknowns: str  # "both", "fieldmap" or "r2star"
     damping: float  # curvature added per unit of objective, which shortens steps on a poor fit
     least_curvature: float

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -88,9 +89,12 @@ def sounds_like_fat(name: str) -> bool:
     return any(word in name.lower() for word in _FAT_WORDS)
 
 
-def _triglyceride(name: str, chain: float, double_bonds: float, interrupted: float) -> Species:
-    """Ten peaks from the chain length and the double and methylene-interrupted double bonds."""
-    protons = {
+def protons(chain: Any, double_bonds: Any, interrupted: Any) -> dict[float, Any]:
+    """Those of a triglyceride at each shift from water, for numbers or for a kernel's planes.
+
+    The counts are the chain length, the double bonds, and the methylene-interrupted among them.
+    """
+    at_ppm = {
         0.90: 9,
         1.30: 6 * (chain - 4) - 8 * double_bonds + 2 * interrupted,
         1.59: 6,
@@ -102,7 +106,12 @@ def _triglyceride(name: str, chain: float, double_bonds: float, interrupted: flo
         5.21: 1,
         5.31: 2 * double_bonds,
     }
-    return Species(name, [ppm - 4.7 for ppm in protons], list(protons.values()))
+    return {ppm - 4.7: count for ppm, count in at_ppm.items()}
+
+
+def _triglyceride(name: str, chain: float, double_bonds: float, interrupted: float) -> Species:
+    peaks = protons(chain, double_bonds, interrupted)
+    return Species(name, list(peaks), list(peaks.values()))
 
 
 PRESETS = {

@@ -9,22 +9,33 @@ from array_api_compat import device
 
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.kernels.maps import Maps
-from csi_gpu.model.signal_model import time_order
+from csi_gpu.model.signal_model import SignalModel, time_order
 from csi_gpu.pipeline.coils import combine_coils
-from csi_gpu.pipeline.settings import GivenMaps, Settings
+from csi_gpu.pipeline.settings import GivenMaps
 from csi_gpu.solvers.echoes import Echoes
 from csi_gpu.solvers.items import of_items, runs
 
 
-def as_items(echoes: Array, given: GivenMaps, settings: Settings) -> tuple[Echoes, GivenMaps]:
-    """Coils are combined on the way."""
-    xp, order = array_namespace(echoes), time_order(settings.fitting.model)
-    shape = (math.prod(settings.shape[:-3]), *(1, 1, 1, *settings.shape)[-3:])
-    given = GivenMaps._make(xp.reshape(x, shape) if _is_map(x) else x for x in given)
-    if settings.coil_axis is None:
-        return Echoes(xp.reshape(echoes, (len(order), *shape)), order, given.mask), given
-    by_coil = xp.reshape(xp.moveaxis(echoes, settings.coil_axis, 1), (len(order), -1, *shape))
-    return combine_coils(Echoes(xp.moveaxis(by_coil, 1, 2), order, given.mask)), given
+def as_items(
+    echoes: Array,
+    model: SignalModel,
+    shape: tuple[int, ...],
+    coil_axis: int | None,
+    mask: Array | None,
+) -> Echoes:
+    """For maps of this `shape`. Coils are combined on the way."""
+    xp, order, mask = array_namespace(echoes), time_order(model), map_as_items(mask, shape)
+    if coil_axis is None:
+        return Echoes(xp.reshape(echoes, (len(order), *_with_four_axes(shape))), order, mask)
+    by_coil = xp.reshape(
+        xp.moveaxis(echoes, coil_axis, 1), (len(order), -1, *_with_four_axes(shape))
+    )
+    return combine_coils(Echoes(xp.moveaxis(by_coil, 1, 2), order, mask))
+
+
+def map_as_items(x: Any, shape: tuple[int, ...]) -> Any:
+    """What is no map comes back as it is."""
+    return array_namespace(x).reshape(x, _with_four_axes(shape)) if _is_map(x) else x
 
 
 def given_for(given: GivenMaps, items: np.ndarray) -> GivenMaps:
@@ -42,7 +53,7 @@ def joined(groups: Iterable[tuple[np.ndarray, Maps]], shape: tuple[int, ...]) ->
         _fill(whole, maps, items)
         del maps
     assert whole is not None
-    xp = array_namespace(whole.fieldmap)
+    xp = array_namespace(whole.r2star)
     return Maps._make(x if x is None else xp.reshape(x, (*x.shape[:-4], *shape)) for x in whole)
 
 
@@ -57,6 +68,10 @@ def by_item(texts: Sequence[Sequence[str]], items: tuple[int, ...]) -> list[str]
         text if len(found) == len(texts) else f"Item {', '.join(found)}: {text}"
         for text, found in places.items()
     ]
+
+
+def _with_four_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (math.prod(shape[:-3]), *(1, 1, 1, *shape)[-3:])
 
 
 def _is_map(x: Any) -> bool:

@@ -47,8 +47,8 @@ def measure_noise(
 def _variance(slabs: SlabReader, own: Step, fitting: Fitting) -> Array:
     freedom = spare_values(fitting.model)
     freedom = freedom + (fitting.fixed_r2star is not None) if freedom else 1
-    per_root = per_item(_correlation(slabs, own, fitting) * _per_mean_root(freedom))
-    per_energy_root = _per_mean_root(2 * len(fitting.model.echo_times))
+    per_root = per_item(_correlation(slabs, own, fitting) * per_mean_root(freedom))
+    per_energy_root = per_mean_root(2 * len(fitting.model.echo_times))
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> Array:
         sums = window_sums(_votes(signals, Step._make(map(slab.of, own)), fitting, (1,)))
@@ -82,6 +82,6 @@ def _votes(signals: Signals, own: Step, fitting: Fitting, distances: Sequence[in
     return noise.field_votes(own.fieldmap, own.compliance, energy, ruler, echoes, axes, distances)
 
 
-def _per_mean_root(freedom: int) -> float:
+def per_mean_root(freedom: int) -> float:
     """1/E[(χ²)^¼]⁴"""
     return 0.5 * math.exp(4 * (math.lgamma(freedom / 2) - math.lgamma(freedom / 2 + 0.25)))

@@ -48,7 +48,10 @@ class Separated(NamedTuple):
 def run(
     values: Array, given: GivenMaps, settings: Settings, plan: Plan, advance: Callable[[int], Any]
 ) -> Separated:
-    echoes, given = batch.as_items(values, given, settings)
+    echoes = batch.as_items(
+        values, settings.fitting.model, settings.shape, settings.coil_axis, given.mask
+    )
+    given = GivenMaps._make(batch.map_as_items(x, settings.shape) for x in given)
     items, size = np.arange(math.prod(settings.shape[:-3])), plan.items_at_once
     readers = [r for first in items[::size] for r in survey(echoes, items[first : first + size])]
     settings = settle_echo_times(readers, settings)

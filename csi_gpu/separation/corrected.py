@@ -26,7 +26,7 @@ def correct_echoes(echoes: Array, result: Result, *, coil_axis: int | None = Non
         raise TypeError(f"result is a {type(result).__name__}; pass what `separate` returned.")
     times = np.array(result.echo_times)
     echoes = checked_echoes(echoes, SignalModel.from_matrix(times, np.ones((len(times), 1))))
-    coil_axis, shape = checked_coil_axis(coil_axis, echoes.shape), tuple(result.fieldmap.shape)
+    coil_axis, shape = checked_coil_axis(coil_axis, echoes.shape), tuple(result.r2star.shape)
     if tuple(n for axis, n in enumerate(echoes.shape) if axis not in (0, coil_axis)) != shape:
         raise ValueError(
             f"echoes have shape {tuple(echoes.shape)}, but the result's maps have shape {shape}; "

@@ -24,7 +24,7 @@ class Result:
     fat_species: tuple[str, ...]
     concentrations: Array  # complex, species first, at t = 0
     pdff: Array | None  # Re(fat / Σ species), a fraction; None if no species is a fat
-    fieldmap: Array  # Hz
+    fieldmap: Array  # Hz; None after `separate_magnitudes`
     r2star: Array  # 1/s
     residual: Array  # ‖echoes − model‖, in the echoes' units
     mask: Array  # the voxels that were fitted
@@ -35,6 +35,20 @@ class Result:
     swap_confidence: Array | None = None  # from 0, a toss-up or worse, to 1
     gradient_bound: Array | None = None  # Hz per voxel; infinite where the field was free
     signal: Array | None = None  # the estimate of the noise-free echoes, from a noise ball
+
+    # From `fat_composition`, and NaN where there is too little fat. Counts are per triglyceride.
+    double_bonds: Array | None = None
+    double_bonds_std: Array | None = None
+    interrupted_double_bonds: Array | None = None
+    interrupted_double_bonds_std: Array | None = None
+    chain_length: Array | None = None
+    chain_length_std: Array | None = None
+    saturated: Array | None = None  # these three are shares of the fatty acids
+    saturated_std: Array | None = None
+    monounsaturated: Array | None = None
+    monounsaturated_std: Array | None = None
+    polyunsaturated: Array | None = None
+    polyunsaturated_std: Array | None = None
 
     echo_times: tuple[float, ...]
     field_strength: float | None
@@ -53,6 +67,7 @@ class Result:
     corrections: tuple[str, ...] = ()  # what was removed from the echoes, in words
     echo_errors: np.ndarray | None = None  # the same as numbers, for `correct_echoes`
     r2star_corrected: bool = True
+    t1_correction: str | None = None  # the values that `correct_t1` used, in words
     fused: bool
     engine: str  # what ran the kernels and, if any ran eagerly, why
     warnings: tuple[str, ...] = ()
@@ -78,8 +93,18 @@ class Result:
         parts = [self[name] for name in self.fat_species]
         return sum(parts[1:], parts[0]) if parts else None
 
+    @property
+    def in_phase(self) -> Array | None:
+        """|water + fat|, without decay or field, if there are both."""
+        return None if self.water is None or self.fat is None else abs(self.water + self.fat)
+
+    @property
+    def opposed_phase(self) -> Array | None:
+        """|water − fat|, likewise."""
+        return None if self.water is None or self.fat is None else abs(self.water - self.fat)
+
     def __repr__(self) -> str:
         return (
-            f"Result(species={self.species}, shape={tuple(self.fieldmap.shape)}, "
+            f"Result(species={self.species}, shape={tuple(self.r2star.shape)}, "
             f"converged={self.converged}, excluded={self.excluded}, engine={self.engine!r})"
         )

@@ -124,7 +124,7 @@ def separate(
             given = arguments.checked_maps(like, mask, gradient_bound, initial_fieldmap, noise_std)
             found = _run(echoes, given, settings, progress)
             if source is not None:
-                found = found._replace(maps=_differentiable(found, source, given, settings))
+                found = found._replace(maps=_differentiable(found, source, settings))
             result = _result(found, given, settings, log)
         return brought_back(result, placed)
 
@@ -139,14 +139,16 @@ def _run(echoes: Array, given: GivenMaps, settings: Settings, progress: bool) ->
         return run(echoes, given, settings, plan, advance)
 
 
-def _differentiable(found: Separated, source: Array, given: GivenMaps, settings: Settings) -> Maps:
+def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps:
     """Coils are combined once more, under autograd."""
     if settings.coil_axis is not None:
         from csi_gpu.compiler.autograd import with_finite_gradient
 
         source = with_finite_gradient(source)
     with policy.apart():
-        echoes, _ = batch.as_items(source, given, settings)
+        echoes = batch.as_items(
+            source, found.fitting.model, settings.shape, settings.coil_axis, None
+        )
     errors, coordinates = (
         errors_of(found.corrections),
         coordinates_of(tuple(echoes.values.shape[2:])),

@@ -101,7 +101,8 @@ def checked_echoes(echoes: Any, model: SignalModel) -> Array:
             raise TypeError(f"echoes are {echoes.dtype}; convert them to complex64 or complex128.")
         raise TypeError(
             f"echoes are real ({echoes.dtype}), but separation needs complex data with phase; "
-            "pass magnitude * exp(1j * phase), or real + 1j * imaginary."
+            "pass magnitude * exp(1j * phase), or real + 1j * imaginary. Without phase, use "
+            "separate_magnitudes."
         )
     if not shape or shape[0] != count:
         axes = [axis for axis, size in enumerate(shape) if size == count]
@@ -151,7 +152,7 @@ def brightness(echoes: Echoes, items: np.ndarray, needs_phase: bool) -> tuple[np
     if needs_phase and ((used > 0) & (real * imag == 0)).any():
         raise ValueError(
             "echoes are complex but carry no phase, as if magnitudes had been cast to complex; "
-            "export the phase too and pass magnitude * exp(1j * phase)."
+            "export the phase too and pass magnitude * exp(1j * phase), or use separate_magnitudes."
         )
     return scale, used / size
 

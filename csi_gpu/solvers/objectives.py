@@ -25,7 +25,7 @@ def typical_curvature(model: SignalModel) -> float:
 def objective(
     model: SignalModel, residual: str = "orthogonal", unknowns: str = "both"
 ) -> Objective:
-    if is_two_point(model):
+    if is_two_point(model) and residual != "magnitudes":
         residual, unknowns = "common_phase", "fieldmap"
     times = np.sort(model.echo_times)
     needed = times[min(len(model.names), len(times) - 1)] - times[0]

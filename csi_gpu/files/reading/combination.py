@@ -12,6 +12,7 @@ from csi_gpu.files.reading.images import EXPORT_AGAIN, Grid, StoredImage, groupe
 from csi_gpu.files.reading.pairing import Candidate, Form
 from csi_gpu.files.reading.request import Acquisition, Contents, Request
 from csi_gpu.files.reading.series import is_complex
+from csi_gpu.files.reading.study import read_study
 from csi_gpu.files.scan import FileError
 
 Echo = Sequence[StoredImage]  # in the order of the form's components
@@ -88,6 +89,7 @@ def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
         echo_times=None if None in times else np.array(times),
         acquisition=Acquisition._make(next(filter(None, values), None) for values in settings),
         affine=grid.affine if grid.is_even else None,
+        study=read_study(first.path) if request.keep_study and first.format == "DICOM" else None,
         notes=notes
         + ["The slices are unevenly spaced, so there is no affine."] * (not grid.is_even),
         skipped=[

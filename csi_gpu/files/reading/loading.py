@@ -14,6 +14,7 @@ from csi_gpu.files.reading.echo_times import read_echo_times
 from csi_gpu.files.reading.phase import checked_scale
 from csi_gpu.files.reading.plausibility import require_plausible, require_plausible_times
 from csi_gpu.files.reading.request import MAX_BYTES, Acquisition, Contents, Request
+from csi_gpu.files.reading.series import MAGNITUDE_ONLY
 from csi_gpu.files.scan import FileError, Scan
 from csi_gpu.model.signal_model import checked_echo_times, checked_field_strength
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
@@ -38,6 +39,7 @@ def load(
     coil_axis: int | None = None,
     max_bytes: float = MAX_BYTES,
     magnitude_only: bool = False,
+    keep_study: bool = False,
     progress: bool = False,
 ) -> Scan:
     """Read a scan from DICOM, NIfTI, PAR/REC, ISMRMRD, MATLAB, HDF5, BART or NumPy files.
@@ -56,7 +58,8 @@ def load(
         variable: The name of the images in a MATLAB, HDF5 or .npz file.
         echo_axis, coil_axis: Their places in an array that is not in its format's usual order.
         max_bytes: The largest array that a header may claim, and the most that a zip may unpack to.
-        magnitude_only: Return real magnitudes, which `separate` cannot use. No phase is needed.
+        magnitude_only: Return real magnitudes, for `separate_magnitudes`. No phase is needed.
+        keep_study: Keep a DICOM scan's patient and study in `study`, for writing DICOM.
         progress: Show a progress bar if reading takes a while.
 
     Raises:
@@ -75,6 +78,7 @@ def load(
         max_bytes=max_bytes,
         has_voxel_size=voxel_size is not None,
         magnitude_only=magnitude_only,
+        keep_study=keep_study,
         progress=progress,
     )
     tesla = None if field_strength is None else checked_field_strength(field_strength)
@@ -109,6 +113,7 @@ def load(
         if repetition and times.max() < repetition <= _LONGEST_REPETITION
         else None,
         flip_angle=flip if flip and 0 < flip <= 180 else None,
+        study=contents.study,
     )
 
 
@@ -158,7 +163,7 @@ def _checked_echoes(path: Path, echoes: np.ndarray, magnitude_only: bool) -> np.
     has_phase = echoes.dtype.kind == "c" and any(echo.imag.any() for echo in echoes)
     if not (has_phase or magnitude_only) and echoes.any():
         cause = "its phase is zero everywhere, so the scan is magnitude-only"
-        raise FileError(path, cause, "Export the phase too")
+        raise FileError(path, cause, f"Export the phase too, {MAGNITUDE_ONLY}")
     require_plausible(path, echoes)
     if magnitude_only:
         return np.ascontiguousarray(np.abs(echoes), np.float64 if is_double else np.float32)

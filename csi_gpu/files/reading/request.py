@@ -28,6 +28,7 @@ class Request:
     max_bytes: float = MAX_BYTES
     has_voxel_size: bool = False
     magnitude_only: bool = False
+    keep_study: bool = False
     progress: bool = False
 
     def allow(self, path: object, shape: Sequence[int], itemsize: int) -> None:
@@ -65,5 +66,6 @@ class Contents:
     affine: np.ndarray | None = None
     mask: np.ndarray | None = None
     sign_stated: bool = False
+    study: dict[str, str] | None = None
     notes: list[str] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)

@@ -13,6 +13,7 @@ from csi_gpu.files.scan import FileError
 
 _FORMATS = ("DICOM", "PAR/REC", "ISMRMRD", "NIfTI")  # the later may be converted from the earlier
 _MOST_LISTED, _MOST_COMPARED = 12, 4
+MAGNITUDE_ONLY = "or fit the magnitudes with magnitude_only (--magnitude-only)"
 
 
 def choose(
@@ -149,7 +150,7 @@ def _incomplete(
             remedy += f"Otherwise export its {lacking} too"
     if is_magnitude and image.format == "NIfTI" and len({i.path for i in stack.images}) == 1:
         remedy += ", or name its file with phase (--phase)"
-    return FileError(image.path, cause, remedy)
+    return FileError(image.path, cause, remedy + f", {MAGNITUDE_ONLY}" * is_magnitude)
 
 
 def _numbers(candidate: Candidate) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from csi_gpu.files.reading import phase
 from csi_gpu.files.reading.images import grouped
 from csi_gpu.files.reading.request import Acquisition, Contents, Request
+from csi_gpu.files.reading.series import MAGNITUDE_ONLY
 from csi_gpu.files.scan import FileError
 
 Name = tuple[str, ...]  # the structs or groups that hold a variable, and then its own name
@@ -238,7 +239,7 @@ def _joined(
     if images.second is None:
         if parts[0].dtype.kind != "c" and not request.magnitude_only:
             cause = "its images are real, so the scan is magnitude-only"
-            raise FileError(path, cause, "Save complex images, with their phase")
+            raise FileError(path, cause, f"Save complex images, with their phase, {MAGNITUDE_ONLY}")
         return parts[0], []
     first, second = (part.real for part in parts)
     if first.shape != second.shape:

@@ -13,10 +13,17 @@ from csi_gpu.files.reading.matlab import load_version5
 from csi_gpu.files.reading.request import Request
 from csi_gpu.files.scan import reading
 from csi_gpu.files.text import safe_name
+from csi_gpu.kernels.composition import QUANTITIES
 
 Arrays = Mapping[str, np.ndarray]
 Sidecar = Mapping[str, Any]
 
+_COMPOSITION = {
+    name + ending: "per triglyceride" if name.endswith("bonds") else "fraction"
+    for name in QUANTITIES
+    for ending in ("", "_std")
+} | dict.fromkeys(("chain_length", "chain_length_std"), "carbon atoms")
+DERIVED = ("in_phase", "opposed_phase")  # written for other tools; a result computes its own
 UNITS = {
     "concentrations": "arbitrary",
     "pdff": "fraction",
@@ -31,8 +38,10 @@ UNITS = {
     "swap_confidence": "0 to 1",
     "gradient_bound": "Hz per voxel",
     "signal": "arbitrary",
+    **_COMPOSITION,
+    **dict.fromkeys(DERIVED, "arbitrary"),
 }
-_SINCE_VERSION_2 = {"noise_map", "misfit"}
+_ADDED_IN = {2: ("noise_map", "misfit"), 3: (*_COMPOSITION, *DERIVED)}  # by format version
 NPZ, MAT = "result.npz", "result.mat"
 _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size against the file's
 
@@ -40,7 +49,9 @@ _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size
 def species_stems(sidecar: Sidecar) -> list[str]:
     """A safe, distinct file stem for each species. "fat" is kept for the sum of the fats."""
     species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
-    maps = set(UNITS) - (_SINCE_VERSION_2 if sidecar["format_version"] < 2 else set())
+    maps = set(UNITS).difference(
+        *(v for k, v in _ADDED_IN.items() if k > sidecar["format_version"])
+    )
     taken = maps | ({"fat"} if fats and list(fats) != ["fat"] else set())
     stems = []
     for name in species:
@@ -52,19 +63,27 @@ def species_stems(sidecar: Sidecar) -> list[str]:
     return stems
 
 
-def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
+def viewable(arrays: Arrays, sidecar: Sidecar) -> dict[str, np.ndarray]:
     """Viewers want real images, so each species is a magnitude and a phase in radians."""
-    import nibabel
-
     species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
     images = {name: array for name, array in arrays.items() if name != "concentrations"}
     for stem, c in zip(species_stems(sidecar), arrays["concentrations"], strict=True):
         images |= {stem: np.abs(c), f"{stem}_phase": np.angle(c)}
     if fats:
         images["fat"] = np.abs(sum(arrays["concentrations"][species.index(name)] for name in fats))
+    return images
+
+
+def affine_of(sidecar: Sidecar) -> np.ndarray:
     sizes = (1.0, 1.0, 1.0, *(sidecar["result"]["voxel_size"] or ()))[-3:]
-    affine = np.array(sidecar["affine"] or np.diag([*sizes[::-1], 1.0]))
-    for name, array in images.items():
+    return np.array(sidecar["affine"] or np.diag([*sizes[::-1], 1.0]))
+
+
+def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
+    import nibabel
+
+    affine = affine_of(sidecar)
+    for name, array in viewable(arrays, sidecar).items():
         image = nibabel.Nifti1Image(
             np.atleast_1d(array.astype(np.uint8) if array.dtype == bool else array).T, affine
         )

@@ -17,12 +17,13 @@ from csi_gpu.files.reading.loading import PathLike
 from csi_gpu.files.scan import FileError, reading
 from csi_gpu.files.text import read_json
 from csi_gpu.files.writing import result_formats as formats_of
-from csi_gpu.files.writing.result_formats import MAT, NPZ, UNITS, Sidecar
+from csi_gpu.files.writing.dicom import write_dicom
+from csi_gpu.files.writing.result_formats import DERIVED, MAT, NPZ, UNITS, Sidecar
 from csi_gpu.files.writing.staging import staged
 from csi_gpu.separation.result import Result
 
 SIDECAR = "result.json"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "csi_gpu result"
 WRITERS = {
     "nifti": formats_of.write_nifti,
@@ -44,14 +45,16 @@ def save_result(
     formats: Sequence[str] = ("nifti",),
     affine: np.ndarray | None = None,
     overwrite: bool = False,
+    study: Mapping[str, str] | None = None,
 ) -> None:
     """Write the maps and `result.json` into `folder`, all at once or not at all.
 
-    `formats` may hold "nifti", "npz" and "mat". Pass the scan's `affine` for maps that overlay
-    its other images. `overwrite` replaces an earlier result, with all of its files.
+    `formats` may hold "nifti", "npz", "mat" and "dicom". Pass the scan's `affine` for maps that
+    overlay its other images. `overwrite` replaces an earlier result, with all of its files. With
+    the `study` of `load(keep_study=True)`, DICOM files join that study and name its patient.
     """
     with replacing(Path(folder), overwrite) as scratch:
-        write_result(scratch, result, formats, affine, {})
+        write_result(scratch, result, formats, affine, {}, study)
 
 
 @contextlib.contextmanager
@@ -80,19 +83,21 @@ def write_result(
     formats: Sequence[str],
     affine: np.ndarray | None,
     extra: Mapping[str, Any],
+    study: Mapping[str, str] | None = None,
 ) -> None:
     """`extra` goes into the sidecar, which lists every file that `folder` then holds."""
     formats = [formats] if isinstance(formats, str) else list(formats)
-    if not formats or not set(formats) <= set(WRITERS):
-        raise ValueError(f"formats is {formats!r}; choose from {', '.join(WRITERS)}.")
+    if not formats or not set(formats) <= {*WRITERS, "dicom"}:
+        raise ValueError(f"formats is {formats!r}; choose from {', '.join(WRITERS)}, dicom.")
+    formats = with_whole_copy(formats)
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    arrays = {name: to_host(fields[name]) for name in UNITS if fields[name] is not None}
+    arrays = {name: to_host(x) for name in UNITS if (x := getattr(result, name)) is not None}
     details = {name: value for name, value in fields.items() if name not in UNITS}
     sidecar = {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "formats": formats,
-        "shape": list(arrays["fieldmap"].shape),
+        "shape": list(arrays["r2star"].shape),
         "affine": None if affine is None else np.asarray(affine, float).reshape(4, 4).tolist(),
         "units": {name: UNITS[name] for name in arrays} | _SCALAR_UNITS,
         "warnings": details.pop("warnings"),
@@ -103,9 +108,17 @@ def write_result(
         **extra,
     }
     for name in formats:
-        WRITERS[name](folder, arrays, sidecar)
+        if name == "dicom":
+            write_dicom(folder, arrays, sidecar, study)
+        else:
+            WRITERS[name](folder, arrays, sidecar)
     sidecar["files"] = sorted(path.name for path in folder.iterdir())
     (folder / SIDECAR).write_text(json.dumps(sidecar, indent=2) + "\n", encoding="utf-8")
+
+
+def with_whole_copy(formats: Sequence[str]) -> list[str]:
+    """DICOM holds only some maps, and those rounded, so it never stands alone."""
+    return [*formats, *["npz"] * (set(formats) == {"dicom"})]
 
 
 def load_result(path: PathLike) -> Result:
@@ -148,9 +161,13 @@ def _require_known(path: Path, sidecar: Sidecar) -> None:
 
 def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
     shape = sidecar["shape"]
-    fields: dict[str, Any] = {"pdff": None, "warnings": tuple(sidecar["warnings"])}
-    for name, array in arrays.items():
-        fields[name] = np.array(array, order="C").reshape(
+    fields: dict[str, Any] = {
+        "pdff": None,
+        "fieldmap": None,
+        "warnings": tuple(sidecar["warnings"]),
+    }
+    for name in arrays.keys() - DERIVED:
+        fields[name] = np.array(arrays[name], order="C").reshape(
             [-1] * (name in ("concentrations", "signal")) + shape
         )
     fields["mask"] = fields["mask"].astype(bool)

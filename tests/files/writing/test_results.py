@@ -26,7 +26,9 @@ def same(loaded, result):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-@pytest.mark.parametrize("case", ["volume", "slice", "batch", "corrected", "solve"])
+@pytest.mark.parametrize(
+    "case", ["volume", "slice", "batch", "corrected", "solve", "magnitudes", "composition"]
+)
 @pytest.mark.filterwarnings("ignore:The model does not fit")  # water alone, for a body with fat
 def test_saved_results_load_whole(tmp_path, kind, case):
     result = {
@@ -36,6 +38,10 @@ def test_saved_results_load_whole(tmp_path, kind, case):
         ),
         "batch": lambda: separate(np.stack([ECHOES] * 2, axis=1)),
         "corrected": lambda: separate(ECHOES, echo_correction=True),
+        "magnitudes": lambda: csi_gpu.separate_magnitudes(abs(ECHOES), MODEL.echo_times, 3),
+        "composition": lambda: csi_gpu.correct_t1(
+            csi_gpu.fat_composition(ECHOES, MODEL.echo_times, 3), 0.01, 5
+        ),
         "solve": lambda: csi_gpu.solve(ECHOES, MODEL, noise_radius=30, max_iterations=3),
     }[case]()
     csi_gpu.save_result(result, tmp_path / "out", formats=[kind])
@@ -50,7 +56,7 @@ def test_saved_results_load_whole(tmp_path, kind, case):
 
 
 @pytest.mark.parametrize("name", ["", "result.npz", "result.mat"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_version_still_opens(name, version):
     """These files never change: they stand for what users have stored."""
     result = csi_gpu.load_result(Path(__file__).parents[1] / f"version{version}" / name)
@@ -62,8 +68,12 @@ def test_every_format_version_still_opens(name, version):
     close(result.pdff, 0.2, 1e-4)
     close(result.fieldmap, np.broadcast_to([0, 10, 20, 30], (2, 3, 4)), 0.01)
     close(result.water, 0.8j, 1e-4)
-    assert result.fits_model is {1: None, 2: True}[version]
-    assert (result.misfit is None) == (result.echo_errors is None) == (version == 1)
+    assert result.fits_model is (None if version == 1 else True)
+    assert (result.double_bonds is None) == (result.t1_correction is None) == (version < 3)
+    assert (result.misfit is None) == (version == 1)
+    assert (result.echo_errors is not None) == (version == 2)
+    if version == 3:
+        close(result.double_bonds, 3, 1e-3)
 
 
 def test_other_programs_find_what_they_expect(on, tmp_path):
@@ -77,7 +87,7 @@ def test_other_programs_find_what_they_expect(on, tmp_path):
     close(out["species"][1]["amps"].T[None], result.fat)
     close(out["r2starmap"].T[None], result.r2star)
     sidecar = json.loads((tmp_path / "result.json").read_text())
-    assert (sidecar["format_version"], sidecar["units"]["r2star"]) == (2, "1/s")
+    assert (sidecar["format_version"], sidecar["units"]["r2star"]) == (3, "1/s")
 
 
 def test_species_names_cannot_escape_or_collide(tmp_path):

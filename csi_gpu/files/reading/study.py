@@ -1,0 +1,21 @@
+"""What derived DICOM series inherit, so that a viewer shows them beside their source."""
+
+from csi_gpu.files.reading.folders import File
+from csi_gpu.files.scan import reading
+
+# DICOM wants these present, even if empty.
+REQUIRED = (
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "PatientPosition"),
+    *("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName"),
+    "PositionReferenceIndicator",
+)
+OPTIONAL = ("IssuerOfPatientID", "StudyDescription", "StudyInstanceUID", "FrameOfReferenceUID")
+
+
+def read_study(file: File) -> dict[str, str]:
+    import pydicom
+
+    keywords = [*REQUIRED, *OPTIONAL, "SeriesNumber"]
+    with reading(file), file.open("rb") as stream:
+        header = pydicom.dcmread(stream, stop_before_pixels=True, force=True)
+        return {word: str(header.get(word)) for word in keywords if header.get(word)}

@@ -1,0 +1,83 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+import csi_gpu
+from csi_gpu.cli.main import main
+from tests.files import writers
+from tests.support import close
+
+EXCITATION = {"RepetitionTime": 10, "FlipAngle": 10}
+
+
+@pytest.fixture
+def command(tmp_path, capsys):
+    def run(*words):
+        words = ["separate", tmp_path / "scan", "-o", tmp_path / "out", "--overwrite", *words]
+        return main(list(map(str, words))), capsys.readouterr().err
+
+    return run
+
+
+def test_the_refusal_of_magnitudes_names_an_option_that_works(tmp_path, command):
+    writers.dicom(tmp_path / "scan", parts="M")
+    code, errors = command()
+    assert (code, "--magnitude-only" in errors) == (2, True)
+    code, errors = command("--magnitude-only", "--format", "nifti", "dicom")
+    assert (code, "patient's details" in errors) == (0, True)
+    assert csi_gpu.load_result(tmp_path / "out").fieldmap is None
+    assert (tmp_path / "out" / "opposed_phase.nii.gz").exists()
+
+
+def test_t1_bias_is_told_until_it_is_corrected(tmp_path, command):
+    writers.dicom(tmp_path / "scan", **EXCITATION)
+    assert "10% fat read as 13." in command("--no-picture")[1]
+    expected = csi_gpu.correct_t1(csi_gpu.load_result(tmp_path / "out"), 0.01, 10, t1_water=1.2)
+    assert "T1" not in command("--no-picture", "--t1-correction", "--t1-water-ms", 1200)[1]
+    close(csi_gpu.load_result(tmp_path / "out").pdff, expected.pdff, 1e-4)
+    assert "T1" not in command("--no-picture", "--flip-angle", 3)[1]
+
+
+def test_regions_have_volumes_slices_and_composition(tmp_path, command):
+    writers.dicom(tmp_path / "scan")
+    np.save(tmp_path / "labels.npy", np.ones(writers.ECHOES.shape[1:], int))
+    assert command("--fat-composition", "--labels", tmp_path / "labels.npy")[0] == 0
+    result = csi_gpu.load_result(tmp_path / "out")
+    (whole,), slices = (
+        list(csv.DictReader((tmp_path / "out" / name).read_text().splitlines()))
+        for name in ("regions.csv", "regions_by_slice.csv")
+    )
+    millilitres = abs(np.linalg.det(writers.AFFINE)) / 1000
+    close(float(whole["volume_ml"]), millilitres * result.mask.sum(), rtol=1e-4)
+    close(float(whole["double_bonds_mean"]), np.nanmean(result.double_bonds), rtol=1e-4)
+    fat = [float(row["fat_volume_ml"]) for row in slices]
+    close(np.array(fat), millilitres * result.pdff.sum(axis=(1, 2)), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        ("--magnitude-only --bipolar", "leave one out"),
+        ("--t1-correction", "--flip-angle"),
+        ("--flip-angle 0.17", "pass degrees"),
+        ("--repetition-time-ms 0.01", "pass milliseconds"),
+        ("--t1-fat-ms 300", "add --t1-correction"),
+    ],
+)
+def test_mistakes_name_their_remedy(tmp_path, command, words, remedy):
+    writers.dicom(tmp_path / "scan")
+    code, errors = command(*words.split())
+    assert (code, remedy in errors) == (2, True)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(("count", "verdict"), [(3, "cannot"), (12, "can")])
+def test_protocol_says_whether_composition_can_be_mapped(capsys, count, verdict):
+    times = [f"{1.2 + 0.7 * n:.1f}" for n in range(count)]
+    words = ["protocol", "--field-strength", "3", "--echo-times-ms", *times]
+    main(words)
+    assert f"Fat composition {verdict} be mapped" in capsys.readouterr().out
+    main([*words, "--json"])
+    assert (json.loads(capsys.readouterr().out)["composition_std"][0] is None) == (count == 3)
