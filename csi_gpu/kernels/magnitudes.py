@@ -42,6 +42,11 @@ class _Linear(NamedTuple):
     scatter: Plane  # the mean variance of the echoes over σ², which is under 1 near the floor
 
 
+def unknowns(goal: Objective) -> int:
+    """The two amounts, and R2* unless it is held."""
+    return 3 if goal.unknowns == "both" else 2
+
+
 @kernel
 def start(xp: Namespace, signals: Signals, goal: Objective, r2star: float | None) -> Sequence[Fit]:
     """One for each species alone, with R2* from how far the signal leans to the early echoes."""
@@ -130,7 +135,7 @@ def maps(
 ) -> Maps:
     """Of the likelier fit, with the signal scaled back by `unit`."""
     basis, energy, (sums, voxels) = goal.basis, signals.energy, pooled
-    spare = len(signals.echoes) - len(_linear(xp, signals, fits[0], noise2, goal).slopes)
+    spare = len(signals.echoes) - unknowns(goal)
     most = _MOST_VOXELS if spare else 0.0  # either fit matches as many echoes as it has unknowns
     odds = sums * xp.minimum(most / (voxels + TINY), 1.0)
     prior = -_FOR_WATER if basis.is_fat[1] else _FOR_WATER
@@ -192,7 +197,7 @@ def _linear(xp: Namespace, signals: Signals, fit: Fit, noise2: Plane, goal: Obje
             slope.append(real_inner([mixture], [column[k]]) * (decay[k] * decay[k] / mean))
         slopes[2].append(-basis.times[k] * power / mean)
         scatters.append(1 - excess)
-    slopes = slopes[: 3 if goal.unknowns == "both" else 2]
+    slopes = slopes[: unknowns(goal)]
     return _Linear(errors, slopes, total(scatters) * (1 / len(scatters)))
 
 

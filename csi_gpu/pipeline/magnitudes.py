@@ -36,7 +36,7 @@ def fit_magnitudes(
     reader: EchoReader, goal: Objective, fixed_r2star: float | None, sigma: Array | None
 ) -> Outcome:
     signals, scale = reader.read(), reader.scale
-    xp, spare = array_namespace(signals.energy), len(signals.echoes) - 2 - (fixed_r2star is None)
+    xp, spare = array_namespace(signals.energy), len(signals.echoes) - magnitudes.unknowns(goal)
     noise2 = (
         xp.zeros_like(signals.energy)
         if sigma is None

@@ -89,7 +89,9 @@ def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
         echo_times=None if None in times else np.array(times),
         acquisition=Acquisition._make(next(filter(None, values), None) for values in settings),
         affine=grid.affine if grid.is_even else None,
-        study=read_study(first.path) if request.keep_study and first.format == "DICOM" else None,
+        study=read_study(first.path, request)
+        if request.keep_study and first.format == "DICOM"
+        else None,
         notes=notes
         + ["The slices are unevenly spaced, so there is no affine."] * (not grid.is_even),
         skipped=[

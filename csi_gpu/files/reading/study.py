@@ -1,6 +1,8 @@
 """What derived DICOM series inherit, so that a viewer shows them beside their source."""
 
+from csi_gpu.files.reading.dicom_frames import read_dataset
 from csi_gpu.files.reading.folders import File
+from csi_gpu.files.reading.request import Request
 from csi_gpu.files.scan import reading
 
 # DICOM wants these present, even if empty.
@@ -12,10 +14,8 @@ REQUIRED = (
 OPTIONAL = ("IssuerOfPatientID", "StudyDescription", "StudyInstanceUID", "FrameOfReferenceUID")
 
 
-def read_study(file: File) -> dict[str, str]:
-    import pydicom
-
+def read_study(file: File, request: Request) -> dict[str, str]:
     keywords = [*REQUIRED, *OPTIONAL, "SeriesNumber"]
-    with reading(file), file.open("rb") as stream:
-        header = pydicom.dcmread(stream, stop_before_pixels=True, force=True)
+    with reading(file):
+        header = read_dataset(file, request)
         return {word: str(header.get(word)) for word in keywords if header.get(word)}
