@@ -17,6 +17,7 @@ from hypothesis import HealthCheck, settings
 
 import csi_gpu
 from csi_gpu.backends.selection import obstacle, place
+from tests import strict_once
 from tests.stand_in import driver
 
 TARGETS = {
@@ -45,6 +46,11 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if config.getoption("numprocesses", None):  # the workers have all cores already
+        for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ.setdefault(name, "1")
+    if not config.getoption("device"):
+        importlib.import_module("csi_gpu.compiler.fusion").eagerly = strict_once.eagerly
     if config.getoption("stand_in"):
         driver.install(config.cache.mkdir("stand-in"))
     for name in config.getoption("device") or ():

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from csi_gpu.separation.linearization import Linearization, linearize
     from csi_gpu.separation.magnitudes import separate_magnitudes
     from csi_gpu.separation.operators import (
+        WarmStart,
         fit_concentrations,
         forward,
         project_gradient_bound,
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from csi_gpu.separation.separate import separate
     from csi_gpu.separation.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Linearization",
@@ -38,6 +39,7 @@ __all__ = [
     "SeparationWarning",
     "SignalModel",
     "Species",
+    "WarmStart",
     "analysis",
     "correct_echoes",
     "correct_t1",
@@ -75,7 +77,7 @@ _MODULES = {
     "separation.linearization": "Linearization linearize",
     "separation.magnitudes": "separate_magnitudes",
     "separation.operators": (
-        "fit_concentrations forward project_gradient_bound residual residual_gradient "
+        "WarmStart fit_concentrations forward project_gradient_bound residual residual_gradient "
         "residual_hessian"
     ),
     "separation.relaxation": "correct_t1",

@@ -10,7 +10,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from csi_gpu.backends.devices import as_complex, is_out_of_memory
@@ -21,7 +21,7 @@ from csi_gpu.compiler.launch import Engine, Launch, Program, Unfused
 from csi_gpu.compiler.layout import Layout, Leaves, builder
 from csi_gpu.compiler.record import Record, record
 from csi_gpu.compiler.symbolic import Packed, Recorder, Stacked
-from csi_gpu.compiler.trees import Table, map_leaves
+from csi_gpu.compiler.trees import Table, flatten, map_leaves, rebuild
 
 _TOO_SMALL = "the job is too small to repay compiling"
 _IRREGULAR = "the arrays are empty, single numbers, or differ in shape or precision"
@@ -30,6 +30,7 @@ _compiling = threading.RLock()
 Parameters = ParamSpec("Parameters")
 Outputs = TypeVar("Outputs")
 Carry = TypeVar("Carry")
+Tree = TypeVar("Tree")
 
 
 class Plane:
@@ -71,6 +72,7 @@ class _Variant:
 @dataclass(frozen=True, eq=False)
 class _Kernel:
     function: Callable[..., Any]
+    is_revision: bool = False
     layouts: list[Layout] = field(default_factory=list)
     variants: dict[Any, _Variant] = field(default_factory=dict)
 
@@ -120,6 +122,7 @@ class _Kernel:
             if key not in self.variants:
                 xp = engine.recorder(launch.bits)
                 recorded = record(self.function, layout.structure, layout.kinds, xp)
+                recorded = replace(recorded, is_revision=self.is_revision)
                 self.variants[key] = _Variant(recorded, builder(recorded.structure))
             variant = self.variants[key]
             if variant.failure or (only_if_cached and variant.is_uncached):
@@ -179,13 +182,54 @@ def sweep(
     `step(xp, carry, *arguments)` returns (carry, outputs), all real. The call is
     `step(direction, like, *arguments)`, and the first carry is zeros shaped as `like`.
     """
-    runner = _Kernel(step)
+    return _launcher(_Kernel(step))
+
+
+def revision(
+    step: Callable[Concatenate[Namespace, Carry, Plane, Tree, Parameters], tuple[Carry, Tree]],
+) -> Callable[Concatenate[Direction, Carry, Plane, Tree, Parameters], Tree]:
+    """A sweep `step(xp, carry, live, state, *arguments)` that returns a new state.
+
+    Voxels where `live` is zero keep their state and break the line. An engine may overwrite the
+    old state, so its arrays must be of no further use, and share no memory with any other.
+    """
 
     @functools.wraps(step)
+    def in_live(xp: Namespace, carry: Any, live: Plane, state: Any, *arguments: Any) -> Any:
+        revise: Callable[..., Any] = step
+        carry, revised = revise(xp, carry, live, state, *arguments)
+        return _choice(xp, live > 0, carry, 0.0), _choice(xp, live > 0, revised, state)
+
+    return _launcher(_Kernel(in_live, is_revision=True))
+
+
+def _launcher(runner: _Kernel) -> Any:
+    @functools.wraps(runner.function)
     def launch(direction: Direction, /, *arguments: Any, **named: Any) -> Any:
         return runner.run(runner.in_order(arguments, named) if named else arguments, *direction)
 
     return launch
+
+
+def only_where(xp: Namespace, condition: Plane, chosen: Tree, other: Any = 0.0) -> Tree:
+    """As `where` on trees of real planes; `other` may be one number for all.
+
+    An engine may skip the work that only `chosen` needs, in runs of voxels that all take `other`.
+    """
+    return _choice(xp, condition, chosen, other, is_guarded=isinstance(xp, Recorder))
+
+
+def _choice(
+    xp: Namespace, condition: Any, chosen: Any, other: Any, is_guarded: bool = False
+) -> Any:
+    planes: list[Any] = []
+    others: list[Any] = []
+    structure = flatten(chosen, planes)
+    flatten([other] * len(planes) if isinstance(other, float) else other, others)
+    if is_guarded:
+        return rebuild(structure, iter(xp.guarded(condition, planes, others)))
+    pairs = zip(planes, others, strict=True)
+    return rebuild(structure, (xp.where(condition, a, b) for a, b in pairs))
 
 
 def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:

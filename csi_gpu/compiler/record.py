@@ -11,6 +11,7 @@ from csi_gpu.compiler.symbolic import NO_OFFSET, Packed, Recorder, Rows, Stacked
 from csi_gpu.compiler.trees import LEAF, flatten, leaf_count, rebuild
 
 LOGICAL = frozenset({"<", "<=", "&", "|", "not", "inside", "nonzero"})
+Region = tuple[int, ...]
 
 
 class Output(NamedTuple):
@@ -27,7 +28,7 @@ class Record:
 
     `inputs` and `outputs` name each plane's kind: "real", "complex" or "bool". `stores` has one
     symbol for each output, or two for a complex one. The outputs, in order, make up `arrays`.
-    A sweep also hands `carries` to the next voxel of its line.
+    A sweep also hands `carries` to the next voxel of its line, and may be a `revision`.
     """
 
     symbols: tuple[Symbol, ...]
@@ -38,6 +39,7 @@ class Record:
     stores: tuple[tuple[Symbol, ...], ...]
     carries: tuple[Symbol, ...]
     structure: Hashable
+    is_revision: bool = False
 
     @functools.cached_property
     def outputs(self) -> tuple[str, ...]:
@@ -51,9 +53,15 @@ class Record:
     def uses(self, *operations: str) -> bool:
         return any(symbol.operation in operations for symbol in self.symbols)
 
+    @functools.cached_property
+    def offsets(self) -> set[tuple[int, int, int]]:
+        """Of the neighbours that it looks at."""
+        loads = {s.detail[2] for s in self.symbols if s.operation == "load"}
+        return (loads | {s.detail for s in self.symbols if s.operation == "inside"}) - {NO_OFFSET}
+
     @property
     def needs_position(self) -> bool:
-        return self.uses("inside", "position")
+        return bool(self.offsets) or self.uses("position")
 
     @property
     def is_itemwise(self) -> bool:
@@ -63,12 +71,38 @@ class Record:
         """The symbols of one loop's body, or those outside all loops, in order."""
         return (symbol for symbol in self.symbols if symbol.loop == loop)
 
+    @functools.cached_property
+    def guards(self) -> dict[int, list[Symbol]]:
+        """The choices that each guard makes."""
+        found: dict[int, list[Symbol]] = {}
+        for symbol in self.symbols:
+            if symbol.operation == "where" and symbol.detail:
+                found.setdefault(symbol.detail, []).append(symbol)
+        return found
+
+    @functools.cached_property
+    def regions(self) -> dict[Symbol, Region]:
+        """For each symbol, the guards that must all hold for it to be needed, outermost first."""
+        found: dict[Symbol, Region] = dict.fromkeys(itertools.chain(self.carries, *self.stores), ())
+        for symbol in reversed(self.symbols):
+            guard = symbol.detail if symbol.operation == "where" else None
+            if guard and symbol is self.guards[guard][-1]:
+                shared = functools.reduce(_common, (found[x] for x in self.guards[guard]))
+                found.update(dict.fromkeys(self.guards[guard], shared))
+            for place, operand in enumerate(symbol.operands):
+                region = (*found[symbol], guard) if guard and place == 1 else found[symbol]
+                if operand.loop != symbol.loop:  # what a loop does not change is computed before it
+                    region = tuple(g for g in region if self.guards[g][0].loop is None)
+                found[operand] = _common(found.get(operand, region), region)
+        return found
+
     def digest(self, *context: Any) -> str:
         lines = [
             (s.index, s.operation, s.detail, [x.index for x in s.operands]) for s in self.symbols
         ]
         ends = [[s.index for s in store] for store in (*self.stores, self.carries)]
-        text = repr((lines, ends, self.inputs, self.arrays, self.scalars, self.blocks, context))
+        layout = (self.inputs, self.arrays, self.scalars, self.blocks, self.is_revision)
+        text = repr((lines, ends, layout, context))
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
@@ -120,8 +154,15 @@ def record(
         stores=tuple(stores),
         carries=tuple(carries),
         structure=result_structure,
-        **counts,
+        scalars=counts["scalars"],
+        blocks=counts["blocks"],
     )
+
+
+def _common(a: Region, b: Region) -> Region:
+    while a != b[: len(a)]:
+        a = a[:-1]
+    return a
 
 
 def _load(xp: Recorder, slot: int, kind: str) -> Any:

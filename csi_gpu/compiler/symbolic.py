@@ -90,13 +90,19 @@ class Recorder:
         self.symbols: list[Symbol] = []
         self._expansions = expansions or {}
         self._known: dict[Any, Symbol] = {}
-        self._loops = 0
+        self._loops = self._guards = 0
 
     abs, sqrt, round = _function("abs"), _function("sqrt"), _function("round")
     sin, cos, exp = _function("sin"), _function("cos"), _function("exp")
 
     def where(self, condition: Symbol, chosen: Any, other: Any) -> Symbol:
         return self.apply("where", condition, chosen, other)
+
+    def guarded(self, condition: Symbol, chosen: list[Any], other: list[Any]) -> list[Symbol]:
+        """Several `where` in a row that share a number, so that an engine can branch on them."""
+        self._guards += 1
+        pairs = [(self.number(a), self.number(b)) for a, b in zip(chosen, other, strict=True)]
+        return [self.apply("where", condition, *pair, detail=self._guards) for pair in pairs]
 
     def minimum(self, a: Any, b: Any) -> Symbol:
         return self.where(a < b, a, b)
@@ -160,8 +166,12 @@ class Recorder:
                 detail = displaced(detail)
             elif symbol.operation == "position" and detail == axis:
                 return symbol + step
+            elif symbol.operation == "where":
+                detail = None
             return self.apply(symbol.operation, *map(moved, symbol.operands), detail=detail)
 
+        if x.operation == "load" and x.detail[2] == NO_OFFSET:  # a load gives zero outside anyway
+            return moved(x)
         return self.where(self.apply("inside", detail=displaced(NO_OFFSET)), moved(x), 0)
 
     def fold(self, step: Callable[[Any, Any], Any], initial: Any, rows: Rows) -> Any:

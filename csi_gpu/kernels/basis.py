@@ -13,10 +13,9 @@ from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane
 from csi_gpu.compiler.trees import as_constants
 from csi_gpu.kernels.arithmetic import ONE, Complex, Vector, phasor
-from csi_gpu.model.signal_model import SignalModel, time_order
+from csi_gpu.model.signal_model import SignalModel, has_even_spacing, time_order
 
 TWO_PI = 2 * math.pi
-_EVEN = 2e-7  # gaps that agree to this share of the last time are equal but for float32 rounding
 
 
 class Basis(NamedTuple):
@@ -37,7 +36,7 @@ def basis_of(model: SignalModel) -> Basis:
     order = time_order(model)
     times, columns = model.echo_times[order], model.matrix[order].T
     gaps = np.diff(times)
-    if gaps.size and np.ptp(gaps) <= _EVEN * times[-1]:
+    if has_even_spacing(model):
         gaps = gaps.mean(keepdims=True)
     return as_constants(
         Basis(

@@ -15,11 +15,14 @@ from csi_gpu.kernels.arithmetic import total
 Axes = Sequence[int]
 
 
+def links(xp: Namespace, present: Plane, axes: Axes) -> list[Plane]:
+    """Where each forward difference exists."""
+    return [(present > 0) & (shift(xp, present, axis, 1) > 0) for axis in axes]
+
+
 def gradient(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> list[Plane]:
-    return [
-        xp.where((present > 0) & (shift(xp, present, axis, 1) > 0), shift(xp, x, axis, 1) - x, 0.0)
-        for axis in axes
-    ]
+    pairs = zip(links(xp, present, axes), axes, strict=True)
+    return [xp.where(link, shift(xp, x, axis, 1) - x, 0.0) for link, axis in pairs]
 
 
 def gradient_adjoint(xp: Namespace, planes: Planes, axes: Axes) -> Plane:

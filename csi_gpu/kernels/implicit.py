@@ -50,15 +50,22 @@ class Cotangents(NamedTuple):
 
 
 @kernel
-def stiffness_at_bound(
+def stiffness(xp: Namespace, fitted: Plane, weights: Planes | None) -> Plane:
+    """Both planes of `weights` where the energy `fitted` is positive; air is held as it is."""
+    planes = weights or [xp.zeros_like(fitted)] * 2
+    return stack(xp, [xp.where(fitted > 0, x, _HELD) for x in planes])
+
+
+@kernel
+def held_by_bound(
     xp: Namespace, fieldmap: Plane, energy: Plane, bound: Plane, axes: Axes
-) -> Plane:
+) -> Planes:
     """Infinite for the field at either end of a difference that rests on its bound."""
     steepness = differences.length(xp, differences.gradient(xp, fieldmap, energy, axes))
     excess = xp.where(energy > 0, _AT_BOUND + steepness - bound, 0.0)
     tests = (x > 0 for x in (excess, *(shift(xp, excess, axis, -1) for axis in axes)))
     zero = xp.zeros_like(energy)
-    return stack(xp, [xp.where(functools.reduce(operator.or_, tests), _HELD, zero), zero])
+    return [xp.where(functools.reduce(operator.or_, tests), _HELD, zero), zero]
 
 
 @kernel

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, kernel, pack, stack
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, pack, stack
 from csi_gpu.kernels import common_phase, oblique, orthogonal
 from csi_gpu.kernels.arithmetic import (
     TINY,
@@ -20,7 +20,7 @@ from csi_gpu.kernels.arithmetic import (
 )
 from csi_gpu.kernels.basis import TWO_PI, evolution
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.kernels.steps import Objective, Prior, expand
+from csi_gpu.kernels.steps import Objective, expand
 from csi_gpu.model.signal_model import spare_among
 
 # PDFF is not clipped to [0, 1], which would bias it there. Only pure noise reaches these limits.
@@ -65,13 +65,14 @@ def voxel_maps(
     goal: Objective,
     unit: float,
     noise: Plane | None = None,
-    prior: Prior | None = None,
+    weights: Planes | None = None,
 ) -> Maps:
-    """All maps, with the signal scaled back by `unit`. `noise` is σ².
+    """All maps, with the signal scaled back by `unit`. Voxels without signal are zero in each.
 
-    Voxels without signal are zero in each.
+    `noise` is σ², and `weights` are those of priors on the field and on R2*.
     """
     (echoes, energy), basis = signals, goal.basis
+    known: Any = weights or (0, 0)
     pdff_std = r2star_std = sigma = misfit = None
     if goal.residual == "oblique":
         c = oblique.concentrations(xp, echoes, fieldmap, r2star, basis)
@@ -81,7 +82,6 @@ def voxel_maps(
         fitted = orthogonal.fit(xp, echoes, fieldmap, r2star, basis)
         c, error = fitted.concentrations, fitted.error
         ratio, slopes = fat_fraction(c, basis.is_fat)
-        known = (0, 0) if prior is None else (prior.field_weight, prior.r2star_weight)
         variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both", known)
     else:
         fitted, phase = common_phase.fit(xp, echoes, fieldmap, r2star, basis)
@@ -99,9 +99,7 @@ def voxel_maps(
         misfit = kept(xp.sqrt(norm2(error) / (spare * noise + _ROUNDING * energy + TINY)))
     if noise is not None and goal.unknowns == "both":
         precision = expand(xp, echoes, fieldmap, r2star, goal).curvature
-        precision = xp.maximum(
-            precision if prior is None else precision + prior.r2star_weight, 1e-30
-        )
+        precision = xp.maximum(precision + known[1], 1e-30)
         r2star_std = kept(xp.minimum(TWO_PI * xp.sqrt(noise / precision), goal.largest_r2star))
     c = orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)
     return Maps(

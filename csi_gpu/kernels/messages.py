@@ -9,10 +9,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, Planes, kernel, sweep
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, only_where, partial_sums, revision
+from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import TINY, clamp
+from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.ruler import Ruler
-from csi_gpu.kernels.search import GOOD_FIT, Candidate, least
+from csi_gpu.kernels.search import GOOD_FIT, Candidate, Pooling, Preferences, assessed, least
+from csi_gpu.kernels.steps import Objective, Step
 
 # Beyond this energy a voxel gains little say, as its errors are the model's and not the noise's.
 # Else a step of the field is drawn towards darker tissue, and swaps all that lies between.
@@ -35,7 +38,7 @@ class Choice(NamedTuple):
     field: Plane
     r2star: Plane
     contrast: Plane  # from 1, the best other candidate fits far worse, to −1, far better
-    margin: Plane  # how much the energy would rise with another candidate, per unit of say
+    ceiling: Plane  # the most support that the voxel's own data and its neighbours' fields allow
 
 
 @kernel
@@ -45,8 +48,12 @@ def first_beliefs(
     energy: Plane,
     anchor: Plane | None,
     ruler: Ruler,
-) -> tuple[Planes, Plane]:
-    """The relative costs, and each voxel's say. A finite `anchor` imposes the nearest candidate."""
+    directions: int,
+) -> tuple[Planes, Plane, Sequence[Planes]]:
+    """The relative costs, each voxel's say, and empty messages for each direction.
+
+    A finite `anchor` imposes the nearest candidate.
+    """
     costs = [c.cost if c.handicap is None else c.cost + c.handicap for c in candidates]
     # Where even the best candidate fits badly, artefacts decide the ranking: discount it.
     misfit = xp.maximum(functools.reduce(xp.minimum, costs), 0.0)
@@ -59,23 +66,28 @@ def first_beliefs(
             xp.where(xp.isfinite(anchor), c + pull, c) for c, pull in zip(costs, pulls, strict=True)
         ]
     # Messages would carry a single NaN to every voxel.
-    return [xp.where(xp.isfinite(c - costs[0]), c - costs[0], 0.0) for c in costs[1:]], say
+    beliefs = [xp.where(xp.isfinite(c - costs[0]), c - costs[0], 0.0) for c in costs[1:]]
+    silence = [[xp.zeros_like(energy) for _ in beliefs] for _ in range(directions)]
+    return *only_where(xp, energy > 0, (beliefs, say)), silence
 
 
-@sweep
+@revision
 def pass_messages(
     xp: Namespace,
     sender: Sender,
-    fields: Planes,
     say: Plane,
-    beliefs: Planes,
-    stale: Planes,
+    state: tuple[Planes, Planes],
+    fields: Planes,
     opposing: Planes,
     coupling: float,
     share: float,
     ruler: Ruler,
 ) -> tuple[Sender, tuple[Planes, Planes]]:
-    """Renew the messages of one direction, passing on `share` of each belief."""
+    """Renew the beliefs and the messages of one direction, passing on `share` of each belief.
+
+    An item whose share is zero stays as it is.
+    """
+    beliefs, stale = state
     stiffness = coupling * xp.minimum(say, sender.say)
     offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
 
@@ -84,15 +96,30 @@ def pass_messages(
         return functools.reduce(xp.minimum, options)
 
     first, *others = map(cheapest, fields)
-    messages = [cost - first for cost in others]
-    beliefs = [b + new - old for b, new, old in zip(beliefs, messages, stale, strict=True)]
+    messages = [xp.where(share > 0, c - first, old) for c, old in zip(others, stale, strict=True)]
+    beliefs = [b + (new - old) for b, new, old in zip(beliefs, messages, stale, strict=True)]
     costs = [share * b - back for b, back in zip(beliefs, opposing, strict=True)]
     return Sender(fields, costs, say), (beliefs, messages)
 
 
 @kernel
+def labels(
+    xp: Namespace, beliefs: Planes, say: Plane, before: Plane, floor: float
+) -> tuple[Plane, Plane]:
+    """Each voxel's best candidate, and sums of the say above `floor`: where it changed, and all."""
+    zero, weight = xp.zeros_like(say), xp.maximum(say - floor, 0.0)
+    _, label = least(xp, [(b, zero + i) for i, b in enumerate((zero, *beliefs))])
+    return label, partial_sums(xp, [xp.where(xp.abs(label - before) > 0.5, weight, 0.0), weight])
+
+
+@kernel
 def choose(
-    xp: Namespace, candidates: Sequence[Candidate], beliefs: Planes, energy: Plane, say: Plane
+    xp: Namespace,
+    candidates: Sequence[Candidate],
+    beliefs: Planes,
+    energy: Plane,
+    say: Plane,
+    usual_r2star: float,
 ) -> Choice:
     zero = xp.zeros_like(energy)
     options = [
@@ -105,14 +132,46 @@ def choose(
         values = (xp.where(xp.abs(o[1] - index) < 0.5, 1e30, o[column]) for o in options)
         return functools.reduce(xp.minimum, values)
 
-    own, rival = xp.maximum(cost, 0.0), xp.maximum(best_other(2), 0.0)
-    contrast = (rival - own) / (rival + own + _TIE * energy + TINY)
-    return Choice(field, r2star, contrast, (best_other(0) - belief) / (say + TINY))
+    contrast = _contrast(xp, cost, best_other(2), energy)
+    # How much the energy would rise with another candidate, per unit of say.
+    margin = (best_other(0) - belief) / (say + TINY)
+    ceiling = xp.minimum(contrast + _BY_CHANCE, 10 * margin)
+    return only_where(
+        xp, energy > 0, Choice(field, r2star, contrast, ceiling), (0.0, usual_r2star, 0.0, 0.0)
+    )
 
 
-@sweep
+@kernel
+def against_swap(
+    xp: Namespace,
+    signals: Signals,
+    own: Step,
+    swap: float,
+    goal: Objective,
+    preferences: Preferences,
+    pooling: Pooling,
+) -> tuple[Plane, Plane]:
+    """A choice's contrast and ceiling, for a fit whose one rival exchanges the two species.
+
+    At a field higher by `swap`, the second species passes for the first.
+    """
+    echoes, energy = signals
+    first, second = orthogonal.fit(xp, echoes, own.fieldmap, own.r2star, goal.basis).concentrations
+    field = xp.where(first.abs2() > second.abs2(), own.fieldmap + swap, own.fieldmap - swap)
+    start = Candidate(xp.zeros_like(energy), field, own.r2star)
+    rival = assessed(xp, signals, start, goal, preferences, pooling)
+    contrast = _contrast(xp, 2 * own.value, rival.cost, energy)
+    return only_where(xp, energy > 0, (contrast, contrast + _BY_CHANCE))
+
+
+def _contrast(xp: Namespace, own: Plane, rival: Plane, energy: Plane) -> Plane:
+    own, rival = xp.maximum(own, 0.0), xp.maximum(rival, 0.0)
+    return (rival - own) / (rival + own + _TIE * energy + TINY)
+
+
+@revision
 def pool(
-    xp: Namespace, previous: Planes, evidence: Plane, field: Plane, energy: Plane, ruler: Ruler
+    xp: Namespace, previous: Planes, energy: Plane, evidence: Plane, field: Plane, ruler: Ruler
 ) -> tuple[Planes, Plane]:
     """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
     mean, last_field, last_energy = previous
@@ -123,7 +182,6 @@ def pool(
 
 
 @kernel
-def confidence(xp: Namespace, pooled: Plane, choice: Choice) -> Plane:
+def confidence(xp: Namespace, pooled: Plane, ceiling: Plane) -> Plane:
     """Near 1 if the data and the neighbours both speak for the choice; 0 if either does not."""
-    support = xp.minimum(xp.minimum(pooled, choice.contrast + _BY_CHANCE), 10 * choice.margin)
-    return 1 - xp.exp(xp.maximum(support, 0.0) * (-1 / _CONVINCING))
+    return 1 - xp.exp(clamp(xp, pooled, 0.0, xp.maximum(ceiling, 0.0)) * (-1 / _CONVINCING))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, Planes, kernel, partial_sums, shift
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, only_where, partial_sums, shift
 from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, norm2, real_inner, total
 from csi_gpu.kernels.basis import Basis
@@ -24,6 +24,14 @@ _ALONE = 1e-6  # the say of a voxel's own residual, which matters only if it has
 _ONLY_NOISE, _MORE_THAN_NOISE = 2**0.5, 2.0
 
 
+class Air(NamedTuple):
+    """What the voxels that were not fitted say: their whole signal is noise."""
+
+    energy: Plane  # of all voxels
+    per_root: float  # as `variance` has them
+    per_energy_root: float
+
+
 class Votes(NamedTuple):
     weight: Plane
     roots: Plane  # weight·(σ²·χ²)^¼
@@ -32,11 +40,12 @@ class Votes(NamedTuple):
 
 @kernel
 def residuals(
-    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis, only: int | None
+    xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, basis: Basis, only: int | None
 ) -> Vector:
     """Of all echoes, or `only` of one."""
-    errors = orthogonal.aligned_error(xp, orthogonal.fit(xp, echoes, fieldmap, r2star, basis))
-    return errors if only is None else [errors[only]]
+    fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
+    errors = orthogonal.aligned_error(xp, fitted)
+    return only_where(xp, signals.energy > 0, errors if only is None else [errors[only]])
 
 
 @kernel
@@ -52,7 +61,13 @@ def shared(xp: Namespace, errors: Vector, axes: Axes, others: Planes) -> Plane:
 
 @kernel
 def residual_votes(
-    xp: Namespace, errors: Vector, energy: Plane, echoes: int, axes: Axes, distances: Sequence[int]
+    xp: Namespace,
+    errors: Vector,
+    energy: Plane,
+    echoes: int,
+    axes: Axes,
+    distances: Sequence[int],
+    air: Air | None,
 ) -> Any:
     """How the residuals of two voxels differ, in proportion to their signals; see `_cast`."""
 
@@ -65,7 +80,9 @@ def residual_votes(
         return _say(xp, xp.minimum(energy, other), echoes), norm2(gap) / both
 
     alone = (_ALONE * _say(xp, energy, echoes), norm2(errors))
-    return _cast(xp, [[alone, *(pair(a, d) for a in axes)] for d in distances], energy)
+    return _cast(
+        xp, [[alone, *(pair(a, d) for a in axes)] for d in distances], energy, echoes, axes, air
+    )
 
 
 @kernel
@@ -78,6 +95,7 @@ def field_votes(
     echoes: int,
     axes: Axes,
     distances: Sequence[int],
+    air: Air | None,
 ) -> Any:
     """Where the fit leaves no residual: the field's second difference over its deviation."""
 
@@ -91,7 +109,9 @@ def field_votes(
         return say, bend * bend / (4 * compliance + total(sides(compliance)))
 
     nothing = (xp.zeros_like(energy), xp.zeros_like(energy))
-    return _cast(xp, [[nothing, *(triple(a, d) for a in axes)] for d in distances], energy)
+    return _cast(
+        xp, [[nothing, *(triple(a, d) for a in axes)] for d in distances], energy, echoes, axes, air
+    )
 
 
 @kernel
@@ -134,11 +154,22 @@ def _say(xp: Namespace, energy: Plane, echoes: int) -> Plane:
 
 
 def _cast(
-    xp: Namespace, by_distance: Sequence[Sequence[tuple[Plane, Plane]]], energy: Plane
+    xp: Namespace,
+    by_distance: Sequence[Sequence[tuple[Plane, Plane]]],
+    energy: Plane,
+    echoes: int,
+    axes: Axes,
+    air: Air | None,
 ) -> Any:
-    """The `Votes` for one distance. For several, only the sums of each one's weight and roots."""
+    """The `Votes` for one distance. Without `air`, only the sums of each one's weight and roots."""
     votes = [_votes(xp, values, energy) for values in by_distance]
-    return votes[0] if len(votes) == 1 else partial_sums(xp, [x for v in votes for x in v[:2]])
+    if air is None:
+        return partial_sums(xp, only_where(xp, energy > 0, [x for v in votes for x in v[:2]]))
+    as_if_fitted = air.energy * (air.per_energy_root / (2 * air.per_root))
+    # A say that grew with the voxel's own energy would favour the noisiest.
+    says = (_say(xp, shift(xp, air.energy, axis, 1), echoes) for axis in axes)
+    say = xp.where(air.energy > 0, total([xp.zeros_like(energy), *says]), 0.0)
+    return only_where(xp, energy > 0, votes[0], _votes(xp, [(say, as_if_fitted)], air.energy))
 
 
 def _votes(xp: Namespace, values: Sequence[tuple[Plane, Plane]], energy: Plane) -> Votes:

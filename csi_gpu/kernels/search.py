@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, fold, kernel, stack
+from csi_gpu.compiler.fusion import Plane, Planes, fold, kernel, only_where, stack
 from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import common_phase, orthogonal
 from csi_gpu.kernels.arithmetic import (
@@ -92,11 +92,13 @@ Residual = Callable[[Sequence[Any]], tuple[Plane, Plane]]
 def dissimilarity(xp: Namespace, a: Signals, b: Signals, floor: float, huge: float) -> Plane:
     """What is left of `a` beside the best multiple of `b`, scaled to σ²·χ²(2·echoes − 2).
 
-    It is `huge` where the energy of `a` is not above `floor`, or `b` is left out.
+    One plane holds it where the energy of `a` is above `floor`, and one where it is not. The rest
+    of each is `huge`.
     """
     overlap = inner(b.echoes, a.echoes) * (1 / (b.energy + TINY))
     left = norm2(minus(a.echoes, [s * overlap for s in b.echoes])) / (1 + overlap.abs2())
-    return stack(xp, [xp.where((a.energy > floor) & (b.energy > 0), left, huge)])
+    left = xp.where((a.energy > 0) & (b.energy > 0), left, huge)
+    return stack(xp, [xp.where(a.energy > floor, *pair) for pair in ((left, huge), (huge, left))])
 
 
 @kernel
@@ -108,14 +110,11 @@ def search(
     grid: FieldGrid,
 ) -> list[Candidate]:
     """The best minima, best first."""
-    product = _pooled_products(xp, signals, pooling)
+    powers, products = _pooled_products(xp, signals, pooling, forms)
     series = []
     for form in forms.forms:
-        mean = total(product(j, j).re * weight for j, weight in enumerate(form.diagonal))
-        terms = [
-            dot(weights, (product(j, k) for j, k in pairs))
-            for pairs, weights in zip(forms.pairs, form.weights, strict=True)
-        ]
+        mean = total(power * weight for power, weight in zip(powers, form.diagonal, strict=True))
+        terms = [dot(weights, pairs) for pairs, weights in zip(products, form.weights, strict=True)]
         series.append(
             (mean, [part for term in terms for part in term], xp.zeros_like(mean) + form.r2star)
         )
@@ -133,13 +132,14 @@ def search(
 @kernel
 def search_common_phase(
     xp: Namespace,
-    echoes: Vector,
+    signals: Signals,
     r2star: Plane,
     basis: Basis,
     rarity: Sequence[float],
     grid: FieldGrid,
 ) -> list[Candidate]:
     """As `search`, for two echoes."""
+    echoes, energy = signals
 
     def residual(row: Sequence[Any]) -> tuple[Plane, Plane]:
         fitted, _ = common_phase.fit(xp, echoes, xp.zeros_like(r2star) + row[0], r2star, basis)
@@ -148,20 +148,19 @@ def search_common_phase(
         rare = total(c.re * c.re * w for c, w in zip(fitted.concentrations, rarity, strict=True))
         return norm2(fitted.error) + _NEGATIVE_AMPLITUDE * negative + rare, r2star
 
-    return _minima(xp, residual, norm2(echoes), grid)
+    return _minima(xp, residual, energy, grid)
 
 
-@kernel
-def assess(
+def assessed(
     xp: Namespace,
-    echoes: Vector,
+    signals: Signals,
     candidate: Candidate,
     goal: Objective,
     preferences: Preferences,
     pooling: Pooling,
 ) -> Candidate:
     """Move a candidate off the grids of field and R2*, and add what speaks against it a priori."""
-    basis, energy = goal.basis, norm2(echoes)
+    basis, (echoes, energy) = goal.basis, signals
     field, r2star = take_step(xp, echoes, candidate.field, candidate.r2star, goal)[:2]
     free = 1 - pooling.weakness(xp, energy)  # a pooled field is better than the voxel's own
     field = candidate.field + free * (field - candidate.field)
@@ -188,12 +187,16 @@ def assess(
     )
     cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > 1.5 * energy
     ordinary = xp.maximum(GOOD_FIT * energy, _NOISE_AT_MOST * len(echoes) * pooling.noise2)
-    return Candidate(
+    found = Candidate(
         xp.where(is_spare, candidate.cost, cost + penalty * energy),
         after.fieldmap,
         after.r2star,
         handicap=preferences.mimicry * fat * xp.maximum(cost - ordinary, 0.0),
     )
+    return only_where(xp, energy > 0, found)
+
+
+assess = kernel(assessed)
 
 
 @kernel
@@ -215,20 +218,30 @@ def _strain(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Plane:
 
 
 def _pooled_products(
-    xp: Namespace, signals: Signals, pooling: Pooling
-) -> Callable[[int, int], Complex]:
-    """conj(sⱼ)·sₖ, averaged with the neighbours' where noise could hide a voxel's true minimum.
+    xp: Namespace, signals: Signals, pooling: Pooling, forms: Forms
+) -> tuple[Planes, Sequence[Vector]]:
+    """|sⱼ|², and conj(sⱼ)·sₖ by lag, pooled with the neighbours' where noise could hide a minimum.
 
     Products do not depend on a voxel's phase. No neighbour counts for more than the voxel itself.
     """
     echoes, energy = signals
     weakness = pooling.weakness(xp, energy)
     others = neighbours(xp, energy, pooling.axes)
-    weights = [weakness * xp.minimum(energy / (other + TINY), 1.0) for other in others]
+    weights = [
+        xp.where(other > 0, weakness * xp.minimum(energy / (other + TINY), 1.0), 0.0)
+        for other in others
+    ]
     own = energy / (total([energy, *(w * e for w, e in zip(weights, others, strict=True))]) + TINY)
     nearby = [[s, *map(Complex, *(neighbours(xp, x, pooling.axes) for x in s))] for s in echoes]
     weighted = [scaled(values, [own, *(own * w for w in weights)]) for values in nearby]
-    return functools.cache(lambda j, k: inner(weighted[j], nearby[k]))
+
+    def products(left: Sequence[Vector], right: Sequence[Vector]) -> Any:
+        powers = [real_inner(left[j], right[j]) for j in range(len(forms.forms[0].diagonal))]
+        return powers, [[inner(left[j], right[k]) for j, k in pairs] for pairs in forms.pairs]
+
+    alone = [[s] for s in echoes]
+    is_weak = (weakness > 0) & (energy > 0)
+    return only_where(xp, is_weak, products(weighted, nearby), products(alone, alone))
 
 
 def _minima(xp: Namespace, residual: Residual, energy: Plane, grid: FieldGrid) -> list[Candidate]:
@@ -239,9 +252,11 @@ def _minima(xp: Namespace, residual: Residual, energy: Plane, grid: FieldGrid) -
         # rounding cannot cancel the denominator at a minimum, even of a flat curve.
         tilt = before - cost
         offset = 0.5 * tilt / ((before - last) + (cost - last) + TINY)
-        depth = xp.where((last <= before) & (last < cost), last - 0.25 * tilt * offset, _ABSENT)
-        new = Candidate(depth, row[0] + (offset - 1) * grid.spacing, last_r2star)
-        return last, cost, r2star, _insert(xp, found, new)
+        new = Candidate(
+            last - 0.25 * tilt * offset, row[0] + (offset - 1) * grid.spacing, last_r2star
+        )
+        is_minimum = (last <= before) & (last < cost)
+        return last, cost, r2star, only_where(xp, is_minimum, _insert(xp, found, new), found)
 
     zero = xp.zeros_like(energy)
     nothing = [Candidate(zero + _ABSENT, zero, zero)] * grid.candidates
@@ -250,7 +265,8 @@ def _minima(xp: Namespace, residual: Residual, energy: Plane, grid: FieldGrid) -
     found = fold(xp, visit, start, grid.rows)[3]
     best = found[0]._replace(cost=xp.minimum(found[0].cost, energy))
     spare = best._replace(cost=2 * energy)
-    return [best, *(Candidate(*_choose(xp, c.cost < _ABSENT, c, spare)) for c in found[1:])]
+    others = [Candidate(*_choose(xp, c.cost < _ABSENT, c, spare)) for c in found[1:]]
+    return only_where(xp, energy > 0, [best, *others])
 
 
 def _insert(xp: Namespace, ranked: Sequence[Candidate], new: Candidate) -> list[Candidate]:

@@ -3,13 +3,16 @@
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, Planes, fold, kernel
+from csi_gpu.compiler.fusion import Plane, Planes, fold, kernel, only_where
 from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import common_phase, oblique, orthogonal
 from csi_gpu.kernels.arithmetic import Vector, clamp
 from csi_gpu.kernels.basis import TWO_PI, Basis
 from csi_gpu.kernels.oblique import Expansion
 from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.statistics import indicator
+
+_AT_REST = 0.05  # Hz; the next step would be some tens of times shorter still
 
 
 class Objective(NamedTuple):
@@ -91,24 +94,41 @@ def step(
     goal: Objective,
     length: Plane | None = None,
     prior: Prior | None = None,
+    passive: Plane | None = None,
 ) -> Step:
-    """One step, with zero compliance where there is no signal."""
+    """One step. A voxel without signal stays, and yields to a projection only if `passive` > 0."""
     here = expand(xp, signals.echoes, fieldmap, r2star, goal)
     result = step_from(xp, here, fieldmap, r2star, goal, length, prior)
-    return result._replace(compliance=xp.where(signals.energy > 0, result.compliance, 0.0))
+    yielding = (
+        0.0 if passive is None else indicator(xp, passive > 0, passive) / goal.least_curvature
+    )
+    return only_where(xp, signals.energy > 0, result, (fieldmap, r2star, yielding, 0.0))
 
 
 @kernel
 def polish(
-    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, goal: Objective, repeats: Table
+    xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, goal: Objective, repeats: Table
 ) -> Step:
-    """One unbounded step for each row of `repeats`."""
-    start = Step(fieldmap, r2star, fieldmap, fieldmap)
-    return fold(xp, lambda at, _: take_step(xp, echoes, at[0], at[1], goal), start, repeats)
+    """One unbounded step for each row of `repeats`, until a voxel rests."""
+
+    def advance(carry: tuple[Step, Plane], _: object) -> tuple[Step, Plane]:
+        at, moved = carry
+        after = take_step(xp, signals.echoes, at.fieldmap, at.r2star, goal)
+        taken = (after, _squared_distance(at[:2], after[:2]))
+        return only_where(xp, moved > _AT_REST**2, taken, carry)
+
+    zero = xp.zeros_like(fieldmap)
+    start = Step(fieldmap, r2star, zero, zero)
+    end, _ = fold(xp, advance, (start, zero + 1), repeats)
+    return only_where(xp, signals.energy > 0, end, start)
 
 
 @kernel
 def movement(xp: Namespace, before: Planes, after: Planes, energy: Plane) -> Plane:
     """How far (fieldmap, R2*) moved, in Hz, discounted where the signal is weak."""
+    return xp.sqrt(_squared_distance(before, after) * xp.minimum(energy, 1.0))
+
+
+def _squared_distance(before: Planes, after: Planes) -> Plane:
     field, decay = after[0] - before[0], (after[1] - before[1]) * (1 / TWO_PI)
-    return xp.sqrt((field * field + decay * decay) * xp.minimum(energy, 1.0))
+    return field * field + decay * decay

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, kernel, partial_sums, position, sweep
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, partial_sums, position, revision
 from csi_gpu.kernels.arithmetic import total
 from csi_gpu.kernels.statistics import indicator
 from csi_gpu.kernels.steps import Step
@@ -27,12 +27,12 @@ class Tree(NamedTuple):
     field: Plane
 
 
-@sweep
+@revision
 def grow(
     xp: Namespace,
     previous: tuple[Tree, Plane],
-    tree: Tree,
     doubt: Plane,
+    tree: Tree,
     period: float,
     inverse: float,
     is_growing: float,
@@ -48,7 +48,7 @@ def grow(
     excess = xp.maximum(risk - _SAFE, 0.0)
     distance = last.distance + excess * excess
     better = (last.part > tree.part) | ((last.part >= tree.part) & (distance < tree.distance))
-    joins = better & (doubt * is_growing > 0) & (last.part > 0)
+    joins = better & (is_growing > 0) & (last.part > 0)
     offer = (last.part, distance, tree.field - whole * period)
     tree = Tree(*(xp.where(joins, new, old) for new, old in zip(offer, tree, strict=True)))
     return (tree, doubt), tree
@@ -57,18 +57,22 @@ def grow(
 @kernel
 def plant(
     xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, strides: Sequence[float]
-) -> tuple[Plane, Plane, Plane]:
-    """(part, distance, doubt) of a forest of single voxels, in which only tissue takes part."""
+) -> tuple[Tree, Plane]:
+    """A forest of single voxels and its doubt, in which only tissue takes part."""
     tissue = energy > noise.threshold(xp)
     number = total(position(xp, energy, axis) * n for axis, n in enumerate(strides, -3)) + 1
     doubt = xp.minimum(noise.variance * own.compliance / (period * period), 1.0) + _LEAST_DOUBT
-    return xp.where(tissue, number, 0.0), xp.zeros_like(energy), xp.where(tissue, doubt, 0.0)
+    tree = Tree(xp.where(tissue, number, 0.0), xp.zeros_like(energy), own.fieldmap * 1.0)  # a copy
+    return tree, xp.where(tissue, doubt, 0.0)
 
 
 @kernel
-def changed(xp: Namespace, before: Tree, after: Tree, period: float) -> Plane:
-    moved = (after.part > before.part) | (xp.abs(after.field - before.field) > 0.5 * period)
-    return partial_sums(xp, [indicator(xp, moved, after.part)])
+def changed(xp: Namespace, before: Planes, after: Tree, period: float) -> tuple[Planes, Plane]:
+    """Copies of the part and the field, and the count of voxels in which they are not `before`."""
+    part, field = before
+    moved = (after.part > part) | (xp.abs(after.field - field) > 0.5 * period)
+    copies = after.part * 1.0, after.field * 1.0
+    return copies, partial_sums(xp, [indicator(xp, moved, after.part)])
 
 
 @kernel
@@ -82,5 +86,5 @@ def replant(xp: Namespace, tree: Tree, offset: Plane, energy: Plane) -> tuple[Tr
     """Centre the parts, and make them all the root from which the weak voxels are reached."""
     tissue, one = tree.part > 0, xp.ones_like(energy)
     field = xp.where(tissue, tree.field - offset, tree.field)
-    doubt = xp.where(~tissue & (energy > 0), _WEAK_DOUBT * one, 0.0)
+    doubt = xp.where(tissue, _LEAST_DOUBT * one, _WEAK_DOUBT * indicator(xp, energy > 0, energy))
     return Tree(xp.where(tissue, one, 0.0), xp.zeros_like(energy), field), doubt

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, kernel
+from csi_gpu.compiler.fusion import Plane, kernel, only_where, partial_sums, revision, shift
 from csi_gpu.kernels import differences
 from csi_gpu.kernels.arithmetic import TINY, clamp, total
 from csi_gpu.kernels.basis import TWO_PI
 from csi_gpu.kernels.differences import Axes
 from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.statistics import indicator
-from csi_gpu.kernels.steps import Prior, Step
+from csi_gpu.kernels.steps import Prior
 
 # Neighbours count fully up to the first ratio ‖s‖/σ, and not at all from the second, where a
 # voxel's own fit is unbiased and reaches the Cramér–Rao bound.
@@ -21,6 +21,7 @@ _R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
 _NOISIEST = 1.5  # times the typical variance; more sharpens the field's wraps beside the lungs
 _UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
+_FADING = 0.99  # per voxel; any factor below 1 ranks distances alike
 _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
 
@@ -33,6 +34,15 @@ class Noise(NamedTuple):
     def threshold(self, xp: Namespace) -> Plane:
         """The energy ‖s‖² above which a voxel counts as tissue."""
         return xp.maximum(self.ceiling * self.variance, self.floor)
+
+
+class Own(NamedTuple):
+    """Each voxel's own fit, with the field unwrapped."""
+
+    fieldmap: Plane
+    r2star: Plane
+    compliance: Plane
+    energy: Plane  # zero in air
 
 
 class Guide(NamedTuple):
@@ -50,14 +60,14 @@ def weakness(
 @kernel
 def guide(
     xp: Namespace,
-    own: Step,
-    energy: Plane,
+    own: Own,
     noise: Noise,
     ruler: Ruler,
     axes: Axes,
     couplings: Sequence[float],
 ) -> Guide:
     """Each voxel's estimate combined with its neighbours' mean, both weighted by precision."""
+    energy = own.energy
     # A part that is dim and quiet, far from the coils, still gets the ghosts of the rest.
     noise2, threshold = xp.maximum(noise.variance, noise.typical), noise.threshold(xp)
     precision = xp.where(energy > 0, 1 / own.compliance, 0.0)
@@ -94,7 +104,8 @@ def guide(
     prior = Prior(
         own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI, noise2) * relative
     )
-    return Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
+    found = Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
+    return only_where(xp, energy > 0, found, (own.fieldmap, *[0.0] * len(prior)))
 
 
 @kernel
@@ -107,16 +118,33 @@ def unsettled(
     """
     moved = xp.abs(after - before) > xp.sqrt(noise.variance * compliance) + 0.05
     counted = indicator(xp, moved & (energy > noise.threshold(xp)), energy)
-    return counted - _UNSETTLED * indicator(xp, energy > 0, energy)
+    return partial_sums(xp, [only_where(xp, energy > 0, counted - _UNSETTLED)])
+
+
+@kernel
+def sources(xp: Namespace, fieldmap: Plane, energy: Plane, noise: Noise) -> tuple[Plane, Plane]:
+    """The nearness to tissue, and the field, for `extend` to start from."""
+    return indicator(xp, energy > noise.threshold(xp), energy), fieldmap * 1.0  # a copy
+
+
+@revision
+def extend(
+    xp: Namespace, last: tuple[Plane, Plane], energy: Plane, own: tuple[Plane, Plane]
+) -> tuple[tuple[Plane, Plane], tuple[Plane, Plane]]:
+    """Give each voxel the field of the nearest tissue."""
+    nearness = _FADING * last[0]
+    found = xp.maximum(nearness, own[0]), xp.where(nearness > own[0], last[1], own[1])
+    return found, found
 
 
 @kernel
 def automatic_bound(
     xp: Namespace, fieldmap: Plane, energy: Plane, noise: Noise, axes: Axes
 ) -> Plane:
-    """The guide's own gradient and some slack; no bound where no tissue is at or next to it."""
+    """The guide's own gradient and some slack. There is no bound on a difference to mere noise."""
     steepness = differences.length(xp, differences.gradient(xp, fieldmap, energy, axes))
-    nearby = energy
-    for other in differences.neighbours(xp, energy, axes):
-        nearby = xp.maximum(nearby, other)
-    return xp.where((nearby > noise.threshold(xp)) & (energy > 0), steepness + _SLACK, float("inf"))
+    threshold = noise.threshold(xp)
+    is_tissue = energy > threshold
+    for ahead in (shift(xp, energy, axis, 1) for axis in axes):
+        is_tissue = is_tissue & ((ahead > threshold) | (ahead <= 0))
+    return xp.where(is_tissue, steepness + _SLACK, float("inf"))

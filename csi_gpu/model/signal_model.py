@@ -121,6 +121,12 @@ def subset(model: SignalModel, echoes: Any) -> SignalModel:
     return part
 
 
+def has_even_spacing(model: SignalModel) -> bool:
+    """Whether the gaps between echoes are equal but for float32 rounding."""
+    times = np.sort(model.echo_times)
+    return len(times) > 1 and bool(np.ptp(np.diff(times)) <= 2e-7 * times[-1])
+
+
 def time_order(model: SignalModel) -> list[int]:
     return model.echo_times.argsort().tolist()
 

@@ -26,7 +26,7 @@ def find_candidates(
     )
     goal = fitting.goal._replace(least_r2star=plan.least_r2star)
     found = search.search(signals, pooling, plan.forms, plan.grid)
-    return [search.assess(signals.echoes, c, goal, plan.preferences, pooling) for c in found]
+    return [search.assess(signals, c, goal, plan.preferences, pooling) for c in found]
 
 
 def best_candidate(signals: Signals, fitting: Fitting) -> Candidate:
@@ -47,6 +47,6 @@ def _for_two_echoes(signals: Signals, fitting: Fitting) -> list[Candidate]:
     xp, fixed, plan = array_namespace(signals.energy), fitting.fixed_r2star, fitting.search
     held, likely = (xp.full_like(signals.energy, r) for r in (fixed, fixed or TISSUE_R2STAR))
     found = search.search_common_phase(
-        signals.echoes, likely, fitting.goal.basis, plan.preferences.rarity, plan.grid
+        signals, likely, fitting.goal.basis, plan.preferences.rarity, plan.grid
     )
     return [candidate._replace(r2star=held) for candidate in found]

@@ -1,8 +1,8 @@
 """Choose among each voxel's candidate fields, by passing messages between neighbours."""
 
-from collections.abc import Sequence
+import numpy as np
 
-from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.backends.types import Array
 from csi_gpu.compiler.fusion import Direction
 from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import messages
@@ -12,8 +12,11 @@ from csi_gpu.kernels.ruler import Ruler
 from csi_gpu.kernels.search import Candidate
 from csi_gpu.pipeline.neighbourhood import Couplings
 from csi_gpu.pipeline.search_plan import SearchPlan
+from csi_gpu.solvers.sampling import totals
 
 _SMOOTHNESS = 4.0  # weight of a field jump against the residual; 2 to 8 score alike
+# The share of the say whose labels may change in the last round. At 0.001 real scans lose a little.
+_AT_REST = 3e-4
 
 
 def choose_field(
@@ -23,40 +26,47 @@ def choose_field(
     couplings: Couplings,
     anchor: Array | None = None,
     rounds: int | None = None,
+    floor: float = 0.0,
 ) -> Choice:
-    """Where `anchor` is finite, the nearest is taken."""
-    ruler = plan.ruler
-    beliefs, say = messages.first_beliefs(candidates, energy, anchor, ruler)
-    fields = [candidate.field for candidate in candidates]
-    beliefs = _propagate(beliefs, fields, say, ruler, couplings, plan.shares[:rounds])
-    return messages.choose(candidates, beliefs, energy, say)
+    """Where `anchor` is finite, the nearest is taken.
+
+    Unless their number is set, rounds end when the voxels with an energy above `floor` rest.
+    """
+    ways = [Direction(axis, reverse) for axis in couplings for reverse in (False, True)]
+    beliefs, say, silence = messages.first_beliefs(
+        candidates, energy, anchor, plan.ruler, len(ways) * (rounds != 0)
+    )
+    fields, sent = [c.field for c in candidates], dict(zip(ways, silence, strict=False))
+    like, labels, is_moving = Sender(fields, beliefs, say), say, np.ones(energy.shape[0])
+    for done, share in enumerate(plan.shares[:rounds]):
+        if done and rounds is None:
+            labels, sums = messages.labels(beliefs, say, labels, floor)
+            if done >= plan.fewest_rounds:
+                changed, whole = totals(sums)
+                is_moving = is_moving * (changed > _AT_REST * whole)
+            if not is_moving.any():
+                break
+        for way in ways:
+            beliefs, sent[way] = messages.pass_messages(
+                way,
+                like,
+                say,
+                (beliefs, sent[way]),
+                fields,
+                sent[Direction(way.axis, not way.reverse)],
+                per_item(_SMOOTHNESS * couplings[way.axis]),
+                per_item(share * is_moving),
+                plan.ruler,
+            )
+    del sent, silence, labels
+    return messages.choose(candidates, beliefs, energy, say, plan.usual_r2star)
 
 
 def confidence_in(choice: Choice, energy: Array, ruler: Ruler, plane: Axes) -> Array:
+    """This uses up the choice's contrast."""
     evidence, field = choice.contrast, choice.field
     for axis in plane:
         for reverse in (False, True):
             like = (evidence, field, energy)
-            evidence = messages.pool(Direction(axis, reverse), like, evidence, field, energy, ruler)
-    return messages.confidence(evidence, choice)
-
-
-def _propagate(
-    beliefs: Sequence[Array],
-    fields: Sequence[Array],
-    say: Array,
-    ruler: Ruler,
-    couplings: Couplings,
-    shares: Sequence[float],
-) -> Sequence[Array]:
-    silence: Sequence[Array] = [array_namespace(say).zeros_like(say)] * len(beliefs)
-    sent = {Direction(axis, reverse): silence for axis in couplings for reverse in (False, True)}
-    stiffness = {axis: per_item(_SMOOTHNESS * coupling) for axis, coupling in couplings.items()}
-    like = Sender(fields, silence, say)
-    for share in shares:
-        for way, stale in sent.items():
-            opposing, coupling = sent[Direction(way.axis, not way.reverse)], stiffness[way.axis]
-            beliefs, sent[way] = messages.pass_messages(
-                way, like, fields, say, beliefs, stale, opposing, coupling, share, ruler
-            )
-    return beliefs
+            evidence = messages.pool(Direction(axis, reverse), like, energy, evidence, field, ruler)
+    return messages.confidence(evidence, choice.ceiling)

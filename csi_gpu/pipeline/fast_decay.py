@@ -7,8 +7,7 @@ from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import fast_decay
 from csi_gpu.kernels.fast_decay import Ballot
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.kernels.steps import Step
-from csi_gpu.kernels.weak_signal import Guide, Noise
+from csi_gpu.kernels.weak_signal import Guide, Noise, Own
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.sample import Sample
 from csi_gpu.pipeline.settings import Fitting
@@ -24,7 +23,7 @@ def has_fast_decay(sample: Sample, fitting: Fitting) -> np.ndarray:
 
 
 def pool_fast_decay(
-    signals: Signals, own: Step, guide: Guide, noise: Noise, fitting: Fitting, which: np.ndarray
+    signals: Signals, own: Own, guide: Guide, noise: Noise, fitting: Fitting, which: np.ndarray
 ) -> tuple[Guide, Array]:
     """The guide and R2* after Gauss–Newton steps that each window takes together.
 

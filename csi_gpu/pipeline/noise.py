@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.trees import per_item
+from csi_gpu.compiler.trees import map_leaves, per_item
 from csi_gpu.kernels import noise
-from csi_gpu.kernels.noise import Votes
+from csi_gpu.kernels.air import noise_ceiling
+from csi_gpu.kernels.noise import Air, Votes
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.kernels.steps import Step
 from csi_gpu.kernels.weak_signal import Noise
 from csi_gpu.model.signal_model import spare_values
 from csi_gpu.pipeline.locate import VoxelFits
@@ -31,55 +31,56 @@ def measure_noise(
     reader, fitting = slabs.reader, settings.fitting
     echoes = len(fitting.model.echo_times)
     variance = (
-        _variance(slabs, fits.own, fitting)
+        _variance(slabs, fits, fitting)
         if given is None
         else noise.scaled_variance(given, per_item(reader.scale))
     )
-    # Combining coils keeps the largest singular value of the noise, which grows with their number.
-    mean = 2 * (math.sqrt(echoes) + math.sqrt(settings.coils - 1)) ** 2
     index = reader.sample()
     typical = quantile(part(variance, index), part(fits.energy, index), reader.least_tissue, 0.5)
-    return Noise(
-        variance, per_item(typical), mean + 8 * math.sqrt(echoes) + 2, _DIMMEST_TISSUE * echoes
-    )
+    ceiling = noise_ceiling(echoes, settings.coils)
+    return Noise(variance, per_item(typical), ceiling, _DIMMEST_TISSUE * echoes)
 
 
-def _variance(slabs: SlabReader, own: Step, fitting: Fitting) -> Array:
+def _variance(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array:
     freedom = spare_values(fitting.model)
     freedom = freedom + (fitting.fixed_r2star is not None) if freedom else 1
-    per_root = per_item(_correlation(slabs, own, fitting) * per_mean_root(freedom))
+    per_root = per_item(_correlation(slabs, fits, fitting) * per_mean_root(freedom))
     per_energy_root = per_mean_root(2 * len(fitting.model.echo_times))
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> Array:
-        sums = window_sums(_votes(signals, Step._make(map(slab.of, own)), fitting, (1,)))
+        air = Air(signals.energy, per_root, per_energy_root)
+        sums = window_sums(_votes(signals, map_leaves(slab.of, fits), fitting, (1,), air))
         return noise.variance(Votes._make(sums), per_root, per_energy_root)
 
     return slabs.gather(in_slab)
 
 
-def _correlation(slabs: SlabReader, own: Step, fitting: Fitting) -> np.ndarray:
+def _correlation(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> np.ndarray:
     """By how much next neighbours understate σ², since scanners interpolate and filter.
 
     With distance, correlated noise levels off, whereas a misfit goes on growing.
     """
     index = slabs.reader.slices()
-    sums = totals(
-        _votes(slabs.read(index), Step._make(part(x, index) for x in own), fitting, _DISTANCES)
-    )
+    fits = map_leaves(lambda x: part(x, index), fits)
+    sums = totals(_votes(slabs.read(index), fits, fitting, _DISTANCES, None))
     variances = (sums[1::2] / (sums[::2] + 1e-30)) ** 4 + 1e-30
     growth = variances[1:] / variances[:-1]
     chosen = (growth <= np.maximum(_LEVEL, growth.min(axis=0))).argmax(axis=0)
     return chosen.choose(variances) / variances[0]
 
 
-def _votes(signals: Signals, own: Step, fitting: Fitting, distances: Sequence[int]) -> Any:
-    energy, axes, echoes = signals.energy, plane_axes(signals.energy), len(signals.echoes)
+def _votes(
+    signals: Signals, fits: VoxelFits, fitting: Fitting, distances: Sequence[int], air: Air | None
+) -> Any:
+    own, energy, axes, echoes = fits.own, fits.energy, plane_axes(fits.energy), len(signals.echoes)
     if spare_values(fitting.model):
         only = echoes // 2 if len(distances) > 1 else None  # one echo shows their ratios
-        errors = noise.residuals(signals.echoes, own.fieldmap, own.r2star, fitting.goal.basis, only)
-        return noise.residual_votes(errors, energy, echoes, axes, distances)
-    ruler = fitting.search.ruler
-    return noise.field_votes(own.fieldmap, own.compliance, energy, ruler, echoes, axes, distances)
+        fitted = signals._replace(energy=energy)
+        errors = noise.residuals(fitted, own.fieldmap, own.r2star, fitting.goal.basis, only)
+        return noise.residual_votes(errors, energy, echoes, axes, distances, air)
+    return noise.field_votes(
+        own.fieldmap, own.compliance, energy, fitting.search.ruler, echoes, axes, distances, air
+    )
 
 
 def per_mean_root(freedom: int) -> float:

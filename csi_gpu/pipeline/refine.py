@@ -6,13 +6,14 @@ import numpy as np
 
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.trees import per_item
+from csi_gpu.compiler.fusion import Direction
+from csi_gpu.compiler.trees import map_leaves, per_item
 from csi_gpu.kernels import implicit, maps, steps, weak_signal
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Problem, Term
-from csi_gpu.kernels.steps import Prior
-from csi_gpu.kernels.weak_signal import Noise
+from csi_gpu.kernels.weak_signal import Noise, Own
+from csi_gpu.model.signal_model import has_even_spacing
 from csi_gpu.pipeline.fast_decay import pool_fast_decay
 from csi_gpu.pipeline.neighbourhood import Couplings
 from csi_gpu.pipeline.settings import Fitting, Settings
@@ -22,16 +23,15 @@ from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
 from csi_gpu.solvers.sampling import axes_of
 
-_UNBOUNDED_STEPS = 1  # nearly even echo times fit a little differently after unwrapping
-
 
 class Schedule(NamedTuple):
     steps: int
     dual_iterations: int
 
 
-_AUTOMATIC = Schedule(1, 4)  # the guide is feasible and already near the answer
-_IMPOSED = Schedule(8, 40)  # a caller's bound may reshape the whole field
+_AUTOMATIC = Schedule(1, 2)  # the guide is feasible and already near the answer
+# A caller's bound may reshape the whole field. Many short steps fit better than few long ones.
+_IMPOSED = Schedule(11, 7)
 
 
 class Convergence(NamedTuple):
@@ -42,58 +42,71 @@ class Convergence(NamedTuple):
 class Solution(NamedTuple):
     fieldmap: Array
     r2star: Array
-    bound: Array | None
-    prior: Prior | None
-    unsettled: Array  # sums to more than 0 if the last step was still large beside the noise
+    bound: Array | None = None  # the automatic one
+    weights: tuple[Array, Array] | None = None  # of its priors on the field and on R2*
 
 
 def steps_to_refine(bound: Array | str | None) -> int:
-    return _UNBOUNDED_STEPS + _schedule(bound).steps
+    return (_AUTOMATIC if isinstance(bound, str | None) else _IMPOSED).steps
 
 
 def refine(
     slabs: SlabReader,
-    fieldmap: Array,
-    r2star: Array,
+    start: Own,
     bound: Array | str | None,
     noise: Noise,
     couplings: Couplings,
     settings: Settings,
     decays_fast: np.ndarray,
 ) -> tuple[Maps, list[Convergence]]:
-    xp, unit, unsettled = array_namespace(fieldmap), per_item(1 / slabs.reader.scale), []
-    fitting = settings.fitting
+    xp, fitting, unsettled = array_namespace(start.energy), settings.fitting, []
+    bound, fitted = bound if couplings else None, start.energy if settings.differentiable else None
+    waiting = {slab.kept.start: map_leaves(slab.of, start) for slab in slabs.slabs}
+    del start
 
-    def in_slab(signals: Signals, slab: Slab, _: object) -> Maps:
+    def solved(signals: Signals, slab: Slab, _: object = None) -> Solution:
         local = noise._replace(variance=slab.of(noise.variance))
-        end = descend(
+        end, moving = descend(
             signals,
-            slab.of(fieldmap),
-            slab.of(r2star),
+            waiting.pop(slab.kept.start),
             slab.of(bound),
             local,
             couplings,
             fitting,
             decays_fast,
         )
-        unsettled.append(xp.sum(end.unsettled[:, slab.inner, ...], axis=(1, 2, 3)))
+        unsettled.append(xp.sum(xp.reshape(moving, (moving.shape[1], -1)), axis=1))
+        return end
+
+    def mapped(signals: Signals, slab: Slab, _: object) -> Maps:
+        end = solved(signals, slab) if whole is None else map_leaves(slab.of, whole)
         found = maps.maps(
             signals,
             end.fieldmap,
             end.r2star,
             fitting.goal,
-            unit,
-            local.variance,
-            end.prior,
+            per_item(1 / slabs.reader.scale),
+            slab.of(noise.variance),
+            end.weights,
         )
         if settings.differentiable:
-            found = found._replace(stiffness=_stiffness(end, signals.energy))
+            weights = end.weights
+            if whole is not None:
+                axes = tuple(couplings)
+                weights = implicit.held_by_bound(end.fieldmap, signals.energy, slab.of(bound), axes)
+            found = found._replace(stiffness=implicit.stiffness(slab.of(fitted), weights))
         return found._replace(gradient_bound=end.bound)
 
-    final = slabs.gather(in_slab)
+    whole, imposed = None, None if isinstance(bound, str) else bound
+    if imposed is not None:  # it has to hold between the slabs too
+        whole, energy = slabs.gather(lambda s, slab, _: (solved(s, slab), s.energy), False)
+        fieldmap = enforce(whole.fieldmap, energy, [Term("gradient", imposed)])
+        whole = whole._replace(fieldmap=fieldmap)
+        del energy
+    final = slabs.gather(mapped)
+    final = final if imposed is None else final._replace(gradient_bound=imposed)
     terms = [] if final.gradient_bound is None else [Term("gradient", final.gradient_bound)]
-    present = xp.astype(final.mask, fieldmap.dtype)
-    largest = largest_violation(final.fieldmap, present, terms)
+    largest = largest_violation(final.fieldmap, xp.astype(final.mask, final.r2star.dtype), terms)
     violations, *moving = to_host(xp.stack([largest, *unsettled]))
     return final, list(
         map(Convergence, (np.sum(moving, axis=0) <= 0).tolist(), violations.tolist())
@@ -102,51 +115,52 @@ def refine(
 
 def descend(
     signals: Signals,
-    fieldmap: Array,
-    r2star: Array,
+    own: Own,
     bound: Array | str | None,
     noise: Noise,
     couplings: Couplings,
     fitting: Fitting,
     decays_fast: np.ndarray,
-) -> Solution:
-    """Projected descent under `bound`: an array, "auto" or None."""
-    own = fitting.polish(signals, fieldmap, r2star, _UNBOUNDED_STEPS)
-    fieldmap, r2star, prior = own.fieldmap, own.r2star, None
-    axes, schedule, energy = tuple(couplings), _schedule(bound), signals.energy
-    if not axes:
-        bound = None
-    elif isinstance(bound, str):
+) -> tuple[Solution, Array]:
+    """Projected descent under `bound`: an array, "auto" or None.
+
+    Also returns sums that exceed 0 if the last step was still large beside the noise.
+    """
+    fitted = signals._replace(energy=own.energy)
+    if not has_even_spacing(fitting.model):  # the fit then differs a little after unwrapping
+        own = Own(*fitting.polish(fitted, own.fieldmap, own.r2star, 1)[:3], own.energy)
+    fieldmap, r2star, axes = own.fieldmap, own.r2star, tuple(couplings)
+    goal, schedule, prior, passive, duals = fitting.goal, _AUTOMATIC, None, None, None
+    if isinstance(bound, str):
         weights = [per_item(coupling) for coupling in couplings.values()]
-        guide = weak_signal.guide(own, energy, noise, fitting.search.ruler, axes, weights)
+        guide = weak_signal.guide(own, noise, fitting.search.ruler, axes, weights)
         if decays_fast.any():
-            guide, r2star = pool_fast_decay(signals, own, guide, noise, fitting, decays_fast)
+            guide, r2star = pool_fast_decay(fitted, own, guide, noise, fitting, decays_fast)
         fieldmap, prior = guide
         del guide
-        bound = weak_signal.automatic_bound(fieldmap, energy, noise, axes)
+        bound = weak_signal.automatic_bound(fieldmap, signals.energy, noise, axes)
+    elif bound is not None:
+        goal, schedule, passive = for_tight_bounds(goal), _IMPOSED, signals.energy
+        fieldmap = _extended(fieldmap, signals.energy, noise)
     del own
-    goal = for_tight_bounds(fitting.goal) if schedule is _IMPOSED else fitting.goal
-    duals = None
     for _ in range(schedule.steps):
         before = fieldmap
-        fieldmap, r2star, compliance = steps.step(signals, fieldmap, r2star, goal, None, prior)[:3]
+        fieldmap, r2star, compliance = steps.step(
+            fitted, fieldmap, r2star, goal, None, prior, passive
+        )[:3]
         if bound is not None:
             problem = Problem(fieldmap, compliance, [Term("gradient", bound)], axes)
             fieldmap, duals, _gap = project(problem, duals, schedule.dual_iterations)
-    if bound is not None and schedule is _IMPOSED:
-        fieldmap = enforce(fieldmap, energy, [Term("gradient", bound)])
-    unsettled = weak_signal.unsettled(before, fieldmap, compliance, energy, noise)
-    return Solution(fieldmap, r2star, bound, prior, unsettled)
+    unsettled = weak_signal.unsettled(before, fieldmap, compliance, fitted.energy, noise)
+    if prior is None:
+        return Solution(fieldmap, r2star), unsettled
+    return Solution(fieldmap, r2star, bound, (prior.field_weight, prior.r2star_weight)), unsettled
 
 
-def _stiffness(end: Solution, energy: Array) -> Array | None:
-    """The automatic bound follows the data, so of that only the prior holds anything."""
-    if end.prior is not None:
-        return array_namespace(energy).stack([end.prior.field_weight, end.prior.r2star_weight])
-    if end.bound is None:
-        return None
-    return implicit.stiffness_at_bound(end.fieldmap, energy, end.bound, axes_of(energy))
-
-
-def _schedule(bound: Array | str | None) -> Schedule:
-    return _AUTOMATIC if bound is None or isinstance(bound, str) else _IMPOSED
+def _extended(fieldmap: Array, energy: Array, noise: Noise) -> Array:
+    """With noise replaced by the nearest tissue's field, which leaves a bound little to do."""
+    state = weak_signal.sources(fieldmap, energy, noise)
+    for axis in axes_of(energy):
+        for reverse in (False, True):
+            state = weak_signal.extend(Direction(axis, reverse), state, energy, state)
+    return state[1]

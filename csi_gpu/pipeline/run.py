@@ -8,6 +8,7 @@ import numpy as np
 
 from csi_gpu.backends.types import Array
 from csi_gpu.kernels.maps import Maps
+from csi_gpu.kernels.weak_signal import Own
 from csi_gpu.pipeline import batch, doubts
 from csi_gpu.pipeline.correction import Correction, with_corrections
 from csi_gpu.pipeline.fast_decay import has_fast_decay
@@ -86,14 +87,15 @@ def _solve(
     fits = judged(fits, noise, fitting)
     sample = take_sample(slabs, fits, noise, fitting)
     verdicts, confidence = check_model(slabs, fits, sample, sign, settings)
-    field, r2star, at_edge = fits.own.fieldmap, fits.own.r2star, {}
+    field, at_edge = fits.own.fieldmap, {}
     if given.initial is None:
         field = unwrap(fits, fitting.search.ruler.period, noise)
         at_edge = doubts.about_field(field, sample, fitting)
-    del fits
-    fast = has_fast_decay(sample, fitting)
-    maps, ends = refine(slabs, field, r2star, given.bound, noise, around.couplings, settings, fast)
     swaps, scales = doubts.about_swaps(field, sample, fitting), slabs.reader.scale
+    start = [Own(field, fits.own.r2star, fits.own.compliance, fits.energy)]  # `refine` frees it
+    del fits, field
+    fast = has_fast_decay(sample, fitting)
+    maps, ends = refine(slabs, start.pop(), given.bound, noise, around.couplings, settings, fast)
     sigmas = noise.typical.entries**0.5 / scales
     reports = []
     for item, (fits_model, notes) in enumerate(verdicts):

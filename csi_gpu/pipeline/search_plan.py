@@ -56,8 +56,11 @@ class SearchPlan:
     ruler: Ruler
     preferences: Preferences
     shares: tuple[float, ...]
+    fewest_rounds: int
     least_r2star: float  # of a candidate
+    usual_r2star: float  # of a voxel that is not searched
     jitter: float  # the mean square phase by which the times miss a whole turn over one period
+    swap: float | None  # Hz; set if a fit's only serious rival is the exchange of two species
     has_ties: bool  # whether some pure species fits exactly as another
 
 
@@ -94,12 +97,22 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         ruler=Ruler(period, 1 / period if period else 0.0, min(natural, 3 * swap) ** -2),
         preferences=_preferences(model, natural),
         jitter=jitter,
+        swap=_swap(model, width) if species == 2 and spare_values(model) else None,
         has_ties=has_rare or _is_one_peak(model),
         shares=_FAR_SHARES if has_rare else _SHARES,
+        fewest_rounds=4 if has_rare else 2,
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         # With more species, the misfit that such a floor leaves would decide their ties.
         least_r2star=0.0 if has_rare else TISSUE_R2STAR,
+        usual_r2star=TISSUE_R2STAR if r2star is None else float(r2star),
     )
+
+
+def _swap(model: SignalModel, width: float) -> float:
+    """The added field at which the second species looks most like the first."""
+    fields = np.linspace(-width / 2, width / 2, _MOST_POINTS)
+    waves = np.exp(2j * np.pi * np.outer(fields, model.echo_times))
+    return float(fields[np.argmax(abs(waves @ (model.matrix[:, 1] * model.matrix[:, 0].conj())))])
 
 
 def _grid(width: float, points: int, lags: list[float]) -> Table:

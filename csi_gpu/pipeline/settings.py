@@ -29,8 +29,8 @@ class Fitting:
         return Fitting(model, tesla, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
 
     def polish(self, signals: Signals, fieldmap: Array, r2star: Array, count: int) -> Step:
-        """`count` unbounded steps in every voxel."""
-        return steps.polish(signals.echoes, fieldmap, r2star, self.goal, repeats(count))
+        """Up to `count` unbounded steps in every voxel."""
+        return steps.polish(signals, fieldmap, r2star, self.goal, repeats(count))
 
 
 @dataclass(frozen=True)

@@ -136,22 +136,24 @@ class SlabReader:
     """Hands out signals slab by slab. Volumes that are one slab are read only once."""
 
     def __init__(self, reader: EchoReader, slabs: Sequence[Slab], advance: Callable[[int], Any]):
-        self.reader, self._slabs, self._advance = reader, slabs, advance
+        self.reader, self.slabs, self._advance = reader, slabs, advance
         self._whole = reader.read() if len(slabs) == 1 else None
 
     def read(self, index: Index) -> Signals:
         return self.reader.read(index) if index or not self._whole else self._whole
 
-    def gather(self, solve: Callable[[Signals, Slab, Part | None], Part]) -> Part:
+    def gather(
+        self, solve: Callable[[Signals, Slab, Part | None], Part], is_a_pass: bool = True
+    ) -> Part:
         """Join the trees of arrays, slices third from last, of `solve(signals, slab, so_far)`."""
         whole: Any = None
-        for slab in self._slabs:
+        for slab in self.slabs:
             part = solve(self._whole or self.reader.read((slab.solved,)), slab, whole)
-            self._advance(len(self.reader.items))
+            self._advance(len(self.reader.items) * is_a_pass)
             if self._whole:
                 return part
             if whole is None:
-                whole = map_leaves(lambda x: _with_slices(x, self._slabs[-1].kept.stop), part)
+                whole = map_leaves(lambda x: _with_slices(x, self.slabs[-1].kept.stop), part)
             _copy(whole, part, slab)
             del part
         return whole

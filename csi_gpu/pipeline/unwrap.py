@@ -16,7 +16,7 @@ from csi_gpu.pipeline.locate import VoxelFits
 from csi_gpu.solvers.sampling import axes_of, totals
 
 # A round follows two bends of a path.
-_ROUNDS_BETWEEN_CHECKS = (2, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16)
+_ROUNDS_BETWEEN_CHECKS = (1, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16)
 _SETTLED, _MOST_UNSETTLED = 1e-3, 1000  # the share and number of voxels that may still change
 _EXACT_MEANS_UP_TO = 1 << 13  # voxels; larger images average every seventh
 
@@ -28,16 +28,15 @@ def unwrap(fits: VoxelFits, period: float, noise: Noise) -> Array:
         return fieldmap
     count, nz, ny, nx = fieldmap.shape
     strides = (float(ny * nx), float(nx), 1.0)
-    part, distance, doubt = unwrapping.plant(fits.own, energy, noise, period, strides)
-    tree, is_growing = Tree(part, distance, fieldmap), np.ones(count)
-    del part, distance
+    tree, doubt = unwrapping.plant(fits.own, energy, noise, period, strides)
+    is_growing = np.ones(count)
+    tree = _grow(tree, doubt, period, per_item(is_growing))
+    before, _ = unwrapping.changed((doubt, doubt), tree, period)
     for rounds in _ROUNDS_BETWEEN_CHECKS:
-        flags = per_item(is_growing)
         for _ in range(rounds):
-            before = tree._replace(distance=tree.part)
-            tree = _grow(tree, doubt, period, flags)
-        (changed,) = totals(unwrapping.changed(before, tree, period))
-        is_growing = 1.0 * (changed > min(_SETTLED * nz * ny * nx, _MOST_UNSETTLED))
+            tree = _grow(tree, doubt, period, per_item(is_growing))
+        before, changed = unwrapping.changed(before, tree, period)
+        is_growing = 1.0 * (totals(changed)[0] > min(_SETTLED * nz * ny * nx, _MOST_UNSETTLED))
         if not is_growing.any():
             break
     del before
@@ -49,7 +48,7 @@ def _grow(tree: Tree, doubt: Array, period: float, is_growing: float) -> Tree:
     for axis in axes_of(doubt):
         for reverse in (True, False):  # roots have the highest numbers, so start from the far end
             tree = unwrapping.grow(
-                Direction(axis, reverse), (tree, doubt), tree, doubt, period, 1 / period, is_growing
+                Direction(axis, reverse), (tree, doubt), doubt, tree, period, 1 / period, is_growing
             )
     return tree
 

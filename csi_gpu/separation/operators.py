@@ -8,12 +8,15 @@ import math
 import warnings
 from typing import NamedTuple
 
+from array_api_compat import device
+
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.operations import outside_graphs
-from csi_gpu.kernels.projection import Problem, Term
+from csi_gpu.kernels import projection
+from csi_gpu.kernels.projection import Duals, Problem, Term
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.separation.calls import call
 from csi_gpu.separation.result import SeparationWarning
@@ -26,6 +29,12 @@ class Hessian(NamedTuple):
 
     mixed: Array  # ∂²f/∂ξ∂ξ* = ½‖R′s‖²
     pure: Array  # ∂²f/∂ξ² = ½(Rs)ᴴ(R″s)
+
+
+class WarmStart:
+    """Lets each `project_gradient_bound` of a loop begin where the one before it ended."""
+
+    _duals: Duals | None = None
 
 
 def forward(
@@ -80,13 +89,21 @@ def fit_concentrations(
 
 @outside_graphs
 def project_gradient_bound(
-    field: Array, bound: Array | float, *, tolerance: float = 0.02, max_iterations: int = 200_000
+    field: Array,
+    bound: Array | float,
+    *,
+    tolerance: float = 0.02,
+    max_iterations: int = 200_000,
+    warm_start: WarmStart | None = None,
 ) -> Array:
     """The field nearest to `field` with ‖∇field‖ ≤ `bound` in every voxel, in 1D to 3D.
 
     Gradients are forward differences, zero across the far boundary. NaN and infinite voxels take
-    no part and come back unchanged. The iteration stops once the bound holds and the field has
-    come to rest, both to `tolerance`, and warns if `max_iterations` comes first.
+    no part and come back unchanged. The iteration stops once the result is the exact projection of
+    a field within `tolerance` of `field`, onto balls within `tolerance` of the given ones, and has
+    come to rest. It warns if `max_iterations` comes first.
+
+    In a loop over similar fields, pass the same `WarmStart()` to every call.
     """
     field = devices.detached(as_array(field))
     xp = array_namespace(field)
@@ -95,6 +112,9 @@ def project_gradient_bound(
     if not 1 <= field.ndim <= 3 or 0 in field.shape:
         raise ValueError(f"field has shape {tuple(field.shape)}; pass one image with 1 to 3 axes.")
     tolerance = checks.number(tolerance, "tolerance", "Hz")
+    most = checks.count(max_iterations, "max_iterations")
+    if not isinstance(warm_start, WarmStart | None):
+        raise TypeError(f"warm_start is a {type(warm_start).__name__}; pass csi_gpu.WarmStart().")
     with devices.on_device(field), policy.job(20 * math.prod(field.shape)):
         field = xp.astype(field, devices.real_dtype(field))
         bound = devices.detached(checks.real_map(bound, field, "bound", "Hz per voxel", True))
@@ -109,7 +129,9 @@ def project_gradient_bound(
         problem = Problem(
             target, xp.astype(present, field.dtype), [Term("gradient", bound)], axes_of(field)
         )
-        result = project_fully(problem, tolerance, checks.count(max_iterations, "max_iterations"))
+        result = project_fully(problem, tolerance, most, _resumed(warm_start, problem))
+        if warm_start is not None:
+            warm_start._duals = result.duals
         if result.gap > tolerance:
             message = (
                 f"The projection is only within about {result.gap:.2g} Hz; raise max_iterations "
@@ -117,3 +139,16 @@ def project_gradient_bound(
             )
             warnings.warn(message, SeparationWarning, stacklevel=3)
         return xp.where(present, result.x, field)[0, ...]
+
+
+def _resumed(start: WarmStart | None, problem: Problem) -> Duals | None:
+    if start is None or start._duals is None:
+        return None
+    (duals,) = start._duals
+    then, now = (
+        f"{x.dtype} of shape {tuple(x.shape[1:])} on {device(x)}"
+        for x in (duals[0], problem.target)
+    )
+    if then != now:
+        raise ValueError(f"warm_start is for {then}, but field is {now}; pass a new WarmStart().")
+    return [projection.within(duals, problem.compliance, problem.axes)]

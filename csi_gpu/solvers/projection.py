@@ -1,4 +1,4 @@
-"""Drive the dual ascent of the projection, for a set number of iterations or to convergence."""
+"""Drive the projection, for a set number of iterations or to convergence."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,63 +9,77 @@ from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import projection, statistics
-from csi_gpu.kernels.projection import Duals, Problem, Term
+from csi_gpu.kernels.projection import Duals, Iterate, Problem, Term
 from csi_gpu.solvers.sampling import axes_of, largest
 
-_FIRST_BLOCK = 16
+_MEMORY = 3.0  # the pace falls as this over the iterations; 2 to 5 need about as many
+_SHORTEST_BLOCK = 8
+# Against exact answers, a run this quick has less left to go than its last block moved.
+_QUICK, _MOST_CAUTION = 128, 4
 _ENFORCED = 0.01  # Hz by which a caller's bound may be exceeded
 _MOST_ENFORCING = 8192
 
 
 class Projection(NamedTuple):
     x: Array
-    duals: Duals  # warm-start the next projection with these
-    gap: float = float("nan")  # the larger of the violation and the last movement, if measured
+    duals: Duals | None  # warm-start the next projection with these
+    gap: float = float("nan")  # the largest of the errors, if measured
 
 
 def project(problem: Problem, duals: Duals | None, iterations: int) -> Projection:
     """A set number of iterations, which never waits for the device."""
-    duals = _zeros(problem) if duals is None else duals
-    steps = projection.step_lengths(
-        problem.compliance, [t.operator for t in problem.terms], problem.axes
-    )
-    earlier = duals
-    for k in range(iterations):
-        earlier, duals = duals, projection.ascend(problem, steps, duals, earlier, k / (k + 3))
-    return Projection(projection.primal(problem, duals), duals)
+    at = Iterate(None, duals)
+    del duals
+    for age in range(iterations):
+        at = projection.advance(problem, at, _pace(age))
+    return Projection(projection.primal(problem, at, 1.0), at.duals)
 
 
 def project_fully(
-    problem: Problem, tolerance: float, most: int, until_rest: bool = True
+    problem: Problem, tolerance: float, most: int, duals: Duals | None = None
 ) -> Projection:
-    """Restart with twice the iterations until the bounds hold and `x` rests, to `tolerance`.
+    """Iterate until `x` is exact for balls and a target within `tolerance` of the given ones.
 
-    Each item keeps the `x` that it has when it gets there.
+    Along a chain of active bounds such errors add up, so `x` must also have come to rest: the last
+    block of iterations may move no voxel by more than the tolerance, and less in a long run.
     """
-    xp, gaps = array_namespace(problem.target), np.full(problem.target.shape[0], np.inf)
-    result, block, spent = project(problem, None, 0), _FIRST_BLOCK, 0
-    while gaps.max() > tolerance and spent < most:
-        before, block, is_open = result.x, min(block, most - spent), gaps > tolerance
-        result, spent = project(problem, result.duals, block), spent + block
-        excess = projection.violation(result.x, problem.compliance, problem.terms, problem.axes)
-        violation, movement = to_host(
-            xp.stack([largest(excess), largest(xp.abs(result.x - before))])
-        )
-        gaps[is_open] = np.maximum(violation, movement * until_rest)[is_open]
-        if not is_open.all():
-            (x,) = statistics.either(per_item(1.0 * is_open), [result.x], [before])
-            result = result._replace(x=x)
-        block *= 2
-    return result._replace(gap=float(gaps.max()))
+    xp, at, gap = array_namespace(problem.target), Iterate(None, duals), np.inf
+    before, age, spent = projection.primal(problem, at, 1.0), 0, 0
+    while gap > tolerance and spent < most:
+        for _ in range(min(_block_after(age), most - spent)):
+            at, age, spent = projection.advance(problem, at, _pace(age)), age + 1, spent + 1
+        errors = projection.errors(problem, at, before)
+        balls, target, moved = to_host(xp.max(xp.reshape(errors, (3, -1)), axis=1)).tolist()
+        moved *= min(max(spent / _QUICK, 1), _MOST_CAUTION)
+        before, gap = at.x, max(balls, target, moved)
+        del errors
+        if max(balls, moved) <= tolerance:
+            age = 0  # long dual steps amplify rounding; a few short ones remove it
+    return Projection(before, at.duals, gap)
 
 
 def enforce(x: Array, energy: Array, bounds: Sequence[Term]) -> Array:
-    """A nearby point that obeys the bounds, for an `x` that inexact projections left close."""
-    xp = array_namespace(x)
-    problem = Problem(x, xp.astype(energy > 0, x.dtype), bounds, axes_of(x))
-    return project_fully(problem, _ENFORCED, _MOST_ENFORCING, until_rest=False).x
+    """A nearby point that obeys the bounds, for an `x` that inexact projections left close.
+
+    Each item keeps the first such point that it reaches.
+    """
+    xp, axes = array_namespace(x), axes_of(x)
+    problem = Problem(x, xp.astype(energy > 0, x.dtype), bounds, axes)
+    at, age = Iterate(), 0
+    while age < _MOST_ENFORCING:
+        is_open = to_host(largest(projection.violation(x, energy, bounds, axes))) > _ENFORCED
+        if not is_open.any():
+            break
+        for _ in range(_block_after(age)):
+            at, age = projection.advance(problem, at, _pace(age)), age + 1
+        x = at.x if is_open.all() else statistics.either(per_item(1.0 * is_open), [at.x], [x])[0]
+    return x
 
 
-def _zeros(problem: Problem) -> Duals:
-    zero = array_namespace(problem.target).zeros_like(problem.target)
-    return [[zero] * (len(problem.axes) if t.operator == "gradient" else 1) for t in problem.terms]
+def _pace(age: int) -> float:
+    return _MEMORY / (age + 2 * _MEMORY)
+
+
+def _block_after(age: int) -> int:
+    """Iterations until the next wait for the device. The waits grow as their logarithm."""
+    return max(_SHORTEST_BLOCK, age // 4)

@@ -14,9 +14,9 @@ from csi_gpu.backends import selection
 from csi_gpu.backends.selection import Target, obstacle, resolve
 from csi_gpu.compiler import policy, profiling
 from csi_gpu.kernels import preparation
+from csi_gpu.kernels.weak_signal import Noise, Own
 from csi_gpu.pipeline.candidates import find_candidates
 from csi_gpu.pipeline.choice import choose_field
-from csi_gpu.pipeline.noise import Noise
 from csi_gpu.pipeline.refine import descend
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.separation import assembly
@@ -47,9 +47,8 @@ def test_sweeps_and_projections_never_read_the_device(torch):
         found = find_candidates(signals, fitting)
         start = choose_field(found, signals.energy, fitting.search, couplings, rounds=1)
         noise = Noise(signals.energy, 0.1, 30.0, 0.1)
-        done = descend(
-            signals, start.field, start.r2star, "auto", noise, couplings, fitting, np.ones(1, bool)
-        )
+        own = Own(start.field, start.r2star, signals.energy, signals.energy)
+        done, _ = descend(signals, own, "auto", noise, couplings, fitting, np.ones(1, bool))
         gradient = csi_gpu.residual_gradient(echoes, MODEL, done.fieldmap, done.r2star)
     assert gradient.device.type == "meta"
 

@@ -15,9 +15,11 @@ from csi_gpu.compiler.fusion import (
     Direction,
     fold,
     kernel,
+    only_where,
     pack,
     partial_sums,
     position,
+    revision,
     shift,
     stack,
     sweep,
@@ -78,6 +80,58 @@ def test_sweeps(on, shape, axis, reverse):
     turn = (lambda a: np.flip(a, axis)) if reverse else (lambda a: a)
     (found,) = running(Direction(axis, reverse), on(x), on(x), decay=1.0)
     close(found, turn(np.cumsum(turn(x), axis)), 1e-4)
+
+
+@kernel
+def guarded(xp, x, live, table):
+    def halve(carry, row):
+        return only_where(xp, carry > 1, carry * row[0] + xp.abs(x) * 1e-3, carry)
+
+    near = only_where(xp, x > 0, shift(xp, x, -3, 1) * x, -x)
+    return only_where(xp, live > 0, [fold(xp, halve, 8 * x, table), near]), shift(xp, near, -1, 1)
+
+
+def in_runs(shape):
+    """Live but for whole rows, long runs and single voxels."""
+    live = np.random.default_rng(1).random(shape, np.float32) > 0.1
+    live[..., 1::2, 16:300], live[..., 4:, :16] = False, False
+    return live.astype(np.float32)
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (2, 3, 37, 20)])
+def test_guarded_work_gives_what_where_does(on, shape):
+    x, live = np.random.default_rng(0).standard_normal(shape, np.float32), in_runs(shape)
+    (halved, near), moved = guarded(on(x), on(live), Table([[0.5]] * 3))
+    expected, ahead = 8 * x, np.zeros_like(x)
+    for _ in range(3):
+        expected = np.where(expected > 1, expected / 2 + abs(x) * 1e-3, expected)
+    ahead[..., :-1, :, :] = x[..., 1:, :, :]
+    close(halved, expected * live, 1e-5)
+    close(near, np.where(x > 0, ahead * x, -x) * live, 1e-5)
+    close(moved[..., :-1], np.where(x > 0, ahead * x, -x)[..., 1:], 1e-5)
+
+
+@revision
+def counting(xp, carry, live, state):
+    return carry + state, carry + state
+
+
+@pytest.mark.parametrize("axis", [-1, -2, -3])
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_revision_breaks_its_lines_where_nothing_is_live(on, axis, reverse):
+    live = in_runs((3, 21, 50))
+    expected, carry = np.ones_like(live), 0
+    lines, flags = (np.moveaxis(x, axis, 0)[:: -1 if reverse else 1] for x in (expected, live))
+    for line, flag in zip(lines, flags, strict=True):
+        carry = (carry + 1) * flag
+        line[...] = np.maximum(carry, 1)
+    state = on(np.ones_like(live))
+    close(counting(Direction(axis, reverse), state, on(live), state), expected)
+
+
+def test_a_kernel_leaves_the_processor_keeping_tiny_numbers():
+    elementary(np.ones(3, np.float32))
+    assert np.float32(1e-30) * np.float32(1e-10) > 0
 
 
 @kernel

@@ -21,7 +21,7 @@ from csi_gpu.compiler.cpu import machine
 from tests.support import separate, small_body
 machine._processor = lambda: (sys.argv[1], "")
 with csi_gpu.fusion(True):
-    result = separate(small_body((3, 18, 21))[1])
+    result = separate(small_body((3, 18, 21))[1], echo_correction=False)
 assert result.engine == "llvm"
 np.save(sys.argv[2], result.pdff)
 """
@@ -36,7 +36,11 @@ def test_older_processors_give_the_same_maps(name, tmp_path, request):
     command = [sys.executable, "-c", SCRIPT, name, tmp_path / "pdff.npy"]
     subprocess.run(command, check=True, cwd=request.config.rootpath)
     truth, echoes = small_body((3, 18, 21))
-    close(np.load(tmp_path / "pdff.npy")[truth.mask], separate(echoes).pdff[truth.mask], 1e-4)
+    close(
+        np.load(tmp_path / "pdff.npy")[truth.mask],
+        separate(echoes, echo_correction=False).pdff[truth.mask],
+        1e-4,
+    )
 
 
 @pytest.mark.parametrize(
@@ -58,5 +62,7 @@ def test_other_systems_get_objects_that_their_loader_takes(triple, magic, monkey
     except RuntimeError as error:
         pytest.skip(f"this llvmlite has no such target: {error}")
     sine = record(lambda xp, x: xp.sin(x), flatten((0.0,), []), ("real",), recorder(32))
-    code = machine.object_code_for(target, loops.emit(sine, "rows", 32, 8, "sine"))
+    code = machine.object_code_for(
+        target, loops.emit(sine, "rows", 32, 8, "sine", triple.startswith("x86"))
+    )
     assert code.startswith(magic)

@@ -11,16 +11,25 @@ from benchmarks.accuracy import spread
 from benchmarks.scenarios import SCENARIOS, SIX, even
 from csi_gpu import SeparationWarning, phantoms
 from csi_gpu.backends.devices import to_host
-from tests.support import MODEL, close, separate, share_right, small_body
+from tests.support import MODEL, close, separate, share_right, signal, small_body
 
 
 @pytest.mark.filterwarnings("ignore:Two echoes cannot measure")
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_scenarios(on, name):
-    if on.name == "strict" and not any(word in name for word in ("two echoes", "uneven")):
+    if on.name == "strict":
         pytest.skip("too large for array-api-strict, which runs the same code on smaller images")
     truth, echoes = SCENARIOS[name].simulate()
     assert share_right(SCENARIOS[name].separate(on(echoes)), truth) >= 0.99
+
+
+@pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
+@pytest.mark.parametrize("times", [[2.3e-3, 3.5e-3], [1.1e-3, 1.83e-3, 3.07e-3, 3.94e-3]])
+def test_two_and_uneven_echoes_on_every_backend(on, times):
+    field = np.add.outer([0.0, 20, 40], [-30, 0])
+    amounts = np.multiply.outer([0.7, 0.3], np.ones(field.shape))
+    echoes = signal(csi_gpu.SignalModel(times, 3.0), amounts, field, 0 * field)
+    close(csi_gpu.separate(on(echoes), times, 3.0, echo_correction=False).pdff, 0.3, 1e-3)
 
 
 def test_nearly_even_times_are_unwrapped_and_fitted_as_they_are():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import csi_gpu
-from benchmarks import scenarios
+from benchmarks import references, scenarios
 from benchmarks.scenarios import SIX
 from csi_gpu import phantoms
 from csi_gpu.backends import devices
@@ -24,6 +24,17 @@ def test_slabs_leave_no_seam_and_keep_to_the_budget():
             1e-3,
         )
     assert profiling.peak_memory(lambda: separate(echoes, memory_budget=budget), echoes) <= budget
+
+
+def test_a_bound_holds_across_slabs_and_within_the_budget():
+    echoes = small_body((48, 48, 48), 30.0, 900.0)[1]
+    budget = least_budget(echoes)
+
+    def job():
+        return separate(echoes, gradient_bound=14.0, memory_budget=budget)
+
+    assert references.steepness(job().fieldmap).max() < 14.011
+    assert profiling.peak_memory(job, echoes) <= budget
 
 
 def test_the_correction_of_the_echoes_keeps_to_the_budget_too():

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import csi_gpu
 from benchmarks import references
 from csi_gpu.backends.devices import to_host
+from csi_gpu.compiler import policy
 from csi_gpu.compiler.trees import map_leaves
 from csi_gpu.kernels import differences
 from csi_gpu.kernels.projection import Problem, Term
@@ -70,6 +71,43 @@ def test_a_warm_start_carries_on_where_it_stopped(on):
     exact = project_fully(problem, 1e-3, 10_000)
     close(project(problem, exact.duals, 2).x, exact.x, 0.01)
     assert np.abs(to_host(project(problem, None, 2).x - exact.x)).max() > 1
+
+
+def launches(*arguments, **options):
+    with policy.job(1) as job:
+        found = csi_gpu.project_gradient_bound(*arguments, **options)
+    return found, job.launches.total()
+
+
+@pytest.mark.parametrize("tolerance", [0.5, 0.02, 0.002])
+@pytest.mark.parametrize("bound", [40.0, 15.0])
+def test_the_error_is_within_the_tolerance(tolerance, bound):
+    field = csi_gpu.phantoms.body((40, 40)).fieldmap + rough((40, 40))[0] / 4
+    found = csi_gpu.project_gradient_bound(field, bound, tolerance=tolerance)
+    close(found, references.conic_projection(np.full(field.shape, bound))(field), tolerance + 1e-3)
+
+
+def test_a_long_ramp_just_beyond_the_bound_is_not_taken_for_done():
+    places = np.arange(-150.0, 151)
+    close(csi_gpu.project_gradient_bound(1.01 * places, 1.0), places, 0.02)
+
+
+def test_a_loop_is_quicker_with_a_warm_start_and_as_right(on):
+    (field, bound), start = rough((9, 11)), csi_gpu.WarmStart()
+    field, bound = field.astype(np.float32), on(bound.astype(np.float32) / 2)
+    _, cold = launches(on(field), bound, warm_start=start)
+    assert launches(on(field + 0.01), bound, warm_start=start)[1] < cold / 3
+    field[4, 3:8] = np.nan  # the differences that held there are gone
+    close(launches(on(field), bound, warm_start=start)[0], launches(on(field), bound)[0], 0.04)
+
+
+def test_a_warm_start_must_suit_the_field():
+    csi_gpu.project_gradient_bound(np.zeros((3, 4)), 1, warm_start=(start := csi_gpu.WarmStart()))
+    for other in (np.zeros((4, 3)), np.zeros((3, 4), np.float32)):
+        with pytest.raises(ValueError, match=r"float64 of shape \(3, 4\).*pass a new WarmStart"):
+            csi_gpu.project_gradient_bound(other, 1, warm_start=start)
+    with pytest.raises(TypeError, match="WarmStart"):
+        csi_gpu.project_gradient_bound(np.zeros(3), 1, warm_start=np.zeros(3))
 
 
 @pytest.mark.parametrize("kind", ["weighted gradient", "laplacian", "both", "total variation"])

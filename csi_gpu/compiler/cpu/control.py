@@ -1,4 +1,4 @@
-"""Loops and local variables in LLVM IR."""
+"""Loops, local variables and the floating-point mode in LLVM IR."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from llvmlite import ir
 
 I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 POINTER = ir.PointerType()
+_FLUSH_TO_ZERO = 1 << 15
 
 
 @contextlib.contextmanager
@@ -31,3 +32,21 @@ def local(b: Any, kind: Any, count: int = 1) -> Any:
     """Room on the stack, made once however often the present block runs."""
     with b.goto_entry_block():
         return b.alloca(kind, None if count == 1 else count)
+
+
+@contextlib.contextmanager
+def without_subnormals(b: Any, is_x86: bool) -> Iterator[None]:
+    """Round the tiniest results to zero inside the block: x86 takes a hundred cycles over each."""
+    if not is_x86:
+        yield
+        return
+    signature = ir.FunctionType(ir.VoidType(), [POINTER])
+    save, restore = (
+        ir.Function(b.module, signature, f"llvm.x86.sse.{x}mxcsr") for x in ("st", "ld")
+    )
+    usual, flushing = local(b, I32), local(b, I32)
+    b.call(save, [usual])
+    b.store(b.or_(b.load(usual), I32(_FLUSH_TO_ZERO)), flushing)
+    b.call(restore, [flushing])
+    yield
+    b.call(restore, [usual])

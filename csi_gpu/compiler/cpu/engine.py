@@ -20,6 +20,7 @@ from csi_gpu.compiler.trees import Constants
 
 NAME = "llvm"
 _VOXELS_PER_TASK = 4096
+_AHEAD, _FURTHEST_AHEAD = 64, 1024  # voxels by which prefetching runs ahead
 _ROWS_OF_A_LOOP = 16  # a guess, for sharing out the work
 _PLANS_KEPT = 32  # shapes for each kernel; one job has under ten
 
@@ -49,19 +50,23 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
     plan_for = functools.lru_cache(_PLANS_KEPT)(functools.partial(_plan, record, dtypes, real))
     words = SIZES + len(record.inputs) + len(record.outputs) + 2 * record.blocks
     pack = struct.Struct(f"{words}q{record.scalars}d").pack
+    state = slice(1, 1 + len(record.outputs))  # of a revision
 
     def run(launch: Launch) -> list[Array]:
         inputs, scalars, blocks, shape, _, axis, reverse = launch
         plan = plan_for(shape, axis, reverse)
         inputs, addresses = _of_tensors(inputs) if is_torch else _of_arrays(inputs)
-        outputs = list(itertools.starmap(plan.empty, plan.outputs))
-        starts = _addresses(outputs)
+        if record.is_revision:
+            outputs, starts = inputs[state], addresses[state]
+        else:
+            outputs = list(itertools.starmap(plan.empty, plan.outputs))
+            starts = _addresses(outputs)
         addresses += [starts[i] + offset for i, offset in plan.planes] if plan.planes else starts
         for constants in blocks:
             addresses += (constants.copies.get(real) or _typed(constants, real))[1]
         block = pack(*plan.sizes, *addresses, *scalars)
         threads.share(compiled, block, plan.tasks, plan.work)
-        if is_torch:
+        if is_torch and not record.is_revision:
             import torch
 
             return list(map(torch.from_numpy, outputs))
@@ -92,8 +97,10 @@ def _plan(
         plane = (items, tasks) if is_summed else shape
         outputs.append(((count, *plane) if count else plane, dtype))
         planes += [(i, k * math.prod(plane) * dtype.itemsize) for k in range(count or 1)]
+    # One row further on, a guarded kernel is likely to need the same voxels again.
+    ahead = max(shape[-1], _AHEAD) if shape[-1] <= _FURTHEST_AHEAD else _AHEAD
     return _Plan(
-        sizes=(*sizes, tasks, voxels // items),
+        sizes=(*sizes, tasks, voxels // items, ahead),
         tasks=items * tasks,
         work=voxels * len(record.symbols) * (_ROWS_OF_A_LOOP if record.uses("loop") else 1),
         outputs=outputs,

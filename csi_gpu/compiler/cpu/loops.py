@@ -1,29 +1,29 @@
 """The loops that carry a record over an image on a CPU, one vector of voxels at a time.
 
-A launch passes one block of 64-bit words: four sizes of one item, its tasks and voxels, the
-addresses of the inputs and outputs, the address and length of each set of constants, then the
-scalars as doubles. It runs tasks start to stop. A record that is not itemwise has one item.
+A launch passes one block of 64-bit words: four sizes of one item, its tasks and voxels, how far to
+prefetch, the addresses of the inputs and outputs, the address and length of each set of constants,
+then the scalars as doubles. It runs tasks start to stop. Unless itemwise, a record has one item.
 """
 
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
 
-from csi_gpu.compiler.cpu.control import I8, I32, I64, POINTER, for_range, local
+from csi_gpu.compiler.cpu.control import I8, I32, I64, POINTER, for_range, local, without_subnormals
 from csi_gpu.compiler.cpu.simd import Numbers, Vectors, evaluate
 from csi_gpu.compiler.record import Record
 from csi_gpu.compiler.symbolic import NO_OFFSET, Symbol
 
-SIZES = 6
-_AHEAD = 64  # voxels by which prefetching runs ahead
+SIZES = 7
+_BAND = 16  # rows; three slices of them, in a dozen arrays, fit a second-level cache
 LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together; stays in cache
 
 
-def emit(record: Record, loop: str, bits: int, width: int, name: str) -> str:
+def emit(record: Record, loop: str, bits: int, width: int, name: str, is_x86: bool) -> str:
     """The IR of a function `name(block, start, stop)` that runs `record` in that loop nest."""
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER, I64, I64]), name)
@@ -31,7 +31,7 @@ def emit(record: Record, loop: str, bits: int, width: int, name: str) -> str:
     block, start, stop = function.args
     b = ir.IRBuilder(function.append_basic_block())
     loops = _Loops(Vectors(b, bits, width), record, block)
-    with for_range(b, start, stop) as task:
+    with without_subnormals(b, is_x86), for_range(b, start, stop) as task:
         getattr(loops, loop)(loops.enter(task))
     b.ret_void()
     return str(module)
@@ -47,7 +47,7 @@ class _Loops:
         def word(kind: Any = POINTER) -> Any:
             return self.b.load(next(places), typ=kind)
 
-        *self.sizes, self._tasks, self._voxels = (word(I64) for _ in range(SIZES))
+        *self.sizes, self._tasks, self._voxels, self._ahead = (word(I64) for _ in range(SIZES))
         self.inputs = self._all_inputs = [word() for _ in record.inputs]
         self.outputs = self._all_outputs = [word() for _ in record.outputs]
         blocks = [(word(), word(I64)) for _ in range(record.blocks)]
@@ -77,15 +77,15 @@ class _Loops:
         """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
         b, vectors, record = self.b, self.vectors, self.record
         total, nz, ny, nx = self.sizes
+        if any(dz for dz, _, _ in record.offsets):
+            row = self._in_bands(row, nz, ny)
         first = b.mul(row, nx)
         count = self._least(nx, b.sub(total, first))
         position = (b.srem(b.sdiv(row, ny), nz), b.srem(row, ny))
         sums = {i: self._scratch(1, 1)[0] for i, is_summed in enumerate(record.summed) if is_summed}
         with self._vectors(count) as x:
             index = b.add(first, x)
-            self._prefetch(b.add(index, I64(_AHEAD)))
 
-            @functools.cache
             def inside(offset: tuple[int, int, int]) -> Any:
                 start = b.add(x, I64(offset[2]))
                 end = b.sub(count, start)
@@ -96,25 +96,37 @@ class _Loops:
                         )
                 return vectors.lanes_between(b.neg(start) if offset[2] < 0 else None, end)
 
-            @functools.cache
+            def lanes(offset: tuple[int, int, int]) -> Any:
+                return vectors.once(("lanes", offset), lambda: inside(offset))
+
             def moved(offset: tuple[int, int, int]) -> Any:
                 dz, dy, dx = map(I64, offset)
-                return b.add(index, b.add(b.mul(b.add(b.mul(dz, ny), dy), nx), dx))
+                return vectors.once(
+                    ("index", offset),
+                    lambda: b.add(index, b.add(b.mul(b.add(b.mul(dz, ny), dy), nx), dx)),
+                )
 
-            @functools.cache
             def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
-                kind = record.inputs[slot]
-                return vectors.load(self.inputs[slot], moved(offset), inside(offset), kind)
+                base, kind = self.inputs[slot], record.inputs[slot]
+                # A kernel has more streams than the hardware's own prefetcher can follow.
+                ahead = b.add(moved((offset[0], 0, 0)), self._ahead)
+                vectors.once(
+                    ("stream", slot, offset[0]), lambda: vectors.prefetch(base, ahead, kind)
+                )
+                return vectors.load(base, moved(offset), lanes(offset), kind)
 
             def source(symbol: Symbol) -> Any:
                 if symbol.operation == "inside":
-                    return inside(symbol.detail)
+                    return lanes(symbol.detail)
                 if symbol.operation == "position":
                     return vectors.counting((*position, x)[symbol.detail], symbol.detail == -1)
                 slot, part, offset = symbol.detail
-                return load(slot, offset)[part]
+                return vectors.once(("load", slot, offset), lambda: load(slot, offset))[part]
 
-            values, mask = evaluate(vectors, record, source, self.numbers), inside(NO_OFFSET)
+            for slot, (base, kind) in enumerate(zip(self.outputs, record.outputs, strict=True)):
+                if slot not in sums:
+                    vectors.prefetch(base, b.add(index, self._ahead), kind)
+            mask, values = lanes(NO_OFFSET), evaluate(vectors, record, source, self.numbers)
             for slot, (store, kind) in enumerate(zip(record.stores, record.outputs, strict=True)):
                 parts = [values[symbol] for symbol in store]
                 if slot in sums:
@@ -122,8 +134,20 @@ class _Loops:
                     b.store(b.select(mask, b.fadd(so_far, parts[0]), so_far), sums[slot])
                 else:
                     vectors.store(self.outputs[slot], index, mask, parts, kind)
-        for slot, lanes in sums.items():
-            b.store(vectors.total(b.load(lanes)), vectors.address(self.outputs[slot], row))
+        for slot, so_far in sums.items():
+            b.store(vectors.total(b.load(so_far)), vectors.address(self.outputs[slot], row))
+
+    def _in_bands(self, task: Any, nz: Any, ny: Any) -> Any:
+        """The row for a task, if a band of rows goes through all slices before the next begins.
+
+        The neighbours in other slices are then still in the cache.
+        """
+        b = self.b
+        within = b.urem(task, b.mul(nz, ny))
+        top = b.mul(b.udiv(within, b.mul(nz, I64(_BAND))), I64(_BAND))
+        rest, height = b.sub(within, b.mul(top, nz)), self._least(I64(_BAND), b.sub(ny, top))
+        z, y = b.udiv(rest, height), b.add(top, b.urem(rest, height))
+        return b.add(b.sub(task, within), b.add(b.mul(z, ny), y))
 
     def sweep_across(self, task: Any) -> None:
         """A sweep whose lines lie side by side in memory. Sizes: outer, length, inner, reverse."""
@@ -139,13 +163,20 @@ class _Loops:
             first = b.add(b.mul(b.add(origin, self._directed(along, length, reverse)), inner), line)
             with self._vectors(count) as x:
                 index, mask = b.add(first, x), vectors.lanes_between(None, b.sub(count, x))
-                self._prefetch(b.add(index, stride))
-                results = self._advance(
-                    lambda slot: vectors.load(self.inputs[slot], index, mask)[0],
-                    [b.gep(carry, [b.sdiv(x, I64(vectors.width))]) for carry in carries],
-                )
-                for base, result in zip(self.outputs, results, strict=True):
-                    vectors.store(base, index, mask, [result])
+                own = [b.gep(carry, [b.sdiv(x, I64(vectors.width))]) for carry in carries]
+                ahead = b.add(index, stride)
+
+                def load(slot: int) -> Any:
+                    vectors.prefetch(self.inputs[slot], ahead)
+                    return vectors.load(self.inputs[slot], index, mask)[0]
+
+                first_input = load(0)
+                with self._if_live([first_input], own):
+                    results = self._advance(lambda slot: load(slot) if slot else first_input, own)
+                    for base in self._fresh_outputs():
+                        vectors.prefetch(base, ahead)
+                    for base, result in zip(self.outputs, results, strict=True):
+                        vectors.store(base, index, mask, [result])
 
     def sweep_along(self, task: Any) -> None:
         """A sweep along the last axis: square tiles are transposed so that lanes are lines."""
@@ -156,20 +187,42 @@ class _Loops:
         tiles = b.sdiv(b.add(length, I64(width - 1)), I64(width))
         carries = self._scratch(len(self.record.carries), 1)
         read, written = (self._scratch(len(x), width) for x in (self.inputs, self.outputs))
+        next_strip = b.mul(b.add(line, I64(width)), length)
         gather, scatter = (self._transposer(writes) for writes in (False, True))
         with for_range(b, I64(0), tiles) as across:
             x = b.mul(self._directed(across, tiles, reverse), I64(width))
             columns = self._least(I64(width), b.sub(length, x))
             window = [b.add(b.mul(line, length), x), length, height, columns]
-            for base, tile in zip(self.inputs, read, strict=True):
-                b.call(gather, [tile, base, *window])
-            with for_range(b, I64(0), columns) as along:
-                at = [self._directed(along, columns, reverse)]
-                results = self._advance(lambda slot: b.load(b.gep(read[slot], at)), carries)
-                for tile, result in zip(written, results, strict=True):
-                    b.store(result, b.gep(tile, at))
-            for base, tile in zip(self.outputs, written, strict=True):
-                b.call(scatter, [tile, base, *window])
+            ahead = b.add(next_strip, b.mul(across, I64(width * width)))
+            b.call(gather, [read[0], self.inputs[0], *window])
+            with self._if_live([b.load(b.gep(read[0], [I64(i)])) for i in range(width)], carries):
+                for base, tile in zip(self.inputs[1:], read[1:], strict=True):
+                    b.call(gather, [tile, base, *window])
+                with for_range(b, I64(0), columns) as along:
+                    at = [self._directed(along, columns, reverse)]
+                    # A tile's worth of the next strip, a little at each step, as the work goes on.
+                    for base in (*self.inputs, *self._fresh_outputs()):
+                        self.vectors.prefetch(base, b.add(ahead, b.mul(along, I64(width))))
+                    results = self._advance(lambda slot: b.load(b.gep(read[slot], at)), carries)
+                    for tile, result in zip(written, results, strict=True):
+                        b.store(result, b.gep(tile, at))
+                for base, tile in zip(self.outputs, written, strict=True):
+                    b.call(scatter, [tile, base, *window])
+
+    @contextlib.contextmanager
+    def _if_live(self, live: list[Any], carries: list[Any]) -> Iterator[None]:
+        """A revision works in place, so where no voxel is live it has only to break the lines."""
+        if not self.record.is_revision:
+            yield
+            return
+        b, zero = self.b, self.vectors.constant(self.vectors.real, 0.0)
+        is_live = functools.reduce(b.or_, (b.fcmp_ordered(">", x, zero) for x in live))
+        with b.if_else(self.vectors.any(is_live)) as (then, otherwise):
+            with then:
+                yield
+            with otherwise:
+                for carry in carries:
+                    b.store(zero, carry)
 
     def _advance(self, load: Callable[[int], Any], carries: list[Any]) -> list[Any]:
         """One step of a sweep: update the carries and return the outputs."""
@@ -210,12 +263,6 @@ class _Loops:
         for _ in range(width.bit_length() - 1):  # log₂(width) perfect shuffles transpose a square
             pairs = zip(rows[: width // 2], rows[width // 2 :], strict=True)
             rows = [vectors.interleave(low, high, half) for low, high in pairs for half in (0, 1)]
-        # The next strip of rows is contiguous: ask for one tile's worth of it.
-        ahead = b.add(
-            b.add(first, b.mul(stride, I64(width))), b.mul(b.srem(first, stride), I64(width - 1))
-        )
-        for i in range(width):
-            vectors.prefetch(base, b.add(ahead, I64(i * width)))
         for row, slot, index, mask in zip(rows, slots, indices, masks, strict=True):
             if writes:
                 vectors.store(base, index, mask, [row])
@@ -224,13 +271,8 @@ class _Loops:
         b.ret_void()
         return function
 
-    def _prefetch(self, index: Any) -> None:
-        """A kernel has more streams than the hardware's own prefetcher can follow."""
-        record = self.record
-        outputs = zip(self.outputs, record.outputs, record.summed, strict=True)
-        streams = [(base, kind) for base, kind, is_summed in outputs if not is_summed]
-        for base, kind in (*zip(self.inputs, record.inputs, strict=True), *streams):
-            self.vectors.prefetch(base, index, kind)
+    def _fresh_outputs(self) -> list[Any]:
+        return [] if self.record.is_revision else self.outputs
 
     def _scratch(self, count: int, size: int) -> list[Any]:
         """`count` zeroed buffers of `size` vectors."""

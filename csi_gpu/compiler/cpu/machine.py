@@ -29,7 +29,8 @@ def compile_record(record: Record, loop: str, bits: int, only_if_cached: bool) -
         name = f"kernel_{key}"
 
         def compile_code() -> bytes:
-            return _object_code(loops.emit(record, loop, bits, vector_width(bits), name))
+            is_x86 = llvm.get_process_triple().startswith("x86_64")
+            return _object_code(loops.emit(record, loop, bits, vector_width(bits), name, is_x86))
 
         code = cache.fetch(key) if only_if_cached else cache.fetch_or_compile(key, compile_code)
         if code is None:
@@ -73,8 +74,11 @@ def _this_machine() -> Any:
     return target_machine(llvm.get_process_triple(), name, features)
 
 
+_compiler = functools.cache(_this_machine)  # the loader takes over one of its own
+
+
 def _object_code(text: str) -> bytes:
-    return object_code_for(_this_machine(), text)
+    return object_code_for(_compiler(), text)
 
 
 def object_code_for(machine: Any, text: str) -> bytes:

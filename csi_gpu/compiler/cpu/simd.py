@@ -1,13 +1,14 @@
 """Translate the arithmetic of a record into LLVM vector instructions."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import ir
 
 from csi_gpu.compiler.cpu.control import I1, I8, I32, I64, for_range, local
-from csi_gpu.compiler.record import Record
+from csi_gpu.compiler.record import Record, Region
 from csi_gpu.compiler.symbolic import Symbol
 
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
@@ -38,6 +39,7 @@ class Vectors:
         self.builder, self.bits, self.width = builder, bits, width
         self.real = ir.FloatType() if bits == 32 else ir.DoubleType()
         self.type = ir.VectorType(self.real, width)
+        self._emitted: dict[Any, Any] = {}
 
     def splat(self, scalar: Any) -> Any:
         empty = _zeros(ir.VectorType(scalar.type, self.width))
@@ -72,6 +74,24 @@ class Vectors:
             others = self.shuffle(vector, vector, [lane ^ step for lane in range(self.width)])
             vector = self.builder.fadd(vector, others)
         return self.builder.extract_element(vector, I32(0))
+
+    def any(self, mask: Any) -> Any:
+        lanes = self.builder.bitcast(mask, ir.IntType(self.width))
+        return self.builder.icmp_unsigned("!=", lanes, lanes.type(0))
+
+    def once(self, key: Any, emit: Callable[[], Any]) -> Any:
+        """What was emitted under this key, if all paths to here have run it."""
+        if key not in self._emitted:
+            self._emitted[key] = emit()
+        return self._emitted[key]
+
+    @contextlib.contextmanager
+    def if_any(self, mask: Any) -> Iterator[Any]:
+        """Run the block only if some lane is set. It is given the basic block that decides."""
+        emitted, before = self._emitted.copy(), self.builder.block
+        with self.builder.if_then(self.any(mask)):
+            yield before
+        self._emitted = emitted
 
     def address(self, base: Any, index: Any, element: Any = None) -> Any:
         """The pointer to element `index` after `base`."""
@@ -195,6 +215,7 @@ def evaluate(
     scalars, blocks, item = numbers
     b = vectors.builder
     values: dict[Symbol, Any] = {}
+    loops: dict[int, tuple[list[Any], Any, Any]] = {}  # the carries, the table and the row at hand
 
     def broadcast(base: Any, index: Any) -> Any:
         return vectors.splat(b.load(vectors.address(base, index), typ=vectors.real))
@@ -212,9 +233,32 @@ def evaluate(
                 return broadcast(blocks[block][0], b.add(b.mul(item, I64(width)), I64(place)))
             case "loop":
                 return loop(symbol)
+            case "carry":
+                return b.load(loops[symbol.detail[0]][0][symbol.detail[1]])
+            case "cell":
+                _, base, row = loops[symbol.detail[0]]
+                return broadcast(base, b.add(row, I64(symbol.detail[1])))
             case "result":
                 return b.load(values[symbol.operands[0]][symbol.detail])
         return vectors.compute(symbol, [values[x] for x in symbol.operands])
+
+    def emit(scope: int | None, region: Region) -> None:
+        for symbol in record.scope(scope):
+            if record.regions[symbol] != region or symbol in values:
+                continue
+            if symbol.operation == "where" and symbol.detail:
+                branch(record.guards[symbol.detail], (*region, symbol.detail))
+            else:
+                values[symbol] = value(symbol)
+
+    def branch(choices: list[Symbol], region: Region) -> None:
+        with vectors.if_any(values[choices[0].operands[0]]) as before:
+            emit(choices[0].loop, region)
+            taken, inside = list(map(value, choices)), b.block
+        for choice, if_taken in zip(choices, taken, strict=True):
+            values[choice] = b.phi(vectors.type)
+            values[choice].add_incoming(if_taken, inside)
+            values[choice].add_incoming(values[choice.operands[2]], before)
 
     def loop(whole: Symbol) -> list[Any]:
         number, block, width = whole.detail
@@ -224,17 +268,11 @@ def evaluate(
             b.store(values[first], slot)
         base, length = blocks[block]
         with for_range(b, I64(0), length, width) as row:
-            for symbol in record.scope(number):
-                if symbol.operation == "carry":
-                    values[symbol] = b.load(slots[symbol.detail[1]])
-                elif symbol.operation == "cell":
-                    values[symbol] = broadcast(base, b.add(row, I64(symbol.detail[1])))
-                else:
-                    values[symbol] = value(symbol)
+            loops[number] = slots, base, row
+            emit(number, record.regions[whole])
             for slot, following in zip(slots, whole.operands[count:], strict=True):
                 b.store(values[following], slot)
         return slots
 
-    for symbol in record.scope(None):
-        values[symbol] = value(symbol)
+    emit(None, ())
     return values
