@@ -4,8 +4,12 @@ This runs as a script beside any release, so it uses public names only.
 """
 
 import functools
+import itertools
 import json
+import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -18,6 +22,7 @@ from csi_gpu import phantoms
 
 TIMES = 1.2e-3 + 1e-3 * np.arange(6)
 VOLUME = (64, 256, 256)
+LIVER = 4
 _CASES = ("12_ISMRM", "13", "17_ISMRM")
 
 
@@ -27,13 +32,15 @@ def body(shape):
     return truth, truth.echoes(csi_gpu.SignalModel(TIMES, 3.0), snr=50)
 
 
-def separating(shape, calls=1, from_truth=False, **options):
+def separating(shape, calls=1, from_truth=False, masked=False, **options):
     truth, echoes = body(shape)
+    if masked:
+        options["mask"] = truth.labels == LIVER
     if from_truth:
         options["initial_fieldmap"] = truth.fieldmap.astype(np.float32)
 
     def error(result):
-        return 100 * np.abs(result.pdff - truth.pdff)[truth.mask].mean()
+        return 100 * np.abs(result.pdff - truth.pdff)[options.get("mask", truth.mask)].mean()
 
     return (lambda: csi_gpu.separate(echoes, TIMES, 3.0, **options)), calls, "PDFF error", error
 
@@ -56,6 +63,25 @@ def challenge(folder):
     return work, 1, "score on case 12", score
 
 
+def command(folder, is_cold):
+    """A whole process, picture included. Every cold one starts with empty caches."""
+    home = tempfile.TemporaryDirectory()
+    scan, runs = folder / "challenge" / "17_ISMRM.mat", itertools.count()
+
+    def work():
+        cache = f"{home.name}/cache{next(runs) * is_cold}"
+        words = ["separate", scan, "-o", f"{home.name}/maps", "--overwrite", "--quiet"]
+        subprocess.run(
+            [sys.executable, "-P", "-m", "csi_gpu", *words],
+            env=os.environ | dict.fromkeys(("CSI_GPU_CACHE_DIR", "NUMBA_CACHE_DIR"), cache),
+            check=True,
+            capture_output=True,
+        )
+        return f"{home.name}/maps"
+
+    return work, 1, "median PDFF", lambda maps: 100 * np.median(csi_gpu.load_result(maps).pdff)
+
+
 def projection(shape, bound, noise):
     random = np.random.default_rng(0)
     field = (body(shape)[0].fieldmap + noise * random.standard_normal(shape)).astype(np.float32)
@@ -71,13 +97,19 @@ def jobs(data):
     found = {
         "16x16": lambda: separating((16, 16), calls=20),
         "volume": lambda: separating(VOLUME),
+        "masked volume": lambda: separating(VOLUME, masked=True),
         "initial_fieldmap": lambda: separating(VOLUME, from_truth=True),
         "gradient_bound": lambda: separating((16, 256, 256), gradient_bound=30.0),
         "projection": lambda: projection(VOLUME, 30.0, 15.0),
         "tight projection": lambda: projection((16, 96, 96), 8.0, 15.0),
         "idle projection": lambda: projection(VOLUME, 60.0, 3.0),
     }
-    return found | ({"challenge": lambda: challenge(Path(data))} if data else {})
+    on_scans = {
+        "challenge": lambda: challenge(Path(data)),
+        "cold command": lambda: command(Path(data), is_cold=True),
+        "warm command": lambda: command(Path(data), is_cold=False),
+    }
+    return found | (on_scans if data else {})
 
 
 def main():

@@ -1,6 +1,8 @@
 """The entry point: run a command, and turn errors into a short message and an exit code."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -12,12 +14,16 @@ from collections.abc import Iterator, Sequence
 from csi_gpu.cli.arguments import build_parser
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a file name must not crash a narrow encoding
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    if argv is None:  # our own process: collecting during the imports takes a tenth of a small job
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     options = build_parser().parse_args(argv)
     try:
         with _termination_as_interrupt():

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+import csi_gpu
 from csi_gpu.files.scan import Scan
-from csi_gpu.separation.composition import fat_composition
-from csi_gpu.separation.magnitudes import separate_magnitudes
+from csi_gpu.model.relaxation import LONGEST_REPETITION
 from csi_gpu.separation.relaxation import (
     LIVER_PDFF,
     apparent_pdff,
@@ -16,10 +16,12 @@ from csi_gpu.separation.relaxation import (
     correct_t1,
 )
 from csi_gpu.separation.result import Result
-from csi_gpu.separation.separate import separate
 
 _T1_VALUES = ("t1_water_ms", "t1_fat_ms")
-_MILLISECONDS = {"repetition_time_ms": (1, 2000), **dict.fromkeys(_T1_VALUES, (10, 10_000))}
+_MILLISECONDS = {
+    "repetition_time_ms": (1, round(1000 * LONGEST_REPETITION)),
+    **dict.fromkeys(_T1_VALUES, (10, 10_000)),
+}
 OPTIONS = ("magnitude_only", "fat_composition", "t1_correction", "flip_angle", *_MILLISECONDS)
 _NOT_FOR_MAGNITUDES = {
     **dict.fromkeys(("fat_composition", "conjugate", "polarities", "initial_fieldmap")),
@@ -74,11 +76,13 @@ def _fit(
     if options.magnitude_only:
         kept = {n: arguments[n] for n in ("species", "backend", "device", *_FOR_MAGNITUDES)}
         combined = np.hypot.reduce(echoes, axis=1) if scan.coil_axis else echoes
-        return separate_magnitudes(combined, *protocol, **kept)
+        return csi_gpu.separate_magnitudes(combined, *protocol, **kept)
     if options.fat_composition:
         arguments["echo_correction"] = options.echo_correction == "yes"
-        return fat_composition(echoes, *protocol, unknowns=options.fat_composition, **arguments)
-    return separate(echoes, *protocol, **arguments)
+        return csi_gpu.fat_composition(
+            echoes, *protocol, unknowns=options.fat_composition, **arguments
+        )
+    return csi_gpu.separate(echoes, *protocol, **arguments)
 
 
 def _excitation(scan: Scan, options: argparse.Namespace) -> tuple[float, float] | None:

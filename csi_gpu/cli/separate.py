@@ -40,9 +40,7 @@ def run(options: argparse.Namespace) -> int:
     scan = read(options.input, options, progress=not options.quiet)
     if not options.quiet:
         say(describe_scan(scan))
-    result = process(
-        scan, options.output, options, progress=not options.quiet and sys.stderr.isatty()
-    )
+    result = process(scan, options.output, options, progress=not options.quiet)
     warn([*result.warnings, *[NAMES_PATIENT] * bool(scan.study)])
     if not options.quiet:
         say(
@@ -172,7 +170,7 @@ def process(
             coil_axis=scan.coil_axis,
             backend=options.backend,
             device=options.device,
-            progress=progress,
+            progress=progress and sys.stderr.isatty(),
             memory_budget=options.memory_budget,
             **{name: getattr(options, name) for name in _FIT_OPTIONS},
         )
@@ -191,7 +189,9 @@ def process(
             "input": {"format": scan.format, "notes": scan.notes},
             **details(result),
         }
-        results.write_result(scratch, result, options.format, scan.affine, extra, scan.study)
+        results.write_result(
+            scratch, result, options.format, scan.affine, extra, scan.study, progress
+        )
     return result
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from csi_gpu.backends.types import Namespace
 
+LONGEST_REPETITION = 3.0  # seconds; more, in a gradient echo, is milliseconds
 # Seconds at 1.5 T and at 3 T, in liver and in subcutaneous fat (de Bazelaire et al., 2004).
 _T1 = {"water": (0.586, 0.809), "fat": (0.343, 0.382)}
 

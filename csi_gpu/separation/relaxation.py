@@ -10,11 +10,11 @@ from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.kernels import relaxation
-from csi_gpu.model.relaxation import saturation, typical_t1
+from csi_gpu.model.relaxation import LONGEST_REPETITION, saturation, typical_t1
 from csi_gpu.separation.calls import planes_of, without_axis
 from csi_gpu.separation.result import Result
 
-_LONGEST_REPETITION, _LONGEST_T1 = 2.0, 10.0  # seconds; more are milliseconds
+_LONGEST_T1 = 10.0  # seconds; more are milliseconds
 _LEAST_FLIP = 1.0  # degrees; less is radians
 LIVER_PDFF = 0.1  # at which the bias is told
 
@@ -87,7 +87,7 @@ def apparent_pdff(repetition_time: float, flip_angle: float, tesla: float) -> fl
 
 def checked_repetition_time(value: Any, last_echo: float) -> float:
     seconds = checks.number(value, "repetition_time", "seconds", allow_zero=False)
-    if seconds > _LONGEST_REPETITION:
+    if seconds > LONGEST_REPETITION:
         raise ValueError(
             f"repetition_time is {seconds:g}, which looks like milliseconds; pass seconds."
         )

@@ -5,11 +5,15 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import nibabel
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from PIL import Image, ImageDraw
+from scipy import ndimage
+from scipy.io import savemat
 
 import csi_gpu
 from benchmarks import scenarios
@@ -201,7 +205,9 @@ def test_overwriting(tmp_path, capsys):
 
 
 def test_termination_leaves_nothing(tmp_path, monkeypatch):
-    monkeypatch.setitem(results.WRITERS, "mat", lambda *_: os.kill(os.getpid(), signal.SIGTERM))
+    monkeypatch.setattr(
+        results.formats_of, "write_mat", lambda *_: os.kill(os.getpid(), signal.SIGTERM)
+    )
     scan = writers.npz(tmp_path / "a.npz")
     assert (
         run("separate", scan, "-o", tmp_path / "out", "--format", "nifti", "mat", "--no-picture")
@@ -248,6 +254,18 @@ def test_labels_from_elsewhere_are_refused(tmp_path, capsys):
     assert "lies elsewhere" in capsys.readouterr().err
 
 
+def test_a_matlab_scan_needs_no_slow_import(tmp_path):
+    savemat(tmp_path / "a.mat", {"images": ECHOES.T, "TE": SIX, "FieldStrength": 3.0})
+    script = (
+        "import sys; from csi_gpu.cli.main import main; print(main(sys.argv[1:]), *sys.modules)"
+    )
+    words = ["separate", tmp_path / "a.mat", "-o", tmp_path / "maps", "--quiet"]
+    said = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True)
+    code, *modules = said.stdout.split()
+    assert code == "0", said.stderr
+    assert not {"matplotlib", "nibabel", "pydicom", "torch"} & set(modules)
+
+
 def test_text_stays_text(tmp_path):
     assert csv_text([["=1+1", "a\x1b[2J\nb", -1.5]]) == "'=1+1,a [2J b,-1.5\n"
     species = ["water", csi_gpu.Species(r"$\nonsense{$ fat", [-3.4])]
@@ -256,13 +274,23 @@ def test_text_stays_text(tmp_path):
 
 
 def test_the_picture_has_units_and_the_voxels_aspect(tmp_path, monkeypatch):
-    figures = []
-    monkeypatch.setattr(overview.Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
-    overview.draw_overview(separate(ECHOES, voxel_size=(5, 2, 1)), tmp_path / "a.png")
-    assert [axes.get_aspect() for axes in figures[0].axes if axes.images] == [2] * 10
-    assert {"%", "Hz", "1/s", "percentage points"} <= {
-        axes.get_ylabel() for axes in figures[0].axes
-    }
+    words, text = [], ImageDraw.ImageDraw.text
+    monkeypatch.setattr(
+        ImageDraw.ImageDraw, "text", lambda *a, **k: (words.append(a[2]), text(*a, **k))
+    )
+    result = separate(ECHOES[:, 1], voxel_size=(2, 1))
+    overview.draw_overview(replace(result, pdff=0 * result.pdff + 1), tmp_path / "a.png")
+    assert {"PDFF (%)", "Fieldmap (Hz)", "R2* (1/s)", "100"} <= set(words)
+    picture = np.asarray(Image.open(tmp_path / "a.png"))
+    gray = np.ptp(picture[50:, : picture.shape[1] // 6], axis=-1) == 0
+    dark = ndimage.binary_opening(
+        gray & (picture[50:, : gray.shape[1], 0] < 250), np.ones((20, 20))
+    )
+    rows, columns = ndimage.find_objects(ndimage.label(dark)[0])[0]  # the map of water
+    height, width = ECHOES.shape[-2:]
+    aspect = (rows.stop - rows.start) / (columns.stop - columns.start)
+    assert aspect == pytest.approx(2 * height / width, rel=0.02)
+    assert (picture == (0xFC, 0xFD, 0xBF)).all(axis=-1).sum() > 10_000  # the top of PDFF's scale
 
 
 def test_the_summary_and_the_sidecar_say_what_was_removed(tmp_path, capsys):

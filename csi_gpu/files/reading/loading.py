@@ -16,13 +16,13 @@ from csi_gpu.files.reading.plausibility import require_plausible, require_plausi
 from csi_gpu.files.reading.request import MAX_BYTES, Acquisition, Contents, Request
 from csi_gpu.files.reading.series import MAGNITUDE_ONLY
 from csi_gpu.files.scan import FileError, Scan
+from csi_gpu.model.relaxation import LONGEST_REPETITION
 from csi_gpu.model.signal_model import checked_echo_times, checked_field_strength
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
 
 PathLike = str | os.PathLike[str]
 _TIMES_OPTION, _FIELD_OPTION = "echo_times (--echo-times-ms)", "field_strength (--field-strength)"
 _NOMINAL = 0.1  # the share by which a nominal field may miss the true one
-_LONGEST_REPETITION = 3.0  # seconds; more, in a gradient echo, is milliseconds
 
 
 def load(
@@ -110,7 +110,7 @@ def load(
         notes=tuple(contents.notes),
         skipped=tuple(contents.skipped),
         repetition_time=repetition
-        if repetition and times.max() < repetition <= _LONGEST_REPETITION
+        if repetition and times.max() < repetition <= LONGEST_REPETITION
         else None,
         flip_angle=flip if flip and 0 < flip <= 180 else None,
         study=contents.study,

@@ -1,6 +1,5 @@
 """What derived DICOM series inherit, so that a viewer shows them beside their source."""
 
-from csi_gpu.files.reading.dicom_frames import read_dataset
 from csi_gpu.files.reading.folders import File
 from csi_gpu.files.reading.request import Request
 from csi_gpu.files.scan import reading
@@ -15,6 +14,8 @@ OPTIONAL = ("IssuerOfPatientID", "StudyDescription", "StudyInstanceUID", "FrameO
 
 
 def read_study(file: File, request: Request) -> dict[str, str]:
+    from csi_gpu.files.reading.dicom_frames import read_dataset
+
     keywords = [*REQUIRED, *OPTIONAL, "SeriesNumber"]
     with reading(file):
         header = read_dataset(file, request)

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from csi_gpu.files.progress import in_parallel
 from csi_gpu.files.reading.arrays import npz_variables
 from csi_gpu.files.reading.matlab import load_version5
 from csi_gpu.files.reading.request import Request
 from csi_gpu.files.scan import reading
 from csi_gpu.files.text import safe_name
+from csi_gpu.files.writing.nifti import write_image
 from csi_gpu.kernels.composition import QUANTITIES
 
 Arrays = Mapping[str, np.ndarray]
@@ -79,19 +81,13 @@ def affine_of(sidecar: Sidecar) -> np.ndarray:
     return np.array(sidecar["affine"] or np.diag([*sizes[::-1], 1.0]))
 
 
-def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
-    import nibabel
+def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar, progress: bool) -> None:
+    images, affine = viewable(arrays, sidecar), affine_of(sidecar)
 
-    affine = affine_of(sidecar)
-    for name, array in viewable(arrays, sidecar).items():
-        image = nibabel.Nifti1Image(
-            np.atleast_1d(array.astype(np.uint8) if array.dtype == bool else array).T, affine
-        )
-        if sidecar["affine"]:
-            image.set_qform(affine, "scanner")
-            image.set_sform(affine, "scanner")
-        image.header.set_xyzt_units("mm")
-        image.to_filename(folder / f"{name}.nii.gz")
+    def write(name: str) -> None:
+        write_image(folder / f"{name}.nii.gz", images[name], affine, bool(sidecar["affine"]))
+
+    in_parallel(write, list(images), "Writing", progress)
 
 
 def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,18 +19,14 @@ from csi_gpu.files.scan import FileError, reading
 from csi_gpu.files.text import read_json
 from csi_gpu.files.writing import result_formats as formats_of
 from csi_gpu.files.writing.dicom import write_dicom
-from csi_gpu.files.writing.result_formats import DERIVED, MAT, NPZ, UNITS, Sidecar
+from csi_gpu.files.writing.result_formats import DERIVED, MAT, NPZ, UNITS, Arrays, Sidecar
 from csi_gpu.files.writing.staging import staged
 from csi_gpu.separation.result import Result
 
 SIDECAR = "result.json"
 FORMAT_VERSION = 3
 _FORMAT = "csi_gpu result"
-WRITERS = {
-    "nifti": formats_of.write_nifti,
-    "npz": formats_of.write_npz,
-    "mat": formats_of.write_mat,
-}
+_FORMATS = ("nifti", "npz", "mat", "dicom")
 _SCALAR_UNITS = {
     "echo_times": "s",
     "field_strength": "T",
@@ -84,11 +81,12 @@ def write_result(
     affine: np.ndarray | None,
     extra: Mapping[str, Any],
     study: Mapping[str, str] | None = None,
+    progress: bool = False,
 ) -> None:
     """`extra` goes into the sidecar, which lists every file that `folder` then holds."""
     formats = [formats] if isinstance(formats, str) else list(formats)
-    if not formats or not set(formats) <= {*WRITERS, "dicom"}:
-        raise ValueError(f"formats is {formats!r}; choose from {', '.join(WRITERS)}, dicom.")
+    if not formats or not set(formats) <= set(_FORMATS):
+        raise ValueError(f"formats is {formats!r}; choose from {', '.join(_FORMATS)}.")
     formats = with_whole_copy(formats)
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     arrays = {name: to_host(x) for name in UNITS if (x := getattr(result, name)) is not None}
@@ -107,11 +105,14 @@ def write_result(
         "versions": _versions(),
         **extra,
     }
+    writers: dict[str, Callable[[Path, Arrays, Sidecar], None]] = {
+        "nifti": functools.partial(formats_of.write_nifti, progress=progress),
+        "npz": formats_of.write_npz,
+        "mat": formats_of.write_mat,
+        "dicom": functools.partial(write_dicom, study=study),
+    }
     for name in formats:
-        if name == "dicom":
-            write_dicom(folder, arrays, sidecar, study)
-        else:
-            WRITERS[name](folder, arrays, sidecar)
+        writers[name](folder, arrays, sidecar)
     sidecar["files"] = sorted(path.name for path in folder.iterdir())
     (folder / SIDECAR).write_text(json.dumps(sidecar, indent=2) + "\n", encoding="utf-8")
 

@@ -8,11 +8,41 @@ import pytest
 from scipy.io import loadmat
 
 import csi_gpu
-from csi_gpu.files.writing import results
+from csi_gpu.files.writing import nifti, results
 from tests.files.writers import AFFINE, ECHOES
 from tests.support import MODEL, close, separate, small_body
 
 FORMATS = ["nifti", "npz", "mat"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("is_scanners", [True, False])
+def test_nifti_headers_are_those_that_nibabel_writes(tmp_path, seed, is_scanners):
+    random, affine = np.random.default_rng(seed), np.eye(4)
+    turn = np.linalg.qr(random.standard_normal((3, 3)))[0] * random.choice([-1, 1], 3)
+    turn = np.diag([-1, -1, 1]) if seed == 0 else turn  # a half turn, as from DICOM's axes
+    affine[:3] = np.column_stack([turn * [0.7, 1.5, 5], random.uniform(-99, 99, 3)])
+    array = random.standard_normal((2, 3, 4, 5)[seed % 4 :]).astype("fdFD"[seed // 2])
+    nifti.write_image(tmp_path / "ours.nii.gz", array, affine, is_scanners)
+    theirs = nibabel.Nifti1Image(array.T, affine)
+    if is_scanners:
+        theirs.set_qform(affine, "scanner")
+        theirs.set_sform(affine, "scanner")
+    theirs.header.set_xyzt_units("mm")
+    theirs.to_filename(tmp_path / "theirs.nii.gz")
+    ours, theirs = (nibabel.load(tmp_path / f"{name}.nii.gz") for name in ("ours", "theirs"))
+    close(np.asarray(ours.dataobj).T, array)
+    close(ours.get_qform(), affine, 1e-4)
+    for name, value in theirs.header.items():
+        if not name.startswith("quatern"):  # a half turn has two
+            assert ours.header[name].tobytes() == value.tobytes(), name
+
+
+def test_maps_too_long_for_nifti_are_refused_whole(tmp_path):
+    result = separate(np.repeat(ECHOES[:, 1, 5, 5:6], 40_000, axis=1), echo_correction=False)
+    with pytest.raises(ValueError, match="choose the format npz"):
+        csi_gpu.save_result(result, tmp_path / "maps")
+    assert not list(tmp_path.iterdir())
 
 
 def same(loaded, result):
@@ -108,7 +138,7 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(tmp_path, monkeypat
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setitem(results.WRITERS, "mat", interrupt)
+    monkeypatch.setattr(results.formats_of, "write_mat", interrupt)
     for target in (folder, tmp_path / "new"):
         with pytest.raises(KeyboardInterrupt):
             csi_gpu.save_result(separate(2 * ECHOES), target, formats=FORMATS, overwrite=True)

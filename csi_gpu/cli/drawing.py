@@ -1,0 +1,83 @@
+"""Draw maps with titles and colour bars. Matplotlib would take longer than the whole separation."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+BLANK = (89, 89, 89)
+# Evenly spaced colours: of van der Walt and Smith's maps, and of two of Brewer's.
+_COLOURS = {
+    "gray": "000000 ffffff",
+    "magma": "000004 1d1147 51127c 832681 b73779 e75263 fc8961 fec488 fcfdbf",
+    "viridis": "440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725",
+    "blue to red": "053061 2a71b2 6bacd1 c2ddec f7f6f6 fbccb4 e48066 ba2832 67001f",
+    "red to blue": "a50026 de402e f98e52 fed485 feffc0 d1ecf4 8ec2dc 4f81ba 313695",
+}
+_LEVELS = 255  # the next index is blank
+_ROWS, _TALLEST, _SHORTEST = 2, 1.6, 0.5
+_MAP, _BAR, _LABELS, _GAP, _LINE = 304, 12, 64, 6, 28  # pixels
+
+
+class Panel(NamedTuple):
+    title: str
+    unit: str
+    values: np.ndarray  # NaN is blank
+    colours: str
+    limits: tuple[float, float]
+
+
+def sheet(heading: str, panels: Sequence[Panel], aspect: float) -> Image.Image:
+    """Panels of one shape in two rows. `aspect` is a voxel's height over its width."""
+    tallness = aspect * panels[0].values.shape[0] / panels[0].values.shape[1]
+    height = round(_MAP * min(max(tallness, _SHORTEST), _TALLEST))
+    width = min(_MAP, height / tallness)
+    size = (max(round(width), 1), max(round(width * tallness), 1))
+    columns, cell = (
+        math.ceil(len(panels) / _ROWS),
+        (_MAP + 2 * _GAP + _BAR + _LABELS, height + 2 * _LINE),
+    )
+    page = Image.new("RGB", (columns * cell[0], _ROWS * cell[1] + _LINE), "white")
+    pen, font = ImageDraw.Draw(page), ImageFont.load_default(15)
+    pen.text((page.width // 2, _GAP), heading, "black", font, "ma")
+    for index, panel in enumerate(panels):
+        left, top = index % columns * cell[0] + _GAP, index // columns * cell[1] + 2 * _LINE + _GAP
+        title = f"{panel.title} ({panel.unit})"
+        pen.text((left + (_MAP + _BAR) // 2, top - _GAP), title, "black", font, "md")
+        picture = _coloured(panel.values, panel).resize(size, Image.Resampling.NEAREST)
+        page.paste(picture, (left + (_MAP - size[0]) // 2, top + (height - size[1]) // 2))
+        page.paste(_scale(panel, height), (left + _MAP + _GAP, top - _GAP))
+    return page
+
+
+def _coloured(values: np.ndarray, panel: Panel) -> Image.Image:
+    low, high = panel.limits
+    levels = np.round(np.clip((values - low) / (high - low), 0, 1) * (_LEVELS - 1))
+    stops = np.frombuffer(bytes.fromhex(_COLOURS[panel.colours]), np.uint8).reshape(-1, 3)
+    places = np.linspace(0, len(stops) - 1, _LEVELS)
+    ramp = np.column_stack([np.interp(places, range(len(stops)), part) for part in stops.T])
+    palette = np.vstack([ramp.round(), BLANK]).astype(np.uint8)
+    return Image.fromarray(palette[np.nan_to_num(levels, nan=_LEVELS).astype(np.intp)])
+
+
+def _scale(panel: Panel, height: int) -> Image.Image:
+    """The colour bar with its numbers, and a gap above and below."""
+    (low, high), font = panel.limits, ImageFont.load_default(13)
+    scale = Image.new("RGB", (_BAR + _LABELS, height + 2 * _GAP), "white")
+    scale.paste(_coloured(np.linspace([high] * _BAR, low, height), panel), (0, _GAP))
+    pen = ImageDraw.Draw(scale)
+    pen.rectangle((0, _GAP, _BAR, _GAP + height), outline="black")
+    for tick in _ticks(low, high):
+        y = _GAP + round(height * (high - tick) / (high - low))
+        pen.line((_BAR, y, _BAR + 3, y), "black")
+        pen.text((_BAR + _GAP, y), f"{tick:g}", "black", font, "lm")
+    return scale
+
+
+def _ticks(low: float, high: float) -> list[float]:
+    """Up to six round numbers."""
+    decade = 10.0 ** math.floor(math.log10((high - low) / 5))
+    step = next(n * decade for n in (1, 2, 5, 10, 20) if n * decade >= (high - low) / 5)
+    return [n * step for n in range(math.ceil(low / step), math.floor(high / step + 1e-9) + 1)]
