@@ -9,7 +9,9 @@ from csi_gpu.kernels.arithmetic import total
 
 # Voxels to either side in the plane. With less, dark tissue between bright organs passes for air.
 _REACH = 4
-_DEVIATIONS = 3.0  # by which the mean energy of pure noise around a voxel may be high
+# The mean energy around a voxel of air may be this much above that of noise: three deviations with
+# six echoes. With more, a few voxels of dim tissue pass for air.
+_ABOVE_NOISE = 1.28
 
 
 def noise_ceiling(echoes: int, coils: int = 1) -> float:
@@ -34,7 +36,7 @@ def without_air(
     reaches = {axis: _REACH if axis in plane else 1 for axis in axes}
     steps = [(a, s) for a, reach in reaches.items() for s in range(-reach, reach + 1) if s]
     around = [energy, *(shift(xp, energy, axis, step) for axis, step in steps)]
-    level = 2 * echoes * noise2 * (1 + _DEVIATIONS / math.sqrt(echoes * len(around)))
+    level = 2 * echoes * _ABOVE_NOISE * noise2
     excess = total(xp.where(x > 0, x - level, 0.0) for x in around)
     stands_out = (energy > noise_ceiling(echoes) * noise2) | (energy > tissue)
     return xp.where((excess > 0) | stands_out, energy, 0.0)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, Planes, kernel, pack, stack
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, only_where, pack, stack
 from csi_gpu.kernels import common_phase, oblique, orthogonal
 from csi_gpu.kernels.arithmetic import (
     TINY,
@@ -89,30 +89,28 @@ def voxel_maps(
         ratio, slopes = fat_fraction(fitted.concentrations, basis.is_fat)
         variance = common_phase.variance(fitted, slopes, basis)
 
-    def kept(x: Plane) -> Plane:
-        return xp.where(energy > 0, x + xp.zeros_like(energy), 0.0)
-
     if noise is not None:
-        sigma = kept(xp.sqrt(noise) * unit)
-        pdff_std = kept(xp.minimum(xp.sqrt(noise * variance), 1.0))
+        sigma, pdff_std = xp.sqrt(noise) * unit, xp.minimum(xp.sqrt(noise * variance), 1.0)
     if noise is not None and (spare := spare_among(len(echoes), len(c))) > 0:
-        misfit = kept(xp.sqrt(norm2(error) / (spare * noise + _ROUNDING * energy + TINY)))
+        misfit = xp.sqrt(norm2(error) / (spare * noise + _ROUNDING * energy + TINY))
     if noise is not None and goal.unknowns == "both":
         precision = expand(xp, echoes, fieldmap, r2star, goal).curvature
         precision = xp.maximum(precision + known[1], 1e-30)
-        r2star_std = kept(xp.minimum(TWO_PI * xp.sqrt(noise / precision), goal.largest_r2star))
-    c = orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)
-    return Maps(
-        stack(xp, [pack(xp, (kept(x.re * unit), kept(x.im * unit))) for x in c]),
-        kept(limited(xp, ratio.re + xp.zeros_like(energy))),
-        kept(fieldmap),
-        kept(r2star),
-        kept(xp.sqrt(norm2(error)) * unit),
-        pdff_std,
-        r2star_std,
-        sigma,
-        misfit,
-        energy > 0,
+        r2star_std = xp.minimum(TWO_PI * xp.sqrt(noise / precision), goal.largest_r2star)
+    zero = Complex(xp.zeros_like(energy), xp.zeros_like(energy))
+    c = [x * unit + zero for x in orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)]
+    planes = (limited(xp, ratio.re + zero.re), fieldmap, r2star, xp.sqrt(norm2(error)) * unit)
+    kept: Any = only_where(xp, energy > 0, (c, planes, (pdff_std, r2star_std, sigma, misfit)))
+    return Maps._make(
+        [
+            stack(xp, [pack(xp, x) for x in kept[0]]),
+            *kept[1],
+            *kept[2],
+            energy > 0,
+            None,
+            None,
+            None,
+        ]
     )
 
 

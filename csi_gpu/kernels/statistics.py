@@ -20,6 +20,12 @@ def sums(xp: Namespace, planes: Planes) -> Plane:
 
 
 @kernel
+def weighted_sums(xp: Namespace, x: Plane, weight: Plane) -> Plane:
+    """Of weight·x, and of the weight."""
+    return partial_sums(xp, [weight * x, weight])
+
+
+@kernel
 def sums_above(xp: Namespace, planes: Planes, weight: Plane, floor: float) -> Plane:
     return partial_sums(xp, [xp.where(weight > floor, x, 0.0) for x in planes])
 

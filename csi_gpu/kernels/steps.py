@@ -12,7 +12,8 @@ from csi_gpu.kernels.oblique import Expansion
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.statistics import indicator
 
-_AT_REST = 0.05  # Hz; the next step would be some tens of times shorter still
+# A voxel rests after a step below this many Hz, or below about a twentieth of its own deviation.
+_AT_REST, _BESIDE_SCATTER = 0.05, 1e-3
 
 
 class Objective(NamedTuple):
@@ -107,15 +108,26 @@ def step(
 
 @kernel
 def polish(
-    xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, goal: Objective, repeats: Table
+    xp: Namespace,
+    signals: Signals,
+    fieldmap: Plane,
+    r2star: Plane,
+    goal: Objective,
+    repeats: Table,
+    floor: float,
 ) -> Step:
-    """One unbounded step for each row of `repeats`, until a voxel rests."""
+    """One unbounded step for each row of `repeats`, until a voxel rests.
+
+    One whose energy is not above `floor` would only wander, and takes a single step.
+    """
 
     def advance(carry: tuple[Step, Plane], _: object) -> tuple[Step, Plane]:
-        at, moved = carry
+        at, unrest = carry
         after = take_step(xp, signals.echoes, at.fieldmap, at.r2star, goal)
-        taken = (after, _squared_distance(at[:2], after[:2]))
-        return only_where(xp, moved > _AT_REST**2, taken, carry)
+        at_rest = _AT_REST**2 + _BESIDE_SCATTER * after.value * after.compliance
+        beyond = _squared_distance(at[:2], after[:2]) - at_rest
+        taken = (after, xp.where(signals.energy > floor, beyond, 0.0))
+        return only_where(xp, unrest > 0, taken, carry)
 
     zero = xp.zeros_like(fieldmap)
     start = Step(fieldmap, r2star, zero, zero)

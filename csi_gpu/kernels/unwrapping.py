@@ -8,8 +8,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, Planes, kernel, partial_sums, position, revision
+from csi_gpu.compiler.fusion import (
+    Plane,
+    Planes,
+    kernel,
+    only_where,
+    partial_sums,
+    position,
+    revision,
+    shift,
+)
 from csi_gpu.kernels.arithmetic import total
+from csi_gpu.kernels.differences import Axes, neighbours
 from csi_gpu.kernels.statistics import indicator
 from csi_gpu.kernels.steps import Step
 from csi_gpu.kernels.weak_signal import Noise
@@ -56,23 +66,38 @@ def grow(
 
 @kernel
 def plant(
-    xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, strides: Sequence[float]
+    xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, sizes: Sequence[float]
 ) -> tuple[Tree, Plane]:
     """A forest of single voxels and its doubt, in which only tissue takes part."""
     tissue = energy > noise.threshold(xp)
-    number = total(position(xp, energy, axis) * n for axis, n in enumerate(strides, -3)) + 1
+    number = xp.zeros_like(energy)
+    for axis, size in enumerate(sizes, -3):  # highest at the centre, from where paths are shortest
+        rank = xp.abs(2 * position(xp, energy, axis) - (size - 0.5)) - 0.5
+        number = number * size + (size - 1 - rank)
     doubt = xp.minimum(noise.variance * own.compliance / (period * period), 1.0) + _LEAST_DOUBT
-    tree = Tree(xp.where(tissue, number, 0.0), xp.zeros_like(energy), own.fieldmap * 1.0)  # a copy
+    tree = Tree(
+        xp.where(tissue, number + 1, 0.0), xp.zeros_like(energy), own.fieldmap * 1.0
+    )  # a copy
     return tree, xp.where(tissue, doubt, 0.0)
 
 
 @kernel
-def changed(xp: Namespace, before: Planes, after: Tree, period: float) -> tuple[Planes, Plane]:
-    """Copies of the part and the field, and the count of voxels in which they are not `before`."""
-    part, field = before
-    moved = (after.part > part) | (xp.abs(after.field - field) > 0.5 * period)
+def changed(
+    xp: Namespace, before: Planes, after: Tree, period: float, axes: Axes
+) -> tuple[Planes, Plane]:
+    """Copies of the part and the field, and two counts, either of which is zero at the end.
+
+    One is of the voxels that are not as `before`; one of the seams between parts or periods.
+    """
+
+    def differs(part: Plane, field: Plane) -> Plane:
+        is_other = (xp.abs(after.part - part) > 0) | (xp.abs(after.field - field) > 0.5 * period)
+        return indicator(xp, is_other & (part > 0), part)
+
+    ahead = (differs(shift(xp, after.part, a, 1), shift(xp, after.field, a, 1)) for a in axes)
+    counts = differs(*before), total([xp.zeros_like(after.part), *ahead])
     copies = after.part * 1.0, after.field * 1.0
-    return copies, partial_sums(xp, [indicator(xp, moved, after.part)])
+    return copies, partial_sums(xp, only_where(xp, after.part > 0, counts))
 
 
 @kernel
@@ -82,9 +107,13 @@ def whole_periods(xp: Namespace, sums: Plane, counts: Plane, period: float) -> P
 
 
 @kernel
-def replant(xp: Namespace, tree: Tree, offset: Plane, energy: Plane) -> tuple[Tree, Plane]:
-    """Centre the parts, and make them all the root from which the weak voxels are reached."""
-    tissue, one = tree.part > 0, xp.ones_like(energy)
+def replant(
+    xp: Namespace, tree: Tree, offset: Plane, energy: Plane, axes: Axes
+) -> tuple[Tree, Plane]:
+    """Centre the parts, and make their rims the root from which the weak voxels are reached."""
+    tissue = tree.part > 0
     field = xp.where(tissue, tree.field - offset, tree.field)
-    doubt = xp.where(tissue, _LEAST_DOUBT * one, _WEAK_DOUBT * indicator(xp, energy > 0, energy))
-    return Tree(xp.where(tissue, one, 0.0), xp.zeros_like(energy), field), doubt
+    weak = indicator(xp, ~tissue & (energy > 0), energy)
+    beside_weak = total([xp.zeros_like(energy), *neighbours(xp, weak, axes)]) > 0
+    doubt = xp.where(tissue, _LEAST_DOUBT * indicator(xp, beside_weak, energy), _WEAK_DOUBT * weak)
+    return Tree(indicator(xp, tissue, energy), xp.zeros_like(energy), field), doubt

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, kernel, only_where, partial_sums, revision, shift
+from csi_gpu.compiler.fusion import Plane, kernel, only_where, partial_sums, shift
 from csi_gpu.kernels import differences
 from csi_gpu.kernels.arithmetic import TINY, clamp, total
 from csi_gpu.kernels.basis import TWO_PI
@@ -21,7 +21,6 @@ _R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
 _NOISIEST = 1.5  # times the typical variance; more sharpens the field's wraps beside the lungs
 _UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
-_FADING = 0.99  # per voxel; any factor below 1 ranks distances alike
 _SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
 
@@ -119,22 +118,6 @@ def unsettled(
     moved = xp.abs(after - before) > xp.sqrt(noise.variance * compliance) + 0.05
     counted = indicator(xp, moved & (energy > noise.threshold(xp)), energy)
     return partial_sums(xp, [only_where(xp, energy > 0, counted - _UNSETTLED)])
-
-
-@kernel
-def sources(xp: Namespace, fieldmap: Plane, energy: Plane, noise: Noise) -> tuple[Plane, Plane]:
-    """The nearness to tissue, and the field, for `extend` to start from."""
-    return indicator(xp, energy > noise.threshold(xp), energy), fieldmap * 1.0  # a copy
-
-
-@revision
-def extend(
-    xp: Namespace, last: tuple[Plane, Plane], energy: Plane, own: tuple[Plane, Plane]
-) -> tuple[tuple[Plane, Plane], tuple[Plane, Plane]]:
-    """Give each voxel the field of the nearest tissue."""
-    nearness = _FADING * last[0]
-    found = xp.maximum(nearness, own[0]), xp.where(nearness > own[0], last[1], own[1])
-    return found, found
 
 
 @kernel

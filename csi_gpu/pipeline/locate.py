@@ -38,6 +38,7 @@ def locate(
         signals = _without_air(signals, slabs.reader, around)
         xp, energy = array_namespace(signals.energy), signals.energy
         anchor = _continuation(energy, slab, so_far) if initial is None else slab.of(initial)
+        floor = per_item(air.noise_ceiling(len(signals.echoes)) * around.air_variance)
         if needs_search:
             choice = choose_field(
                 find_candidates(signals, fitting, around.pooling),
@@ -46,13 +47,15 @@ def locate(
                 around.couplings,
                 anchor=anchor,
                 rounds=None if initial is None else 0,
-                floor=per_item(air.noise_ceiling(len(signals.echoes)) * around.air_variance),
+                floor=floor,
             )
             start = choice.field
             start = start if initial is None else xp.where(xp.isfinite(anchor), anchor, start)
             own = fitting.polish(signals, start, choice.r2star, steps)
         else:
-            own = fitting.polish(signals, anchor, xp.full_like(energy, plan.usual_r2star), steps)
+            own = fitting.polish(
+                signals, anchor, xp.full_like(energy, plan.usual_r2star), steps, floor
+            )
             choice = _against_swap(signals, own, around, fitting)
         return VoxelFits(
             own, energy, confidence_in(choice, energy, plan.ruler, around.pooling.axes)

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import steps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, Step
@@ -28,9 +31,17 @@ class Fitting:
         goal = objective(model, unknowns="both" if fixed_r2star is None else "fieldmap")
         return Fitting(model, tesla, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
 
-    def polish(self, signals: Signals, fieldmap: Array, r2star: Array, count: int) -> Step:
+    def polish(
+        self,
+        signals: Signals,
+        fieldmap: Array,
+        r2star: Array,
+        count: int,
+        floor: float | None = None,
+    ) -> Step:
         """Up to `count` unbounded steps in every voxel."""
-        return steps.polish(signals, fieldmap, r2star, self.goal, repeats(count))
+        floor = floor or per_item(np.zeros(fieldmap.shape[0]))
+        return steps.polish(signals, fieldmap, r2star, self.goal, repeats(count), floor)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """Unwrap a fieldmap, and put each connected part of it on the period nearest zero."""
 
 import math
+from typing import cast
 
 import numpy as np
 from array_api_compat import device
 
 from csi_gpu.backends.devices import segment_sum
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.fusion import Direction
+from csi_gpu.compiler.fusion import Direction, Planes
 from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import unwrapping
 from csi_gpu.kernels.unwrapping import Tree
@@ -16,8 +17,10 @@ from csi_gpu.pipeline.locate import VoxelFits
 from csi_gpu.solvers.sampling import axes_of, totals
 
 # A round follows two bends of a path.
-_ROUNDS_BETWEEN_CHECKS = (1, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16)
-_SETTLED, _MOST_UNSETTLED = 1e-3, 1000  # the share and number of voxels that may still change
+_ROUNDS_BETWEEN_CHECKS = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16)
+# The share and number of voxels that may change in the last round. On real scans, later rounds move
+# only some tens of bright voxels.
+_SETTLED, _MOST_UNSETTLED = 0.015, 2000
 _EXACT_MEANS_UP_TO = 1 << 13  # voxels; larger images average every seventh
 
 
@@ -27,26 +30,25 @@ def unwrap(fits: VoxelFits, period: float, noise: Noise) -> Array:
     if not period:
         return fieldmap
     count, nz, ny, nx = fieldmap.shape
-    strides = (float(ny * nx), float(nx), 1.0)
-    tree, doubt = unwrapping.plant(fits.own, energy, noise, period, strides)
-    is_growing = np.ones(count)
-    tree = _grow(tree, doubt, period, per_item(is_growing))
-    before, _ = unwrapping.changed((doubt, doubt), tree, period)
-    for rounds in _ROUNDS_BETWEEN_CHECKS:
+    tree, doubt = unwrapping.plant(fits.own, energy, noise, period, (1.0 * nz, 1.0 * ny, 1.0 * nx))
+    is_growing, before = np.ones(count), cast(Planes, (doubt, doubt))
+    for done, rounds in enumerate(_ROUNDS_BETWEEN_CHECKS):
         for _ in range(rounds):
             tree = _grow(tree, doubt, period, per_item(is_growing))
-        before, changed = unwrapping.changed(before, tree, period)
-        is_growing = 1.0 * (totals(changed)[0] > min(_SETTLED * nz * ny * nx, _MOST_UNSETTLED))
+        before, counts = unwrapping.changed(before, tree, period, axes_of(doubt))
+        changed, seams = totals(counts)
+        is_moving = (changed > min(_SETTLED * nz * ny * nx, _MOST_UNSETTLED)) | (not done)
+        is_growing = is_growing * (is_moving & (seams > 0))
         if not is_growing.any():
             break
     del before
-    tree, doubt = unwrapping.replant(tree, _offsets(tree, period), energy)
+    tree, doubt = unwrapping.replant(tree, _offsets(tree, period), energy, axes_of(energy))
     return _grow(tree, doubt, period, per_item(np.ones(count))).field
 
 
 def _grow(tree: Tree, doubt: Array, period: float, is_growing: float) -> Tree:
     for axis in axes_of(doubt):
-        for reverse in (True, False):  # roots have the highest numbers, so start from the far end
+        for reverse in (True, False):
             tree = unwrapping.grow(
                 Direction(axis, reverse), (tree, doubt), doubt, tree, period, 1 / period, is_growing
             )
@@ -59,7 +61,8 @@ def _offsets(tree: Tree, period: float) -> Array:
     size = math.prod(shape)
     bins = size + size // (1 << 22) + 2  # float32 may round the highest part numbers up
     parts = xp.astype(xp.reshape(tree.part, (count, size)), xp.int64)
-    parts += xp.arange(0, count * bins, bins, dtype=xp.int64, device=device(parts))[:, None]
+    if count > 1:
+        parts += xp.arange(0, count * bins, bins, dtype=xp.int64, device=device(parts))[:, None]
     stride = 1 if size <= _EXACT_MEANS_UP_TO else 7
     sample, fields = (
         xp.reshape(xp.reshape(x, parts.shape)[:, ::stride], (-1,)) for x in (parts, tree.field)

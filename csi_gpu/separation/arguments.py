@@ -11,6 +11,7 @@ from csi_gpu.backends import checks, devices
 from csi_gpu.backends.checks import host_numbers
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler import policy
 from csi_gpu.model.periods import even_but_for_rounding
 from csi_gpu.model.signal_model import (
     SignalModel,
@@ -22,6 +23,8 @@ from csi_gpu.model.signal_model import (
 )
 from csi_gpu.pipeline.error_patterns import Polarities, likely_polarities
 from csi_gpu.pipeline.settings import GivenMaps
+
+_MOST_ECHOES = 128  # about a minute of compiling
 
 
 def checked_coil_axis(coil_axis: Any, shape: Sequence[int]) -> int | None:
@@ -83,9 +86,14 @@ def checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
 def checked_model(
     echo_times: Any, field_strength: float, species: Any, temperature: float | None
 ) -> SignalModel:
+    times = checked_echo_times(echo_times)
+    if len(times) > _MOST_ECHOES and policy.switch() is not False:
+        raise ValueError(
+            f"There are {len(times)} echoes. Compiling takes longer with each, so the limit is "
+            f"{_MOST_ECHOES}; pass fewer, or run under csi_gpu.fusion(False) (--eager)."
+        )
     if not isinstance(species, SignalModel):
         return SignalModel(echo_times, field_strength, species, temperature=temperature)
-    times = checked_echo_times(echo_times)
     if times.shape != species.echo_times.shape or not np.allclose(
         times, species.echo_times, atol=1e-8
     ):

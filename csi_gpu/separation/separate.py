@@ -23,8 +23,8 @@ from csi_gpu.model.signal_model import (
 from csi_gpu.model.species import Species
 from csi_gpu.pipeline import batch, doubts
 from csi_gpu.pipeline.correction import errors_of
+from csi_gpu.pipeline.descent import steps_to_refine
 from csi_gpu.pipeline.locate import steps_to_locate
-from csi_gpu.pipeline.refine import steps_to_refine
 from csi_gpu.pipeline.run import PASSES, Separated, run
 from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
 from csi_gpu.pipeline.slabs import plan_memory

@@ -58,13 +58,13 @@ def project_fully(
     return Projection(before, at.duals, gap)
 
 
-def enforce(x: Array, energy: Array, bounds: Sequence[Term]) -> Array:
+def enforce(x: Array, energy: Array, bounds: Sequence[Term], aims: Sequence[Term] = ()) -> Array:
     """A nearby point that obeys the bounds, for an `x` that inexact projections left close.
 
-    Each item keeps the first such point that it reaches.
+    Each item keeps the first such point that it reaches, on its way to any tighter `aims`.
     """
     xp, axes = array_namespace(x), axes_of(x)
-    problem = Problem(x, xp.astype(energy > 0, x.dtype), bounds, axes)
+    problem = Problem(x, xp.astype(energy > 0, x.dtype), aims or bounds, axes)
     at, age = Iterate(), 0
     while age < _MOST_ENFORCING:
         is_open = to_host(largest(projection.violation(x, energy, bounds, axes))) > _ENFORCED

@@ -14,12 +14,12 @@ from csi_gpu.backends import selection
 from csi_gpu.backends.selection import Target, obstacle, resolve
 from csi_gpu.compiler import policy, profiling
 from csi_gpu.kernels import preparation
-from csi_gpu.kernels.weak_signal import Noise, Own
+from csi_gpu.kernels.projection import Problem, Term
 from csi_gpu.pipeline.candidates import find_candidates
 from csi_gpu.pipeline.choice import choose_field
-from csi_gpu.pipeline.refine import descend
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.separation import assembly
+from csi_gpu.solvers.projection import project
 from tests.support import MODEL, close, separate, share_right, small_body
 
 
@@ -46,9 +46,9 @@ def test_sweeps_and_projections_never_read_the_device(torch):
         signals = preparation.prepare(list(echoes), None, 1.0, 1.0)
         found = find_candidates(signals, fitting)
         start = choose_field(found, signals.energy, fitting.search, couplings, rounds=1)
-        noise = Noise(signals.energy, 0.1, 30.0, 0.1)
-        own = Own(start.field, start.r2star, signals.energy, signals.energy)
-        done, _ = descend(signals, own, "auto", noise, couplings, fitting, np.ones(1, bool))
+        own = fitting.polish(signals, start.field, start.r2star, 2)
+        problem = Problem(own.fieldmap, own.compliance, [Term("gradient", own.value)], (-1, -2))
+        done = own._replace(fieldmap=project(problem, None, 3).x)
         gradient = csi_gpu.residual_gradient(echoes, MODEL, done.fieldmap, done.r2star)
     assert gradient.device.type == "meta"
 

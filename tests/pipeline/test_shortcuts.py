@@ -47,6 +47,17 @@ def test_a_dim_part_is_no_air(noise):
     close(np.median(result.pdff[:, 40:]), 0.3, 0.02)
 
 
+def test_very_many_echoes_are_refused_for_the_compiler_but_run_eagerly():
+    model = csi_gpu.SignalModel(1e-3 + 3e-4 * np.arange(129), 3.0)
+    echoes = signal(model, np.array([[0.8], [0.2]]), np.full(1, 40.0), np.full(1, 30.0))
+    with pytest.raises(ValueError, match=r"129 echoes\. Compiling.*limit is 128"):
+        csi_gpu.separate(echoes, model.echo_times, 3.0)
+    with csi_gpu.fusion(False):
+        close(
+            csi_gpu.separate(echoes, model.echo_times, 3.0, echo_correction=False).pdff, 0.2, 1e-4
+        )
+
+
 def test_a_clean_scan_takes_fewer_rounds_than_a_hard_one():
     def launches(snr):
         with policy.job(1) as job:
