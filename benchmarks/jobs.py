@@ -82,9 +82,10 @@ def command(folder, is_cold):
     return work, 1, "median PDFF", lambda maps: 100 * np.median(csi_gpu.load_result(maps).pdff)
 
 
-def projection(shape, bound, noise):
+def projection(shape, bound, noise, span=900):
     random = np.random.default_rng(0)
-    field = (body(shape)[0].fieldmap + noise * random.standard_normal(shape)).astype(np.float32)
+    smooth = phantoms.body(shape, field_span=span).fieldmap
+    field = (smooth + noise * random.standard_normal(shape)).astype(np.float32)
 
     def excess(x):
         steps = (np.diff(x, axis=a, append=x.take([-1], a)) for a in range(x.ndim))
@@ -101,7 +102,8 @@ def jobs(data):
         "initial_fieldmap": lambda: separating(VOLUME, from_truth=True),
         "gradient_bound": lambda: separating((16, 256, 256), gradient_bound=30.0),
         "projection": lambda: projection(VOLUME, 30.0, 15.0),
-        "tight projection": lambda: projection((16, 96, 96), 8.0, 15.0),
+        "tight projection": lambda: projection((16, 96, 96), 8.0, 15.0, span=300),
+        "steep projection": lambda: projection((8, 32, 32), 6.0, 15.0, span=300),
         "idle projection": lambda: projection(VOLUME, 60.0, 3.0),
     }
     on_scans = {

@@ -20,18 +20,19 @@ from csi_gpu.kernels.differences import Axes, length
 
 Duals = Sequence[Planes]  # one group of planes for each term
 _RELAXATION = 1.8  # below 2 it converges; from 1.6 to 1.9 it takes about half the passes of 1
+_AMPLIFIED = 8  # the duals' rounding shows about this many times over in the target that they imply
 _UNBOUNDED = 1e15  # stands in for an infinite bound, which would give inf·0
 
 
 class Term(NamedTuple):
     operator: str  # "gradient" or "laplacian"
-    size: Plane  # the bound, or the weight of the penalty
+    size: Any  # the bound, or the weight of the penalty: a plane or a number
     is_penalty: bool = False
 
 
 class Problem(NamedTuple):
     target: Plane
-    compliance: Plane
+    compliance: Any  # a plane, or None for 1 everywhere, which saves reading one
     terms: Sequence[Term]
     axes: Axes
     non_negative: bool = False
@@ -46,10 +47,11 @@ class Iterate(NamedTuple):
 
 @kernel
 def advance(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> Iterate:
+    problem = _in_full(xp, problem)
     x, nearer = _primal_step(xp, problem, at, pace)
     steps = [_dual_step(xp, problem, term) * (1 / pace) for term in problem.terms]
     duals = _duals_of(problem, at)
-    raised = _ascended(xp, problem, duals, nearer + (nearer - x), steps)
+    raised = _ascended(xp, problem, duals, 2 * nearer - x, steps)
     relaxed = [list(map(_relaxed, *pair)) for pair in zip(duals, raised, strict=True)]
     return Iterate(_relaxed(x, nearer), relaxed)
 
@@ -57,27 +59,35 @@ def advance(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> Iterat
 @kernel
 def primal(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> Plane:
     """The next `x` alone, and not over-relaxed."""
-    return _primal_step(xp, problem, at, pace)[1]
+    return _primal_step(xp, _in_full(xp, problem), at, pace)[1]
 
 
 @kernel
-def errors(xp: Namespace, problem: Problem, at: Iterate, before: Plane) -> Plane:
+def errors(
+    xp: Namespace, problem: Problem, at: Iterate, before: Plane, eps: float, jitter: float
+) -> Plane:
     """Two residuals that make `x` exact, and how far it is from `before`.
 
     `x` is the exact solution if each voxel's ball is moved by the first and its target by the
-    second. That holds for unit compliance.
+    second. That holds for unit compliance. Neither counts rounding: `eps` is the relative one, and
+    `jitter` what the last step made of it in the duals.
     """
+    problem = _in_full(xp, problem)
     duals = _duals_of(problem, at)
     exact = _ascended(xp, problem, duals, at.x, [1] * len(duals))
     gaps = [p - q for pair in zip(duals, exact, strict=True) for p, q in zip(*pair, strict=True)]
-    imbalance = at.x - _implied(xp, problem, exact)
-    return stack(xp, [length(xp, gaps), xp.abs(imbalance), xp.abs(at.x - before)])
+    force = length(xp, [p for dual in duals for p in dual])
+    residuals = (
+        length(xp, gaps) - eps * (xp.abs(at.x) + force),
+        xp.abs(at.x - _implied(xp, problem, exact)) - _AMPLIFIED * (jitter + eps * force),
+    )
+    return stack(xp, [*(xp.maximum(r, 0.0) for r in residuals), xp.abs(at.x - before)])
 
 
 @kernel
-def within(xp: Namespace, duals: Planes, present: Plane, axes: Axes) -> Planes:
+def within(xp: Namespace, duals: Planes, problem: Problem) -> Planes:
     """The duals of a gradient, without those of differences that do not exist."""
-    links = differences.links(xp, present, axes)
+    links = differences.links(xp, _in_full(xp, problem).compliance, problem.axes)
     return [xp.where(link, p, 0.0) for link, p in zip(links, duals, strict=True)]
 
 
@@ -87,6 +97,15 @@ def violation(xp: Namespace, x: Plane, present: Plane, terms: Sequence[Term], ax
     problem = Problem(x, present, terms, axes)
     excess = (length(xp, _apply(xp, t, x, problem)) - t.size for t in terms if not t.is_penalty)
     return functools.reduce(xp.maximum, excess, xp.zeros_like(x))
+
+
+def _in_full(xp: Namespace, problem: Problem) -> Problem:
+    """With planes in place of what is uniform."""
+    ones = xp.ones_like(problem.target)
+    return problem._replace(
+        compliance=ones if problem.compliance is None else problem.compliance,
+        terms=[term._replace(size=ones * term.size) for term in problem.terms],
+    )
 
 
 def _apply(xp: Namespace, term: Term, x: Plane, problem: Problem) -> Planes:

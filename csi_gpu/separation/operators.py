@@ -100,8 +100,8 @@ def project_gradient_bound(
 
     Gradients are forward differences, zero across the far boundary. NaN and infinite voxels take
     no part and come back unchanged. The iteration stops once the result is the exact projection of
-    a field within `tolerance` of `field`, onto balls within `tolerance` of the given ones, and has
-    come to rest. It warns if `max_iterations` comes first.
+    a field within `tolerance` of `field`, onto balls within `tolerance` of the given ones even when
+    summed along a line, and has come to rest. It warns if `max_iterations` comes first.
 
     In a loop over similar fields, pass the same `WarmStart()` to every call.
     """
@@ -120,15 +120,8 @@ def project_gradient_bound(
         bound = devices.detached(checks.real_map(bound, field, "bound", "Hz per voxel", True))
         if not axes_in(field.shape):
             return field
-        field, bound = field[None, ...], bound[None, ...]
-        present = xp.isfinite(field)
-        target = xp.where(present, field, 0.0)
-        tolerance = max(
-            tolerance, 16 * xp.finfo(field.dtype).eps * devices.read(xp.max(xp.abs(target)))[0]
-        )
-        problem = Problem(
-            target, xp.astype(present, field.dtype), [Term("gradient", bound)], axes_of(field)
-        )
+        problem, largest = _problem_of(field[None, ...], bound[None, ...])
+        tolerance = max(tolerance, 16 * xp.finfo(field.dtype).eps * largest)
         result = project_fully(problem, tolerance, most, _resumed(warm_start, problem))
         if warm_start is not None:
             warm_start._duals = result.duals
@@ -138,7 +131,20 @@ def project_gradient_bound(
                 "or use float64."
             )
             warnings.warn(message, SeparationWarning, stacklevel=3)
-        return xp.where(present, result.x, field)[0, ...]
+        return xp.where(xp.isfinite(field), result.x[0, ...], field)
+
+
+def _problem_of(field: Array, bound: Array) -> tuple[Problem, float]:
+    """The projection of a batch of one, and the largest finite size in it."""
+    xp = array_namespace(field)
+    is_finite = xp.isfinite(field)
+    target = xp.where(is_finite, field, 0.0)
+    largest, is_whole, least_bound, most_bound = devices.read(
+        xp.max(xp.abs(target)), xp.all(is_finite), xp.min(bound), xp.max(bound)
+    )
+    present = None if is_whole else xp.astype(is_finite, field.dtype)
+    size = most_bound if least_bound == most_bound else bound
+    return Problem(target, present, [Term("gradient", size)], axes_of(field)), largest
 
 
 def _resumed(start: WarmStart | None, problem: Problem) -> Duals | None:
@@ -151,4 +157,4 @@ def _resumed(start: WarmStart | None, problem: Problem) -> Duals | None:
     )
     if then != now:
         raise ValueError(f"warm_start is for {then}, but field is {now}; pass a new WarmStart().")
-    return [projection.within(duals, problem.compliance, problem.axes)]
+    return [projection.within(duals, problem)]

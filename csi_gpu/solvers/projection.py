@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import projection, statistics
+from csi_gpu.kernels.differences import Axes
 from csi_gpu.kernels.projection import Duals, Iterate, Problem, Term
 from csi_gpu.solvers.sampling import axes_of, largest
 
-_MEMORY = 3.0  # the pace falls as this over the iterations; 2 to 5 need about as many
+_MEMORY = 4.0  # the pace falls as this over the iterations; 3 to 5 need about as many
 _SHORTEST_BLOCK = 8
 # Against exact answers, a run this quick has less left to go than its last block moved.
 _QUICK, _MOST_CAUTION = 128, 4
@@ -40,21 +41,23 @@ def project_fully(
 ) -> Projection:
     """Iterate until `x` is exact for balls and a target within `tolerance` of the given ones.
 
-    Along a chain of active bounds such errors add up, so `x` must also have come to rest: the last
-    block of iterations may move no voxel by more than the tolerance, and less in a long run.
+    Along a chain of active bounds the balls' errors add up, so their sum along every line must be
+    small too. And `x` must have come to rest: the last block of iterations may move no voxel by
+    more than the tolerance, and less in a long run.
     """
     xp, at, gap = array_namespace(problem.target), Iterate(None, duals), np.inf
-    before, age, spent = projection.primal(problem, at, 1.0), 0, 0
-    while gap > tolerance and spent < most:
-        for _ in range(min(_block_after(age), most - spent)):
-            at, age, spent = projection.advance(problem, at, _pace(age)), age + 1, spent + 1
-        errors = projection.errors(problem, at, before)
+    before, age = projection.primal(problem, at, 1.0), 0
+    eps, (size,) = float(xp.finfo(before.dtype).eps), read(xp.max(xp.abs(before)))
+    while gap > tolerance and age < most:
+        for _ in range(min(_block_after(age), most - age)):
+            at, age = projection.advance(problem, at, _pace(age)), age + 1
+        errors = projection.errors(problem, at, before, eps, eps * size / (2 * _pace(age)))
         balls, target, moved = to_host(xp.max(xp.reshape(errors, (3, -1)), axis=1)).tolist()
-        moved *= min(max(spent / _QUICK, 1), _MOST_CAUTION)
+        moved *= min(max(age / _QUICK, 1), _MOST_CAUTION)
         before, gap = at.x, max(balls, target, moved)
+        if gap <= tolerance:
+            gap = max(gap, _chained(errors[0, ...], problem.axes))
         del errors
-        if max(balls, moved) <= tolerance:
-            age = 0  # long dual steps amplify rounding; a few short ones remove it
     return Projection(before, at.duals, gap)
 
 
@@ -74,6 +77,12 @@ def enforce(x: Array, energy: Array, bounds: Sequence[Term], aims: Sequence[Term
             at, age = projection.advance(problem, at, _pace(age)), age + 1
         x = at.x if is_open.all() else statistics.either(per_item(1.0 * is_open), [at.x], [x])[0]
     return x
+
+
+def _chained(errors: Array, axes: Axes) -> float:
+    """How far the ends of a line would move, if its differences all erred the same way."""
+    xp = array_namespace(errors)
+    return 0.5 * max(read(*(xp.max(xp.sum(errors, axis=axis)) for axis in axes)))
 
 
 def _pace(age: int) -> float:

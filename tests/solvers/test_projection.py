@@ -87,9 +87,11 @@ def test_the_error_is_within_the_tolerance(tolerance, bound):
     close(found, references.conic_projection(np.full(field.shape, bound))(field), tolerance + 1e-3)
 
 
-def test_a_long_ramp_just_beyond_the_bound_is_not_taken_for_done():
+@pytest.mark.parametrize("slope", [1.001, 1.01, 1.3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_errors_do_not_add_up_along_a_ramp_beyond_the_bound(slope, dtype):
     places = np.arange(-150.0, 151)
-    close(csi_gpu.project_gradient_bound(1.01 * places, 1.0), places, 0.02)
+    close(csi_gpu.project_gradient_bound((slope * places).astype(dtype), 1.0), places, 0.02)
 
 
 def test_a_loop_is_quicker_with_a_warm_start_and_as_right(on):

@@ -83,27 +83,30 @@ class _Loops:
         count = self._least(nx, b.sub(total, first))
         position = (b.srem(b.sdiv(row, ny), nz), b.srem(row, ny))
         sums = {i: self._scratch(1, 1)[0] for i, is_summed in enumerate(record.summed) if is_summed}
+        # Where each neighbouring row starts and how long it is: zero if it lies outside.
+        starts, lengths = {}, {}
+        rows = {(z, dy) for z, y, _ in (NO_OFFSET, *record.offsets) for dy in (0, y)}
+        for dz, dy in sorted(rows):
+            length = count
+            for at, step, size in zip(position, (dz, dy), (nz, ny), strict=True):
+                if step:
+                    is_inside = b.icmp_unsigned("<", b.add(at, I64(step)), size)
+                    length = b.select(is_inside, length, I64(0))
+            starts[dz, dy] = b.add(first, b.mul(b.add(b.mul(I64(dz), ny), I64(dy)), nx))
+            lengths[dz, dy] = vectors.counting(length, by_lane=False)
         with self._vectors(count) as x:
-            index = b.add(first, x)
-
-            def inside(offset: tuple[int, int, int]) -> Any:
-                start = b.add(x, I64(offset[2]))
-                end = b.sub(count, start)
-                for at, step, size in zip(position, offset, (nz, ny), strict=False):
-                    if step:
-                        end = b.select(
-                            b.icmp_unsigned("<", b.add(at, I64(step)), size), end, I64(0)
-                        )
-                return vectors.lanes_between(b.neg(start) if offset[2] < 0 else None, end)
+            index, columns = b.add(first, x), vectors.counting(x, by_lane=True)
 
             def lanes(offset: tuple[int, int, int]) -> Any:
-                return vectors.once(("lanes", offset), lambda: inside(offset))
+                def inside() -> Any:  # without a sign, a negative column is beyond the end
+                    column = b.add(columns, vectors.constant(I32, offset[2]))
+                    return b.icmp_unsigned("<", column, lengths[offset[:2]])
+
+                return vectors.once(("lanes", offset), inside)
 
             def moved(offset: tuple[int, int, int]) -> Any:
-                dz, dy, dx = map(I64, offset)
                 return vectors.once(
-                    ("index", offset),
-                    lambda: b.add(index, b.add(b.mul(b.add(b.mul(dz, ny), dy), nx), dx)),
+                    ("index", offset), lambda: b.add(b.add(starts[offset[:2]], x), I64(offset[2]))
                 )
 
             def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
@@ -119,7 +122,8 @@ class _Loops:
                 if symbol.operation == "inside":
                     return lanes(symbol.detail)
                 if symbol.operation == "position":
-                    return vectors.counting((*position, x)[symbol.detail], symbol.detail == -1)
+                    whole = vectors.counting((*position, x)[symbol.detail], symbol.detail == -1)
+                    return b.sitofp(whole, vectors.type)
                 slot, part, offset = symbol.detail
                 return vectors.once(("load", slot, offset), lambda: load(slot, offset))[part]
 
@@ -162,7 +166,7 @@ class _Loops:
         with for_range(b, I64(0), length) as along:
             first = b.add(b.mul(b.add(origin, self._directed(along, length, reverse)), inner), line)
             with self._vectors(count) as x:
-                index, mask = b.add(first, x), vectors.lanes_between(None, b.sub(count, x))
+                index, mask = b.add(first, x), vectors.first_lanes(b.sub(count, x))
                 own = [b.gep(carry, [b.sdiv(x, I64(vectors.width))]) for carry in carries]
                 ahead = b.add(index, stride)
 
@@ -251,9 +255,7 @@ class _Loops:
         slots = [b.gep(tile, [I32(i)]) for i in range(width)]
         indices = [b.add(first, b.mul(stride, I64(i))) for i in range(width)]
         masks = [
-            vectors.lanes_between(
-                None, b.select(b.icmp_signed("<", I64(i), height), columns, I64(0))
-            )
+            vectors.first_lanes(b.select(b.icmp_signed("<", I64(i), height), columns, I64(0)))
             for i in range(width)
         ]
         rows = [

@@ -52,21 +52,15 @@ class Vectors:
     def shuffle(self, first: Any, second: Any, order: Sequence[int]) -> Any:
         return self.builder.shuffle_vector(first, second, _indices(tuple(order)))
 
-    def lanes_between(self, low: Any, high: Any) -> Any:
-        """The mask of lanes i with low ≤ i < high."""
-        b = self.builder
+    def first_lanes(self, count: Any) -> Any:
+        """The mask of the lanes below `count`."""
         lanes = _indices(tuple(range(self.width)))
-        mask = b.icmp_signed("<", lanes, self.splat(b.trunc(high, I32)))
-        if low is None:
-            return mask
-        return b.and_(mask, b.icmp_signed(">=", lanes, self.splat(b.trunc(low, I32))))
+        return self.builder.icmp_signed("<", lanes, self.counting(count, by_lane=False))
 
     def counting(self, start: Any, by_lane: bool) -> Any:
         """A whole number in every lane, or the numbers from it on."""
         whole = self.splat(self.builder.trunc(start, I32))
-        if by_lane:
-            whole = self.builder.add(whole, _indices(tuple(range(self.width))))
-        return self.builder.sitofp(whole, self.type)
+        return self.builder.add(whole, _indices(tuple(range(self.width)))) if by_lane else whole
 
     def total(self, vector: Any) -> Any:
         """The sum of the lanes."""
