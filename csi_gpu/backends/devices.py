@@ -144,7 +144,7 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     xp = array_namespace(values)
     if is_torch_array(values):
         return values.new_zeros(count).index_add_(0, segments, values)
-    if is_cupy_array(values):
+    if is_cupy_array(values) or isinstance(values, np.ndarray):
         sums = xp.zeros(count, dtype=values.dtype)
         xp.add.at(sums, segments, values)
         return sums

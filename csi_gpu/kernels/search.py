@@ -159,11 +159,9 @@ def assessed(
     preferences: Preferences,
     pooling: Pooling,
 ) -> Candidate:
-    """Move a candidate off the grids of field and R2*, and add what speaks against it a priori."""
-    basis, (echoes, energy) = goal.basis, signals
-    field, r2star = take_step(xp, echoes, candidate.field, candidate.r2star, goal)[:2]
-    free = 1 - pooling.weakness(xp, energy)  # a pooled field is better than the voxel's own
-    field = candidate.field + free * (field - candidate.field)
+    """A candidate after one more step, at the cost that this predicts and with its priors."""
+    basis, (echoes, energy), (_, field, r2star, _) = goal.basis, signals, candidate
+    free = 1 - pooling.weakness(xp, energy)
     fitted = orthogonal.fit(xp, echoes, field, r2star, basis)
     here = orthogonal.expansion(fitted, basis)
     after = step_from(xp, here, field, r2star, goal)
@@ -187,16 +185,29 @@ def assessed(
     )
     cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > 1.5 * energy
     ordinary = xp.maximum(GOOD_FIT * energy, _NOISE_AT_MOST * len(echoes) * pooling.noise2)
-    found = Candidate(
+    return Candidate(
         xp.where(is_spare, candidate.cost, cost + penalty * energy),
         after.fieldmap,
         after.r2star,
         handicap=preferences.mimicry * fat * xp.maximum(cost - ordinary, 0.0),
     )
-    return only_where(xp, energy > 0, found)
 
 
-assess = kernel(assessed)
+@kernel
+def assess(
+    xp: Namespace,
+    signals: Signals,
+    candidate: Candidate,
+    goal: Objective,
+    preferences: Preferences,
+    pooling: Pooling,
+) -> Candidate:
+    """Move a candidate off the grids of field and R2*, and add what speaks against it a priori."""
+    field, r2star = take_step(xp, signals.echoes, candidate.field, candidate.r2star, goal)[:2]
+    free = 1 - pooling.weakness(xp, signals.energy)  # a pooled field is better than the voxel's own
+    moved = Candidate(candidate.cost, candidate.field + free * (field - candidate.field), r2star)
+    found = assessed(xp, signals, moved, goal, preferences, pooling)
+    return only_where(xp, signals.energy > 0, found)
 
 
 @kernel

@@ -6,14 +6,17 @@ from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, Planes, fold, kernel, only_where
 from csi_gpu.compiler.trees import Table
 from csi_gpu.kernels import common_phase, oblique, orthogonal
-from csi_gpu.kernels.arithmetic import Vector, clamp
+from csi_gpu.kernels.arithmetic import TINY, Vector, clamp
 from csi_gpu.kernels.basis import TWO_PI, Basis
 from csi_gpu.kernels.oblique import Expansion
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.statistics import indicator
 
-# A voxel rests after a step below this many Hz, or below about a twentieth of its own deviation.
+# A voxel rests after a step below this many Hz, or once about a twentieth of its deviation is left.
 _AT_REST, _BESIDE_SCATTER = 0.05, 1e-3
+# A step leaves a share of itself to do. In 99% of real tissue, its square is below this times the
+# objective per energy.
+_LEFT, _LEAST_LEFT = 60.0, 0.01
 
 
 class Objective(NamedTuple):
@@ -124,12 +127,13 @@ def polish(
     def advance(carry: tuple[Step, Plane], _: object) -> tuple[Step, Plane]:
         at, unrest = carry
         after = take_step(xp, signals.echoes, at.fieldmap, at.r2star, goal)
-        at_rest = _AT_REST**2 + _BESIDE_SCATTER * after.value * after.compliance
+        left = clamp(xp, after.value * left_per_value, _LEAST_LEFT, 1.0)
+        at_rest = _AT_REST**2 + _BESIDE_SCATTER * after.value * after.compliance / left
         beyond = _squared_distance(at[:2], after[:2]) - at_rest
         taken = (after, xp.where(signals.energy > floor, beyond, 0.0))
         return only_where(xp, unrest > 0, taken, carry)
 
-    zero = xp.zeros_like(fieldmap)
+    zero, left_per_value = xp.zeros_like(fieldmap), _LEFT / (signals.energy + TINY)
     start = Step(fieldmap, r2star, zero, zero)
     end, _ = fold(xp, advance, (start, zero + 1), repeats)
     return only_where(xp, signals.energy > 0, end, start)

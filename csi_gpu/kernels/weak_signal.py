@@ -104,7 +104,8 @@ def guide(
         own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI, noise2) * relative
     )
     found = Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
-    return only_where(xp, energy > 0, found, (own.fieldmap, *[0.0] * len(prior)))
+    is_weak = (energy > 0) & (energy < _STRONG**2 * noise2)
+    return only_where(xp, is_weak, found, (own.fieldmap, own.fieldmap, 0.0, own.r2star, 0.0))
 
 
 @kernel

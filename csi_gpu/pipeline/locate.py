@@ -51,7 +51,7 @@ def locate(
             )
             start = choice.field
             start = start if initial is None else xp.where(xp.isfinite(anchor), anchor, start)
-            own = fitting.polish(signals, start, choice.r2star, steps)
+            own = fitting.polish(signals, start, choice.r2star, steps, floor)
         else:
             own = fitting.polish(
                 signals, anchor, xp.full_like(energy, plan.usual_r2star), steps, floor

@@ -21,7 +21,8 @@ _ROUNDS_BETWEEN_CHECKS = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16)
 # The share and number of voxels that may change in the last round. On real scans, later rounds move
 # only some tens of bright voxels.
 _SETTLED, _MOST_UNSETTLED = 0.015, 2000
-_EXACT_MEANS_UP_TO = 1 << 13  # voxels; larger images average every seventh
+# Means take every nth voxel of an image beyond this size, so that float32 can sum them.
+_STRIDES = {0: 1, 1 << 13: 7, 1 << 21: 61}
 
 
 def unwrap(fits: VoxelFits, period: float, noise: Noise) -> Array:
@@ -63,7 +64,7 @@ def _offsets(tree: Tree, period: float) -> Array:
     parts = xp.astype(xp.reshape(tree.part, (count, size)), xp.int64)
     if count > 1:
         parts += xp.arange(0, count * bins, bins, dtype=xp.int64, device=device(parts))[:, None]
-    stride = 1 if size <= _EXACT_MEANS_UP_TO else 7
+    stride = max(n for least, n in _STRIDES.items() if size > least)
     sample, fields = (
         xp.reshape(xp.reshape(x, parts.shape)[:, ::stride], (-1,)) for x in (parts, tree.field)
     )

@@ -106,7 +106,10 @@ def _take(size: int) -> np.ndarray:
     with _lock:
         _collect()
         # The smallest that will do; among equals the latest, which is the likeliest to be in cache.
-        fitting = [(x.size, -i) for i, x in enumerate(_free) if size <= x.size <= _WASTE * size]
+        for i in range(len(_free) - 1, -1, -1):
+            if _free[i].size == size:
+                return _free.pop(i)
+        fitting = [(x.size, -i) for i, x in enumerate(_free) if size < x.size <= _WASTE * size]
         if fitting:
             return _free.pop(-min(fitting)[1])
         _release(size)  # so that recycling never raises the peak
