@@ -39,7 +39,7 @@ def choose_field(
     fields, sent = [c.field for c in candidates], dict(zip(ways, silence, strict=False))
     like, labels, is_moving = Sender(fields, beliefs, say), say, np.ones(energy.shape[0])
     for done, share in enumerate(plan.shares[:rounds]):
-        if done and rounds is None:
+        if rounds is None and done + 1 >= plan.fewest_rounds:
             labels, sums = messages.labels(beliefs, say, labels, floor)
             if done >= plan.fewest_rounds:
                 changed, whole = totals(sums)

@@ -100,7 +100,7 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         swap=_swap(model, width) if species == 2 and spare_values(model) else None,
         has_ties=has_rare or _is_one_peak(model),
         shares=_FAR_SHARES if has_rare else _SHARES,
-        fewest_rounds=4 if has_rare else 2,
+        fewest_rounds=4 if has_rare else 1 if spare_values(model) else 2,
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         # With more species, the misfit that such a floor leaves would decide their ties.
         least_r2star=0.0 if has_rare else TISSUE_R2STAR,
