@@ -27,6 +27,7 @@ SUITES = {
     "rivals": rivals.run,
     "scale": scaling.run,
     "batch": scaling.batch,
+    "compiling": scaling.compiling,
     "against": against.run,
     "layers": layers.run,
     "counts": scaling.counts,

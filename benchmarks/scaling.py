@@ -1,7 +1,11 @@
 """Time and memory against size, and the work that a GPU would be handed."""
 
 import importlib.util
+import os
 import statistics
+import subprocess
+import sys
+import tempfile
 
 from matplotlib.figure import Figure
 
@@ -15,6 +19,15 @@ from csi_gpu.compiler import policy, profiling
 
 SIZES = tuple((slices, 256, 256) for slices in (1, 6, 24, 64, 120, 240))
 _BUDGET = 2.0  # times the input
+_ECHO_COUNTS = (6, 12, 24, 48, 96)
+_FIRST_CALL = """
+import sys, time, numpy, csi_gpu, csi_gpu.phantoms
+times = 1.2e-3 + 1e-3 * numpy.arange(int(sys.argv[1]))
+echoes = csi_gpu.phantoms.body((4, 32, 32)).echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+start = time.perf_counter()
+csi_gpu.separate(echoes, times, 3.0, backend=sys.argv[2] or None, device=sys.argv[3] or None)
+print(time.perf_counter() - start)
+"""
 
 
 def run(bench: Bench) -> Tables:
@@ -32,6 +45,20 @@ def run(bench: Bench) -> Tables:
     return {
         "Scale": [*rows, {"size": f"{size_name(shape)}, budget {_BUDGET:g} x input", **budgeted}]
     }
+
+
+def compiling(bench: Bench) -> Tables:
+    """The first call of a new process on a tiny volume, with an empty cache."""
+    rows = []
+    for count in _ECHO_COUNTS:
+        with tempfile.TemporaryDirectory() as cache:
+            words = [str(count), bench.backend or "", bench.device or ""]
+            seconds = subprocess.check_output(
+                [sys.executable, "-c", _FIRST_CALL, *words],
+                env=os.environ | {"CSI_GPU_CACHE_DIR": cache, "CSI_GPU_FUSION": "1"},
+            )
+        rows.append({"echoes": count, "seconds": float(seconds)})
+    return {"Compiling": rows}
 
 
 def batch(bench: Bench) -> Tables:
