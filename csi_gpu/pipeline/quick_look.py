@@ -35,9 +35,17 @@ class Look(NamedTuple):
 
 
 def quick_look(
-    reader: EchoReader, index: Index, field: Array, r2star: Array, fitting: Fitting
+    reader: EchoReader,
+    index: Index,
+    field: Array,
+    r2star: Array,
+    fitting: Fitting,
+    needs_error: bool,
 ) -> Look:
-    """`field` and `r2star` are those of the best candidates in the sample at `index`."""
+    """`field` and `r2star` are those of the best candidates in the sample at `index`.
+
+    With `needs_error`, only an item that shows a clear error is tried for a bipolar one.
+    """
     times, count = tuple(sorted(fitting.model.echo_times.tolist())), len(reader.items)
     polarities = likely_polarities(times)
     sample, coordinates = reader.read(index), reader.coordinates(index)
@@ -52,7 +60,7 @@ def quick_look(
             found.progress,
         )
     is_poor = equations.misfit_share + INCOHERENCE * equations.cancelled_share > _SUSPECT
-    if (is_open := is_poor & ~may_be_bipolar).any():
+    if (is_open := is_poor & ~may_be_bipolar & ((progress > 0) | (not needs_error))).any():
         sample = reader.select(is_open.nonzero()[0]).read(index)
         may_be_bipolar[is_open] = bipolar.is_indifferent(
             sample, coordinates, polarities, with_incoherence(fitting)

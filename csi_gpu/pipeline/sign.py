@@ -113,15 +113,16 @@ def _is_worth_correcting(
     """
     count = totals_by_sign.shape[1]
 
-    def look_at(which: np.ndarray) -> Look:
+    def look_at(which: np.ndarray, needs_error: bool = False) -> Look:
         field, r2star = of_items(best.field, which), of_items(best.r2star, which)
-        return quick_look(both.select(which), both.sample(_SAMPLE_SIZE), field, r2star, fitting)
+        index = both.sample(_SAMPLE_SIZE)
+        return quick_look(both.select(which), index, field, r2star, fitting, needs_error)
 
     better = np.arange(count) + count * totals_by_sign.argmin(axis=0)
     may_be_bipolar, explained, leaves_only_noise = look_at(better)
     is_worth_it = may_be_bipolar | (explained > 0)
     if (is_open := ~(is_worth_it | leaves_only_noise)).any():
-        rival = look_at((better[is_open] + count) % (2 * count))
+        rival = look_at((better[is_open] + count) % (2 * count), needs_error=True)
         lower, higher = np.sort(totals_by_sign[:, is_open], axis=0)
         may_overtake = higher * (1 - rival.explained) < _WITHIN_REACH * lower
         is_worth_it[is_open] = (rival.explained > 0) & may_overtake

@@ -15,7 +15,7 @@ from csi_gpu.compiler.trees import flatten, map_leaves
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.sampling import Index
+from csi_gpu.solvers.sampling import Index, part
 
 _OVERLAP = 4  # slices on each side that are solved with a slab and then dropped
 _THINNEST = 4
@@ -140,7 +140,9 @@ class SlabReader:
         self._whole = reader.read() if len(slabs) == 1 else None
 
     def read(self, index: Index) -> Signals:
-        return self.reader.read(index) if index or not self._whole else self._whole
+        if self._whole is None or len(index) > 1:  # a sample is quicker to gather from the echoes
+            return self.reader.read(index)
+        return map_leaves(lambda x: part(x, index), self._whole)
 
     def gather(
         self, solve: Callable[[Signals, Slab, Part | None], Part], is_a_pass: bool = True
@@ -148,14 +150,14 @@ class SlabReader:
         """Join the trees of arrays, slices third from last, of `solve(signals, slab, so_far)`."""
         whole: Any = None
         for slab in self.slabs:
-            part = solve(self._whole or self.reader.read((slab.solved,)), slab, whole)
+            found = solve(self._whole or self.reader.read((slab.solved,)), slab, whole)
             self._advance(len(self.reader.items) * is_a_pass)
             if self._whole:
-                return part
+                return found
             if whole is None:
-                whole = map_leaves(lambda x: _with_slices(x, self.slabs[-1].kept.stop), part)
-            _copy(whole, part, slab)
-            del part
+                whole = map_leaves(lambda x: _with_slices(x, self.slabs[-1].kept.stop), found)
+            _copy(whole, found, slab)
+            del found
         return whole
 
 
@@ -164,10 +166,10 @@ def _with_slices(x: Any, slices: int) -> Any:
     return array_namespace(x).empty(shape, dtype=x.dtype, device=device(x))
 
 
-def _copy(whole: Any, part: Any, slab: Slab) -> None:
+def _copy(whole: Any, found: Any, slab: Slab) -> None:
     targets: list[Any] = []
     sources: list[Any] = []
     flatten(whole, targets)
-    flatten(part, sources)
+    flatten(found, sources)
     for target, source in zip(targets, sources, strict=True):
         target[..., slab.kept, :, :] = source[..., slab.inner, :, :]

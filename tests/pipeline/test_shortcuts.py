@@ -67,6 +67,14 @@ def test_a_clean_scan_takes_fewer_rounds_than_a_hard_one():
     assert launches(100.0) < launches(4.0) - 8
 
 
+@pytest.mark.parametrize("snr", [15.0, 100.0])
+def test_ending_the_rounds_early_changes_no_tissue(monkeypatch, snr):
+    truth, echoes = small_body((64, 64), snr, 900.0)
+    early = separate(echoes)
+    monkeypatch.setattr("csi_gpu.pipeline.choice._AT_REST", -1.0)
+    close(early.pdff[truth.mask], separate(echoes).pdff[truth.mask], 0.01)
+
+
 @pytest.mark.parametrize("model", [MODEL, UNEVEN])
 @pytest.mark.parametrize("label", [1, 4])
 def test_a_given_field_is_trusted_where_it_is_right_and_doubted_where_it_swaps(model, label):

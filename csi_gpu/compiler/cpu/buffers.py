@@ -25,7 +25,7 @@ _KEPT_WHEN_IDLE = 1 << 27  # bytes
 
 _returned: deque[np.ndarray] = deque()  # finalizers may run anywhere, so they take no lock
 _lent: dict[int, tuple[weakref.ref[np.ndarray], np.ndarray]] = {}
-_free: list[np.ndarray] = []
+_free: dict[int, list[np.ndarray]] = {}  # by size; no list is empty
 _lock = threading.Lock()
 atexit.register(_lent.clear)  # no callback may run while the interpreter shuts down
 _made = 0
@@ -65,7 +65,7 @@ def trim(keep: int = _KEPT_WHEN_IDLE) -> None:
     """Release all but `keep` bytes of the unused memory."""
     with _lock:
         _collect()
-        _release(sum(memory.size for memory in _free) - keep)
+        _release(_unused() - keep)
 
 
 @contextlib.contextmanager
@@ -96,7 +96,7 @@ def _give_back(reference: weakref.ref[np.ndarray]) -> None:
     if not _users and _lock.acquire(blocking=False):
         try:
             _collect()
-            _release(sum(memory.size for memory in _free) - _KEPT_WHEN_IDLE)
+            _release(_unused() - _KEPT_WHEN_IDLE)
         finally:
             _lock.release()
 
@@ -105,13 +105,10 @@ def _take(size: int) -> np.ndarray:
     global _made
     with _lock:
         _collect()
-        # The smallest that will do; among equals the latest, which is the likeliest to be in cache.
-        for i in range(len(_free) - 1, -1, -1):
-            if _free[i].size == size:
-                return _free.pop(i)
-        fitting = [(x.size, -i) for i, x in enumerate(_free) if size < x.size <= _WASTE * size]
-        if fitting:
-            return _free.pop(-min(fitting)[1])
+        if size in _free:
+            return _pop(size)
+        if fitting := [other for other in _free if size < other <= _WASTE * size]:
+            return _pop(min(fitting))
         _release(size)  # so that recycling never raises the peak
         _made += 1
     raw = np.empty(size + _PAGE, np.uint8)
@@ -120,11 +117,22 @@ def _take(size: int) -> np.ndarray:
     return raw[start : start + size]
 
 
+def _pop(size: int) -> np.ndarray:
+    """The latest of that size, which is the likeliest to be in cache."""
+    return _free[size].pop() if len(_free[size]) > 1 else _free.pop(size)[0]
+
+
 def _collect() -> None:
     while _returned:
-        _free.append(_returned.popleft())
+        memory = _returned.popleft()
+        _free.setdefault(memory.size, []).append(memory)
+
+
+def _unused() -> int:
+    return sum(size * len(alike) for size, alike in _free.items())
 
 
 def _release(size: int) -> None:
+    """The sizes that have waited longest go first."""
     while size > 0 and _free:
-        size -= _free.pop(0).size
+        size -= _pop(next(iter(_free))).size
