@@ -20,6 +20,7 @@ import sys, numpy as np, csi_gpu
 from csi_gpu.compiler.cpu import machine
 from tests.support import separate, small_body
 machine._processor = lambda: (sys.argv[1], "")
+machine.vector_width = lambda bits: int(sys.argv[3]) // bits
 with csi_gpu.fusion(True):
     result = separate(small_body((3, 18, 21))[1], echo_correction=False)
 assert result.engine == "llvm"
@@ -29,11 +30,13 @@ np.save(sys.argv[2], result.pdff)
 
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs an x86-64")
-@pytest.mark.parametrize("name", ["haswell", "x86-64"])
-def test_older_processors_give_the_same_maps(name, tmp_path, request):
-    if name == "haswell" and not llvm.get_host_cpu_features().get("avx2"):
+@pytest.mark.parametrize(
+    ("name", "vector"), [("haswell", 256), ("broadwell", 512), ("x86-64", 256)]
+)
+def test_other_processors_and_vector_widths_give_the_same_maps(name, vector, tmp_path, request):
+    if name != "x86-64" and not llvm.get_host_cpu_features().get("avx2"):
         pytest.skip("this processor has no AVX2")
-    command = [sys.executable, "-c", SCRIPT, name, tmp_path / "pdff.npy"]
+    command = [sys.executable, "-c", SCRIPT, name, tmp_path / "pdff.npy", str(vector)]
     subprocess.run(command, check=True, cwd=request.config.rootpath)
     truth, echoes = small_body((3, 18, 21))
     close(

@@ -37,6 +37,11 @@ def emit(record: Record, loop: str, bits: int, width: int, name: str, is_x86: bo
     return str(module)
 
 
+def _plus(b: Any, index: Any, step: int) -> Any:
+    """Every instruction left out shortens the first run."""
+    return b.add(index, I64(step)) if step else index
+
+
 class _Loops:
     """Emits one of the three loop nests into a function."""
 
@@ -83,6 +88,7 @@ class _Loops:
         count = self._least(nx, b.sub(total, first))
         position = (b.srem(b.sdiv(row, ny), nz), b.srem(row, ny))
         sums = {i: self._scratch(1, 1)[0] for i, is_summed in enumerate(record.summed) if is_summed}
+        written = [(i, x, record.outputs[i]) for i, x in enumerate(self.outputs) if i not in sums]
         # Where each neighbouring row starts and how long it is: zero if it lies outside.
         starts, lengths = {}, {}
         rows = {(z, dy) for z, y, _ in (NO_OFFSET, *record.offsets) for dy in (0, y)}
@@ -92,30 +98,33 @@ class _Loops:
                 if step:
                     is_inside = b.icmp_unsigned("<", b.add(at, I64(step)), size)
                     length = b.select(is_inside, length, I64(0))
-            starts[dz, dy] = b.add(first, b.mul(b.add(b.mul(I64(dz), ny), I64(dy)), nx))
+            apart = _plus(b, b.mul(I64(dz), ny), dy) if dz else I64(dy)
+            starts[dz, dy] = b.add(first, b.mul(apart, nx)) if dz or dy else first
             lengths[dz, dy] = vectors.counting(length, by_lane=False)
         with self._vectors(count) as x:
-            index, columns = b.add(first, x), vectors.counting(x, by_lane=True)
+            columns = vectors.counting(x, by_lane=True)
 
             def lanes(offset: tuple[int, int, int]) -> Any:
                 def inside() -> Any:  # without a sign, a negative column is beyond the end
-                    column = b.add(columns, vectors.constant(I32, offset[2]))
+                    step = offset[2]
+                    column = b.add(columns, vectors.constant(I32, step)) if step else columns
                     return b.icmp_unsigned("<", column, lengths[offset[:2]])
 
                 return vectors.once(("lanes", offset), inside)
 
             def moved(offset: tuple[int, int, int]) -> Any:
                 return vectors.once(
-                    ("index", offset), lambda: b.add(b.add(starts[offset[:2]], x), I64(offset[2]))
+                    ("index", offset), lambda: _plus(b, b.add(starts[offset[:2]], x), offset[2])
                 )
+
+            def ahead(dz: int) -> Any:
+                return vectors.once(("ahead", dz), lambda: b.add(moved((dz, 0, 0)), self._ahead))
 
             def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
                 base, kind = self.inputs[slot], record.inputs[slot]
                 # A kernel has more streams than the hardware's own prefetcher can follow.
-                ahead = b.add(moved((offset[0], 0, 0)), self._ahead)
-                vectors.once(
-                    ("stream", slot, offset[0]), lambda: vectors.prefetch(base, ahead, kind)
-                )
+                dz = offset[0]
+                vectors.once(("stream", slot, dz), lambda: vectors.prefetch(base, ahead(dz), kind))
                 return vectors.load(base, moved(offset), lanes(offset), kind)
 
             def source(symbol: Symbol) -> Any:
@@ -127,17 +136,17 @@ class _Loops:
                 slot, part, offset = symbol.detail
                 return vectors.once(("load", slot, offset), lambda: load(slot, offset))[part]
 
-            for slot, (base, kind) in enumerate(zip(self.outputs, record.outputs, strict=True)):
-                if slot not in sums:
-                    vectors.prefetch(base, b.add(index, self._ahead), kind)
+            for _, base, kind in written:
+                vectors.prefetch(base, ahead(0), kind)
             mask, values = lanes(NO_OFFSET), evaluate(vectors, record, source, self.numbers)
-            for slot, (store, kind) in enumerate(zip(record.stores, record.outputs, strict=True)):
-                parts = [values[symbol] for symbol in store]
-                if slot in sums:
-                    so_far = b.load(sums[slot])
-                    b.store(b.select(mask, b.fadd(so_far, parts[0]), so_far), sums[slot])
-                else:
-                    vectors.store(self.outputs[slot], index, mask, parts, kind)
+            results = [[values[symbol] for symbol in store] for store in record.stores]
+            for slot, place in sums.items():
+                so_far = b.load(place)
+                b.store(b.select(mask, b.fadd(so_far, results[slot][0]), so_far), place)
+            index = moved(NO_OFFSET)
+            for case in vectors.cases(mask):
+                for slot, base, kind in written:
+                    vectors.store(base, index, case, results[slot], kind)
         for slot, so_far in sums.items():
             b.store(vectors.total(b.load(so_far)), vectors.address(self.outputs[slot], row))
 
@@ -179,8 +188,9 @@ class _Loops:
                     results = self._advance(lambda slot: load(slot) if slot else first_input, own)
                     for base in self._fresh_outputs():
                         vectors.prefetch(base, ahead)
-                    for base, result in zip(self.outputs, results, strict=True):
-                        vectors.store(base, index, mask, [result])
+                    for case in vectors.cases(mask):
+                        for base, result in zip(self.outputs, results, strict=True):
+                            vectors.store(base, index, case, [result])
 
     def sweep_along(self, task: Any) -> None:
         """A sweep along the last axis: square tiles are transposed so that lanes are lines."""
@@ -258,17 +268,14 @@ class _Loops:
             vectors.first_lanes(b.select(b.icmp_signed("<", I64(i), height), columns, I64(0)))
             for i in range(width)
         ]
-        rows = [
-            b.load(slot) if writes else vectors.load(base, index, mask)[0]
-            for slot, index, mask in zip(slots, indices, masks, strict=True)
-        ]
-        for _ in range(width.bit_length() - 1):  # log₂(width) perfect shuffles transpose a square
-            pairs = zip(rows[: width // 2], rows[width // 2 :], strict=True)
-            rows = [vectors.interleave(low, high, half) for low, high in pairs for half in (0, 1)]
-        for row, slot, index, mask in zip(rows, slots, indices, masks, strict=True):
-            if writes:
-                vectors.store(base, index, mask, [row])
-            else:
+        if writes:
+            rows = vectors.transposed([b.load(slot) for slot in slots])
+            for case in vectors.cases(masks[-1]):  # if the last row is whole, all are
+                for row, index, mask in zip(rows, indices, masks, strict=True):
+                    vectors.store(base, index, case and mask, [row])
+        else:
+            rows = [vectors.load(base, *place)[0] for place in zip(indices, masks, strict=True)]
+            for row, slot in zip(vectors.transposed(rows), slots, strict=True):
                 b.store(row, slot)
         b.ret_void()
         return function

@@ -73,6 +73,22 @@ class Vectors:
         lanes = self.builder.bitcast(mask, ir.IntType(self.width))
         return self.builder.icmp_unsigned("!=", lanes, lanes.type(0))
 
+    def cases(self, mask: Any) -> Iterator[Any]:
+        """The masks to emit an access under, each in its own branch. None stands for all lanes.
+
+        Without AVX-512, masked stores and masked loads of bytes are slow: on a Zen 3, they added
+        a third to the time of real scans.
+        """
+        if self.bits * self.width == 512:
+            yield mask
+            return
+        b = self.builder
+        lanes = b.bitcast(mask, ir.IntType(self.width))
+        with b.if_else(b.icmp_unsigned("==", lanes, lanes.type(-1)), likely=True) as branches:
+            for branch, case in zip(branches, (None, mask), strict=True):
+                with branch:
+                    yield case
+
     def once(self, key: Any, emit: Callable[[], Any]) -> Any:
         """What was emitted under this key, if all paths to here have run it."""
         if key not in self._emitted:
@@ -102,8 +118,11 @@ class Vectors:
             ]
             return [self.shuffle(halves[0], halves[1], range(p, 2 * width, 2)) for p in (0, 1)]
         if kind == "bool":
-            flags = self._load(self.address(base, index, I8), mask, ir.VectorType(I8, width))
-            return [b.uitofp(flags, self.type)]
+            pointer, numbers = self.address(base, index, I8), local(b, self.type)
+            for case in self.cases(mask):
+                flags = self._load(pointer, case, ir.VectorType(I8, width))
+                b.store(b.uitofp(flags, self.type), numbers)
+            return [b.load(numbers)]
         return [self._load(self.address(base, index), mask, self.type)]
 
     def store(self, base: Any, index: Any, mask: Any, parts: list[Any], kind: str = "real") -> None:
@@ -133,6 +152,12 @@ class Vectors:
         order = [start + i // 2 + (i % 2) * self.width for i in range(self.width)]
         return self.shuffle(first, second, order)
 
+    def transposed(self, rows: list[Any]) -> list[Any]:
+        for _ in range(self.width.bit_length() - 1):  # that many perfect shuffles do it
+            pairs = zip(rows[: self.width // 2], rows[self.width // 2 :], strict=True)
+            rows = [self.interleave(low, high, half) for low, high in pairs for half in (0, 1)]
+        return rows
+
     def call(self, name: str, result: Any, arguments: list[Any]) -> Any:
         module, signature = (
             self.builder.module,
@@ -142,16 +167,21 @@ class Vectors:
         return self.builder.call(function, arguments)
 
     def _doubled(self, mask: Any, half: int) -> Any:
-        return self.interleave(mask, mask, half)
+        return None if mask is None else self.interleave(mask, mask, half)
 
     def _suffix(self, vector: Any) -> str:
         return f"v{self.width}{vector.element.intrinsic_name}"
 
     def _load(self, pointer: Any, mask: Any, vector: Any) -> Any:
+        if mask is None:
+            return self.builder.load(pointer, align=1, typ=vector)
         arguments = [pointer, I32(1), mask, _zeros(vector)]
         return self.call(f"llvm.masked.load.{self._suffix(vector)}.p0", vector, arguments)
 
     def _store(self, pointer: Any, mask: Any, value: Any) -> None:
+        if mask is None:
+            self.builder.store(value, pointer, align=1)
+            return
         name = f"llvm.masked.store.{self._suffix(value.type)}.p0"
         self.call(name, ir.VoidType(), [value, pointer, I32(1), mask])
 
