@@ -61,13 +61,17 @@ def _offsets(tree: Tree, period: float) -> Array:
     xp, (count, *shape) = array_namespace(tree.field), tree.field.shape
     size = math.prod(shape)
     bins = size + size // (1 << 22) + 2  # float32 may round the highest part numbers up
-    parts = xp.astype(xp.reshape(tree.part, (count, size)), xp.int64)
-    if count > 1:
-        parts += xp.arange(0, count * bins, bins, dtype=xp.int64, device=device(parts))[:, None]
     stride = max(n for least, n in _STRIDES.items() if size > least)
-    sample, fields = (
-        xp.reshape(xp.reshape(x, parts.shape)[:, ::stride], (-1,)) for x in (parts, tree.field)
-    )
+    parts, fields = (xp.reshape(x, (count, size)) for x in (tree.part, tree.field))
+
+    def bin_of(parts: Array) -> Array:
+        index = xp.astype(parts, xp.int64)
+        if count > 1:
+            index += xp.arange(0, count * bins, bins, dtype=xp.int64, device=device(index))[:, None]
+        return xp.reshape(index, (-1,))
+
+    sample, fields = bin_of(parts[:, ::stride]), xp.reshape(fields[:, ::stride], (-1,))
     sums, counts = (segment_sum(x, sample, count * bins) for x in (fields, xp.ones_like(fields)))
     periods = unwrapping.whole_periods(sums, counts, period)
-    return xp.reshape(xp.take(periods, xp.reshape(parts, (-1,))), tree.field.shape)
+    del sums, counts  # or this would be the job's peak of memory
+    return xp.reshape(xp.take(periods, bin_of(parts)), tree.field.shape)
