@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csi_gpu.files.progress import in_parallel
 from csi_gpu.files.reading.plausibility import some_slices, wrong_wrap
 from csi_gpu.files.scan import FileError
 
@@ -76,9 +77,19 @@ def to_complex(
             if is_known
             else _REMEDY + _if_a_turn(low, high),
         )
-    echoes = np.empty(phase.shape, np.result_type(magnitude, radians, np.complex64))
-    echoes.real, echoes.imag = magnitude * np.cos(radians), magnitude * np.sin(radians)
-    return echoes, f"Phase scale: {name}."
+    return _from_polar(magnitude, radians), f"Phase scale: {name}."
+
+
+def _from_polar(magnitude: np.ndarray, radians: np.ndarray) -> np.ndarray:
+    echoes = np.empty(radians.shape, np.result_type(magnitude, radians, np.complex64))
+
+    def fill(echo: int) -> None:
+        with np.errstate(invalid="ignore"):  # infinite values are counted later
+            np.multiply(magnitude[echo], np.cos(radians[echo]), out=echoes.real[echo])
+            np.multiply(magnitude[echo], np.sin(radians[echo]), out=echoes.imag[echo])
+
+    in_parallel(fill, range(len(echoes)), "Reading", shown=False)
+    return echoes
 
 
 def _if_a_turn(low: float, high: float) -> str:
