@@ -18,6 +18,7 @@ from benchmarks import (
     scaling,
     speed,
     stages,
+    validation,
 )
 from benchmarks.harness import Bench, hardware, markdown
 from csi_gpu.backends.selection import resolve
@@ -33,6 +34,7 @@ SUITES = {
     "counts": scaling.counts,
     "stages": stages.run,
     "accuracy": accuracy.run,
+    "validation": validation.run,
     "measures": measures.run,
     "robustness": robustness.run,
     "paper": paper.run,

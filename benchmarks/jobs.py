@@ -97,6 +97,7 @@ def projection(shape, bound, noise, span=900):
 def jobs(data):
     found = {
         "16x16": lambda: separating((16, 16), calls=20),
+        "128x128": lambda: separating((128, 128), calls=5),
         "volume": lambda: separating(VOLUME),
         "masked volume": lambda: separating(VOLUME, masked=True),
         "initial_fieldmap": lambda: separating(VOLUME, from_truth=True),

@@ -15,6 +15,7 @@ MISSING = "mri-fatwater is not installed; see docs/performance.md"
 class Outcome(NamedTuple):
     water: np.ndarray
     fat: np.ndarray
+    pdff: np.ndarray
     seconds: float
 
 
@@ -35,4 +36,5 @@ def separate(echoes: np.ndarray, echo_times, field_strength: float, voxel_size) 
         start = time.perf_counter()
         maps = fatwater.separate(volume, scan, {"algorithm": "QPBO"})
         seconds = time.perf_counter() - start
-    return Outcome(*(maps[name].T.reshape(echoes.shape[1:]) for name in ("wat", "fat")), seconds)
+    water, fat, percent = (maps[name].T.reshape(echoes.shape[1:]) for name in ("wat", "fat", "ff"))
+    return Outcome(water, fat, percent / 100, seconds)

@@ -19,33 +19,11 @@ IRON = {"1.5 T, 12 x 0.8 ms": (even(0.8, 0.8, 12), 1.5), **PROTOCOLS}
 
 def run(bench: Bench) -> Tables:
     return {
-        "Echo errors, in a liver of 5% at SNR 50": list(_echo_errors(bench)),
         "Case 12, spoilt": list(_spoilt(bench)) or skipped(NO_DATA),
         "Sound scans": list(_sound(bench)) or skipped(NO_DATA),
         "Noise 3.5 times higher at the centre": list(_varying_noise(bench)),
         "A liver of 10% with R2* of 1000/s at SNR 20": list(_iron(bench)),
     }
-
-
-def _echo_errors(bench: Bench) -> Iterator[Row]:
-    truth = faults.liver_of(0.05)
-    for protocol, (times, tesla) in PROTOCOLS.items():
-        echoes = truth.echoes(csi_gpu.SignalModel(times, tesla), 50)
-        for name, error in ECHO_ERRORS.items():
-            data = bench.put(faults.with_errors(echoes, error))
-            plain, fixed = (
-                100
-                * to_host(csi_gpu.separate(data, times, tesla, **options).pdff)[
-                    truth.labels == LIVER
-                ]
-                for options in ({"echo_correction": False}, {"conjugate": "auto"})
-            )
-            yield {
-                "protocol": protocol,
-                "error": name,
-                "uncorrected, %": f"{plain.mean():.2f} ± {plain.std():.2f}",
-                "corrected, %": f"{fixed.mean():.2f} ± {fixed.std():.2f}",
-            }
 
 
 def _spoilt(bench: Bench) -> Iterator[Row]:

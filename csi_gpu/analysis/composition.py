@@ -10,14 +10,14 @@ from csi_gpu.compiler import policy
 from csi_gpu.compiler.trees import as_constants
 from csi_gpu.kernels import composition, preparation
 from csi_gpu.kernels.arithmetic import Complex
-from csi_gpu.kernels.composition import Chemistry, all_counts
+from csi_gpu.kernels.composition import Chemistry
 from csi_gpu.model.signal_model import SignalModel, is_separable
-from csi_gpu.model.species import Species, protons
+from csi_gpu.model.species import ADIPOSE_DOUBLE_BONDS, Species, all_counts, protons
 from csi_gpu.solvers.objectives import objective
 
 UNKNOWNS = (1, 2, 3)
 USEFUL = 1.0  # the most that a count may deviate in one voxel of adipose tissue
-_DOUBLE_BONDS, _PDFF, _R2STAR = 2.8, 0.9, 45.0  # of adipose tissue
+_PDFF, _R2STAR = 0.9, 45.0  # of adipose tissue
 
 
 def fewest_echoes(unknowns: int) -> int:
@@ -47,7 +47,7 @@ def composition_noise(
     echoes = np.exp(-_R2STAR * times) * (
         model.matrix[np.argsort(model.echo_times)] @ [1 - _PDFF, _PDFF]
     )
-    solution = (0 * one, _R2STAR * one, all_counts([_DOUBLE_BONDS * one])[:unknowns])
+    solution = (0 * one, _R2STAR * one, all_counts([ADIPOSE_DOUBLE_BONDS * one])[:unknowns])
     chemistry = chemistry_for(model, temperature, unknowns)
     with policy.apart(), policy.fusion(False):
         signals = preparation.prepare([z * one for z in echoes], None, 1.0, 1.0)

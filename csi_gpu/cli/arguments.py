@@ -132,7 +132,8 @@ def _add_model(group: Any, required: bool) -> None:
         nargs="+",
         default=["water", "fat"],
         metavar="NAME",
-        help="from water, fat, fat_one_peak, peanut_oil and silicone (default: water fat)",
+        help="from water, fat, fat_one_peak, adipose_fat, peanut_oil and silicone "
+        "(default: water fat)",
     )
     group.add_argument(
         "--temperature", type=_number, metavar="C", help="degrees Celsius, if not body temperature"
@@ -201,7 +202,13 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=("auto", "yes", "no"),
         default="auto",
-        help="remove each echo's smooth phase error (default: auto, on clear evidence)",
+        help="remove each echo's smooth phase error (default: auto, as far as the data show it)",
+    )
+    fit.add_argument(
+        "--fat-spectrum",
+        type=str.lower,
+        choices=("auto",),
+        help="fit the maps with the scan's own fat (default: the spectrum in --species)",
     )
     fit.add_argument(
         "--gradient-bound",

@@ -25,6 +25,7 @@ _MILLISECONDS = {
 OPTIONS = ("magnitude_only", "fat_composition", "t1_correction", "flip_angle", *_MILLISECONDS)
 _NOT_FOR_MAGNITUDES = {
     **dict.fromkeys(("fat_composition", "conjugate", "polarities", "initial_fieldmap")),
+    "fat_spectrum": None,
     "bipolar": False,
     "echo_correction": "auto",
     "gradient_bound": "auto",

@@ -120,6 +120,7 @@ def settings(options: argparse.Namespace) -> dict[str, Any]:
     # Options that came later are named only if given, so that `batch` still knows earlier results.
     later = {
         "echo_correction": options.echo_correction != "auto" and options.echo_correction,
+        "fat_spectrum": options.fat_spectrum,
         "noise_map": bool(options.noise_map),
         **{name: getattr(options, name) for name in measures.OPTIONS},
     }
@@ -164,6 +165,7 @@ def process(
             conjugate=_SWITCH[options.conjugate or ("no" if scan.sign_stated else "auto")],
             bipolar=options.polarities or options.bipolar,
             echo_correction=_SWITCH[options.echo_correction],
+            fat_spectrum=options.fat_spectrum,
             noise_std=regions.load_map(options.noise_map, scan)
             if options.noise_map
             else options.noise_std,

@@ -55,6 +55,18 @@ def basis_of(model: SignalModel) -> Basis:
     )
 
 
+def with_columns(basis: Basis, columns: Sequence[Vector]) -> Basis:
+    """Inside a kernel: the basis of another Φ, for the orthogonal and common-phase fits."""
+    products = [
+        [
+            *([a.conj() * b for a, b in zip(column, other, strict=True)] for other in columns[:i]),
+            [Complex(z.abs2(), 0) for z in column],
+        ]
+        for i, column in enumerate(columns)
+    ]
+    return basis._replace(columns=columns, products=products)
+
+
 def as_vector(values: np.ndarray) -> list[Complex]:
     """Host values for a kernel. Water's ones, and zero imaginary parts, are compiled in."""
     if np.all(values == 1):

@@ -21,10 +21,11 @@ from csi_gpu.kernels.arithmetic import (
     scaled,
     total,
 )
+from csi_gpu.kernels.basis import with_columns
 from csi_gpu.kernels.maps import Maps, voxel_maps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, take_step
-from csi_gpu.model.species import protons
+from csi_gpu.model.species import all_counts, protons
 
 QUANTITIES = (
     "double_bonds",
@@ -47,11 +48,6 @@ class Composition(NamedTuple):
     maps: Maps
     values: Planes  # of QUANTITIES
     deviations: Planes
-
-
-def all_counts(free: Sequence[Any]) -> list[Any]:
-    """The others follow the double bonds, by the rules of Bydder, Girard and Hamilton (2011)."""
-    return [*free, *(free[0], 0.093 * free[0] * free[0], 16.8 + 0.25 * free[0])[len(free) :]]
 
 
 @kernel
@@ -158,9 +154,7 @@ def _quantities(xp: Namespace, free: Planes) -> Planes:
 
 def _with_fat(goal: Objective, fat: Vector) -> Objective:
     """`goal` is for water and one fat, in that order."""
-    water, powers = [ONE] * len(fat), [Complex(z.abs2(), 0) for z in fat]
-    products = [[water], [[z.conj() for z in fat], powers]]
-    return goal._replace(basis=goal.basis._replace(columns=[water, fat], products=products))
+    return goal._replace(basis=with_columns(goal.basis, [[ONE] * len(fat), fat]))
 
 
 def _slopes(xp: Namespace, function: Linearised, counts: Planes) -> list[list[Any]]:

@@ -15,13 +15,3 @@ def contest(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Plane:
         for cost in costs
     )
     return partial_sums(xp, [first, second, (first - second) * (first - second)])
-
-
-@kernel
-def gains(
-    xp: Namespace, before: Plane, after: Plane, energy: Plane, floor: float, typical: float
-) -> Plane:
-    """The sums over tissue of the fall in cost and of the cost, with no voxel counting over 1."""
-    both = (before + after) * 0.5
-    shares = [xp.where(energy > floor, x / (both + typical), 0.0) for x in (before - after, both)]
-    return partial_sums(xp, shares)

@@ -1,96 +1,94 @@
 """Errors exp(eₖ) of the echoes, each a log gain plus i times a phase: their evidence and removal.
 
-To first order the squared residual of a voxel is ‖r‖² − 2·Re(eᴴ·pull) + eᴴ·weight·e, once its
-own concentrations, field and R2* have taken up all that they can.
+To first order the squared residual of a voxel is ‖r‖² − 2·xᵀ·pull + xᵀ·weight·x in the scan's
+unknowns x, once the voxel's own have taken up all that they can. Its species share one phase, as
+in any gradient echo; that tells a phase error from fat.
 """
 
-import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import Plane, kernel, position, stack
-from csi_gpu.kernels import orthogonal
+from csi_gpu.compiler.fusion import Plane, Planes, kernel, only_where, position, stack
 from csi_gpu.kernels.arithmetic import (
     TINY,
     Complex,
     Vector,
     clamp,
-    inner,
-    minus,
     norm2,
     phasor,
+    real_inner,
     scaled,
     total,
 )
 from csi_gpu.kernels.basis import Basis
+from csi_gpu.kernels.costs import ROUNDING
+from csi_gpu.kernels.in_phase import Fats, InPhase
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.kernels.statistics import indicator
 
 Powers = Sequence[tuple[int, ...]]  # of z, y and x in each term of a polynomial
+Pattern = Sequence[tuple[int, int]]  # the log gain and the phase that one unknown gives each echo
 
 _LARGEST_LOG_GAIN = 0.7  # a polynomial runs wild outside the tissue that it was fitted to
-# The share of their signal by which real scans miss the model: tissue at large, and fat, whose
-# spectrum varies. It keeps bright fat from deciding for the water beside it.
-_TISSUE_ERROR, _FAT_ERROR = 0.003, 0.04
+# The model is wrong where there is fat, whose spectrum varies. So as a witness of the errors, a
+# voxel is doubted by this share of its fat. From 0.15 to 0.6, simulated livers read alike.
+_FAT_ERROR = 0.3
 
 
-class Evidence(NamedTuple):
-    """Each is weighted by how far the voxel can be trusted."""
-
-    # One stack: the real parts of the weight's lower triangle and of the pull, their imaginary
-    # parts, and 1 in tissue.
-    planes: Plane
-    errors: Vector  # the aligned residual
-    misfit: Plane
-    energy: Plane
-    cancelled: Plane  # the energy, times how far the species are from being in phase
+class Scales(NamedTuple):
+    least_energy: float  # of tissue
+    typical_misfit: float
+    inverse_period: float  # of the field, or zero
+    unsure_field: float  # Hz
 
 
 @kernel
 def evidence(
     xp: Namespace,
     signals: Signals,
-    fieldmap: Plane,
-    r2star: Plane,
+    at: Planes,
     basis: Basis,
-    groups: Sequence[Sequence[int]],
-    least_energy: float,
-    typical_misfit: float,
-) -> Evidence:
-    """The evidence on one error for each group of echoes."""
-    fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
-    tangents = orthogonal.tangents(xp, fitted, basis)
-    left = inner(tangents[-1], fitted.error)  # where R2* rests on a limit
-    fitted = fitted._replace(error=minus(fitted.error, [z * left for z in tangents[-1]]))
-    signal, misfit = fitted.signal, norm2(fitted.error)
-    fats = (
-        c.abs2() for c, is_fat in zip(fitted.concentrations, basis.is_fat, strict=True) if is_fat
-    )
-    fat = total([0, *fats]) * total(d * d for d in fitted.decay)
-    expected = typical_misfit + _TISSUE_ERROR**2 * signals.energy + _FAT_ERROR**2 * fat
-    tissue = indicator(xp, signals.energy > least_energy, misfit)
-    trust = tissue / (misfit + expected + TINY)
+    fats: Fats,
+    patterns: Sequence[Pattern],
+    scales: Scales,
+) -> Plane:
+    """One stack: 1 in tissue; the squared periods by which its field may be off; the equations
+    for the fat's departure; and those for the departure and the patterns together.
 
-    def by_group(vector: Vector) -> list[Complex]:
-        return [inner([signal[k] for k in group], [vector[k] for k in group]) for group in groups]
+    Equations are the lower triangle of the weight, and then the pull.
+    """
+    voxel, echoes = InPhase(xp, signals, at, basis, fats), len(signals.echoes)
+    by_fat = voxel.by_departure()
+    changes = [*by_fat, *(scaled(voxel.fit.signal, map(Complex._make, p)) for p in patterns)]
+    absorbed = [[real_inner(t, change) for t in voxel.tangents] for change in changes]
+    error = voxel.unexplained(voxel.fit.error)
 
-    absorbed = [by_group(direction) for direction in tangents]
-    own, rows = by_group(signal), list(zip(*absorbed, strict=True))
-    triangle = [
-        ((own[j] if j == k else Complex(0, 0)) - inner(rows[k], rows[j])) * trust
-        for j in range(len(groups))
-        for k in range(j + 1)
+    def equations(count: int, trust: Plane) -> list[Plane]:
+        weights = (
+            real_inner(changes[i], changes[j]) - total(map(operator.mul, absorbed[i], absorbed[j]))
+            for i in range(count)
+            for j in range(i + 1)
+        )
+        return [x * trust for x in (*weights, *(real_inner(c, error) for c in changes[:count]))]
+
+    tissue = clamp(xp, 2 * signals.energy / (scales.least_energy + TINY) - 1, 0.0, 1.0)
+    spare = 2 * echoes - len(voxel.tangents)
+    variance = (norm2(error) + scales.typical_misfit) * (0.5 / spare)
+    variance = variance + ROUNDING * signals.energy * (0.5 / echoes) + TINY
+    doubt = _FAT_ERROR**2 / echoes * voxel.energy_beyond_water()
+    # A voxel whose field is unsure may be lean only by its noise.
+    slope = real_inner(voxel.tangents[-2], voxel.by_field) * scales.unsure_field
+    sure = slope * slope / (slope * slope + scales.typical_misfit * (1 / spare) + TINY)
+    to_edge = (2 * scales.inverse_period * at[0]) * (2 * scales.inverse_period * at[0])
+    planes = [
+        tissue,
+        tissue * 10 * to_edge * to_edge,  # fields that fill the period are off by a square of 2
+        *equations(len(by_fat), tissue * voxel.richness(xp) / variance),
+        *equations(len(changes), tissue * sure * sure / (variance + doubt)),
     ]
-    values = [*triangle, *(z * trust for z in by_group(fitted.error))]
-    return Evidence(
-        planes=stack(xp, [*(z.re for z in values), *(z.im for z in values), tissue]),
-        errors=[r * xp.sqrt(trust) for r in orthogonal.aligned_error(xp, fitted)],
-        misfit=misfit * trust,
-        energy=signals.energy * trust,
-        cancelled=signals.energy * trust * orthogonal.incoherence(xp, fitted.concentrations),
-    )
+    return stack(xp, only_where(xp, tissue > 0, planes))
 
 
 class Errors(NamedTuple):
@@ -111,12 +109,7 @@ def inverse_factors(xp: Namespace, like: Plane, errors: Errors) -> list[Complex]
     """exp(−e) for each echo."""
     axes, powers, coefficients = errors
     place = [first + step * position(xp, like, axis) for axis, (first, step) in enumerate(axes, -3)]
-    terms = [
-        functools.reduce(
-            operator.mul, (x for x, n in zip(place, term, strict=True) for _ in range(n)), 1
-        )
-        for term in powers
-    ]
+    terms = [math.prod(x for x, n in zip(place, t, strict=True) for _ in range(n)) for t in powers]
     return [
         phasor(xp, -e.im) * xp.exp(clamp(xp, -e.re, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
         for e in (total(scaled(map(Complex._make, row), terms)) for row in coefficients)

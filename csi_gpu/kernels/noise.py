@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, Planes, kernel, only_where, partial_sums, shift
 from csi_gpu.kernels import orthogonal
-from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, norm2, real_inner, total
+from csi_gpu.kernels.arithmetic import TINY, Complex, Vector, norm2, total
 from csi_gpu.kernels.basis import Basis
 from csi_gpu.kernels.differences import Axes
 from csi_gpu.kernels.preparation import Signals
@@ -46,17 +46,6 @@ def residuals(
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     errors = orthogonal.aligned_error(xp, fitted)
     return only_where(xp, signals.energy > 0, errors if only is None else [errors[only]])
-
-
-@kernel
-def shared(xp: Namespace, errors: Vector, axes: Axes, others: Planes) -> Plane:
-    """The sums of the part of ‖error‖² that the next voxels have too, and of the `others`.
-
-    Noise adds nothing to the mean of that part.
-    """
-    products = (real_inner(errors, _ahead(xp, errors, axis, 1)) for axis in axes)
-    common = total([xp.zeros_like(errors[0].re), *products]) * (1 / max(len(axes), 1))
-    return partial_sums(xp, [common, *others])
 
 
 @kernel

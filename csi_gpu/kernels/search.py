@@ -69,7 +69,7 @@ class Preferences(NamedTuple):
     """Costs per unit of ‖s‖²."""
 
     rarity: Sequence[float]  # for a voxel made of each species
-    incoherence: float  # for species that cancel each other at t = 0
+    incoherence: float | None  # for species that cancel each other at t = 0
     strain: float | None  # for amounts that noise could not have moved so far from real ones
     off_centre: float  # for each Hz² of field
     mimicry: float  # for a voxel of fat: not per ‖s‖², but per residual beyond the ordinary
@@ -173,7 +173,9 @@ def assessed(
     inverse = 1 / (total(sizes) + TINY)
     penalty = preferences.off_centre * (after.fieldmap * after.fieldmap)
     penalty += inverse * total(s * w for s, w in zip(sizes, preferences.rarity, strict=True))
-    penalty += preferences.incoherence * orthogonal.incoherence(xp, fitted.concentrations)
+    if preferences.incoherence is not None:
+        incoherence = orthogonal.incoherence(xp, fitted.concentrations)
+        penalty += preferences.incoherence * incoherence * incoherence  # or noise would count
     if preferences.strain is not None:
         strain = _strain(xp, fitted, goal) / (energy + TINY)
         penalty += preferences.strain * strain / (strain + _CLEAR_STRAIN)

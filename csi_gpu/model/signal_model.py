@@ -48,7 +48,7 @@ class SignalModel:
             spectra = [spectrum.at_temperature(temperature) for spectrum in spectra]
         matrix = np.stack([spectrum.signal(times, tesla) for spectrum in spectra], axis=1)
         names = [spectrum.name for spectrum in spectra]
-        self._fill(times, tesla, names, matrix, [bool(s.is_fat) for s in spectra])
+        self._fill(times, tesla, names, matrix, [bool(s.is_fat) for s in spectra], spectra)
 
     @classmethod
     def from_matrix(
@@ -75,6 +75,7 @@ class SignalModel:
         names: list[str],
         matrix: np.ndarray,
         fat: list[bool],
+        spectra: Sequence[Species] | None = None,
     ) -> None:
         if len(set(names)) != len(names):
             raise ValueError(f"species {names} repeat a name; list each species once.")
@@ -85,12 +86,14 @@ class SignalModel:
             names=tuple(names),
             matrix=matrix,
             is_fat=tuple(fat),
+            _spectra=spectra and tuple(spectra),
             _text=np.column_stack([times, matrix]).tobytes().hex() + f" {len(times)}",
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         names = ("echo_times", "field_strength", "names", "matrix", "is_fat")
-        self._fill(*(state[name] for name in names))
+        state = {"_spectra": None} | state  # as pickled before the spectra were kept
+        self._fill(*(state[name] for name in (*names, "_spectra")))
 
     def _key(self) -> tuple[Any, ...]:
         return as_text(self), self.names, self.is_fat, self.field_strength
@@ -107,6 +110,17 @@ def as_text(model: SignalModel) -> str:
     return model._text  # type: ignore[attr-defined]
 
 
+def spectra_of(model: SignalModel) -> tuple[Species, ...] | None:
+    """The species at their temperature; None for a caller's own matrix."""
+    return model._spectra  # type: ignore[attr-defined]
+
+
+def only_fat(model: SignalModel) -> Species | None:
+    """The spectrum of the model's fat, if it has just one, and that is known."""
+    fats = [species for species in spectra_of(model) or () if species.is_fat]
+    return fats[0] if len(fats) == 1 else None
+
+
 def from_text(text: str) -> SignalModel:
     content, echoes = text.split()
     table = np.frombuffer(bytes.fromhex(content), complex).reshape(int(echoes), -1)
@@ -117,7 +131,8 @@ def subset(model: SignalModel, echoes: Any) -> SignalModel:
     """The model of the echoes with these indices."""
     part = SignalModel.__new__(SignalModel)
     times, matrix = model.echo_times[echoes].copy(), model.matrix[echoes].copy()
-    part._fill(times, model.field_strength, list(model.names), matrix, list(model.is_fat))
+    names, fat = list(model.names), list(model.is_fat)
+    part._fill(times, model.field_strength, names, matrix, fat, spectra_of(model))
     return part
 
 

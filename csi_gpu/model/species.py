@@ -12,7 +12,10 @@ import numpy as np
 HZ_PER_PPM_AND_TESLA = 42.58  # the proton's gyromagnetic ratio as the paper rounds it
 MAIN_FAT_PPM = 3.4  # by which the methylene peak, and so a swap, lies below water
 BODY_TEMPERATURE = 37.0  # °C, at which the presets hold
-_PPM_PER_DEGREE = 0.01  # cooling moves the water line away from fat and silicone
+# The peaks of `protons` as Hamilton et al. (2011) place them in the body, glycerol's two as one.
+IN_VIVO_PPM = (-3.80, -3.40, -3.10, -2.68, -2.46, -1.95, -0.50, -0.50, 0.49, 0.59)
+ADIPOSE_DOUBLE_BONDS = 2.8  # per triglyceride, under the skin; liver fat has about 1.9
+PPM_PER_DEGREE = 0.01  # cooling moves the water line away from fat and silicone
 _ROUNDED_SUM = 0.005  # published weights are rounded: the six-peak ones sum to 0.999
 _FAT_WORDS = ("fat", "oil", "lipid", "triglyceride")
 
@@ -56,7 +59,7 @@ class Species:
 
     @staticmethod
     def preset(name: str) -> Species:
-        """One of water, fat, fat_one_peak, peanut_oil and silicone."""
+        """One of water, fat, fat_one_peak, adipose_fat, peanut_oil and silicone."""
         key = name.strip().lower().replace("-", "_").replace(" ", "_")
         if key not in PRESETS:
             raise ValueError(
@@ -71,7 +74,7 @@ class Species:
             raise ValueError(f"temperature is {celsius:g}; pass degrees Celsius, such as 22.")
         if not any(self.shifts_ppm):
             return self
-        change = _PPM_PER_DEGREE * (celsius - BODY_TEMPERATURE)
+        change = PPM_PER_DEGREE * (celsius - BODY_TEMPERATURE)
         return replace(self, shifts_ppm=[shift + change for shift in self.shifts_ppm])
 
     def signal(self, times: np.ndarray, field_strength: float) -> np.ndarray:
@@ -109,9 +112,15 @@ def protons(chain: Any, double_bonds: Any, interrupted: Any) -> dict[float, Any]
     return {ppm - 4.7: count for ppm, count in at_ppm.items()}
 
 
-def _triglyceride(name: str, chain: float, double_bonds: float, interrupted: float) -> Species:
+def all_counts(free: Sequence[Any]) -> list[Any]:
+    """The others follow the double bonds, by the rules of Bydder, Girard and Hamilton (2011)."""
+    return [*free, *(free[0], 0.093 * free[0] * free[0], 16.8 + 0.25 * free[0])[len(free) :]]
+
+
+def _triglyceride(name: str, *counts: float, shifts: Sequence[float] = ()) -> Species:
+    double_bonds, interrupted, chain = all_counts(counts)
     peaks = protons(chain, double_bonds, interrupted)
-    return Species(name, list(peaks), list(peaks.values()))
+    return Species(name, shifts or list(peaks), list(peaks.values()))
 
 
 PRESETS = {
@@ -125,7 +134,8 @@ PRESETS = {
             [0.087, 0.693, 0.128, 0.004, 0.039, 0.048],
         ),
         Species("fat_one_peak", [-MAIN_FAT_PPM]),
-        _triglyceride("peanut_oil", 17.97, 3.48, 1.01),
+        _triglyceride("adipose_fat", ADIPOSE_DOUBLE_BONDS, shifts=IN_VIVO_PPM),
+        _triglyceride("peanut_oil", 3.48, 1.01, 17.97),
         Species("silicone", [-4.9]),
     )
 }

@@ -5,43 +5,77 @@ error across the image, so its gradient gives a quadratic without any unwrapping
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from csi_gpu.backends.types import array_namespace
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.eager import along
 from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import statistics
 from csi_gpu.kernels.arithmetic import Complex, total
 from csi_gpu.kernels.preparation import Signals
+from csi_gpu.model.fat import PARTS
 from csi_gpu.pipeline.candidates import least_cost, total_costs
-from csi_gpu.pipeline.error_patterns import Polarities
+from csi_gpu.pipeline.error_causes import READOUTS, Design, Polarities
 from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.solvers.echoes import EchoReader
 from csi_gpu.solvers.polynomials import TERMS, Axis, Coordinates, least_squares, without_errors
 from csi_gpu.solvers.sampling import axes_of, item_sums
 
 _TRIALS = 8  # over half a turn
-_NEWTON_STEPS = 2
+_FINER = 3  # times the sample; that follows an error of 20 rad across a volume
+# The share of the energy that the best fits must leave for a try. An error of many turns leaves
+# 0.05 or more, and most sound scans under 0.02.
+_SUSPECT = 0.025
+INCOHERENCE = 0.5  # a phase error can pass for fat, but only for fat out of phase with water
 _INDIFFERENT = 2.0  # a ratio of costs; an error of many turns gives 1, and sound scans above 3
+_BETTER = 0.8  # the share of a cost that a guess must get below; the real bipolar liver gets 0.35
 
 
-def is_indifferent(
-    sample: Signals, coordinates: Coordinates, patterns: Sequence[Polarities], fitting: Fitting
+def start(
+    reader: EchoReader,
+    size: int,
+    sample: Signals,
+    misfit: Array,
+    design: Design,
+    fitting: Fitting,
 ) -> np.ndarray:
-    """Whether the worst error that could be added hardly matters, as when there are all already."""
-    quarter = np.full(sample.energy.shape[0], np.pi / 4)
-    spoilt = (without_errors(sample, _flat(quarter, signs), coordinates) for signs in patterns)
-    plain, *worst = total_costs((signals, fitting) for signals in (sample, *spoilt))
-    return np.min(worst, axis=0) < _INDIFFERENT * plain
+    """The unknowns from which to step: zero, unless a guess fits clearly better."""
+    left, energy = item_sums(misfit, sample.energy)
+    unknowns, is_told = np.zeros((len(left), len(design.term))), READOUTS in design.certain
+    if not (is_open := (left > _SUSPECT * energy) | is_told).any():
+        return unknowns
+    fitting = fitting.preferring(incoherence=INCOHERENCE)
+    coordinates = reader.coordinates(reader.sample(size))
+
+    def costs(trials: Iterable[np.ndarray]) -> np.ndarray:
+        return total_costs((without_errors(sample, e, coordinates), fitting) for e in trials)
+
+    # With a large error, the worst one to add hardly matters.
+    probes = [(0.0, design.readouts[0]), *((np.pi / 4, signs) for signs in design.readouts)]
+    plain, *worst = costs(_alternating(_flat(phase + 0 * left), signs) for phase, signs in probes)
+    if not (is_open := is_open & (is_told | (np.min(worst, axis=0) < _INDIFFERENT * plain))).any():
+        return unknowns
+    finer = reader.sample(_FINER * size)
+    guesses = [
+        (number, phase)
+        for number, signs in enumerate(design.readouts)
+        for phase in _guesses(reader.read(finer), reader.coordinates(finer), signs, fitting)
+    ]
+    left = costs(_alternating(phase, design.readouts[number]) for number, phase in guesses)
+    for item in np.flatnonzero(is_open & (left.min(axis=0) < _BETTER * plain)).tolist():
+        number, phase = guesses[np.argmax(_BETTER * left[:, item] <= left[:, item].min())]
+        unknowns[item] = (design.pattern == PARTS + number) * phase[item, design.term]
+    return unknowns
 
 
-def first_guesses(
+def _guesses(
     sample: Signals, coordinates: Coordinates, polarities: Polarities, fitting: Fitting
 ) -> Iterator[np.ndarray]:
-    """Errors that may fit, as [item, echo, term], those nearest to zero first."""
+    """Phases that may fit, as [item, term], those nearest to zero first."""
     phases, ones = np.pi * np.arange(_TRIALS) / _TRIALS, np.ones(sample.energy.shape[0])
-    trials = (_flat(phase * ones, polarities) for phase in phases)
+    trials = (_alternating(_flat(phase * ones), polarities) for phase in phases)
     costs = [least_cost(without_errors(sample, trial, coordinates), fitting) for trial in trials]
     # The cost repeats every half turn. On an even train, a quarter turn passes for half a period
     # of field and fits as well; on a nearly even one, almost as well.
@@ -56,25 +90,26 @@ def first_guesses(
     slow, quick = item_sums(*(xp.sqrt(wave.abs2()) for wave in waves.values()))
     order = np.where(slow > quick, 2, 4)
     wave = Complex._make(statistics.either(per_item(1.0 * (order == 2)), waves[2], waves[4]))
-    error = _alternating(_phase_of(wave, coordinates) / order[:, None], polarities)
-    yield error
+    phase = _phase_of(wave, coordinates) / order[:, None]
+    yield phase
     if (order == 4).any():
-        yield error + _flat((order == 4) * np.pi / 2, polarities)
+        yield phase + _flat((order == 4) * np.pi / 2)
 
 
 def _alternating(phase: np.ndarray, polarities: Polarities) -> np.ndarray:
     return 1j * phase[:, None, :] * np.array(polarities)[:, None]
 
 
-def _flat(phase: np.ndarray, polarities: Polarities) -> np.ndarray:
-    return _alternating(np.outer(phase, np.eye(len(TERMS))[0]), polarities)
+def _flat(phase: np.ndarray) -> np.ndarray:
+    return np.outer(phase, np.eye(len(TERMS))[0])
 
 
 def _phase_of(wave: Complex, coordinates: Coordinates) -> np.ndarray:
     """A quadratic through the phase of `wave`, within half a turn of zero at the centre."""
     phase = np.zeros((wave.re.shape[0], len(TERMS)))
     for axis in axes_of(wave.re):
-        ahead, behind = (_part(wave, along(axis, s)) for s in (slice(1, None), slice(None, -1)))
+        cuts = along(axis, slice(1, None)), along(axis, slice(None, -1))
+        ahead, behind = (Complex(wave.re[cut], wave.im[cut]) for cut in cuts)
         between, (first, step, size) = list(coordinates), coordinates[axis]
         between[axis] = Axis(first + step / 2, step, size - 1)
         slopes = _refined(0 * phase, ahead * behind.conj(), tuple(between), 1) / step
@@ -85,7 +120,7 @@ def _phase_of(wave: Complex, coordinates: Coordinates) -> np.ndarray:
 
 
 def _refined(phase: np.ndarray, wave: Complex, coordinates: Coordinates, degree: int) -> np.ndarray:
-    """Centre `phase` on the wave's, then take a few Newton steps."""
+    """Centre `phase` on the wave's, then take a Newton step."""
     xp = array_namespace(wave.re)
 
     def rest() -> Complex:
@@ -93,12 +128,7 @@ def _refined(phase: np.ndarray, wave: Complex, coordinates: Coordinates, degree:
 
     real, imag = item_sums(*rest())
     phase[:, 0] += np.arctan2(imag, real)
-    for _ in range(_NEWTON_STEPS):
-        left = rest()
-        phase += least_squares(xp.sqrt(left.abs2()), left.im, coordinates, degree)
+    left = rest()
+    phase += least_squares(xp.sqrt(left.abs2()), left.im, coordinates, degree)
     phase[:, 0] -= 2 * np.pi * np.round(phase[:, 0] / (2 * np.pi))
     return phase
-
-
-def _part(z: Complex, key: tuple[object, ...]) -> Complex:
-    return Complex(z.re[key], z.im[key])

@@ -29,12 +29,8 @@ def find_candidates(
     return [search.assess(signals, c, goal, plan.preferences, pooling) for c in found]
 
 
-def best_candidate(signals: Signals, fitting: Fitting) -> Candidate:
-    return search.best_of(find_candidates(signals, fitting))
-
-
 def least_cost(signals: Signals, fitting: Fitting) -> Array:
-    return best_candidate(signals, fitting).cost
+    return search.best_of(find_candidates(signals, fitting)).cost
 
 
 def total_costs(trials: Iterable[tuple[Signals, Fitting]]) -> np.ndarray:

@@ -1,252 +1,141 @@
 """Estimate a smooth phase, and perhaps a gain, for each echo, from a sample of voxels.
 
 Eddy currents, interleaved shots, concomitant fields and bipolar readouts all add a phase that is
-smooth in space and not linear in time. Gauss–Newton steps on the residual find it, with each
-voxel's own unknowns eliminated, so that the fit keeps every echo's phase and gains no noise.
+smooth in space and not linear in time. Gauss–Newton steps find it together with the fat's own
+spectrum, with each voxel's unknowns eliminated, so that the fit keeps every echo's phase.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from csi_gpu.backends.devices import real_bytes
+from csi_gpu.compiler.fusion import Planes
 from csi_gpu.compiler.trees import per_item
-from csi_gpu.kernels import costs
-from csi_gpu.kernels.arithmetic import TINY
+from csi_gpu.kernels import echo_errors, in_phase, statistics
+from csi_gpu.kernels.fast_decay import UNSURE
 from csi_gpu.kernels.preparation import Signals
+from csi_gpu.model.fat import PARTS
 from csi_gpu.model.signal_model import spare_values
-from csi_gpu.pipeline import bipolar
-from csi_gpu.pipeline.candidates import find_candidates, least_cost, total_costs
+from csi_gpu.model.species import fat_shift
+from csi_gpu.pipeline import bipolar, fat_spectrum
+from csi_gpu.pipeline.candidates import find_candidates
 from csi_gpu.pipeline.choice import choose_field
-from csi_gpu.pipeline.error_equations import Cause, Equations
-from csi_gpu.pipeline.error_evidence import gather_evidence
-from csi_gpu.pipeline.error_patterns import (
-    Polarities,
-    bipolar_causes,
-    describe,
-    explain,
-    likely_polarities,
-    phase_causes,
-    readout_among,
-)
-from csi_gpu.pipeline.lockstep import Job, in_lockstep
+from csi_gpu.pipeline.error_causes import EACH, LARGE, NOTABLE, Design, design_for
+from csi_gpu.pipeline.error_evidence import Evidence, shrunk, summed
+from csi_gpu.pipeline.fat_spectrum import Departure, for_kernels
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.polynomials import TERMS, without_errors
-from csi_gpu.solvers.sampling import Index, axes_in, axes_of, quantile, totals
+from csi_gpu.solvers.polynomials import terms_for, without_errors
+from csi_gpu.solvers.sampling import SAMPLE_SIZE, axes_of, quantile
 
-# In a slice, 8192 voxels lie too far apart to show the misfit that they share, and a real liver's
-# then passes for an error. A volume needs more, to follow a bipolar error of 20 rad across it.
-_IN_A_SLICE, _IN_A_VOLUME = 16_384, 24_000
-INCOHERENCE = 0.25  # a phase error can pass for fat, but only for fat out of phase with water
-_COUPLING = 0.6  # the sample's voxels lie far apart
-_MOST_STEPS, _SETTLED = 10, 10.0  # the second in units of chance
-_DELIVERED = 0.25  # of what the first step promised; a change of basin alone delivers nothing
-# The share of the cost without it that a guess at a bipolar error must get below: to be followed
-# up; in the end to be believed unasked; and to be believed at once. Sound scans reach 0.76 at
-# first, but gain no more.
-_PROMISING, _CONVINCING, _BEYOND_DOUBT = 0.9, 0.8, 0.4
+_MOST_STEPS = 10  # real scans take three or four
 
 
 class Correction(NamedTuple):
     errors: np.ndarray | None = None  # [echo, term]
+    size: float = 0.0
     in_words: Sequence[str] = ()
+    fat: Departure | None = None
 
     def conjugated(self) -> "Correction":
-        return self if self.errors is None else self._replace(errors=self.errors.conj())
-
-
-class _Guess(NamedTuple):
-    errors: np.ndarray
-    polarities: Polarities
-    share: float  # of the cost, that it leaves
-
-
-def may_correct(settings: Settings) -> bool:
-    is_wanted = settings.polarities is not None or bool(settings.echo_correction)
-    return is_wanted and spare_values(settings.fitting.model) > 0
-
-
-def estimate_corrections(
-    both: EchoReader, settings: Settings, may_be_bipolar: np.ndarray, room: float
-) -> list[Correction]:
-    """For some items and then their conjugates, within `room` bytes."""
-    times, is_bipolar = (
-        tuple(sorted(settings.fitting.model.echo_times.tolist())),
-        bool(settings.polarities),
-    )
-    polarities = settings.polarities or likely_polarities(times)
-    possible = list(phase_causes(times, polarities)) if settings.echo_correction else []
-    certain = [possible.pop()] if settings.echo_correction is True else []
-    size, needed = _sample_size(both, settings.budget)
-    sample = _Sample(both, both.sample(size), with_incoherence(settings.fitting), polarities)
-    search = _Search(sample, certain, possible)
-    jobs = [search.estimate(is_bipolar, may_be) for may_be in 2 * may_be_bipolar.tolist()]
-    services = (sample.evidence, sample.gains, sample.guesses, sample.costs)
-    return in_lockstep(jobs, services, int(max(1, min(len(jobs), room / needed))))
+        """For the other sign, under which the fat is unknown."""
+        return self._replace(errors=None if self.errors is None else self.errors.conj(), fat=None)
 
 
 def errors_of(corrections: Sequence[Correction]) -> np.ndarray | None:
     """As [item, echo, term], if there are any."""
-    found = [each.errors for each in corrections if each.errors is not None]
-    if not found:
+    nothing = next((0 * errors for errors, *_ in corrections if errors is not None), None)
+    if nothing is None:
         return None
-    return np.stack([0 * found[0] if errors is None else errors for errors, _ in corrections])
+    return np.stack([nothing if errors is None else errors for errors, *_ in corrections])
 
 
-def with_corrections(
-    reader: EchoReader, conjugated: bool, of_batch: Sequence[Correction]
-) -> EchoReader:
-    errors = errors_of([of_batch[item] for item in reader.items.tolist()])
-    return reader._replace(sign=-reader.sign if conjugated else reader.sign, errors=errors)
+def estimate(reader: EchoReader, settings: Settings, room: float) -> list[Correction]:
+    """For each item, as many at once as fit into `room` bytes."""
+    model, items = settings.fitting.model, np.arange(len(reader.items))
+    is_asked = settings.polarities or settings.echo_correction or settings.calibrates_fat
+    if not (is_asked and spare_values(model)):
+        return [Correction()] * len(items)
+    echoes = len(model.echo_times)
+    per_voxel = real_bytes(reader.echoes.values) * (echoes**2 + 20 * echoes + 60)
+    size = max(1, int(min(SAMPLE_SIZE, (settings.budget or math.inf) * reader.density / per_voxel)))
+    terms = terms_for(reader.coordinates(reader.sample(size)))
+    design = design_for(model, settings.polarities, settings.echo_correction is True, terms)
+    per_sample = per_voxel * min(math.prod(reader.shape), size / reader.density)
+    at_once = int(np.clip(room / per_sample, 1, len(items)))
+    parts = (reader.select(items[first : first + at_once]) for first in items[::at_once])
+    return [found for part in parts for found in _fit(part, size, design, settings)]
 
 
-def no_error(echoes: int) -> np.ndarray:
-    return np.zeros((echoes, len(TERMS)), complex)
+def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> list[Correction]:
+    """An item that has settled rides along with the others, and keeps its answer."""
+    # Mimicry needs the noise, which is not known yet. More incoherence would swap noisy fat.
+    fitting = settings.fitting.preferring(mimicry=0.0, incoherence=bipolar.INCOHERENCE / 4)
+    goal, floor, index = fitting.goal, reader.least_tissue, reader.sample(size)
+    inverse_period = fitting.search.ruler.inverse_period
+    unsure = UNSURE * fat_shift(fitting.field_strength)
+    sample = raw = reader.read(index)
+    fats = for_kernels(np.zeros((len(floor), PARTS)), fitting)
+    fit = in_phase.step(raw, _basins(raw, fitting), goal, fats)
+    unknowns = bipolar.start(reader, size, raw, fit[-1], design, fitting)
+    errors, is_stale = design.errors(unknowns), np.count_nonzero(unknowns, axis=1) > 0
+    searched, found = 0 * errors, dict[int, Correction]()
+    for step in range(1, _MOST_STEPS + 1):
+        if unknowns.any():
+            sample, start = without_errors(raw, errors, reader.coordinates(index)), fit[:2]
+            if is_stale.any():
+                start = statistics.either(per_item(is_stale), _basins(sample, fitting), start)
+                searched[is_stale] = errors[is_stale]
+            fats = for_kernels(unknowns[:, :PARTS], fitting)
+            moved = in_phase.step(sample, start, goal, fats)
+            fit = statistics.either(per_item(is_stale | (step > 1)), moved, fit)
+
+        typical = per_item(quantile(fit[-1], sample.energy, floor, 0.5))
+        scales = echo_errors.Scales(per_item(floor), typical, inverse_period, unsure)
+        planes = echo_errors.evidence(sample, fit[:2], goal.basis, fats, design.patterns, scales)
+        evidence = summed(planes, reader.coordinates(index), design)
+        del planes
+
+        before, unknowns = unknowns, shrunk(evidence, unknowns, design, settings)
+        departure = fat_spectrum.fitted(evidence.of_fat, before[:, :PARTS], fitting.model)
+        unknowns[:, :PARTS] = departure.value
+        errors, change = design.errors(unknowns), (unknowns - before)[:, None, PARTS:]
+        is_stale = evidence.size(errors - searched) > LARGE
+        is_done = (change @ evidence.of_errors.weight[:, PARTS:, PARTS:] @ change.mT)[:, 0, 0] < 1
+        is_done &= fat_spectrum.has_settled(departure, before[:, :PARTS], settings)
+        if (is_done := is_done | (step == _MOST_STEPS)).any():
+            answers = _corrections(unknowns, evidence, departure, design, settings)
+            found = {item: answers[item] for item in np.flatnonzero(is_done).tolist()} | found
+        if len(found) == len(unknowns):
+            break
+    return [found[item] for item in sorted(found)]
 
 
-def with_incoherence(fitting: Fitting, cost: float = INCOHERENCE) -> Fitting:
-    preferences = fitting.search.preferences._replace(incoherence=cost)
-    return replace(fitting, search=replace(fitting.search, preferences=preferences))
+def _basins(sample: Signals, fitting: Fitting) -> Planes:
+    """The field and R2* that neighbours choose. Alone, voxels that an error hurts would swap."""
+    couplings = dict.fromkeys(axes_of(sample.energy), np.ones(sample.energy.shape[0]))
+    candidates = find_candidates(sample, fitting)
+    choice = choose_field(candidates, sample.energy, fitting.search, couplings, rounds=1)
+    return [choice.field, choice.r2star]
 
 
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """The work on the device. Each method serves some items, given a trial error for each."""
-
-    reader: EchoReader
-    index: Index
-    fitting: Fitting
-    polarities: tuple[Polarities, ...]
-    _guessed: dict[int, _Guess] = field(default_factory=dict)
-
-    def evidence(self, which: np.ndarray, errors: Sequence[np.ndarray]) -> list[Equations]:
-        fixed, fitting = self._fixed(self._read(which), errors), self.fitting
-        couplings = dict.fromkeys(axes_of(fixed.energy), np.full(len(which), _COUPLING))
-        choice = choose_field(
-            find_candidates(fixed, fitting), fixed.energy, fitting.search, couplings, rounds=2
-        )
-        own, floor = (
-            fitting.polish(fixed, choice.field, choice.r2star, 2),
-            self.reader.least_tissue[which],
-        )
-        coordinates = self.reader.coordinates(self.index)
-        equations = gather_evidence(fixed, coordinates, own, floor, self.polarities, fitting)
-        return list(map(equations.of_item, range(len(which))))
-
-    def gains(self, which: np.ndarray, errors: Sequence[np.ndarray]) -> list[float]:
-        """The mean share by which the voxels' best fits improve, in whichever basins.
-
-        One tissue fits as the other species too, given the right phases. That gains nothing.
-        """
-        sample, fitting = self._read(which), with_incoherence(self.fitting, 0.0)
-        before, after = (least_cost(s, fitting) for s in (sample, self._fixed(sample, errors)))
-        floor = self.reader.least_tissue[which]
-        typical = quantile((before + after) / 2, sample.energy, floor, 0.5) + TINY
-        sums = costs.gains(before, after, sample.energy, per_item(floor), per_item(typical))
-        gain, whole = totals(sums)
-        return (gain / (whole + 1e-30)).tolist()
-
-    def costs(
-        self, which: np.ndarray, options: Sequence[Sequence[np.ndarray]]
-    ) -> list[list[float]]:
-        sample = self._read(which)
-        trials = (
-            (self._fixed(sample, errors), self.fitting) for errors in zip(*options, strict=True)
-        )
-        return total_costs(trials).T.tolist()
-
-    def guesses(self, which: np.ndarray, _: object) -> list[_Guess]:
-        """The best guess at a bipolar error. That of a conjugate is its mirror image."""
-        count = len(self.reader.items) // 2
-        if new := sorted(set((which % count).tolist()) - set(self._guessed)):
-            self._guessed.update(zip(new, self._best_guesses(np.array(new)), strict=True))
-        found = (self._guessed[item] for item in (which % count).tolist())
-        return [
-            guess._replace(errors=guess.errors.conj()) if is_conjugate else guess
-            for guess, is_conjugate in zip(found, which >= count, strict=True)
-        ]
-
-    def _best_guesses(self, which: np.ndarray) -> list[_Guess]:
-        sample, coordinates = self._read(which), self.reader.coordinates(self.index)
-        guesses = [
-            (errors, signs)
-            for signs in self.polarities
-            for errors in bipolar.first_guesses(sample, coordinates, signs, self.fitting)
-        ]
-        options = np.stack([0 * guesses[0][0], *(errors for errors, _ in guesses)], axis=1)
-        found = []
-        for item, (plain, *rest) in enumerate(self.costs(which, list(options))):
-            best = int(np.argmax(_PROMISING * np.array(rest) <= min(rest)))  # the first of the good
-            errors, signs = guesses[best]
-            found.append(_Guess(errors[item], signs, rest[best] / (plain + 1e-30)))
-        return found
-
-    def _read(self, which: np.ndarray) -> Signals:
-        return self.reader.select(which).read(self.index)
-
-    def _fixed(self, sample: Signals, errors: Sequence[np.ndarray]) -> Signals:
-        return without_errors(sample, np.stack(errors), self.reader.coordinates(self.index))
-
-
-@dataclass(frozen=True)
-class _Search:
-    """The decisions for one item under one sign."""
-
-    sample: _Sample
-    certain: Sequence[Cause]
-    possible: Sequence[Cause]
-
-    def estimate(self, is_bipolar: bool, may_be_bipolar: bool) -> Job[Correction]:
-        """Step from no error and from a guess at a bipolar one, as far as each is worth it."""
-        zero, from_zero = no_error(len(self.sample.polarities[0])), None
-        if not (may_be_bipolar or is_bipolar):
-            from_zero, readout = yield from self._converge(zero, None)
-            if readout is None:
-                return from_zero
-        guess, polarities, share = yield self.sample.guesses, None
-        if is_bipolar or share < _BEYOND_DOUBT:
-            return (yield from self._converge(guess if share < _PROMISING else zero, polarities))[0]
-        from_zero = from_zero or (yield from self._converge(zero, None))[0]
-        if share >= _PROMISING:
-            return from_zero
-        from_guess, _ = yield from self._converge(guess, polarities)
-        options = [zero if errors is None else errors for errors, _ in (from_zero, from_guess)]
-        without, with_guess = yield self.sample.costs, options
-        return from_guess if with_guess < _CONVINCING * without else from_zero
-
-    def _converge(
-        self, start: np.ndarray, readout: Polarities | None
-    ) -> Job[tuple[Correction, Polarities | None]]:
-        """The correction, and the polarities of the readout: those given, or any that turn up."""
-        so_far, promised = np.zeros_like(start), 0.0
-        is_asked = readout is not None or bool(self.certain)
-        for _ in range(_MOST_STEPS):
-            certain = [*([] if readout is None else bipolar_causes(readout)), *self.certain]
-            equations = yield self.sample.evidence, start + so_far
-            causes, so_far, progress, chance = explain(equations, so_far, certain, self.possible)
-            promised = promised or progress / (equations.misfit + 1e-30)
-            if readout is None and (readout := readout_among(causes)) is not None:
-                continue  # as if the caller had said so
-            if progress < _SETTLED * chance:
-                break
-        errors, least_gain = start + so_far, _DELIVERED * min(promised, 0.5)
-        if not causes or not (is_asked or (yield self.sample.gains, errors) > least_gain):
-            return Correction(), None
-        return Correction(errors, describe(causes, errors, equations)), readout
-
-
-def _sample_size(reader: EchoReader, budget: float | None) -> tuple[int, float]:
-    """In usable voxels, and the bytes that the work on one item's sample takes."""
-    size, echoes = (
-        _IN_A_VOLUME if len(axes_in(reader.shape)) == 3 else _IN_A_SLICE,
-        len(reader.echoes.order),
-    )
-    # The evidence and its copy in double precision, the sample, and the choice of basins.
-    planes = 2 * echoes**2 + 20 * echoes + 60
-    needed = planes * real_bytes(reader.echoes.values) / reader.density
-    size = size if budget is None else max(min(size, int(budget / needed)), 1)
-    return size, needed * min(size, reader.density * math.prod(reader.shape))
+def _corrections(
+    unknowns: np.ndarray, evidence: Evidence, fats: Departure, design: Design, settings: Settings
+) -> list[Correction]:
+    """Causes that the caller wants left in were fitted only so as not to mislead the others."""
+    causes = [c for c in design.by_cause if settings.echo_correction or c in design.certain]
+    errors = design.errors(unknowns, causes)
+    words: list[list[str]] = [[] for _ in errors]
+    for part, text in ((np.imag, "a phase of {:.2f} rad"), (np.real, "a gain of {:.1%}")):
+        sizes, asked = evidence.size(part(errors)), design.certain * (part is np.imag)
+        for item in np.flatnonzero((sizes > NOTABLE) | bool(asked)).tolist():
+            own = {c: evidence.size(part(design.errors(unknowns, [c])))[item] for c in causes}
+            least = min(NOTABLE, max(own.values()) / 2)
+            names = dict.fromkeys([*asked, *(cause for cause in own if own[cause] > least)])
+            where = EACH if EACH in names or len(names) > 2 else " and ".join(names)
+            words[item].append(f"{text.format(sizes[item])} (RMS) in {where}")
+    kept, sizes = [own if own.any() else None for own in errors], evidence.size(errors)
+    return list(map(Correction, kept, sizes.tolist(), words, map(Departure, *fats)))

@@ -11,6 +11,7 @@ from csi_gpu.kernels.weak_signal import Noise
 from csi_gpu.model.signal_model import spare_values, time_order
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline import diagnosis
+from csi_gpu.pipeline.error_causes import LARGE
 from csi_gpu.pipeline.locate import VoxelFits
 from csi_gpu.pipeline.sample import Sample
 from csi_gpu.pipeline.settings import Fitting, Settings
@@ -57,8 +58,8 @@ def check_model(
         return [Verdict(None, [])] * len(reader.items), fits.confidence
     bad, mild, doubtful = np.array(counts[1:4]) / np.maximum(counts.visible, 1)
     displaced, faults = _displacements(slabs, fits, fitting), diagnosis.offsets(slabs, fitting)
-    is_corrected = reader.errors is not None and reader.errors.any(axis=(1, 2))
     is_suspect = (bad > _WORTH_A_TRY) | (doubtful > _MUCH_DOUBT)
+    is_corrected = np.array([sign.corrections[item].size > LARGE for item in reader.items])
     is_suspect |= (mild > _MILDLY_MISFITTING) & ((not sign.confirmed) | is_corrected)
     if tried := sorted({*np.flatnonzero(is_suspect).tolist(), *displaced} - set(faults)):
         has_a_rival = [item in displaced for item in tried]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from csi_gpu.backends.types import Array
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.weak_signal import Own
 from csi_gpu.pipeline import batch, doubts
-from csi_gpu.pipeline.correction import Correction, with_corrections
+from csi_gpu.pipeline.correction import Correction, errors_of
 from csi_gpu.pipeline.fast_decay import has_fast_decay
+from csi_gpu.pipeline.fat_spectrum import about_fat, with_own_fat
 from csi_gpu.pipeline.locate import locate
 from csi_gpu.pipeline.model_check import check_model, judged
 from csi_gpu.pipeline.neighbourhood import Neighbourhood, measure_neighbourhoods
@@ -23,7 +25,7 @@ from csi_gpu.pipeline.sign import Sign, decide_sign
 from csi_gpu.pipeline.slabs import Plan, SlabReader
 from csi_gpu.pipeline.timing import settle_echo_times
 from csi_gpu.pipeline.unwrap import unwrap
-from csi_gpu.solvers.echoes import survey
+from csi_gpu.solvers.echoes import EchoReader, survey
 
 PASSES = 3  # over the slabs; after each slab, `advance` is told how many items it held
 
@@ -31,6 +33,7 @@ PASSES = 3  # over the slabs; after each slab, `advance` is told how many items 
 class Report(NamedTuple):
     """On one item."""
 
+    fitting: Fitting
     scale: float  # of the signals that were fitted
     noise: float  # in the echoes' units
     fits_model: bool | None
@@ -42,7 +45,6 @@ class Separated(NamedTuple):
     maps: Maps
     fitting: Fitting
     sign: Sign
-    corrections: list[Correction]
     reports: list[Report]
 
 
@@ -56,26 +58,39 @@ def run(
     items, size = np.arange(math.prod(settings.shape[:-3])), plan.items_at_once
     readers = [r for first in items[::size] for r in survey(echoes, items[first : first + size])]
     settings = settle_echo_times(readers, settings)
-    sign, corrections = decide_sign(readers, settings, plan.room)
+    sign = decide_sign(readers, settings, plan.room)
     reports: dict[int, Report] = {}
 
     def groups() -> Iterator[tuple[np.ndarray, Maps]]:
-        for reader in readers:
-            reader = with_corrections(reader, sign.conjugated, corrections)
+        for reader, own in _by_model(readers, sign.corrections, settings):
+            errors = errors_of([sign.corrections[item] for item in reader.items.tolist()])
+            reader = reader._replace(sign=reader.sign * (-1) ** sign.conjugated, errors=errors)
             for alike, around in measure_neighbourhoods(reader, settings.voxel_size):
                 slabs = SlabReader(alike, plan.slabs, advance)
-                maps, found = _solve(
-                    slabs, batch.given_for(given, alike.items), around, sign, settings
-                )
+                maps, found = _solve(slabs, batch.given_for(given, alike.items), around, sign, own)
                 reports.update(zip(alike.items.tolist(), found, strict=True))
                 del slabs
                 yield alike.items, maps
                 del maps
 
     maps = batch.joined(groups(), settings.shape)
-    return Separated(
-        maps, settings.fitting, sign, corrections, [reports[i] for i in items.tolist()]
-    )
+    for item, report in reports.items():  # any other fault would explain the fat too
+        if note := about_fat(sign.corrections[item].fat, settings):
+            report.notes.extend([note] * (settings.calibrates_fat or report.fits_model is True))
+    return Separated(maps, settings.fitting, sign, [reports[i] for i in items.tolist()])
+
+
+def _by_model(
+    readers: list[EchoReader], corrections: list[Correction], settings: Settings
+) -> Iterator[tuple[EchoReader, Settings]]:
+    """An item that is fitted with its own fat shares no launch."""
+    for reader in readers:
+        if not settings.calibrates_fat:
+            yield reader, settings
+            continue
+        for place, item in enumerate(reader.items.tolist()):
+            fitting = with_own_fat(settings.fitting, corrections[item].fat)
+            yield reader.select(np.array([place])), replace(settings, fitting=fitting)
 
 
 def _solve(
@@ -101,5 +116,5 @@ def _solve(
     for item, (fits_model, notes) in enumerate(verdicts):
         more = (at_edge.get(item), None if fits_model is False else swaps.get(item))
         notes = [*notes, *filter(None, more)]
-        reports.append(Report(scales[item], sigmas[item], fits_model, ends[item], notes))
+        reports.append(Report(fitting, scales[item], sigmas[item], fits_model, ends[item], notes))
     return maps._replace(swap_confidence=confidence), reports

@@ -43,8 +43,8 @@ _SHARES, _FAR_SHARES = (0.9,) * 6, (1.0, 1.0, 0.9, 0.9, 0.9, 0.9)
 _RARITY = 0.001  # pure water and pure silicone fit each other exactly; the commoner one wins
 _FAT_RARITY = 1.5e-4  # under fast decay, multi-peak fat mimics water better than water mimics fat
 # Fat's many peaks also soak up what no species explains, such as the fields of two tissues in one
-# voxel. From 1 to 2 clears the same swaps beside the lungs.
-_MIMICRY = 1.5
+# voxel. With less, swaps beside the lungs grow once the echoes are corrected.
+_MIMICRY = 3.0
 _OFF_CENTRE = 2e-4  # per period²; breaks the exact ties of one-peak spectra
 
 
@@ -135,7 +135,7 @@ def _preferences(model: SignalModel, period: float) -> Preferences:
     kinds = zip(_are_rare(model), model.is_fat, strict=True)
     return Preferences(
         rarity=[_RARITY * rare + _FAT_RARITY * (fat and not is_one_peak) for rare, fat in kinds],
-        incoherence=0.0,
+        incoherence=None,
         strain=None if spare_values(model) else _STRAIN,
         mimicry=_MIMICRY * (not is_one_peak),
         off_centre=_OFF_CENTRE * is_one_peak / period**2,

@@ -1,7 +1,7 @@
 """What the stages are told: the caller's checked choices, and how the model is to be fitted."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from csi_gpu.kernels import steps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, Step
 from csi_gpu.model.signal_model import SignalModel
-from csi_gpu.pipeline.error_patterns import Polarities
+from csi_gpu.pipeline.error_causes import Polarities
 from csi_gpu.pipeline.search_plan import SearchPlan, search_plan
 from csi_gpu.solvers.objectives import objective, repeats
 
@@ -30,6 +30,10 @@ class Fitting:
     def of(model: SignalModel, tesla: float, fixed_r2star: float | None = None) -> "Fitting":
         goal = objective(model, unknowns="both" if fixed_r2star is None else "fieldmap")
         return Fitting(model, tesla, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
+
+    def preferring(self, **preferences: Any) -> "Fitting":
+        search = replace(self.search, preferences=self.search.preferences._replace(**preferences))
+        return replace(self, search=search)
 
     def polish(
         self,
@@ -54,6 +58,8 @@ class Settings:
     coils: int
     polarities: tuple[Polarities, ...] | None  # the patterns that a bipolar readout may have
     echo_correction: bool | str
+    calibrates_fat: bool
+    temperature: float | None  # °C; None for a caller's own model
     conjugate: bool | str
     budget: float | None
     differentiable: bool

@@ -9,139 +9,101 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.types import Array
 from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import costs
-from csi_gpu.kernels.search import Candidate
 from csi_gpu.model.signal_model import is_two_point, spare_values
-from csi_gpu.pipeline.candidates import best_candidate, least_cost
-from csi_gpu.pipeline.correction import Correction, errors_of, estimate_corrections, may_correct
-from csi_gpu.pipeline.quick_look import Look, quick_look
+from csi_gpu.pipeline.candidates import least_cost
+from csi_gpu.pipeline.correction import Correction, errors_of, estimate
+from csi_gpu.pipeline.error_causes import LARGE, NOTABLE
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.items import of_items
-from csi_gpu.solvers.sampling import totals
+from csi_gpu.solvers.sampling import SAMPLE_SIZE, totals
 
-_SAMPLE_SIZE = 4096
 # Ratios of residuals that count as clear. Real scans with fat reach 1.12 or more and a fat-free
 # one 1.02. Without spare echoes only priors leave a residual, and that one reaches 1.11.
 _CLEAR, _CLEAR_WITHOUT_SPARE = 1.08, 1.3
-_WITHIN_REACH = 1.5  # one linear step finds only part of what a correction removes
+_DECISIVE = 1.6  # in simulation, an error of the echoes gave the wrong sign up to 1.4
 _SIGNIFICANT = 5.0  # standard errors
+_UNDECIDED = (
+    "The data cannot decide the sign convention, so the echoes were used as they are. If water and "
+    "fat are swapped everywhere, pass conjugate=True (--conjugate yes)."
+)
+_CONTRADICTED = (
+    "The conjugate of the echoes as used fits clearly better, so the sign convention or the file's "
+    "flag is probably wrong and water and fat may be swapped. Pass conjugate={} or 'auto' "
+    "(--conjugate auto)."
+)
 
 
 class Sign(NamedTuple):
     conjugated: bool
     confirmed: bool  # whether the data clearly favour it
+    corrections: list[Correction]  # of each item, under this sign
     notes: list[str]
 
 
-class _Ballot(NamedTuple):
-    vote: int  # +1 if the echoes fit clearly better as they are, −1 if conjugated, else 0
-    corrections: Sequence[Correction] = (Correction(), Correction())  # under each sign
+Pair = Sequence[Correction]  # for the echoes as they are, and conjugated
 
 
-def decide_sign(
-    readers: Sequence[EchoReader], settings: Settings, room: float
-) -> tuple[Sign, list[Correction]]:
-    """One sign for all items of a batch, and each item's correction under that sign."""
-    conjugate, ballots = settings.conjugate, dict[int, _Ballot]()
+def decide_sign(readers: Sequence[EchoReader], settings: Settings, room: float) -> Sign:
+    """One sign for all items of a batch."""
+    conjugate, votes, pairs = settings.conjugate, 0, dict[int, Pair]()
     for reader in readers:
-        found = _ballots(
-            reader._replace(sign=-reader.sign) if conjugate is True else reader, settings, room
-        )
-        ballots.update(zip(reader.items.tolist(), found, strict=True))
-    votes = sum(ballot.vote for ballot in ballots.values())
-    corrections = [ballots[item].corrections[votes < 0] for item in sorted(ballots)]
-    if conjugate == "auto" and votes < 0:
-        return Sign(True, True, []), corrections
-    notes = []
+        as_told = reader._replace(sign=-reader.sign) if conjugate is True else reader
+        own, found = _ballots(as_told, settings, room)
+        votes += int(np.sign(own).sum())
+        pairs.update(zip(reader.items.tolist(), found, strict=True))
+    corrections, notes = [pairs[item][votes < 0] for item in sorted(pairs)], []
+    if conjugate == "auto":
+        return Sign(votes < 0, votes != 0, corrections, [_UNDECIDED] * (votes == 0))
     if votes < 0:  # the errors are those of the better sign; under this one they would hide it
         corrections = [correction.conjugated() for correction in corrections]
-        notes.append(
-            "The conjugate of the echoes as used fits clearly better, so the sign convention or "
-            f"the file's flag is probably wrong and water and fat may be swapped. Pass "
-            f"conjugate={conjugate is not True} or 'auto' (--conjugate auto)."
-        )
-    elif votes == 0 and conjugate == "auto":
-        notes.append(
-            "The data cannot decide the sign convention, so the echoes were used as they are. If "
-            "water and fat are swapped everywhere, pass conjugate=True (--conjugate yes)."
-        )
-    return Sign(conjugate is True, votes > 0, notes), corrections
+        notes.append(_CONTRADICTED.format(conjugate is not True))
+    return Sign(conjugate is True, votes > 0, corrections, notes)
 
 
-def _ballots(reader: EchoReader, settings: Settings, room: float) -> list[_Ballot]:
+def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.ndarray, list[Pair]]:
+    """The errors are estimated under the better sign, and mirrored for the other.
+
+    That is fair while they are small, since lean tissue shows them and has no sign of its own.
+    """
     fitting, count = settings.fitting, len(reader.items)
     if is_two_point(fitting.model):
-        return [_Ballot(0)] * count
-    both = reader.with_both_signs()
-    sample = both.read(both.sample(_SAMPLE_SIZE))
-    best, energy = best_candidate(sample, fitting), sample.energy
-    del sample
-    votes, totals_by_sign = _votes(best.cost, energy, reader.least_tissue, fitting)
-    ballots = list(map(_Ballot, votes))
-    if not may_correct(settings):
-        return ballots
-    is_worth_it = may_be_bipolar = np.ones(count, bool)
-    if settings.polarities is None and settings.echo_correction is not True:
-        is_worth_it, may_be_bipolar = _is_worth_correcting(both, best, totals_by_sign, fitting)
-    if is_worth_it.any():
-        (which,) = is_worth_it.nonzero()
-        found = _corrected(reader.select(which), settings, may_be_bipolar[which], room)
-        for item, ballot in zip(which.tolist(), found, strict=True):
-            ballots[item] = ballot
-    return ballots
+        return np.zeros(count), [[Correction()] * 2] * count
+
+    def vote(which: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:
+        errors = errors_of([pairs[item][side] for side in (0, 1) for item in which])
+        return _votes(reader.select(which).with_both_signs()._replace(errors=errors), fitting, 2)
+
+    votes = _votes(reader.with_both_signs(), fitting, 8)
+    signs = np.where(votes < 0, -1, 1)
+    found = estimate(reader._replace(sign=signs * reader.sign), settings, room)
+    pairs: list[Pair] = [[own, own.conjugated()][::s] for own, s in zip(found, signs, strict=True)]
+    sizes = np.array([own.size for own in found])
+    if (changed := np.flatnonzero((sizes > NOTABLE) | (votes == 0))).size:
+        votes[changed] = vote(changed, pairs)
+    # Unless that settles it, the other sign gets its own errors. A sign must win under both.
+    needed = 2 * ((sizes > NOTABLE) | (signs < 0))
+    if (unsure := np.flatnonzero((sizes > LARGE) | (votes * signs < needed))).size:
+        rivals = estimate(reader._replace(sign=-signs * reader.sign).select(unsure), settings, room)
+        mirrored = list(pairs)
+        for item, own in zip(unsure, rivals, strict=True):
+            mirrored[item] = [own.conjugated(), own][:: signs[item]]
+            pairs[item] = [found[item], own][:: signs[item]]
+        duel = vote(unsure, pairs)
+        alone = np.where(duel * signs[unsure] > 0, votes[unsure], vote(unsure, mirrored))
+        votes[unsure] = duel * (duel * alone > 0)
+    return votes, pairs
 
 
-def _corrected(
-    reader: EchoReader, settings: Settings, may_be_bipolar: np.ndarray, room: float
-) -> list[_Ballot]:
-    fitting, both = settings.fitting, reader.with_both_signs()
-    corrections = estimate_corrections(both, settings, may_be_bipolar, room)
-    sample = both._replace(errors=errors_of(corrections)).read(both.sample(_SAMPLE_SIZE))
-    votes, _ = _votes(least_cost(sample, fitting), sample.energy, reader.least_tissue, fitting)
-    return [_Ballot(vote, corrections[item :: len(votes)]) for item, vote in enumerate(votes)]
-
-
-def _is_worth_correcting(
-    both: EchoReader, best: Candidate, totals_by_sign: np.ndarray, fitting: Fitting
-) -> tuple[np.ndarray, np.ndarray]:
-    """Also whether the error may be bipolar. The better sign comes first.
-
-    The other counts too, if its correction could make it the better.
-    """
-    count = totals_by_sign.shape[1]
-
-    def look_at(which: np.ndarray, needs_error: bool = False) -> Look:
-        field, r2star = of_items(best.field, which), of_items(best.r2star, which)
-        index = both.sample(_SAMPLE_SIZE)
-        return quick_look(both.select(which), index, field, r2star, fitting, needs_error)
-
-    better = np.arange(count) + count * totals_by_sign.argmin(axis=0)
-    may_be_bipolar, explained, leaves_only_noise = look_at(better)
-    is_worth_it = may_be_bipolar | (explained > 0)
-    if (is_open := ~(is_worth_it | leaves_only_noise)).any():
-        rival = look_at((better[is_open] + count) % (2 * count), needs_error=True)
-        lower, higher = np.sort(totals_by_sign[:, is_open], axis=0)
-        may_overtake = higher * (1 - rival.explained) < _WITHIN_REACH * lower
-        is_worth_it[is_open] = (rival.explained > 0) & may_overtake
-        may_be_bipolar[is_open] = rival.may_be_bipolar
-    return is_worth_it, may_be_bipolar
-
-
-def _votes(
-    cost: Array, energy: Array, floor: np.ndarray, fitting: Fitting
-) -> tuple[list[int], np.ndarray]:
-    """From maps of the items and then their conjugates: each vote, and the costs by sign."""
-    own, opposite = slice(len(floor)), slice(len(floor), None)
-    pair = (cost[own, ...], cost[opposite, ...])
-    sums = totals(costs.contest(pair, energy[own, ...], per_item(floor)))
+def _votes(both: EchoReader, fitting: Fitting, thinning: int) -> np.ndarray:
+    """+1 if an item fits clearly better than its conjugate, −1 if worse; doubled if decisively."""
+    sample, count = both.read(both.sample(SAMPLE_SIZE // thinning)), len(both.items) // 2
+    cost, floor = least_cost(sample, fitting), per_item(both.least_tissue[:count])
+    pair, energy = (cost[:count, ...], cost[count:, ...]), sample.energy[:count, ...]
+    as_is, conjugated, scatter = totals(costs.contest(pair, energy, floor))
     clear = _CLEAR if spare_values(fitting.model) else _CLEAR_WITHOUT_SPARE
-
-    def vote(as_is: float, conjugated: float, scatter: float) -> int:
-        is_clear = max(as_is, conjugated) > clear * min(as_is, conjugated)
-        is_significant = abs(as_is - conjugated) > _SIGNIFICANT * scatter**0.5
-        return (1 if as_is < conjugated else -1) * (is_clear and is_significant)
-
-    return list(map(vote, *sums.tolist())), sums[:2]
+    ratio = np.maximum(as_is, conjugated) / (np.minimum(as_is, conjugated) + 1e-30)
+    is_significant = abs(as_is - conjugated) > _SIGNIFICANT * scatter**0.5
+    strength = is_significant * np.digitize(ratio, (clear, _DECISIVE))
+    return np.where(as_is < conjugated, strength, -strength)

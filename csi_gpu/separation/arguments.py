@@ -18,10 +18,12 @@ from csi_gpu.model.signal_model import (
     checked_echo_times,
     is_separable,
     is_two_point,
+    only_fat,
     spare_values,
     time_order,
 )
-from csi_gpu.pipeline.error_patterns import Polarities, likely_polarities
+from csi_gpu.model.species import BODY_TEMPERATURE
+from csi_gpu.pipeline.error_causes import Polarities, likely_polarities
 from csi_gpu.pipeline.settings import GivenMaps
 
 _MOST_ECHOES = 128  # about a minute of compiling
@@ -46,7 +48,7 @@ def checked_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ..
     if isinstance(bipolar, bool | np.bool_):
         if not bipolar:
             return None
-        patterns = likely_polarities(tuple(sorted(model.echo_times.tolist())))
+        patterns = likely_polarities(sorted(model.echo_times.tolist()))
     else:
         values = np.ravel(host_numbers(bipolar, "bipolar", "+1 or -1 for each echo"))
         if len(values) != count or not (set(values) <= {1, -1} or set(values) <= {0, 1}):
@@ -81,6 +83,36 @@ def checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
             f"{species + 2} echoes, but there are {count}. Pass 'auto', or acquire more."
         )
     return switch
+
+
+def checked_fat_spectrum(
+    value: Any, model: SignalModel, shape: Sequence[int], differentiable: Any
+) -> bool:
+    """Whether the fat is to be calibrated."""
+    if value is None:
+        return False
+    if not isinstance(value, str) or value != "auto":
+        raise ValueError(
+            f"fat_spectrum is {value!r}; pass 'auto' or None. A spectrum of your own goes into "
+            "species, as in species=('water', 'adipose_fat')."
+        )
+    if only_fat(model) is None:
+        raise ValueError(
+            "fat_spectrum='auto' starts from the peaks of one fat; pass species with exactly one, "
+            "as names or Species rather than as a matrix."
+        )
+    if differentiable and math.prod(shape[:-3]) > 1:
+        raise ValueError(
+            "A differentiable batch shares one model, but fat_spectrum='auto' gives each item its "
+            "own; pass one item at a time, or a fitted fat_spectrum in species."
+        )
+    return True
+
+
+def declared_temperature(species: Any, temperature: float | None) -> float | None:
+    if isinstance(species, SignalModel):
+        return None
+    return BODY_TEMPERATURE if temperature is None else temperature
 
 
 def checked_model(

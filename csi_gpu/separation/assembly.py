@@ -11,7 +11,7 @@ from csi_gpu.backends.selection import beside, place
 from csi_gpu.backends.types import Array, Device, array_namespace, is_torch_array
 from csi_gpu.compiler.policy import LaunchLog
 from csi_gpu.kernels.maps import Maps
-from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.model.signal_model import SignalModel, only_fat
 from csi_gpu.separation.result import Result, SeparationWarning
 
 
@@ -65,6 +65,7 @@ def assemble(
     return Result(
         species=model.names,
         fat_species=tuple(name for name, fat in zip(model.names, model.is_fat, strict=True) if fat),
+        fat_spectrum=details.pop("fat_spectrum", only_fat(model)),
         echo_times=tuple(model.echo_times.tolist()),
         excluded=offered - used,
         fused=log.fused,

@@ -21,7 +21,9 @@ from csi_gpu.compiler import policy
 from csi_gpu.compiler.operations import outside_graphs
 from csi_gpu.kernels import composition
 from csi_gpu.kernels.composition import QUANTITIES
+from csi_gpu.model.fat import temperature_of
 from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.model.species import Species
 from csi_gpu.pipeline import batch
 from csi_gpu.separation.arguments import checked_coil_axis
 from csi_gpu.separation.corrected import correct_echoes
@@ -67,13 +69,22 @@ def fat_composition(
             interrupted double bonds, and 3 the chain length too.
         min_pdff: The least fat fraction of a voxel that is fitted.
         options: Those of `separate`. `echo_correction` is off unless you pass it, since it could
-            take a spectrum for an error of the echoes.
+            take a spectrum for an error of the echoes. `fat_spectrum="auto"` measures the
+            temperature.
     """
     model = SignalModel(echo_times, field_strength, temperature=options.get("temperature"))
     least = checks.number(min_pdff, "min_pdff", "parts of 1")
     _check(model, unknowns, least, options)
+    if options.get("fat_spectrum") and _is_batch(echoes, model, options.get("coil_axis")):
+        raise ValueError(
+            "fat_composition fits a batch at one temperature, but fat_spectrum='auto' measures "
+            "each item's own; pass one item at a time, or the temperature."
+        )
     options.setdefault("echo_correction", False)
     first = separate(echoes, echo_times, field_strength, **options)
+    if options.get("fat_spectrum"):
+        assert isinstance(first.fat_spectrum, Species)
+        options["temperature"] = temperature_of(first.fat_spectrum)
     model = SignalModel(first.echo_times, field_strength, temperature=options.get("temperature"))
     notes = _doubts(model, unknowns, options)
     for note in notes:
@@ -106,6 +117,10 @@ def _check(model: SignalModel, unknowns: Any, least: float, options: dict[str, A
             f"Too few echoes: unknowns={unknowns} needs at least {fewest_echoes(unknowns)}, but "
             f"there are {count}. Acquire more{', or fit fewer unknowns' * (unknowns > 1)}."
         )
+
+
+def _is_batch(echoes: Array, model: SignalModel, coil_axis: int | None) -> bool:
+    return checked_echoes(echoes, model).ndim - (coil_axis is not None) > 4
 
 
 def _doubts(model: SignalModel, unknowns: int, options: dict[str, Any]) -> list[str]:

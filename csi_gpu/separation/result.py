@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends.types import Array
+from csi_gpu.model.species import Species
 
 
 class SeparationWarning(UserWarning):
@@ -64,8 +65,10 @@ class Result:
     conjugated: bool = False
     sign_confirmed: bool = False  # whether the data clearly favour the sign that was used
     fits_model: bool | None = None  # None if no spare echo allowed a check, or after `solve`
-    corrections: tuple[str, ...] = ()  # what was removed from the echoes, in words
-    echo_errors: np.ndarray | None = None  # the same as numbers, for `correct_echoes`
+    corrections: tuple[str, ...] = ()  # in words, what was removed from the echoes and matters
+    echo_errors: np.ndarray | None = None  # all that was removed, for `correct_echoes`
+    # As fitted, at its temperature; a tuple if each item of a batch has its own.
+    fat_spectrum: Species | tuple[Species, ...] | None = None
     r2star_corrected: bool = True
     t1_correction: str | None = None  # the values that `correct_t1` used, in words
     fused: bool

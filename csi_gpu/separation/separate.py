@@ -18,6 +18,7 @@ from csi_gpu.kernels.maps import Maps
 from csi_gpu.model.signal_model import (
     SignalModel,
     checked_field_strength,
+    only_fat,
     require_enough_to_separate,
 )
 from csi_gpu.model.species import Species
@@ -65,6 +66,7 @@ def separate(
     noise_std: Array | float | None = None,
     memory_budget: float | None = None,
     differentiable: bool = False,
+    fat_spectrum: str | None = None,
 ) -> Result:
     """Fit s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t) in every voxel, without swapping the species.
 
@@ -80,8 +82,8 @@ def separate(
         initial_fieldmap: Hz. Replaces the global start, and sets the period of the result.
         conjugate: Whether to conjugate the echoes; "auto" decides from the fit.
         bipolar: True for alternating readouts, or each echo's polarity as +1 or −1.
-        echo_correction: Remove a smooth phase, and perhaps a gain, from each echo. "auto" does so
-            on clear evidence, and finds a bipolar readout unaided.
+        echo_correction: Remove a smooth phase, and perhaps a gain, from each echo. "auto" removes
+            as much as the evidence supports, and finds a bipolar readout unaided.
         coil_axis: The axis of `echoes` that holds coils to combine.
         backend: "numpy", "cupy" or "torch". None follows the input.
         device: "cpu", "cuda", "cuda:1", "mps", "auto" or a device object. None follows the input.
@@ -92,6 +94,8 @@ def separate(
         memory_budget: Bytes beyond the input. A larger volume is solved in slabs.
         differentiable: Let the concentrations, PDFF, fieldmap and R2* carry gradients to `echoes`,
             which must be a tensor. By default no map does.
+        fat_spectrum: "auto" fits the maps with the scan's own fat: its shift and its double bonds.
+            None keeps the spectrum in `species`.
     """
     model = arguments.checked_model(echo_times, field_strength, species, temperature)
     require_enough_to_separate(model)
@@ -111,6 +115,8 @@ def separate(
         polarities=arguments.checked_polarities(bipolar, model),
         conjugate=arguments.checked_switch(conjugate, "conjugate"),
         echo_correction=arguments.checked_echo_correction(echo_correction, model),
+        calibrates_fat=arguments.checked_fat_spectrum(fat_spectrum, model, shape, differentiable),
+        temperature=arguments.declared_temperature(species, temperature),
         budget=arguments.optional_number(memory_budget, "memory_budget", "bytes"),
         differentiable=bool(differentiable),
     )
@@ -150,7 +156,7 @@ def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps
             source, found.fitting.model, settings.shape, settings.coil_axis, None
         )
     errors, coordinates = (
-        errors_of(found.corrections),
+        errors_of(found.sign.corrections),
         coordinates_of(tuple(echoes.values.shape[2:])),
     )
     reading = Reading(
@@ -159,7 +165,7 @@ def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps
         sign=-1.0 if found.sign.conjugated else 1.0,
         errors=None if errors is None else for_kernels(errors, coordinates),
     )
-    return with_gradients(found.maps, echoes.values, reading, found.fitting.goal)
+    return with_gradients(found.maps, echoes.values, reading, found.reports[0].fitting.goal)
 
 
 def _result(
@@ -168,7 +174,9 @@ def _result(
     fitting, sign, reports, items = found.fitting, found.sign, found.reports, settings.shape[:-3]
     noises = np.array([report.noise for report in reports]).reshape(items)
     notes = batch.by_item([report.notes for report in reports], items)
-    corrections = batch.by_item([correction.in_words for correction in found.corrections], items)
+    corrections = batch.by_item(
+        [correction.in_words for correction in found.sign.corrections], items
+    )
     if fitting is not settings.fitting:
         times = ", ".join(f"{1000 * time:.3f}" for time in fitting.model.echo_times)
         corrections.append(f"the rounding of even echo times, which are taken as {times} ms")
@@ -190,10 +198,17 @@ def _result(
         fits_model=None if None in verdicts else all(verdicts),
         corrections=tuple(corrections),
         echo_errors=stored_errors(
-            [each.errors for each in found.corrections], fitting.model, items
+            [each.errors for each in found.sign.corrections], fitting.model, items
         ),
+        fat_spectrum=_fat_spectrum(found, settings),
         r2star_corrected=fitting.fixed_r2star is None,
     )
+
+
+def _fat_spectrum(found: Separated, settings: Settings) -> Species | tuple[Species, ...] | None:
+    own = [only_fat(report.fitting.model) for report in found.reports]
+    is_by_item = settings.calibrates_fat and len(settings.shape) > 3
+    return tuple(filter(None, own)) if is_by_item else own[0]
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ TERMS = sorted(
 )
 _POWERS = as_constants(TERMS)
 _SUMS = (2 * DEGREE + 1,) * 3  # the powers in a product of two terms
+MOMENTS = math.prod(_SUMS)
+PRODUCTS = np.array([[np.ravel_multi_index(np.add(a, b), _SUMS) for a in TERMS] for b in TERMS])
 
 
 class Axis(NamedTuple):
@@ -58,30 +61,17 @@ def terms_for(coordinates: Coordinates, degree: int = DEGREE) -> tuple[int, ...]
     return tuple(np.flatnonzero(is_shown).tolist())
 
 
-def against_terms(sums: np.ndarray, terms: tuple[int, ...]) -> np.ndarray:
-    """From `moments`, the sums against each term."""
-    return sums.take(_places(terms)[0], axis=-1)
-
-
-def against_pairs(sums: np.ndarray, terms: tuple[int, ...]) -> np.ndarray:
-    """From `moments`, the sums against the product of each two terms."""
-    return sums.take(_places(terms), axis=-1)
-
-
 def least_squares(weight: Array, pull: Array, coordinates: Coordinates, degree: int) -> np.ndarray:
     """The coefficients [item, term] of the polynomial nearest to pull/weight, by that weight."""
     sums = moments(array_namespace(weight).stack([weight, pull]), coordinates)
     terms, coefficients = terms_for(coordinates, degree), np.zeros((sums.shape[1], len(TERMS)))
-    matrix, right = against_pairs(sums[0], terms), against_terms(sums[1], terms)
+    matrix, right = sums[0][:, PRODUCTS[np.ix_(terms, terms)]], sums[1][:, PRODUCTS[0, terms]]
     coefficients[:, terms] = (np.linalg.pinv(matrix, 1e-5) @ right[..., None])[..., 0]
     return coefficients
 
 
 def moments(planes: Array, coordinates: Coordinates) -> np.ndarray:
-    """Σ plane·zᵃyᵇxᶜ as [plane, item, (a, b, c)], up to twice the degree.
-
-    Only sums reach the host.
-    """
+    """Σ plane·zᵃyᵇxᶜ as [plane, item, (a, b, c)], with two terms' product at `PRODUCTS`."""
     z, y, x = map(_powers_of, coordinates)
     rows = array_namespace(planes).reshape(planes, (-1, len(x)))
     over_x = to_host(exact_matmul(rows, constant(x, rows))).astype(float)
@@ -92,10 +82,3 @@ def moments(planes: Array, coordinates: Coordinates) -> np.ndarray:
 @functools.lru_cache(maxsize=64)
 def _powers_of(axis: Axis) -> np.ndarray:
     return np.vander(axis.first + axis.step * np.arange(axis.size), _SUMS[0], increasing=True)
-
-
-@functools.cache
-def _places(terms: tuple[int, ...]) -> np.ndarray:
-    """Of each product of two terms, among the moments. The first term is 1."""
-    powers = np.array(TERMS)[list(terms)]
-    return np.asarray(np.ravel_multi_index(tuple((powers[:, None] + powers).T), _SUMS))

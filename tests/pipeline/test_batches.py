@@ -8,7 +8,6 @@ import pytest
 import csi_gpu
 from benchmarks import faults, scenarios
 from csi_gpu.compiler import policy, profiling
-from csi_gpu.pipeline.lockstep import in_lockstep
 from tests.support import MAPS, MODEL, close, least_budget, separate, small_body
 
 SHAPE = (40, 44)
@@ -115,19 +114,3 @@ def test_a_batch_launches_and_waits_as_often_as_one_item(torch, error):
 
     scaled = np.stack([item * 2.0**power for power in range(8)], axis=1)
     assert counted(torch.tensor(scaled)) == counted(torch.tensor(item))
-
-
-def test_jobs_in_lockstep_share_their_requests():
-    served = []
-
-    def double(jobs, values):
-        served.append(jobs.tolist())
-        return [2 * value for value in values]
-
-    def job(value):
-        while value < 8:
-            value = yield double, value
-        return value
-
-    assert in_lockstep([job(1), job(9), job(3)], [double], 3) == [8, 9, 12]
-    assert served == [[0, 2], [0, 2], [0]]

@@ -73,7 +73,7 @@ def test_a_spoilt_scan_keeps_its_score_or_is_flagged(data):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The (data cannot decide|species may be swapped)")
+@pytest.mark.filterwarnings("ignore:The (data cannot decide|species may be|fat's frequency)")
 @pytest.mark.parametrize("file", datasets.SOUND)
 def test_sound_scans_fit_however_they_are_processed(data, file):
     scan = csi_gpu.load(data / file)
@@ -91,6 +91,26 @@ def test_a_correction_does_not_hide_an_echo_that_is_a_slice_out_of_step(data):
         assert run(replace(case, echoes=echoes)).fits_model is False
 
 
+@pytest.mark.filterwarnings("ignore:The species may be swapped")
+@pytest.mark.parametrize("file", [CHALLENGE["12"], CHALLENGE["13"], datasets.UNEVEN])
+def test_an_added_phase_hardly_moves_lean_tissue(data, file):
+    scan = csi_gpu.load(data / file)
+    k, energy = np.arange(len(scan.echoes)).reshape(-1, 1, 1, 1), np.sum(abs(scan.echoes) ** 2, 0)
+    maps = [
+        csi_gpu.separate(echoes.astype(np.complex64), scan.echo_times, scan.field_strength).pdff
+        for radians in (0, -0.1, -0.03, 0.03, 0.1)
+        for echoes in scan.echoes * np.exp(1j * radians * np.stack([k == 0, (-1) ** k]))
+    ]
+    lean = (energy > 0.1 * np.percentile(energy, 99)) & (maps[0] < 0.2)
+    assert np.ptp([np.median(pdff[lean]) for pdff in maps]) < 0.01
+
+
+def test_oil_at_room_temperature_is_noticed(data):
+    scan = csi_gpu.load(data / datasets.OILS)
+    with pytest.warns(SeparationWarning, match=r"Pass temperature=2\d"):
+        csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, conjugate="auto")
+
+
 def test_the_brain_has_no_fat(data):
     scan = csi_gpu.load(data / datasets.BRAIN)
     pdff = csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength).pdff
@@ -98,12 +118,12 @@ def test_the_brain_has_no_fat(data):
 
 
 @pytest.mark.parametrize("count", [4, 5, 6, 8, 12])
-def test_the_bipolar_readout_is_found_unaided_and_nothing_else(data, count):
+def test_the_bipolar_readout_is_found_unaided(data, count):
     scan = csi_gpu.load(data / datasets.BIPOLAR)
     scan = replace(scan, echoes=scan.echoes[:count], echo_times=scan.echo_times[:count])
     told, found = (
         csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, **options).pdff[0].T
-        for options in ({"bipolar": True, "echo_correction": False}, {})
+        for options in ({"bipolar": True}, {})
     )
     for box in datasets.LIVER_SIDES.values():
         close(np.median(found[box]), np.median(told[box]), 0.005)
@@ -118,16 +138,15 @@ def test_the_dome_between_uneven_echoes_is_not_fat(data):
     assert result.conjugated
     assert np.median(result.pdff[0].T[datasets.UNEVEN_DOME]) < 0.1
     assert np.count_nonzero(result.pdff[0].T[datasets.UNEVEN_DOME_EDGE] > 0.8) < 150
-    assert "a phase of 0.0" in result.corrections[0]
+    assert float(result.corrections[0].split()[3]) < 0.2  # a period's jitter is not "corrected"
 
 
 @pytest.mark.filterwarnings("ignore:The protocol is badly conditioned")
-def test_the_bipolar_liver_matches_its_even_echoes(data):
+@pytest.mark.parametrize("first", [0, 1])
+def test_echoes_that_are_nearly_in_phase_are_not_corrected_on_weak_evidence(data, first):
     scan = csi_gpu.load(data / datasets.BIPOLAR)
-    corrected = csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, bipolar=True)
-    one_way = csi_gpu.separate(scan.echoes[1::2], scan.echo_times[1::2], scan.field_strength)
-    for box in datasets.LIVER_SIDES.values():
-        close(np.median(corrected.pdff[0].T[box]), np.median(one_way.pdff[0].T[box]), 0.02)
+    one_way = (scan.echoes[first::2], scan.echo_times[first::2], scan.field_strength)
+    assert csi_gpu.separate(*one_way).echo_errors is None
 
 
 @pytest.mark.parametrize("step", [1000.0, None])

@@ -21,10 +21,11 @@ from csi_gpu.files.writing import result_formats as formats_of
 from csi_gpu.files.writing.dicom import write_dicom
 from csi_gpu.files.writing.result_formats import DERIVED, MAT, NPZ, UNITS, Arrays, Sidecar
 from csi_gpu.files.writing.staging import staged
+from csi_gpu.model.species import Species
 from csi_gpu.separation.result import Result
 
 SIDECAR = "result.json"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "csi_gpu result"
 _FORMATS = ("nifti", "npz", "mat", "dicom")
 _SCALAR_UNITS = {
@@ -99,9 +100,7 @@ def write_result(
         "affine": None if affine is None else np.asarray(affine, float).reshape(4, 4).tolist(),
         "units": {name: UNITS[name] for name in arrays} | _SCALAR_UNITS,
         "warnings": details.pop("warnings"),
-        "result": {
-            name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in details.items()
-        },
+        "result": {name: _plain(value) for name, value in details.items()},
         "versions": _versions(),
         **extra,
     }
@@ -115,6 +114,22 @@ def write_result(
         writers[name](folder, arrays, sidecar)
     sidecar["files"] = sorted(path.name for path in folder.iterdir())
     (folder / SIDECAR).write_text(json.dumps(sidecar, indent=2) + "\n", encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it."""
+    if isinstance(value, Species):
+        return dataclasses.asdict(value)
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _restored(value: Any) -> Any:
+    """The inverse of `_plain`, but for arrays."""
+    if isinstance(value, dict):
+        return Species(**value)
+    return tuple(map(_restored, value)) if isinstance(value, list) else value
 
 
 def with_whole_copy(formats: Sequence[str]) -> list[str]:
@@ -173,8 +188,8 @@ def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
         )
     fields["mask"] = fields["mask"].astype(bool)
     for name, value in sidecar["result"].items():
-        as_sequence = np.array if name in ("objective", "noise_std", "echo_errors") else tuple
-        fields[name] = as_sequence(value) if isinstance(value, list) else value
+        is_array = name in ("objective", "noise_std", "echo_errors") and isinstance(value, list)
+        fields[name] = np.array(value) if is_array else _restored(value)
     return Result(**fields)
 
 

@@ -57,9 +57,11 @@ def same(loaded, result):
 
 @pytest.mark.parametrize("kind", FORMATS)
 @pytest.mark.parametrize(
-    "case", ["volume", "slice", "batch", "corrected", "solve", "magnitudes", "composition"]
+    "case", ["volume", "slice", "batch", "corrected", "solve", "magnitudes", "composition", "fats"]
 )
-@pytest.mark.filterwarnings("ignore:The model does not fit")  # water alone, for a body with fat
+@pytest.mark.filterwarnings(
+    "ignore:(Item.*)?The (model does not fit|scan does not show)"
+)  # water alone, for a body with fat
 def test_saved_results_load_whole(tmp_path, kind, case):
     result = {
         "volume": lambda: separate(ECHOES, voxel_size=(5, 2, 1.5)),
@@ -67,6 +69,7 @@ def test_saved_results_load_whole(tmp_path, kind, case):
             ECHOES[:, 0].astype(complex), species=["water"], gradient_bound=None
         ),
         "batch": lambda: separate(np.stack([ECHOES] * 2, axis=1)),
+        "fats": lambda: separate(np.stack([ECHOES] * 2, axis=1), fat_spectrum="auto"),
         "corrected": lambda: separate(ECHOES, echo_correction=True),
         "magnitudes": lambda: csi_gpu.separate_magnitudes(abs(ECHOES), MODEL.echo_times, 3),
         "composition": lambda: csi_gpu.correct_t1(
@@ -86,7 +89,7 @@ def test_saved_results_load_whole(tmp_path, kind, case):
 
 
 @pytest.mark.parametrize("name", ["", "result.npz", "result.mat"])
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_format_version_still_opens(name, version):
     """These files never change: they stand for what users have stored."""
     result = csi_gpu.load_result(Path(__file__).parents[1] / f"version{version}" / name)
@@ -102,7 +105,8 @@ def test_every_format_version_still_opens(name, version):
     assert (result.double_bonds is None) == (result.t1_correction is None) == (version < 3)
     assert (result.misfit is None) == (version == 1)
     assert (result.echo_errors is not None) == (version == 2)
-    if version == 3:
+    assert result.fat_spectrum == (csi_gpu.Species.preset("fat") if version > 3 else None)
+    if version >= 3:
         close(result.double_bonds, 3, 1e-3)
 
 
@@ -117,7 +121,7 @@ def test_other_programs_find_what_they_expect(on, tmp_path):
     close(out["species"][1]["amps"].T[None], result.fat)
     close(out["r2starmap"].T[None], result.r2star)
     sidecar = json.loads((tmp_path / "result.json").read_text())
-    assert (sidecar["format_version"], sidecar["units"]["r2star"]) == (3, "1/s")
+    assert (sidecar["format_version"], sidecar["units"]["r2star"]) == (4, "1/s")
 
 
 def test_species_names_cannot_escape_or_collide(tmp_path):
