@@ -19,6 +19,7 @@ from benchmarks import (
     speed,
     stages,
     validation,
+    validity,
 )
 from benchmarks.harness import Bench, hardware, markdown
 from csi_gpu.backends.selection import resolve
@@ -35,6 +36,7 @@ SUITES = {
     "stages": stages.run,
     "accuracy": accuracy.run,
     "validation": validation.run,
+    "validity": validity.run,
     "measures": measures.run,
     "robustness": robustness.run,
     "paper": paper.run,

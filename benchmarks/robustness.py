@@ -2,19 +2,16 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 import csi_gpu
 from benchmarks import datasets, faults
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL
-from benchmarks.faults import ECHO_ERRORS, LIVER
+from benchmarks.faults import ECHO_ERRORS
 from benchmarks.harness import Bench, Row, Tables, skipped
 from benchmarks.rivals import NO_DATA
 from benchmarks.scenarios import SIX, even, with_noise
 from csi_gpu.backends.devices import to_host
 
 PROTOCOLS = {"1.5 T, 6 x 2 ms": (even(1.3, 2, 6), 1.5), "3 T, 6 x 1 ms": (SIX, 3.0)}
-IRON = {"1.5 T, 12 x 0.8 ms": (even(0.8, 0.8, 12), 1.5), **PROTOCOLS}
 
 
 def run(bench: Bench) -> Tables:
@@ -22,7 +19,6 @@ def run(bench: Bench) -> Tables:
         "Case 12, spoilt": list(_spoilt(bench)) or skipped(NO_DATA),
         "Sound scans": list(_sound(bench)) or skipped(NO_DATA),
         "Noise 3.5 times higher at the centre": list(_varying_noise(bench)),
-        "A liver of 10% with R2* of 1000/s at SNR 20": list(_iron(bench)),
     }
 
 
@@ -70,17 +66,4 @@ def _varying_noise(bench: Bench) -> Iterator[Row]:
             "protocol": protocol,
             "errors over pdff_std, least": min(ratios),
             "most": max(ratios),
-        }
-
-
-def _iron(bench: Bench) -> Iterator[Row]:
-    truth = faults.liver_of(0.1, r2star=1000)
-    for protocol, (times, tesla) in IRON.items():
-        echoes = truth.echoes(csi_gpu.SignalModel(times, tesla), 20)
-        result, liver = csi_gpu.separate(bench.put(echoes), times, tesla), truth.labels == LIVER
-        yield {
-            "protocol": protocol,
-            "% of the liver above 50% fat": 100 * float(np.mean(to_host(result.pdff)[liver] > 0.5)),
-            "median R2*": float(np.median(to_host(result.r2star)[liver])),
-            "warns": any("may be swapped" in note for note in result.warnings),
         }

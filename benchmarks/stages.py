@@ -21,6 +21,7 @@ _STAGES = {
     "differences": "noise map and checks",
     "model_check": "noise map and checks",
     "echo_errors": "noise map and checks",
+    "validity": "noise map and checks",
     "in_phase": "noise map and checks",
 }
 

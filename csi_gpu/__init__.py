@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from csi_gpu.separation.composition import fat_composition
     from csi_gpu.separation.corrected import correct_echoes
     from csi_gpu.separation.estimates import estimate_noise, noise_radius
+    from csi_gpu.separation.iron import liver_iron
     from csi_gpu.separation.linearization import Linearization, linearize
     from csi_gpu.separation.magnitudes import separate_magnitudes
     from csi_gpu.separation.operators import (
@@ -49,6 +50,7 @@ __all__ = [
     "forward",
     "fusion",
     "linearize",
+    "liver_iron",
     "load",
     "load_result",
     "noise_radius",
@@ -74,6 +76,7 @@ _MODULES = {
     "separation.composition": "fat_composition",
     "separation.corrected": "correct_echoes",
     "separation.estimates": "estimate_noise noise_radius",
+    "separation.iron": "liver_iron",
     "separation.linearization": "Linearization linearize",
     "separation.magnitudes": "separate_magnitudes",
     "separation.operators": (

@@ -67,6 +67,9 @@ def build_parser() -> argparse.ArgumentParser:
         help="write each labelled region's statistics and volume, whole and for each slice",
     )
     images.add_argument(
+        "--liver-iron", action="store_true", help="add each region's iron, in mg/g, to those tables"
+    )
+    images.add_argument(
         "--initial-fieldmap", type=Path, metavar="FILE", help="start from this field, in Hz"
     )
     images.add_argument(
@@ -88,6 +91,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="use this Dask scheduler, whose workers see the same paths",
     )
     batch.set_defaults(phase=None, mask=None, labels=None, initial_fieldmap=None, noise_map=None)
+    batch.set_defaults(liver_iron=False)
 
     demo = command("demo", "separate a built-in phantom and compare with its truth")
     demo.add_argument(
@@ -237,6 +241,12 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
 
 def _add_measures(group: Any) -> None:
     group.add_argument("--magnitude-only", action="store_true", help="fit a scan without its phase")
+    group.add_argument(
+        "--summed-coils",
+        type=int,
+        metavar="N",
+        help="how many coils those magnitudes are the root sum of squares of (default: 1)",
+    )
     group.add_argument(
         "--fat-composition",
         nargs="?",

@@ -21,8 +21,10 @@ from csi_gpu.files.reading.folders import files_in
 from csi_gpu.files.scan import Scan
 from csi_gpu.files.text import csv_text, read_json, safe_name
 from csi_gpu.files.writing import staging
+from csi_gpu.files.writing.region_table import valid_figures
+from csi_gpu.files.writing.result_formats import VALID
 from csi_gpu.files.writing.results import SIDECAR
-from csi_gpu.kernels.tally import DOUBTFUL
+from csi_gpu.kernels.validity import DOUBTFUL
 from csi_gpu.separation.result import Result
 
 SUMMARY = "summary.csv"
@@ -39,6 +41,7 @@ _COLUMNS = (
     "input",
     "fits_model",
     "median_misfit",
+    *(f"{name}_{kind}" for name in VALID.values() for kind in ("share", "mean")),
 )
 _SUFFIX = re.compile(r"\.(nii(\.gz)?|mat|h5|hdf5|cfl|hdr|np[yz]|dcm|zip|par|mrd)$", re.IGNORECASE)
 _REPLACE = "Pass --overwrite to replace it."
@@ -182,7 +185,7 @@ def write_summary(output: Path, rows: Sequence[Row]) -> None:
 
 
 def _as_number(column: str | None, text: Any) -> Any:
-    return float(text) if column == "median_pdff" and text else text or ""
+    return float(text) if column in ("median_pdff", "pdff_valid_mean") and text else text or ""
 
 
 def _identity(source: Path) -> str:
@@ -219,4 +222,7 @@ def _figures(result: Result) -> Row:
         figures["doubtful_share"] = float(
             np.mean(to_host(result.swap_confidence)[tissue] < DOUBTFUL)
         )
+        names = (*VALID, *VALID.values())
+        voxels = {n: to_host(x)[tissue] for n in names if (x := getattr(result, n)) is not None}
+        figures |= {name: x for name, x in valid_figures(voxels).items() if not np.isnan(x)}
     return figures

@@ -8,6 +8,7 @@ import numpy as np
 
 import csi_gpu
 from csi_gpu.files.scan import Scan
+from csi_gpu.model.decay import iron_calibration
 from csi_gpu.model.relaxation import LONGEST_REPETITION
 from csi_gpu.separation.relaxation import (
     LIVER_PDFF,
@@ -22,7 +23,15 @@ _MILLISECONDS = {
     "repetition_time_ms": (1, round(1000 * LONGEST_REPETITION)),
     **dict.fromkeys(_T1_VALUES, (10, 10_000)),
 }
-OPTIONS = ("magnitude_only", "fat_composition", "t1_correction", "flip_angle", *_MILLISECONDS)
+OPTIONS = (
+    "magnitude_only",
+    "summed_coils",
+    "liver_iron",
+    "fat_composition",
+    "t1_correction",
+    "flip_angle",
+    *_MILLISECONDS,
+)
 _NOT_FOR_MAGNITUDES = {
     **dict.fromkeys(("fat_composition", "conjugate", "polarities", "initial_fieldmap")),
     "fat_spectrum": None,
@@ -39,6 +48,15 @@ def check(options: argparse.Namespace) -> None:
     for name, default in _NOT_FOR_MAGNITUDES.items():
         if options.magnitude_only and getattr(options, name) != default:
             raise ValueError(f"{_flag(name)} does not apply to --magnitude-only; leave one out.")
+    if options.summed_coils is not None and (
+        options.summed_coils < 1 or not options.magnitude_only
+    ):
+        raise ValueError("--summed-coils takes 1 or more, together with --magnitude-only.")
+    if options.liver_iron and (not options.labels or options.fixed_r2star is not None):
+        raise ValueError(
+            "--liver-iron adds to the table of --labels, from a fitted R2*; pass labels, and no "
+            "--fixed-r2star."
+        )
     for name, (least, most) in _MILLISECONDS.items():
         if (value := getattr(options, name)) is not None and not least <= value <= most:
             raise ValueError(f"{_flag(name)} is {value:g}; pass milliseconds, {least} to {most}.")
@@ -54,6 +72,8 @@ def measure(
 ) -> Result:
     """`arguments` are those of `separate`."""
     excitation = _excitation(scan, options)
+    if options.liver_iron:
+        iron_calibration(scan.field_strength)  # refuses another field before the work
     result = _fit(echoes, scan, options, arguments)
     if excitation is None:
         return result
@@ -77,7 +97,8 @@ def _fit(
     if options.magnitude_only:
         kept = {n: arguments[n] for n in ("species", "backend", "device", *_FOR_MAGNITUDES)}
         combined = np.hypot.reduce(echoes, axis=1) if scan.coil_axis else echoes
-        return csi_gpu.separate_magnitudes(combined, *protocol, **kept)
+        coils = (options.summed_coils or 1) * (echoes.shape[1] if scan.coil_axis else 1)
+        return csi_gpu.separate_magnitudes(combined, *protocol, coils=coils, **kept)
     if options.fat_composition:
         arguments["echo_correction"] = options.echo_correction == "yes"
         return csi_gpu.fat_composition(

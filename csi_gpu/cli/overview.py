@@ -64,6 +64,8 @@ def _panels(result: Result, slices: list[int]) -> list[Panel]:
         ("Noise", "signal", result.noise_map, 1, "viridis", None),
         ("Misfit", "residual over noise", result.misfit, 1, "magma", (0, 5)),
         ("Swap confidence", "0 doubtful, 1 sure", result.swap_confidence, 1, "red to blue", (0, 1)),
+        ("PDFF valid", "0 no, 1 yes", result.pdff_valid, 1, "red to blue", (0, 1)),
+        ("R2* valid", "0 no, 1 yes", result.r2star_valid, 1, "red to blue", (0, 1)),
     ):
         if values is not None:
             shown = np.where(tissue, factor * picked(values), np.nan)

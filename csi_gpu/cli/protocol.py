@@ -13,7 +13,9 @@ from csi_gpu.analysis.composition import UNKNOWNS, USEFUL, composition_noise
 from csi_gpu.cli.console import listed, say
 from csi_gpu.cli.separate import seconds, species_of
 from csi_gpu.files.writing import staging
+from csi_gpu.model.decay import highest_r2star
 from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.solvers.objectives import objective
 
 _MOST_LISTED = 12
 _PLOTS = (".png", ".pdf", ".svg")
@@ -128,8 +130,17 @@ def _in_words(
     if len(worst) > _MOST_LISTED:
         yield f"{len(worst) - _MOST_LISTED} more lie further out; --json lists them."
     yield _noise(report, options)
+    if highest := _highest(model, options):
+        yield f"R2* can be measured up to {highest:.0f}/s at SNR {options.snr:g}."
     if noises := _composition(model, options):
         yield _composition_in_words(noises, options)
+
+
+def _highest(model: SignalModel, options: argparse.Namespace) -> float | None:
+    if len(model.echo_times) <= max(len(model.names), 2):
+        return None
+    by_noise = highest_r2star(model.echo_times, options.snr)
+    return round(min(by_noise, objective(model).largest_r2star), -1)
 
 
 def _composition(model: SignalModel, options: argparse.Namespace) -> dict[int, float]:
@@ -211,6 +222,7 @@ def _as_json(
         ],
         "pdff_std": finite(report.noise.pdff),
         "r2star_std": finite(report.noise.r2star),
+        "highest_r2star": _highest(model, options) if report.separable else None,
         "fieldmap_std": finite(report.noise.fieldmap),
         "noise_gain": finite(report.noise_gain),
         "composition_std": [finite(noise) for noise in _composition(model, options).values()],

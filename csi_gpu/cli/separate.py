@@ -184,7 +184,8 @@ def process(
                 result, scratch / PICTURE, scan.affine, x_is_rows=scan.format.startswith("MATLAB")
             )
         if labels is not None:
-            for name, rows in zip(REGIONS, region_tables(labels, result), strict=True):
+            tables = region_tables(labels, result, options.liver_iron)
+            for name, rows in zip(REGIONS, tables, strict=True):
                 (scratch / name).write_text(csv_text(rows), encoding="utf-8")
         extra = {
             "settings": settings(options),

@@ -158,3 +158,8 @@ def factorize(xp: Namespace, triangle: Sequence[Vector]) -> Factors:
         # Rounding can leave nothing of a pivot when decay has erased all but the first echoes.
         factors.inverse_diagonal.append(1 / xp.maximum(pivot, 1e-7 * diagonal.re + TINY))
     return factors
+
+
+def ramp(xp: Namespace, x: Plane, low: float, high: float) -> Plane:
+    """0 up to `low`, rising to 1 at `high`."""
+    return clamp(xp, (x - low) * (1 / (high - low)), 0.0, 1.0)

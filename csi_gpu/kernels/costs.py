@@ -2,6 +2,7 @@
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, Planes, kernel, partial_sums
+from csi_gpu.kernels.statistics import indicator
 
 ROUNDING = 1e-4  # share of the energy that an exact fit may leave
 _OUTLIER = 0.1  # share of the energy beyond which a residual says nothing about the sign
@@ -9,9 +10,10 @@ _OUTLIER = 0.1  # share of the energy beyond which a residual says nothing about
 
 @kernel
 def contest(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Plane:
-    """The sums over tissue of both costs, and of their squared difference."""
+    """The sums over tissue of both costs, of their squared difference, and of 1."""
     first, second = (
         xp.where(energy > floor, xp.minimum(cost, _OUTLIER * energy) + ROUNDING * energy, 0.0)
         for cost in costs
     )
-    return partial_sums(xp, [first, second, (first - second) * (first - second)])
+    square = (first - second) * (first - second)
+    return partial_sums(xp, [first, second, square, indicator(xp, energy > floor, energy)])

@@ -65,13 +65,18 @@ def evidence(
     absorbed = [[real_inner(t, change) for t in voxel.tangents] for change in changes]
     error = voxel.unexplained(voxel.fit.error)
 
-    def equations(count: int, trust: Plane) -> list[Plane]:
+    def equations(says: Sequence[Plane | int], trust: Plane) -> list[Plane]:
         weights = (
-            real_inner(changes[i], changes[j]) - total(map(operator.mul, absorbed[i], absorbed[j]))
-            for i in range(count)
+            (
+                real_inner(changes[i], changes[j])
+                - total(map(operator.mul, absorbed[i], absorbed[j]))
+            )
+            * (say * says[j])
+            for i, say in enumerate(says)
             for j in range(i + 1)
         )
-        return [x * trust for x in (*weights, *(real_inner(c, error) for c in changes[:count]))]
+        pulls = (real_inner(c, error) * say for c, say in zip(changes, says, strict=False))
+        return [x * trust for x in (*weights, *pulls)]
 
     tissue = clamp(xp, 2 * signals.energy / (scales.least_energy + TINY) - 1, 0.0, 1.0)
     spare = 2 * echoes - len(voxel.tangents)
@@ -82,11 +87,12 @@ def evidence(
     slope = real_inner(voxel.tangents[-2], voxel.by_field) * scales.unsure_field
     sure = slope * slope / (slope * slope + scales.typical_misfit * (1 / spare) + TINY)
     to_edge = (2 * scales.inverse_period * at[0]) * (2 * scales.inverse_period * at[0])
+    fatty, watery = voxel.richness(xp)  # only water beside it shows the fat's shift and phase
     planes = [
         tissue,
         tissue * 10 * to_edge * to_edge,  # fields that fill the period are off by a square of 2
-        *equations(len(by_fat), tissue * voxel.richness(xp) / variance),
-        *equations(len(changes), tissue * sure * sure / (variance + doubt)),
+        *equations([watery, 1, 1, watery], tissue * fatty * fatty / variance),
+        *equations([1] * len(changes), tissue * sure * sure / (variance + doubt)),
     ]
     return stack(xp, only_where(xp, tissue > 0, planes))
 

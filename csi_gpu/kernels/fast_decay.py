@@ -9,7 +9,7 @@ from typing import NamedTuple
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, Planes, kernel
 from csi_gpu.kernels import orthogonal
-from csi_gpu.kernels.arithmetic import TINY, Complex, clamp, phasor, unit
+from csi_gpu.kernels.arithmetic import TINY, Complex, clamp, phasor, ramp, unit
 from csi_gpu.kernels.basis import TWO_PI
 from csi_gpu.kernels.maps import fat_fraction
 from csi_gpu.kernels.preparation import Signals
@@ -43,14 +43,14 @@ def unsure(
     The say starts far sooner, or it would pick the voxels whose R2* came out high.
     """
     deviation = xp.where(energy > 0, xp.sqrt(noise2 * compliance) / swap, 0.0)
-    say = _ramp(xp, deviation, UNSURE / 4, UNSURE / 2)
-    return _ramp(xp, deviation, UNSURE, _MORE_UNSURE), say, say * r2star
+    say = ramp(xp, deviation, UNSURE / 4, UNSURE / 2)
+    return ramp(xp, deviation, UNSURE, _MORE_UNSURE), say, say * r2star
 
 
 @kernel
 def looseness(xp: Namespace, share: Plane, says: Plane, rates: Plane, is_wanted: float) -> Plane:
     """From 0, for a voxel that can be left to itself, to 1. The sums are its window's."""
-    return is_wanted * share * _ramp(xp, rates / (says + TINY), _FAST, FASTER)
+    return is_wanted * share * ramp(xp, rates / (says + TINY), _FAST, FASTER)
 
 
 @kernel
@@ -97,10 +97,6 @@ def pooled_prior(
     spread = (_R2STAR_SPREAD / TWO_PI) * xp.maximum(r2star, _FAST)
     pooled = Prior(field, noise2 * _FIELD_SPREAD**-2, r2star, noise2 / (spread * spread))
     return Prior._make(old + loose * (new - old) for old, new in zip(prior, pooled, strict=True))
-
-
-def _ramp(xp: Namespace, x: Plane, low: float, high: float) -> Plane:
-    return clamp(xp, (x - low) * (1 / (high - low)), 0.0, 1.0)
 
 
 def _angle(xp: Namespace, z: Complex) -> Plane:

@@ -72,12 +72,11 @@ class InPhase:
         others = (a * a for a, own in pairs if not isinstance(own[0].re, int))  # see as_vector
         return total([0, *others]) * total(d * d for d in self.fit.decay)
 
-    def richness(self, xp: Namespace) -> Plane:
-        """From 0 in lean tissue to nearly 1 in fat."""
-        fat = xp.maximum(total([xp.zeros_like(self._amounts[0]), *self._fats]), 0.0)
-        scale = _RICH * total(self._amounts)
-        share = fat * fat / (fat * fat + scale * scale + TINY)
-        return share * share
+    def richness(self, xp: Namespace) -> list[Plane]:
+        """In fat, and in the rest: each from 0 without it to nearly 1."""
+        whole, fat = total(self._amounts), total([xp.zeros_like(self._amounts[0]), *self._fats])
+        squares = (xp.maximum(x, 0.0) * x for x in (fat, 2 * (whole - fat)))
+        return [x / (x + _RICH**2 * whole * whole + TINY) for x in squares]
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Fit magnitudes m(t) = |W + F·Φ(t)|·exp(−R2*·t) with real W and F, under Rician noise.
 
+The root of the sum of squares of several coils has a higher floor: that of a noncentral χ.
+
 Exchanging water and fat fits almost as well. Only the fat's many peaks tell the two apart.
 """
 
@@ -36,6 +38,13 @@ class Fit(NamedTuple):
     cost: Plane  # the squared residual before the last step
 
 
+class Floor(NamedTuple):
+    """The noise, and the number of coils whose magnitudes were summed in squares."""
+
+    variance: Plane
+    coils: float
+
+
 class _Linear(NamedTuple):
     errors: list[Plane]
     slopes: list[list[Plane]]  # of the echoes, by each unknown
@@ -65,12 +74,12 @@ def start(xp: Namespace, signals: Signals, goal: Objective, r2star: float | None
 
 @kernel
 def polish(
-    xp: Namespace, signals: Signals, fit: Fit, noise2: Plane, goal: Objective, repeats: Table
+    xp: Namespace, signals: Signals, fit: Fit, noise: Floor, goal: Objective, repeats: Table
 ) -> Fit:
     """One damped Gauss–Newton step for each row of `repeats`."""
 
     def step(at: Fit, _: object) -> Fit:
-        errors, slopes, _ = _linear(xp, signals, at, noise2, goal)
+        errors, slopes, _ = _linear(xp, signals, at, noise, goal)
         cost, pulls = _dot(errors, errors), [_dot(slope, errors) for slope in slopes]
         is_held = (at.r2star <= 0) & (pulls[-1] < 0)
         damping = _DAMPING * xp.sqrt(cost / (signals.energy + TINY))
@@ -85,11 +94,16 @@ def polish(
 
 @kernel
 def noise_votes(
-    xp: Namespace, signals: Signals, fits: Sequence[Fit], noise2: Plane, goal: Objective
+    xp: Namespace, signals: Signals, fits: Sequence[Fit], noise: Floor, goal: Objective
 ) -> Votes:
-    """From the residual of the better fit."""
-    scatter = _linear(xp, signals, fits[0], noise2, goal).scatter
-    return votes_of(xp, xp.minimum(fits[0].cost, fits[1].cost) / scatter, signals)
+    """From both fits' residuals, by their odds; and in place of the energy, the last echo's."""
+    scatter = _linear(xp, signals, fits[0], noise, goal).scatter
+    gap = xp.abs(fits[0].cost - fits[1].cost)
+    odds = xp.exp(xp.maximum(-gap / (2 * scatter * noise.variance + TINY), -30.0))
+    # The lesser alone makes σ a tenth too low, and the full odds a tenth too high.
+    cost = xp.minimum(fits[0].cost, fits[1].cost) + 0.5 * gap * odds / (1 + odds)
+    votes = votes_of(xp, cost / scatter, signals)
+    return votes._replace(energy_roots=votes.weight * xp.sqrt(xp.abs(signals.echoes[-1].re)))
 
 
 @kernel
@@ -128,13 +142,14 @@ def maps(
     signals: Signals,
     fits: Sequence[Fit],
     pooled: Planes,
-    noise2: Plane,
+    floor: Floor,
     goal: Objective,
     unit: float,
     knows_noise: bool,
 ) -> Maps:
     """Of the likelier fit, with the signal scaled back by `unit`."""
     basis, energy, (sums, voxels) = goal.basis, signals.energy, pooled
+    noise2 = floor.variance
     spare = len(signals.echoes) - unknowns(goal)
     most = _MOST_VOXELS if spare else 0.0  # either fit matches as many echoes as it has unknowns
     odds = sums * xp.minimum(most / (voxels + TINY), 1.0)
@@ -148,7 +163,7 @@ def maps(
     def kept(x: Plane) -> Plane:
         return xp.where(energy > 0, x + xp.zeros_like(energy), 0.0)
 
-    errors, slopes, scatter = _linear(xp, signals, fit, noise2, goal)
+    errors, slopes, scatter = _linear(xp, signals, fit, floor, goal)
     normal = _normal(xp, slopes, 0, None)
     weights = [*shares[2][1], Complex(0, 0)][: len(slopes)]
     deviations: list[Plane | None] = [
@@ -180,18 +195,21 @@ def maps(
     )
 
 
-def _linear(xp: Namespace, signals: Signals, fit: Fit, noise2: Plane, goal: Objective) -> _Linear:
+def _linear(xp: Namespace, signals: Signals, fit: Fit, noise: Floor, goal: Objective) -> _Linear:
+    noise2, coils = noise
     basis, errors, scatters = goal.basis, [], []
     slopes: list[list[Plane]] = [[], [], []]
     decay = decays(xp, fit.r2star, basis)
     mixtures = orthogonal.synthesize(_amounts(fit), basis)
     # Under the floor any signal fits, so that the steps would run away. Air is fitted without it.
-    over_noise = signals.energy / (2 * len(decay) * noise2 + _ROUNDING * signals.energy + TINY)
-    floor = noise2 * clamp(xp, over_noise / _MOST_NOISE - 1, 0.0, 1.0)
+    in_air = 2 * len(decay) * coils * noise2
+    excess = signals.energy / (in_air + _ROUNDING * signals.energy + TINY) - 1
+    beyond_air = excess * xp.sqrt(xp.zeros_like(noise2) + coils) + 1  # more coils scatter less
+    floor = noise2 * clamp(xp, beyond_air / _MOST_NOISE - 1, 0.0, 1.0)
     for k, (echo, mixture) in enumerate(zip(signals.echoes, mixtures, strict=True)):
         power = mixture.abs2() * decay[k] * decay[k]
-        excess = _rician_excess(xp, power, noise2)
-        mean = xp.sqrt(power + floor * (1 + excess) + _ROUNDING * signals.energy + TINY)
+        excess = _excess(xp, power, noise)
+        mean = xp.sqrt(power + floor * (2 * coils - 1 + excess) + _ROUNDING * signals.energy + TINY)
         errors.append(echo.re - mean)
         for slope, column in zip(slopes, basis.columns, strict=False):
             slope.append(real_inner([mixture], [column[k]]) * (decay[k] * decay[k] / mean))
@@ -201,10 +219,11 @@ def _linear(xp: Namespace, signals: Signals, fit: Fit, noise2: Plane, goal: Obje
     return _Linear(errors, slopes, total(scatters) * (1 / len(scatters)))
 
 
-def _rician_excess(xp: Namespace, power: Plane, noise2: Plane) -> Plane:
-    """The mean of a magnitude A is √(A² + σ²·(1 + this)). This ratio gives it to 0.005σ."""
-    x = xp.minimum(power / (noise2 + TINY), 1e6)
-    return 0.5708 / (1 + x * (0.38 + 0.057 * x))
+def _excess(xp: Namespace, power: Plane, noise: Floor) -> Plane:
+    """The mean of a magnitude A from n coils is √(A² + σ²·(2n − 1 + this)), to 0.01σ."""
+    each = 1 / noise.coils
+    x = xp.minimum(power * each / (noise.variance + TINY), 1e6)
+    return (0.5 + 0.0708 * each) / (1 + x * (0.5 - 0.12 * each + 0.057 * each * each * x))
 
 
 def _normal(

@@ -29,7 +29,7 @@ _ROUNDING = 1e-12  # the share of the energy that single precision may leave unf
 
 
 class Maps(NamedTuple):
-    """The images of a result. The kernel leaves the last three to its caller."""
+    """The images of a result. The kernel leaves those after `mask` to its caller."""
 
     concentrations: Plane  # species first
     pdff: Plane | None
@@ -43,7 +43,15 @@ class Maps(NamedTuple):
     mask: Plane
     gradient_bound: Plane | None = None
     swap_confidence: Plane | None = None
-    stiffness: Plane | None = None  # for gradients alone; see `implicit.Solution`
+    pdff_valid: Plane | None = None
+    r2star_valid: Plane | None = None
+    # No result holds the rest.
+    stiffness: Plane | None = None  # for gradients; see `implicit.Solution`
+    fast_decay: Plane | None = None  # for warnings, as is the next; see `validity`
+    silicone: Plane | None = None
+
+
+INTERNAL = ("stiffness", "fast_decay", "silicone")
 
 
 def fat_fraction(c: Vector, is_fat: Sequence[int]) -> tuple[Complex, list[Complex]]:
@@ -101,17 +109,8 @@ def voxel_maps(
     c = [x * unit + zero for x in orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)]
     planes = (limited(xp, ratio.re + zero.re), fieldmap, r2star, xp.sqrt(norm2(error)) * unit)
     kept: Any = only_where(xp, energy > 0, (c, planes, (pdff_std, r2star_std, sigma, misfit)))
-    return Maps._make(
-        [
-            stack(xp, [pack(xp, x) for x in kept[0]]),
-            *kept[1],
-            *kept[2],
-            energy > 0,
-            None,
-            None,
-            None,
-        ]
-    )
+    amounts = stack(xp, [pack(xp, x) for x in kept[0]])
+    return Maps(*[amounts, *kept[1], *kept[2], energy > 0])
 
 
 maps = kernel(voxel_maps)

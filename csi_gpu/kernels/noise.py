@@ -124,8 +124,10 @@ def votes_of(xp: Namespace, squares: Plane, signals: Signals) -> Votes:
 
 
 @kernel
-def plain_variance(xp: Namespace, sums: Votes, per_root: float) -> Plane:
-    return _from_mean(sums.roots, sums.weight, per_root)
+def plain_variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float) -> Plane:
+    """At most what it would be if the energy were all noise."""
+    found = _from_mean(sums.roots, sums.weight, per_root)
+    return xp.minimum(found, _from_mean(sums.energy_roots, sums.weight, per_energy_root))
 
 
 def _from_mean(roots: Plane, weight: Plane, factor: float) -> Plane:

@@ -115,6 +115,14 @@ def spectra_of(model: SignalModel) -> tuple[Species, ...] | None:
     return model._spectra  # type: ignore[attr-defined]
 
 
+def at_field(model: SignalModel, tesla: float) -> SignalModel:
+    """Even one that no scanner has."""
+    spectra, other = spectra_of(model) or (), SignalModel.__new__(SignalModel)
+    matrix = np.stack([s.signal(model.echo_times, tesla) for s in spectra], axis=1)
+    other._fill(model.echo_times, tesla, list(model.names), matrix, list(model.is_fat), spectra)
+    return other
+
+
 def only_fat(model: SignalModel) -> Species | None:
     """The spectrum of the model's fat, if it has just one, and that is known."""
     fats = [species for species in spectra_of(model) or () if species.is_fat]

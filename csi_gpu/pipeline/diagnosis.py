@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from csi_gpu.kernels import preparation
 from csi_gpu.kernels.arithmetic import Complex, Vector, norm2, unit
 from csi_gpu.kernels.costs import ROUNDING
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.model.signal_model import SignalModel, is_separable, time_order
+from csi_gpu.model.signal_model import at_field, is_separable, spectra_of, time_order
 from csi_gpu.pipeline.candidates import total_costs
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.pipeline.slabs import SlabReader
@@ -23,6 +23,26 @@ from csi_gpu.solvers.sampling import Index, in_three, item_sums, quantiles
 OPPOSITE_SIGN = "They fit far better with the opposite sign. Pass conjugate='auto'."
 _SAMPLE_SIZE = 2048
 _FIELDS = (0.55, 1.5, 3.0, 7.0)  # T
+# Of the fat's frequency. Within the second pair lie cold fat and, by their fit, the real bodies.
+_SCALES = (
+    0.18,
+    0.36,
+    0.47,
+    0.56,
+    0.66,
+    0.74,
+    0.82,
+    0.92,
+    1.08,
+    1.22,
+    1.35,
+    1.55,
+    1.85,
+    2.1,
+    2.6,
+    5.2,
+)
+_POSSIBLE = (0.85, 1.15)
 _ANY_PAIR_UP_TO = 6  # echoes; among more, only neighbours are exchanged
 # The share of the cost that undoing a fault must get below: alone, beside a fault found by other
 # means, and for an offset. Water fits at any field strength, and a phantom of it reaches 0.61.
@@ -66,27 +86,42 @@ def offsets(slabs: SlabReader, fitting: Fitting) -> dict[int, str]:
 
 
 def other_faults(
-    reader: EchoReader, fitting: Fitting, has_a_rival: Sequence[bool]
+    reader: EchoReader, fitting: Fitting, has_a_rival: Sequence[bool], in_frequency: np.ndarray
 ) -> dict[int, str]:
-    """For each item, the fault whose undoing fits best, under either sign, if far better."""
+    """For each item, the fault whose undoing fits best, under either sign, if far better.
+
+    The fat's frequency is questioned in the items flagged `in_frequency`.
+    """
     index, texts = reader.sample(_SAMPLE_SIZE), []
     raw = reader._replace(errors=None).with_both_signs()
+    errors = reader.errors
+    corrected = raw._replace(errors=None if errors is None else np.r_[errors, errors.conj()])
 
-    def trials() -> Iterator[tuple[Signals, Fitting]]:
-        for fault in itertools.chain(
-            _likely_faults(raw.read(index), fitting), _slipped_slices(raw, index, fitting)
-        ):
+    def trials(faults: Iterable[_Fault]) -> Iterator[tuple[Signals, Fitting]]:
+        for fault in faults:
             texts.append(fault.in_words)
             yield Signals(fault.undone, norm2(fault.undone)), fault.fitting
 
+    def costs(*faults: Iterable[_Fault]) -> np.ndarray:
+        found = total_costs(trials(itertools.chain(*faults)))
+        return found.reshape(-1, 2, len(reader.items))
+
     (before,) = total_costs([(reader.read(index), fitting)])
-    after = total_costs(trials()).reshape(-1, 2, len(before)).min(axis=1)
+    after = costs(_likely_faults(raw.read(index), fitting), _slipped_slices(raw, index, fitting))
+    after = after.min(axis=1)
+    if in_frequency.any() and spectra_of(fitting.model) and any(fitting.model.is_fat):
+        # A correction may have taken up the fault, or be needed to see it.
+        for form in [raw] if errors is None else [raw, corrected]:
+            same, other = costs(_frequencies(form.read(index), fitting)).swapaxes(0, 1)
+            least = np.minimum(same, other / _BETTER)  # the other sign only gives an alias
+            after = np.r_[after, np.where(in_frequency, least, np.inf)]
     is_better = after.min(axis=0) < np.where(has_a_rival, _FAR_BETTER, _BETTER) * before
-    return {item: texts[after[:, item].argmin()] for item in np.flatnonzero(is_better).tolist()}
+    best = {item: texts[after[:, item].argmin()] for item in np.flatnonzero(is_better).tolist()}
+    return {item: text for item, text in best.items() if text}
 
 
 def _likely_faults(raw: Signals, fitting: Fitting) -> Iterator[_Fault]:
-    xp, model, numbers = array_namespace(raw.energy), fitting.model, time_order(fitting.model)
+    xp, numbers = array_namespace(raw.energy), time_order(fitting.model)
     yield _Fault(OPPOSITE_SIGN, raw.echoes, fitting)
     for order in _orders(len(raw.echoes)):
         named = np.array(numbers)[order][np.argsort(numbers)] + 1
@@ -96,18 +131,27 @@ def _likely_faults(raw: Signals, fitting: Fitting) -> Iterator[_Fault]:
             [raw.echoes[k] for k in order],
             fitting,
         )
-    for tesla in _FIELDS if model.names == ("water", "fat") else ():
-        other = SignalModel(model.echo_times, tesla)
-        if abs(tesla / fitting.field_strength - 1) > 0.2 and is_separable(other):
-            text = (
-                f"They fit far better at a field strength of {tesla:g} T. Check it and the times."
-            )
-            yield _Fault(text, raw.echoes, Fitting.of(other, tesla, fitting.fixed_r2star))
     yield _Fault(
         "They fit far better with twice the phase. Check the phase scale.",
         [s * unit(xp, s) for s in raw.echoes],
         fitting,
     )
+
+
+def _frequencies(signals: Signals, fitting: Fitting) -> Iterator[_Fault]:
+    """Wrong echo times and a wrong field strength both scale the fat's frequency."""
+    for scale in _SCALES:
+        tesla = scale * fitting.field_strength
+        usual = min(_FIELDS, key=lambda known: abs(known - tesla))
+        text = (
+            f"They fit far better with the fat at about {scale:.2g} times its frequency, as no fat "
+            f"is: with echo times {scale:.2g} times as long, or at a field strength of "
+            f"{usual if abs(usual / tesla - 1) < 0.15 else tesla:.2g} T. Check both."
+        )
+        other = at_field(fitting.model, tesla)
+        is_a_fault = not _POSSIBLE[0] < scale < _POSSIBLE[1]
+        own = Fitting.of(other, tesla, fitting.fixed_r2star) if is_separable(other) else fitting
+        yield _Fault(text * is_a_fault, signals.echoes, own)
 
 
 def _slipped_slices(raw: EchoReader, index: Index, fitting: Fitting) -> Iterator[_Fault]:

@@ -1,12 +1,16 @@
-"""Hold tissue of fast decay, such as an iron-loaded liver, to the field of its surroundings."""
+"""Pool tissue of fast decay, such as an iron-loaded liver, over its surroundings."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.trees import per_item
-from csi_gpu.kernels import fast_decay
+from csi_gpu.kernels import fast_decay, water_alone
+from csi_gpu.kernels.air import noise_ceiling
 from csi_gpu.kernels.fast_decay import Ballot
 from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.water_alone import Decay
 from csi_gpu.kernels.weak_signal import Guide, Noise, Own
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.sample import Sample
@@ -17,9 +21,29 @@ _ROUNDS = 8  # R2* of 1000/s has then come within 3%, and the field within 15 Hz
 _WORTH_POOLING = 0.02  # the share of the visible voxels; edges at air stay below it
 
 
-def has_fast_decay(sample: Sample, fitting: Fitting) -> np.ndarray:
-    is_worth_it = sample.counts.loose > _WORTH_POOLING * sample.counts.visible
-    return is_worth_it & (fitting.fixed_r2star is None)
+class Fast(NamedTuple):
+    """The items in which it is worth looking."""
+
+    loose: np.ndarray  # for tissue whose field is unsure
+    gone: np.ndarray  # for tissue whose signal is gone after an echo or two
+
+
+def has_fast_decay(sample: Sample, fitting: Fitting) -> Fast:
+    counts, least = sample.counts, _WORTH_POOLING * sample.counts.visible
+    by_chance = 7 * np.sqrt(counts.gone)  # three deviations
+    return Fast(
+        (counts.loose > least) & (fitting.fixed_r2star is None),
+        (counts.early > least + by_chance) & (len(fitting.model.echo_times) > 2),
+    )
+
+
+def of_water_alone(signals: Signals, noise: Noise, fitting: Fitting, which: np.ndarray) -> Decay:
+    votes, basis = water_alone.votes(signals, noise.variance), fitting.goal.basis
+    sums = water_alone.Votes._make(window_sums(votes))
+    # Combining coils favours the first echo's noise.
+    by_coils = (noise.ceiling - noise_ceiling(len(signals.echoes))) / 2
+    in_air = per_item(np.where(which, by_coils, 1e30))
+    return water_alone.decay(sums, votes.weight, noise.variance, basis, in_air)
 
 
 def pool_fast_decay(

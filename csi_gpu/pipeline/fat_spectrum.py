@@ -13,6 +13,7 @@ from csi_gpu.pipeline.error_evidence import Equations
 from csi_gpu.pipeline.settings import Fitting, Settings
 
 _COLD = -0.05  # ppm; five degrees move the PDFF of an even mixture by about a point
+_OUT_OF_PLACE = -0.2  # ppm
 _AT_REST = 0.03  # of `fat.SPREAD`; moves PDFF by under a tenth of a point
 _UNKNOWN = 0.25  # of `fat.SPREAD`; vials with four echoes reach half of it
 
@@ -56,6 +57,11 @@ def has_settled(now: Departure, before: np.ndarray, settings: Settings) -> np.nd
     return ~matters | (abs(now.value - before) < _AT_REST * fat.SPREAD).all(axis=1)
 
 
+def is_out_of_place(departure: Departure | None) -> bool:
+    """Whether the shift points beyond a cool room's, as under wrong echo times."""
+    return departure is not None and departure.value[0] < _OUT_OF_PLACE
+
+
 def with_own_fat(fitting: Fitting, departure: Departure | None) -> Fitting:
     model, tesla = fitting.model, fitting.field_strength
     if departure is None:
@@ -65,7 +71,8 @@ def with_own_fat(fitting: Fitting, departure: Departure | None) -> Fitting:
     return Fitting.of(own, tesla, fitting.fixed_r2star)
 
 
-def about_fat(departure: Departure | None, settings: Settings) -> str | None:
+def about_fat(departure: Departure | None, scarcity: float, settings: Settings) -> str | None:
+    """The less tissue there is, the surer a cold fat must be."""
     if settings.calibrates_fat:
         unknown = [True] * 2 if departure is None else departure.deviation > _UNKNOWN * fat.SPREAD
         names = [
@@ -78,8 +85,13 @@ def about_fat(departure: Departure | None, settings: Settings) -> str | None:
             if names
             else None
         )
-    if departure is None or departure.value[0] + 2 * departure.deviation[0] > _COLD:
+    if departure is None or departure.value[0] + 3 * scarcity**0.5 * departure.deviation[0] > _COLD:
         return None
+    if departure.value[0] < 0.95 * fat.limits(settings.fitting.model)[0, 0]:
+        return (
+            "The fat lies further from water than at any temperature, as when the echo times or "
+            "the field strength given are too low, so PDFF may be wrong. Check both."
+        )
     colder = -departure.value[0] / PPM_PER_DEGREE
     remedy = "Build the model for its temperature"
     if settings.temperature is not None:
@@ -87,5 +99,5 @@ def about_fat(departure: Departure | None, settings: Settings) -> str | None:
     return (
         f"The fat's frequency shows a temperature about {colder:.0f} °C below the one declared, "
         f"so PDFF may be off by some points. {remedy}, or pass fat_spectrum='auto' "
-        "(--fat-spectrum auto)."
+        "(--fat-spectrum auto). In a body, check the echo times and the field strength."
     )

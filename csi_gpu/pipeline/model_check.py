@@ -12,12 +12,13 @@ from csi_gpu.model.signal_model import spare_values, time_order
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline import diagnosis
 from csi_gpu.pipeline.error_causes import LARGE
+from csi_gpu.pipeline.fat_spectrum import is_out_of_place
 from csi_gpu.pipeline.locate import VoxelFits
 from csi_gpu.pipeline.sample import Sample
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.pipeline.sign import Sign
 from csi_gpu.pipeline.slabs import SlabReader
-from csi_gpu.solvers.sampling import part, plane_axes, totals
+from csi_gpu.solvers.sampling import part, plane_axes, scarcity, totals
 
 # Shares of the tissue. The check fails if this much is beyond noise and ordinary scans, where sound
 # ones reach 0.14. Likely faults are tried from less: of that, of doubt, or of a mild misfit when
@@ -32,6 +33,7 @@ _WITH_A_FAULT = 0.4  # the most confidence that is left when a fault spoils the 
 class Verdict(NamedTuple):
     fits: bool | None  # None without a spare echo, or without tissue
     notes: list[str]
+    has_fault: bool = False  # one that spoils the whole image
 
 
 def judged(fits: VoxelFits, noise: Noise, fitting: Fitting) -> VoxelFits:
@@ -57,20 +59,27 @@ def check_model(
     if not spare_values(fitting.model):
         return [Verdict(None, [])] * len(reader.items), fits.confidence
     bad, mild, doubtful = np.array(counts[1:4]) / np.maximum(counts.visible, 1)
-    displaced, faults = _displacements(slabs, fits, fitting), diagnosis.offsets(slabs, fitting)
+    scarce = scarcity(counts.visible, sample.visible)
+    displaced = _displacements(slabs, fits, fitting, scarce)
+    faults = diagnosis.offsets(slabs, fitting)
+    own = [sign.corrections[item] for item in reader.items.tolist()]
     is_suspect = (bad > _WORTH_A_TRY) | (doubtful > _MUCH_DOUBT)
-    is_corrected = np.array([sign.corrections[item].size > LARGE for item in reader.items])
-    is_suspect |= (mild > _MILDLY_MISFITTING) & ((not sign.confirmed) | is_corrected)
+    is_corrected = np.array([correction.size > LARGE for correction in own])
+    is_odd = (bad > _WORTH_A_TRY) | (doubtful > _MUCH_DOUBT)
+    is_odd |= (mild > _MILDLY_MISFITTING) & (not sign.confirmed)
+    is_odd |= np.array([is_out_of_place(correction.fat) for correction in own])
+    is_suspect = is_odd | ((mild > _MILDLY_MISFITTING) & is_corrected)
     if tried := sorted({*np.flatnonzero(is_suspect).tolist(), *displaced} - set(faults)):
-        has_a_rival = [item in displaced for item in tried]
-        found = diagnosis.other_faults(reader.select(np.array(tried)), fitting, has_a_rival)
+        has_a_rival, which = [item in displaced for item in tried], np.array(tried)
+        found = diagnosis.other_faults(reader.select(which), fitting, has_a_rival, is_odd[which])
         faults = displaced | {tried[i]: fault for i, fault in found.items()} | faults
 
     def verdict(item: int) -> Verdict:
         if fault := faults.get(item):
             note = f"The model does not fit the echoes, so the maps may be wrong. {fault}"
-            return Verdict(False, [] if sign.notes and fault == diagnosis.OPPOSITE_SIGN else [note])
-        if bad[item] > _MISFITTING:
+            is_told = sign.notes and fault == diagnosis.OPPOSITE_SIGN
+            return Verdict(False, [] if is_told else [note], has_fault=True)
+        if bad[item] > min(_MISFITTING * scarce[item], 1 - _MISFITTING):
             return Verdict(False, [_unexplained(bad[item], settings)])
         return Verdict(True if counts.visible[item] else None, [])
 
@@ -81,7 +90,9 @@ def check_model(
     return list(map(verdict, items)), confidence
 
 
-def _displacements(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> dict[int, str]:
+def _displacements(
+    slabs: SlabReader, fits: VoxelFits, fitting: Fitting, scarce: np.ndarray
+) -> dict[int, str]:
     index, axes, order = slabs.reader.slices(), plane_axes(fits.energy), time_order(fitting.model)
     if not axes:
         return {}
@@ -96,7 +107,7 @@ def _displacements(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> dict
         "or leave that one out."
         for item, worst in enumerate(explained.argmax(axis=0).tolist())
         if abs(voxels[worst, item]) >= _DISPLACED
-        and explained[worst, item] >= _EXPLAINED * sums[-1, item]
+        and explained[worst, item] >= _EXPLAINED * scarce[item] * sums[-1, item]
     }
 
 

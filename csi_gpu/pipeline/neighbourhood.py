@@ -36,7 +36,8 @@ def measure_neighbourhoods(
     of unknown thickness. The least difference is an upper estimate of the noise.
     """
     axes, sizes, count = axes_in(reader.shape), voxel_size or (1.0, 1.0, 1.0), len(reader.items)
-    found = {axis: _variances_between_neighbours(reader, axis) for axis in axes}
+    raw = reader._replace(errors=None)  # neighbours share those
+    found = {axis: _variances_between_neighbours(raw, axis) for axis in axes}
     variances = {axis: in_tissue for axis, (in_tissue, _) in found.items()}
     finest = min((sizes[axis] for axis in axes), default=1.0)
     couplings = {axis: np.full(count, (finest / sizes[axis]) ** 2) for axis in axes}

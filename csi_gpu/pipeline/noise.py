@@ -19,7 +19,7 @@ from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.pipeline.slabs import Slab, SlabReader
 from csi_gpu.solvers.sampling import part, plane_axes, quantile, totals, window_sums
 
-_DIMMEST_TISSUE = 4e-4  # energy relative to bright tissue; ghosts and ringing lie below it
+DIMMEST_TISSUE = 4e-4  # energy relative to bright tissue; ghosts and ringing lie below it
 _DISTANCES = (1, 2, 4, 8)  # twofold interpolation frees voxels at 2, and common filters at 4
 _LEVEL = 1.12  # a variance that grows by less than this, at twice the distance, has levelled off
 
@@ -38,7 +38,7 @@ def measure_noise(
     index = reader.sample()
     typical = quantile(part(variance, index), part(fits.energy, index), reader.least_tissue, 0.5)
     ceiling = noise_ceiling(echoes, settings.coils)
-    return Noise(variance, per_item(typical), ceiling, _DIMMEST_TISSUE * echoes)
+    return Noise(variance, per_item(typical), ceiling, DIMMEST_TISSUE * echoes)
 
 
 def _variance(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array:

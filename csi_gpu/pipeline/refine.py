@@ -7,15 +7,17 @@ import numpy as np
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.trees import map_leaves, per_item
-from csi_gpu.kernels import implicit, maps
+from csi_gpu.kernels import implicit, maps, water_alone
 from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Term
 from csi_gpu.kernels.weak_signal import Noise, Own
 from csi_gpu.pipeline.descent import Solution, descend
+from csi_gpu.pipeline.fast_decay import Fast, of_water_alone
 from csi_gpu.pipeline.neighbourhood import Couplings
 from csi_gpu.pipeline.settings import Settings
 from csi_gpu.pipeline.slabs import Slab, SlabReader
+from csi_gpu.pipeline.validity import Criteria, with_validity
 from csi_gpu.solvers.descent import largest_violation
 from csi_gpu.solvers.projection import enforce
 
@@ -34,7 +36,9 @@ def refine(
     noise: Noise,
     couplings: Couplings,
     settings: Settings,
-    decays_fast: np.ndarray,
+    fast: Fast,
+    confidence: Array,
+    criteria: Criteria,
 ) -> tuple[Maps, list[Convergence]]:
     xp, fitting, unsettled = array_namespace(start.energy), settings.fitting, []
     bound = bound if couplings else None
@@ -52,20 +56,29 @@ def refine(
             local,
             couplings,
             fitting,
-            decays_fast,
+            fast.loose,
         )
         unsettled.append(xp.sum(xp.reshape(moving, (moving.shape[1], -1)), axis=1))
         return end
 
     def mapped(signals: Signals, slab: Slab, _: object) -> Maps:
         end = solved(signals, slab) if whole is None else map_leaves(slab.of, whole)
+        local, decay = noise._replace(variance=slab.of(noise.variance)), None
+        if fast.gone.any():
+            decay = of_water_alone(signals, local, fitting, fast.gone)
+        if decay and criteria.largest_r2star:
+            by_field, by_decay = end.weights or (0, None)
+            r2star, by_decay = water_alone.blended(
+                decay, end.r2star, by_decay, local.variance, criteria.largest_r2star
+            )
+            end = end._replace(r2star=r2star, weights=(by_field, by_decay))
         found = maps.maps(
             signals,
             end.fieldmap,
             end.r2star,
             fitting.goal,
             per_item(1 / slabs.reader.scale),
-            slab.of(noise.variance),
+            local.variance,
             end.weights,
         )
         if settings.differentiable:
@@ -74,7 +87,9 @@ def refine(
                 axes = tuple(couplings)
                 weights = implicit.held_by_bound(end.fieldmap, signals.energy, slab.of(bound), axes)
             found = found._replace(stiffness=implicit.stiffness(slab.of(fitted), weights))
-        return found._replace(gradient_bound=end.bound)
+        found = found._replace(gradient_bound=end.bound, swap_confidence=slab.of(confidence))
+        del end
+        return with_validity(found, signals, local, criteria, decay)
 
     whole = None
     if imposed is not None:  # it has to hold between the slabs too

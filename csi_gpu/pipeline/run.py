@@ -15,17 +15,20 @@ from csi_gpu.pipeline.correction import Correction, errors_of
 from csi_gpu.pipeline.fast_decay import has_fast_decay
 from csi_gpu.pipeline.fat_spectrum import about_fat, with_own_fat
 from csi_gpu.pipeline.locate import locate
-from csi_gpu.pipeline.model_check import check_model, judged
+from csi_gpu.pipeline.model_check import Verdict, check_model, judged
 from csi_gpu.pipeline.neighbourhood import Neighbourhood, measure_neighbourhoods
 from csi_gpu.pipeline.noise import measure_noise
 from csi_gpu.pipeline.refine import Convergence, refine
-from csi_gpu.pipeline.sample import take_sample
+from csi_gpu.pipeline.regions import about_regions
+from csi_gpu.pipeline.sample import Sample, take_sample
 from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
 from csi_gpu.pipeline.sign import Sign, decide_sign
 from csi_gpu.pipeline.slabs import Plan, SlabReader
 from csi_gpu.pipeline.timing import settle_echo_times
 from csi_gpu.pipeline.unwrap import unwrap
+from csi_gpu.pipeline.validity import Criteria, silicone_search
 from csi_gpu.solvers.echoes import EchoReader, survey
+from csi_gpu.solvers.sampling import scarcity
 
 PASSES = 3  # over the slabs; after each slab, `advance` is told how many items it held
 
@@ -74,9 +77,6 @@ def run(
                 del maps
 
     maps = batch.joined(groups(), settings.shape)
-    for item, report in reports.items():  # any other fault would explain the fat too
-        if note := about_fat(sign.corrections[item].fat, settings):
-            report.notes.extend([note] * (settings.calibrates_fat or report.fits_model is True))
     return Separated(maps, settings.fitting, sign, [reports[i] for i in items.tolist()])
 
 
@@ -106,15 +106,32 @@ def _solve(
     if given.initial is None:
         field = unwrap(fits, fitting.search.ruler.period, noise)
         at_edge = doubts.about_field(field, sample, fitting)
-    swaps, scales = doubts.about_swaps(field, sample, fitting), slabs.reader.scale
     start = [Own(field, fits.own.r2star, fits.own.compliance, fits.energy)]  # `refine` frees it
     del fits, field
     fast = has_fast_decay(sample, fitting)
-    maps, ends = refine(slabs, start.pop(), given.bound, noise, around.couplings, settings, fast)
+    judgement = confidence, _criteria(verdicts, sample, given, sign, fitting)
+    maps, ends = refine(
+        slabs, start.pop(), given.bound, noise, around.couplings, settings, fast, *judgement
+    )
+    regions, scales = about_regions(maps, sample, given.mask, fitting), slabs.reader.scale
     sigmas = noise.typical.entries**0.5 / scales
-    reports = []
-    for item, (fits_model, notes) in enumerate(verdicts):
-        more = (at_edge.get(item), None if fits_model is False else swaps.get(item))
-        notes = [*notes, *filter(None, more)]
+    scarce, reports = scarcity(sample.counts.visible, sample.visible), []
+    for item, (fits_model, notes, _) in enumerate(verdicts):
+        notes = [*notes, *filter(None, [at_edge.get(item)])]
+        is_explained = fits_model is False or sign.is_wrong  # which would spoil the rest too
+        notes += [] if is_explained else regions.get(item, [])
+        fat = about_fat(sign.corrections[slabs.reader.items[item]].fat, scarce[item], settings)
+        notes += [fat] if fat and (settings.calibrates_fat or not is_explained) else []
         reports.append(Report(fitting, scales[item], sigmas[item], fits_model, ends[item], notes))
-    return maps._replace(swap_confidence=confidence), reports
+    return maps._replace(fast_decay=None, silicone=None), reports
+
+
+def _criteria(
+    verdicts: list[Verdict], sample: Sample, given: GivenMaps, sign: Sign, fitting: Fitting
+) -> Criteria:
+    is_sound = np.array([not (verdict.has_fault or sign.is_wrong) for verdict in verdicts])
+    has_r2star = fitting.fixed_r2star is None
+    # With three echoes, a dip by fat in the last could pass for a signal that has gone.
+    is_pooled = has_r2star and given.bound is not None and len(fitting.model.echo_times) > 3
+    largest = fitting.goal.largest_r2star * is_pooled
+    return Criteria(is_sound, has_r2star, largest, silicone_search(sample, fitting))

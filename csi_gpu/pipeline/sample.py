@@ -7,14 +7,15 @@ import numpy as np
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.trees import per_item
 from csi_gpu.kernels import tally
+from csi_gpu.kernels.silicone import Shifts
 from csi_gpu.kernels.steps import Step
 from csi_gpu.kernels.weak_signal import Noise
 from csi_gpu.model.signal_model import spare_values
-from csi_gpu.model.species import fat_shift
+from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA, PRESETS, fat_shift
 from csi_gpu.pipeline.locate import VoxelFits
 from csi_gpu.pipeline.settings import Fitting
 from csi_gpu.pipeline.slabs import SlabReader
-from csi_gpu.solvers.sampling import SAMPLE_SIZE, Index, part, totals
+from csi_gpu.solvers.sampling import SAMPLE_SIZE, Index, part, plane_axes, totals
 
 
 class Counts(NamedTuple):
@@ -25,6 +26,10 @@ class Counts(NamedTuple):
     mildly_misfitting: np.ndarray
     doubtful: np.ndarray
     loose: np.ndarray  # by fast decay
+    beside_silicone: np.ndarray
+    # Of all voxels: those whose late echoes are noise, and by how many σ² their first exceeds that.
+    gone: np.ndarray
+    early: np.ndarray
 
 
 class Sample(NamedTuple):
@@ -32,6 +37,12 @@ class Sample(NamedTuple):
     visible: Array  # what a viewer would call tissue in the first echo, however fast it decays
     doubtful: Array
     counts: Counts
+
+
+def shifts_at(tesla: float) -> Shifts:
+    return Shifts(
+        fat_shift(tesla), -PRESETS["silicone"].shifts_ppm[0] * HZ_PER_PPM_AND_TESLA * tesla
+    )
 
 
 def take_sample(slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitting) -> Sample:
@@ -44,7 +55,9 @@ def take_sample(slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitti
         part(fits.confidence, index),
         noise._replace(variance=part(noise.variance, index)),
         per_item(slabs.reader.bright_first_echo),
-        fat_shift(fitting.field_strength),
+        shifts_at(fitting.field_strength),
+        fitting.search.ruler,
+        plane_axes(fits.energy),
         spare_values(fitting.model),
     )
     return Sample(index, visible, doubtful, Counts._make(totals(counts)))

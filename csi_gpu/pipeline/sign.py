@@ -17,11 +17,11 @@ from csi_gpu.pipeline.correction import Correction, errors_of, estimate
 from csi_gpu.pipeline.error_causes import LARGE, NOTABLE
 from csi_gpu.pipeline.settings import Fitting, Settings
 from csi_gpu.solvers.echoes import EchoReader
-from csi_gpu.solvers.sampling import SAMPLE_SIZE, totals
+from csi_gpu.solvers.sampling import SAMPLE_SIZE, scarcity, totals
 
-# Ratios of residuals that count as clear. Real scans with fat reach 1.12 or more and a fat-free
-# one 1.02. Without spare echoes only priors leave a residual, and that one reaches 1.11.
-_CLEAR, _CLEAR_WITHOUT_SPARE = 1.08, 1.3
+# Ratios of residuals that count as clear. Real scans with fat reach 1.19 or more and a fat-free
+# one 1.09. Without spare echoes only priors leave a residual, and that one reaches 1.11.
+_CLEAR, _CLEAR_WITHOUT_SPARE = 1.12, 1.3
 _DECISIVE = 1.6  # in simulation, an error of the echoes gave the wrong sign up to 1.4
 _SIGNIFICANT = 5.0  # standard errors
 _UNDECIDED = (
@@ -40,6 +40,7 @@ class Sign(NamedTuple):
     confirmed: bool  # whether the data clearly favour it
     corrections: list[Correction]  # of each item, under this sign
     notes: list[str]
+    is_wrong: bool = False  # whether they clearly speak against it
 
 
 Pair = Sequence[Correction]  # for the echoes as they are, and conjugated
@@ -59,7 +60,7 @@ def decide_sign(readers: Sequence[EchoReader], settings: Settings, room: float) 
     if votes < 0:  # the errors are those of the better sign; under this one they would hide it
         corrections = [correction.conjugated() for correction in corrections]
         notes.append(_CONTRADICTED.format(conjugate is not True))
-    return Sign(conjugate is True, votes > 0, corrections, notes)
+    return Sign(conjugate is True, votes > 0, corrections, notes, votes < 0)
 
 
 def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.ndarray, list[Pair]]:
@@ -101,9 +102,10 @@ def _votes(both: EchoReader, fitting: Fitting, thinning: int) -> np.ndarray:
     sample, count = both.read(both.sample(SAMPLE_SIZE // thinning)), len(both.items) // 2
     cost, floor = least_cost(sample, fitting), per_item(both.least_tissue[:count])
     pair, energy = (cost[:count, ...], cost[count:, ...]), sample.energy[:count, ...]
-    as_is, conjugated, scatter = totals(costs.contest(pair, energy, floor))
+    as_is, conjugated, scatter, tissue = totals(costs.contest(pair, energy, floor))
     clear = _CLEAR if spare_values(fitting.model) else _CLEAR_WITHOUT_SPARE
     ratio = np.maximum(as_is, conjugated) / (np.minimum(as_is, conjugated) + 1e-30)
     is_significant = abs(as_is - conjugated) > _SIGNIFICANT * scatter**0.5
-    strength = is_significant * np.digitize(ratio, (clear, _DECISIVE))
+    is_clear = ratio - 1 > (clear - 1) * scarcity(tissue, energy)
+    strength = (is_significant & is_clear) * (1 + (ratio > _DECISIVE))
     return np.where(as_is < conjugated, strength, -strength)

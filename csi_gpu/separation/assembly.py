@@ -10,7 +10,7 @@ from csi_gpu.backends.devices import borrows_host, detached
 from csi_gpu.backends.selection import beside, place
 from csi_gpu.backends.types import Array, Device, array_namespace, is_torch_array
 from csi_gpu.compiler.policy import LaunchLog
-from csi_gpu.kernels.maps import Maps
+from csi_gpu.kernels.maps import INTERNAL, Maps
 from csi_gpu.model.signal_model import SignalModel, only_fat
 from csi_gpu.separation.result import Result, SeparationWarning
 
@@ -61,7 +61,7 @@ def assemble(
     for note in notes:
         warnings.warn(note, SeparationWarning, stacklevel=5)
     if not has_fat:
-        maps = maps._replace(pdff=None, pdff_std=None)
+        maps = maps._replace(pdff=None, pdff_std=None, pdff_valid=None)
     return Result(
         species=model.names,
         fat_species=tuple(name for name, fat in zip(model.names, model.is_fat, strict=True) if fat),
@@ -71,6 +71,6 @@ def assemble(
         fused=log.fused,
         engine=log.engine,
         warnings=tuple(notes),
-        **{name: x for name, x in maps._asdict().items() if name != "stiffness"},
+        **{name: x for name, x in maps._asdict().items() if name not in INTERNAL},
         **details,
     )

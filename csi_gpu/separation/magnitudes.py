@@ -41,11 +41,13 @@ def separate_magnitudes(
     noise_std: Array | float | None = None,
     backend: str | None = None,
     device: Device = None,
+    coils: int = 1,
 ) -> Result:
     """Fit |W + F·Φ(t)|·exp(−R2*·t), allowing for the floor of Rician noise.
 
     `magnitudes` are real, with the echoes first: one voxel, a region's mean, an image or a batch.
     The other arguments are those of `separate`, with one water and one fat as `species`.
+    `coils` is the number whose root sum of squares the magnitudes are, which raises the floor.
 
     Without phase there is no field, so the result's `fieldmap` is None. Its `swap_confidence` is
     low where water and fat cannot be told apart; those voxels are given as water.
@@ -53,6 +55,8 @@ def separate_magnitudes(
     model = arguments.checked_model(echo_times, field_strength, species, temperature)
     fixed_r2star = arguments.optional_number(fixed_r2star, "fixed_r2star", "1/s")
     _require_suitable(model, fixed_r2star)
+    if isinstance(coils, bool) or not isinstance(coils, int | np.integer) or coils < 1:
+        raise ValueError(f"coils is {coils!r}; pass how many were summed in squares, 1 or more.")
     with devices.memory_advice("Fit fewer slices at a time, or pass float32 data."):
         placed, _, values = for_working(_as_echoes(magnitudes, model), backend, device, False)
         shape, like = tuple(values.shape[1:]), values[0, ...]
@@ -70,6 +74,7 @@ def separate_magnitudes(
                         goal,
                         fixed_r2star,
                         sigma if sigma is None else of_items(sigma, reader.items),
+                        int(coils),
                     ),
                 )
                 for reader in survey(echoes, np.arange(math.prod(shape[:-3])), needs_phase=False)

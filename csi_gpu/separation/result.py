@@ -29,6 +29,8 @@ class Result:
     r2star: Array  # 1/s
     residual: Array  # ‖echoes − model‖, in the echoes' units
     mask: Array  # the voxels that were fitted
+    pdff_valid: Array | None = None  # where the value can be reported
+    r2star_valid: Array | None = None
     pdff_std: Array | None = None
     r2star_std: Array | None = None
     noise_map: Array | None = None  # σ of each real component, in the echoes' units

@@ -16,6 +16,7 @@ Index = tuple[slice, ...]  # into the first axes of each item; empty for all of 
 _MOST_RANKS = 2048
 _WINDOW_RADIUS = 6  # 13 × 13 voxels give σ to 3% with six echoes, and a field 13 times as well
 SAMPLE_SIZE = 8192  # gives a median to about 1%
+_USUAL_TISSUE = 0.3  # of an image; the real scans have from a quarter to a half
 _CHI2_MEDIAN_OF_ONE = 0.4549
 
 
@@ -92,6 +93,14 @@ def variance_from(median: np.ndarray, freedom: int) -> np.ndarray:
     return median / (
         _CHI2_MEDIAN_OF_ONE if freedom == 1 else freedom * (1 - 2 / (9 * freedom)) ** 3
     )
+
+
+def scarcity(tissue: np.ndarray, sample: Array) -> np.ndarray:
+    """1 for an ordinary image, and more as its voxels of `tissue` get fewer, as under a mask.
+
+    A small part of a body misses the model in ways of its own, which could pass for a fault.
+    """
+    return np.maximum(1, _USUAL_TISSUE * math.prod(sample.shape[1:]) / np.maximum(tissue, 1))
 
 
 def axes_of(x: Array) -> tuple[int, ...]:

@@ -81,3 +81,51 @@ def test_protocol_says_whether_composition_can_be_mapped(capsys, count, verdict)
     assert f"Fat composition {verdict} be mapped" in capsys.readouterr().out
     main([*words, "--json"])
     assert (json.loads(capsys.readouterr().out)["composition_std"][0] is None) == (count == 3)
+
+
+def test_regions_have_their_valid_voxels_and_iron(tmp_path, command):
+    writers.dicom(tmp_path / "scan")
+    labels = np.ones(writers.ECHOES.shape[1:], int)  # the air too
+    np.save(tmp_path / "labels.npy", labels)
+    assert command("--labels", tmp_path / "labels.npy", "--liver-iron", "--no-picture")[0] == 0
+    result = csi_gpu.load_result(tmp_path / "out")
+    (row,) = csv.DictReader((tmp_path / "out" / "regions.csv").read_text().splitlines())
+    r2star = result.r2star[result.r2star_valid].mean()
+    assert 0.2 < float(row["pdff_valid_share"]) < 0.9
+    close(float(row["pdff_valid_mean"]), result.pdff[result.pdff_valid].mean(), 1e-6)
+    close(
+        float(row["liver_iron_mg_per_g"]), csi_gpu.liver_iron(r2star, result.field_strength), 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--liver-iron"], "pass labels"),
+        (["--liver-iron", "--labels", "labels.npy", "--field-strength", 7], "calibrated at"),
+        (["--summed-coils", 8], "with --magnitude-only"),
+        (["--magnitude-only", "--fat-spectrum", "auto"], "leave one out"),
+    ],
+)
+def test_options_that_cannot_work_are_refused(tmp_path, command, monkeypatch, words, message):
+    monkeypatch.chdir(tmp_path)
+    writers.dicom(tmp_path / "scan")
+    np.save("labels.npy", np.ones(writers.ECHOES.shape[1:], int))
+    code, errors = command(*words)
+    assert (code, message in errors, (tmp_path / "out").exists()) == (2, True, False)
+
+
+def test_the_scans_own_fat_is_stored(tmp_path, command):
+    writers.dicom(tmp_path / "scan")
+    assert command("--fat-spectrum", "auto", "--temperature", 30, "--no-picture")[0] == 0
+    own = csi_gpu.load_result(tmp_path / "out").fat_spectrum
+    close(own.shifts_ppm[np.argmax(own.weights)], -3.4, 0.03)
+
+
+def test_the_highest_r2star_is_where_the_second_echo_meets_the_noise(capsys):
+    words = "protocol --echo-times-ms 1.3 3.3 5.3 7.3 --field-strength 1.5 --snr 30"
+    assert main([*words.split(), "--json"]) == 0
+    highest = json.loads(capsys.readouterr().out)["highest_r2star"]
+    close(30 * np.exp(-highest * 3.3e-3), 1.2, 0.03)
+    main(words.split())
+    assert f"up to {highest:.0f}/s" in capsys.readouterr().out

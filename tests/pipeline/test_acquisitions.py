@@ -122,7 +122,7 @@ def test_data_that_cannot_decide_the_sign_say_so(fractions, fat):
 )
 @pytest.mark.parametrize("r2star", [40, 200, 400])
 @pytest.mark.parametrize("pdff", [0, 0.2, 0.5, 1])
-@pytest.mark.filterwarnings("ignore:The species may be swapped")  # one tissue has no neighbours
+@pytest.mark.filterwarnings("ignore:The species may be|Fast decay")  # one tissue, alone
 def test_unbiased_efficient_and_honest_about_its_noise(model, r2star, pdff):
     pdff_bias, r2star_bias, *ratios = spread(np.asarray, model, pdff, r2star, 25)
     assert abs(pdff_bias) < 0.005

@@ -58,7 +58,7 @@ def test_a_train_too_long_for_an_error_in_every_echo():
     close(result.pdff[truth.mask], truth.pdff[truth.mask], 0.03)
 
 
-@pytest.mark.filterwarnings("ignore:The species may be swapped")
+@pytest.mark.filterwarnings("ignore:The species may be swapped|Fast decay")
 @pytest.mark.parametrize(
     ("truth", "snr"),
     [

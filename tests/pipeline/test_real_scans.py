@@ -7,6 +7,7 @@ import csi_gpu
 from benchmarks import datasets, faults, scenarios
 from benchmarks.accuracy import alterations
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL, TABLE_1, THREE_SPECIES
+from benchmarks.validity import patches
 from csi_gpu import SeparationWarning, analysis
 from tests.support import close
 
@@ -219,3 +220,28 @@ def test_thick_slices_are_noticed_without_a_voxel_size(data, hertz_per_slice):
     )
     result = csi_gpu.separate(echoes, case.echo_times, case.field_strength)
     assert case.score(result.water, result.fat) >= 97.2
+
+
+@pytest.mark.parametrize("name", ["12", "17"])
+def test_most_of_the_scoring_mask_is_valid(data, name):
+    case = datasets.challenge_case(data / CHALLENGE[name])
+    assert run(case).pdff_valid[case.mask].mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
+@pytest.mark.parametrize("scale", [0.75, 1.25])
+@pytest.mark.parametrize("name", ["12", "13"])
+def test_wrong_echo_times_are_named(data, name, scale):
+    case = datasets.challenge_case(data / CHALLENGE[name])
+    result = run(replace(case, echo_times=scale * case.echo_times))
+    assert result.fits_model is False
+    assert any("with echo times" in note for note in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("file", [*CHALLENGE.values(), datasets.UNEVEN, datasets.BIPOLAR])
+def test_a_mask_raises_no_warning(data, file):
+    scan = csi_gpu.load(data / file)
+    for mask in patches(scan.echoes, 8):
+        result = csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, mask=mask)
+        assert result.fits_model is not False

@@ -9,7 +9,14 @@ import numpy as np
 
 from csi_gpu import __version__
 from csi_gpu.files.reading.study import OPTIONAL, REQUIRED
-from csi_gpu.files.writing.result_formats import Arrays, Sidecar, affine_of, species_stems, viewable
+from csi_gpu.files.writing.result_formats import (
+    VALID,
+    Arrays,
+    Sidecar,
+    affine_of,
+    species_stems,
+    viewable,
+)
 
 _RESEARCH = "RESEARCH ONLY"
 _LARGEST_STORED = 30_000  # leaves room in 16 signed bits for a slope of two digits
@@ -32,6 +39,8 @@ _MAPS = {
     "fieldmap": _Quantity("B0", "Hz", "hertz"),
     "swap_confidence": _Quantity("CONFIDENCE", "1", "no units"),
     "double_bonds": _Quantity("DOUBLE_BONDS", "1", "no units"),
+    "pdff_valid": _Quantity("PDFF_VALID", "1", "no units"),
+    "r2star_valid": _Quantity("R2_STAR_VALID", "1", "no units"),
 }
 
 
@@ -54,6 +63,7 @@ def write_dicom(
         values = quantity.factor * np.nan_to_num(images[name].astype(float))
         values = values.reshape(-1, *values.shape[-2:])
         slope = float(f"{(np.abs(values).max() or 1.0) / _LARGEST_STORED:.1e}")
+        slope = 1.0 if images[name].dtype == bool else slope
         series = shared | _series(name, quantity, values, slope) | {"SeriesNumber": number}
         for index, plane in enumerate(np.round(values / slope).astype("<i2")):
             tags = series | _place(affine, index) | {"InstanceNumber": index + 1}
@@ -100,6 +110,7 @@ def _series(name: str, quantity: _Quantity, values: np.ndarray, slope: float) ->
     mapping.LUTLabel, mapping.LUTExplanation = quantity.image_type, name[:64]
     mapping.MeasurementUnitsCodeSequence = [unit]
     low, high = (0, 100) if quantity.unit == "%" else np.percentile(values, (1, 99))
+    low, high = (0, 1) if name in VALID.values() else (low, high)
     return {
         "SeriesInstanceUID": _new_uid(),
         "SeriesDescription": f"{name[:40]} {_RESEARCH}",

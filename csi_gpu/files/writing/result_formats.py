@@ -26,13 +26,14 @@ _COMPOSITION = {
     for ending in ("", "_std")
 } | dict.fromkeys(("chain_length", "chain_length_std"), "carbon atoms")
 DERIVED = ("in_phase", "opposed_phase")  # written for other tools; a result computes its own
+VALID = {"pdff": "pdff_valid", "r2star": "r2star_valid"}
 UNITS = {
     "concentrations": "arbitrary",
     "pdff": "fraction",
     "fieldmap": "Hz",
     "r2star": "1/s",
     "residual": "arbitrary",
-    "mask": "boolean",
+    **dict.fromkeys(("mask", *VALID.values()), "boolean"),
     "pdff_std": "fraction",
     "r2star_std": "1/s",
     "noise_map": "arbitrary",
@@ -43,7 +44,11 @@ UNITS = {
     **_COMPOSITION,
     **dict.fromkeys(DERIVED, "arbitrary"),
 }
-_ADDED_IN = {2: ("noise_map", "misfit"), 3: (*_COMPOSITION, *DERIVED)}  # by format version
+_ADDED_IN = {  # by format version
+    2: ("noise_map", "misfit"),
+    3: (*_COMPOSITION, *DERIVED),
+    4: (*VALID.values(),),
+}
 NPZ, MAT = "result.npz", "result.mat"
 _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size against the file's
 

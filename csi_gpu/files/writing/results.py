@@ -183,10 +183,10 @@ def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
         "warnings": tuple(sidecar["warnings"]),
     }
     for name in arrays.keys() - DERIVED:
-        fields[name] = np.array(arrays[name], order="C").reshape(
+        kind = bool if UNITS[name] == "boolean" else None
+        fields[name] = np.array(arrays[name], kind, order="C").reshape(
             [-1] * (name in ("concentrations", "signal")) + shape
         )
-    fields["mask"] = fields["mask"].astype(bool)
     for name, value in sidecar["result"].items():
         is_array = name in ("objective", "noise_std", "echo_errors") and isinstance(value, list)
         fields[name] = np.array(value) if is_array else _restored(value)

@@ -45,7 +45,7 @@ def test_a_validator_finds_no_error(written, tmp_path):
     require(shutil.which("dciodvfy"), "dciodvfy is not installed")
     csi_gpu.save_result(written[1], tmp_path / "alone", formats=["dicom"])
     paths = list(tmp_path.rglob("*_0001.dcm"))
-    assert len(paths) == 16
+    assert len(paths) == 20
     for path in paths:
         report = subprocess.run(["dciodvfy", path], capture_output=True, text=True).stderr
         assert "MRImage" in report
@@ -56,8 +56,14 @@ def test_values_and_geometry_come_back_through_dcm2niix(written, tmp_path):
     require(shutil.which("dcm2niix"), "dcm2niix is not installed")
     scan, result, folder = written
     subprocess.run(["dcm2niix", "-f", "%d", "-o", tmp_path, folder], check=True)
-    for name, factor in (("pdff", 100), ("fieldmap", 1), ("r2star", 1), ("in_phase", 1)):
-        (path,) = tmp_path.glob(f"{name}*.nii")
+    for name, factor in (
+        ("pdff", 100),
+        ("fieldmap", 1),
+        ("r2star", 1),
+        ("in_phase", 1),
+        ("pdff_valid", 1.0),
+    ):
+        (path,) = tmp_path.glob(f"{name}_RESEARCH*.nii")
         expected = nibabel.Nifti1Image(factor * getattr(result, name).T, scan.affine)
         found, expected = map(nibabel.as_closest_canonical, (nibabel.load(path), expected))
         close(found.affine, expected.affine, 1e-3)

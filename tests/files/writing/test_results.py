@@ -106,6 +106,8 @@ def test_every_format_version_still_opens(name, version):
     assert (result.misfit is None) == (version == 1)
     assert (result.echo_errors is not None) == (version == 2)
     assert result.fat_spectrum == (csi_gpu.Species.preset("fat") if version > 3 else None)
+    for valid in (result.pdff_valid, result.r2star_valid):
+        assert valid is None if version < 4 else valid.dtype == bool and valid.all()
     if version >= 3:
         close(result.double_bonds, 3, 1e-3)
 
