@@ -49,6 +49,7 @@ def through_coils(echoes: np.ndarray) -> np.ndarray:
             for a, b in corners
         ]
     )
+    coils = np.expand_dims(coils, tuple(range(1, echoes.ndim - 2)))
     return (echoes[:, None] * coils / np.linalg.norm(coils, axis=0)).astype(echoes.dtype)
 
 

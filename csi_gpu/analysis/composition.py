@@ -1,18 +1,19 @@
 """Whether a protocol can measure the composition of fat."""
 
-import functools
 import math
+from typing import cast
 
 import numpy as np
 
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.trees import as_constants
 from csi_gpu.kernels import composition, preparation
-from csi_gpu.kernels.arithmetic import Complex
-from csi_gpu.kernels.composition import Chemistry
+from csi_gpu.kernels.composition import chemistry_for
 from csi_gpu.model.signal_model import SignalModel, is_separable
-from csi_gpu.model.species import ADIPOSE_DOUBLE_BONDS, Species, all_counts, protons
+from csi_gpu.model.species import (
+    ADIPOSE_DOUBLE_BONDS,
+    all_counts,
+)
 from csi_gpu.solvers.objectives import objective
 
 UNKNOWNS = (1, 2, 3)
@@ -25,31 +26,20 @@ def fewest_echoes(unknowns: int) -> int:
     return 3 + unknowns
 
 
-@functools.lru_cache(maxsize=16)
-def chemistry_for(model: SignalModel, temperature: float | None, unknowns: int) -> Chemistry:
-    times, shifts = np.sort(model.echo_times), protons(0, 0, 0)
-    lines = [Species("peak", [shift]) for shift in shifts]
-    lines = lines if temperature is None else [line.at_temperature(temperature) for line in lines]
-    signals = (line.signal(times, model.field_strength or 0).tolist() for line in lines)
-    return as_constants(
-        Chemistry([[Complex(z.real, z.imag) for z in own] for own in signals], unknowns)
-    )
-
-
-def composition_noise(
-    model: SignalModel, temperature: float | None, unknowns: int, snr: float
-) -> list[float]:
+def composition_noise(model: SignalModel, unknowns: int, snr: float) -> list[float]:
     """The Cramér–Rao bounds on the free counts, in adipose tissue. `model` is of water and fat."""
     if len(model.echo_times) < fewest_echoes(unknowns) or not is_separable(model):
         return [math.inf] * unknowns
     times = np.sort(model.echo_times)
     one: Array = np.ones((1, 1))
     echoes = np.exp(-_R2STAR * times) * (
-        model.matrix[np.argsort(model.echo_times)] @ [1 - _PDFF, _PDFF]
+        model.matrix[np.argsort(model.echo_times)] @ np.where(model.is_fat, _PDFF, 1 - _PDFF)
     )
     solution = (0 * one, _R2STAR * one, all_counts([ADIPOSE_DOUBLE_BONDS * one])[:unknowns])
-    chemistry = chemistry_for(model, temperature, unknowns)
+    chemistry = chemistry_for(model, unknowns)
     with policy.apart(), policy.fusion(False):
         signals = preparation.prepare([z * one for z in echoes], None, 1.0, 1.0)
         found = composition.maps(signals, solution, one / snr**2, objective(model), chemistry, 1.0)
-    return [np.asarray(deviation).item() for deviation in found.deviations[:unknowns]]
+    return np.ravel(cast(Array, found.composition))[len(composition.QUANTITIES) :][
+        :unknowns
+    ].tolist()

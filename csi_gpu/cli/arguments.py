@@ -1,13 +1,13 @@
-"""The command's options. This module imports nothing heavy, so that help appears at once."""
+"""The command's parser. This module imports nothing heavy, so that help appears at once."""
 
 import argparse
-import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from csi_gpu import __version__
+from csi_gpu.cli import options, values
 
-_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _EXAMPLES = {
     "csi-gpu": """csi-gpu demo
 csi-gpu separate dicom_folder -o maps
@@ -52,29 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
         "NumPy file",
     )
     _add_job(separate)
-    images = separate.add_argument_group("images on the scan's grid (NIfTI or .npy)")
-    images.add_argument(
-        "--phase",
-        type=Path,
-        metavar="FILE",
-        help="the 4D phase that goes with a 4D NIfTI magnitude",
-    )
-    images.add_argument("--mask", type=Path, metavar="FILE", help="fit only where this is not zero")
-    images.add_argument(
-        "--labels",
-        type=Path,
-        metavar="FILE",
-        help="write each labelled region's statistics and volume, whole and for each slice",
-    )
-    images.add_argument(
-        "--liver-iron", action="store_true", help="add each region's iron, in mg/g, to those tables"
-    )
-    images.add_argument(
-        "--initial-fieldmap", type=Path, metavar="FILE", help="start from this field, in Hz"
-    )
-    images.add_argument(
-        "--noise-map", type=Path, metavar="FILE", help="the noise in each real component"
-    )
+    _add(separate.add_argument_group("images on the scan's grid (NIfTI or .npy)"), options.IMAGES)
 
     batch = command("batch", "make maps from many scans, in parallel")
     batch.add_argument(
@@ -90,8 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="ADDRESS",
         help="use this Dask scheduler, whose workers see the same paths",
     )
-    batch.set_defaults(phase=None, mask=None, labels=None, initial_fieldmap=None, noise_map=None)
-    batch.set_defaults(liver_iron=False)
+    batch.set_defaults(**{option.dest: option.default for option in options.IMAGES})
 
     demo = command("demo", "separate a built-in phantom and compare with its truth")
     demo.add_argument(
@@ -102,7 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="where to write (default: a new folder csi-demo)",
     )
     demo.add_argument("--overwrite", action="store_true", help="replace existing files")
-    _add_device(demo)
+    _add(demo.add_argument_group("computing"), options.DEVICE)
 
     _add_protocol(command("protocol", "judge echo times before scanning"))
     command("info", "show which libraries and devices are usable")
@@ -119,171 +96,28 @@ def _texts(name: str, description: str) -> dict[str, Any]:
     }
 
 
-def _add_model(group: Any, required: bool) -> None:
-    group.add_argument(
-        "--echo-times-ms",
-        nargs="+",
-        required=required,
-        metavar="MS",
-        help="echo times in milliseconds"
-        + ("" if required else ", or a BART or text file of them"),
-    )
-    group.add_argument(
-        "--field-strength", type=_number, required=required, metavar="T", help="tesla"
-    )
-    group.add_argument(
-        "--species",
-        nargs="+",
-        default=["water", "fat"],
-        metavar="NAME",
-        help="from water, fat, fat_one_peak, adipose_fat, peanut_oil and silicone "
-        "(default: water fat)",
-    )
-    group.add_argument(
-        "--temperature", type=_number, metavar="C", help="degrees Celsius, if not body temperature"
-    )
+def _add(group: Any, declared: Iterable[options.Option], **more: Any) -> None:
+    for option in declared:
+        group.add_argument(*option.flags, **option.for_parser, **more)
 
 
 def _add_job(parser: argparse.ArgumentParser) -> None:
-    output = parser.add_argument_group("output")
-    output.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write to"
-    )
-    output.add_argument(
-        "--format",
-        nargs="+",
-        type=str.lower,
-        choices=("nifti", "npz", "mat", "dicom"),
-        default=["nifti"],
-        help="default: nifti; dicom carries the patient's details from a DICOM input",
-    )
-    output.add_argument("--overwrite", action="store_true", help="replace existing results")
-    output.add_argument("--no-picture", action="store_true", help="do not draw overview.png")
-    output.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-
-    scan = parser.add_argument_group("the scan (these supply or override what the files say)")
-    _add_model(scan, required=False)
-    scan.add_argument("--voxel-size", nargs="+", metavar="MM", help="along z, y and x")
-    scan.add_argument(
-        "--series", help="the number or name of the series, if there are several; 5+7 joins two"
-    )
-    scan.add_argument(
-        "--phase-scale",
-        metavar="SCALE",
-        help="radians, milliradians, degrees, signed4096, unsigned4096, or the radians per unit",
-    )
-    scan.add_argument("--variable", metavar="NAME", help="the images in a .mat, .h5 or .npz file")
-    scan.add_argument("--echo-axis", type=int, metavar="N", help="in an array file, counted from 0")
-    scan.add_argument("--coil-axis", type=int, metavar="N", help="in an array file, counted from 0")
-    scan.add_argument(
-        "--max-size",
-        type=_size,
-        default="8GB",
-        metavar="SIZE",
-        help="refuse larger arrays (default: 8GB)",
-    )
-
-    fit = parser.add_argument_group("the fit")
-    fit.add_argument(
-        "--conjugate",
-        nargs="?",
-        const="yes",
-        type=str.lower,
-        choices=("auto", "yes", "no"),
-        help="default: follow the file's flag, or auto if it has none",
-    )
-    readout = fit.add_mutually_exclusive_group()
-    readout.add_argument("--bipolar", action="store_true", help="correct alternating readouts")
-    readout.add_argument(
-        "--polarities",
-        nargs="+",
-        type=int,
-        metavar="SIGN",
-        help="each echo's readout polarity, 1 or -1",
-    )
-    fit.add_argument(
-        "--echo-correction",
-        type=str.lower,
-        choices=("auto", "yes", "no"),
-        default="auto",
-        help="remove each echo's smooth phase error (default: auto, as far as the data show it)",
-    )
-    fit.add_argument(
-        "--fat-spectrum",
-        type=str.lower,
-        choices=("auto",),
-        help="fit the maps with the scan's own fat (default: the spectrum in --species)",
-    )
-    fit.add_argument(
-        "--gradient-bound",
-        type=_bound,
-        default="auto",
-        metavar="HZ",
-        help="Hz per voxel, auto (default) or none",
-    )
-    fit.add_argument(
-        "--fixed-r2star", type=_number, metavar="RATE", help="hold R2* at this many 1/s"
-    )
-    fit.add_argument(
-        "--noise-std",
-        type=_number,
-        metavar="SIGMA",
-        help="noise in each real component (default: measured)",
-    )
-    _add_measures(parser.add_argument_group("other measures"))
-    _add_device(parser).add_argument(
-        "--memory-budget",
-        type=_size,
-        metavar="SIZE",
-        help="such as 2GB; larger volumes are solved in slabs",
-    )
-
-
-def _add_measures(group: Any) -> None:
-    group.add_argument("--magnitude-only", action="store_true", help="fit a scan without its phase")
-    group.add_argument(
-        "--summed-coils",
-        type=int,
-        metavar="N",
-        help="how many coils those magnitudes are the root sum of squares of (default: 1)",
-    )
-    group.add_argument(
-        "--fat-composition",
-        nargs="?",
-        const=1,
-        type=int,
-        choices=(1, 2, 3),
-        help="map the fat's double bonds, with this many unknowns (default: 1)",
-    )
-    group.add_argument("--t1-correction", action="store_true", help="remove the bias from T1")
-    for flag, unit, default in (
-        ("--repetition-time-ms", "MS", "the file's"),
-        ("--flip-angle", "DEGREES", "the file's"),
-        ("--t1-water-ms", "MS", "that of liver"),
-        ("--t1-fat-ms", "MS", "that of subcutaneous fat"),
-    ):
-        group.add_argument(flag, type=_number, metavar=unit, help=f"default: {default}")
-
-
-def _add_device(parser: argparse.ArgumentParser) -> Any:
-    group = parser.add_argument_group("computing")
-    group.add_argument("--backend", type=str.lower, choices=("numpy", "cupy", "torch"))
-    group.add_argument("--device", type=str.lower, help="cpu (default), cuda, cuda:1, mps or auto")
-    group.add_argument("--eager", action="store_true", help="run the unfused reference kernels")
-    return group
+    for title, declared in options.JOB.items():
+        _add(parser.add_argument_group(title), declared)
 
 
 def _add_protocol(parser: argparse.ArgumentParser) -> None:
-    _add_model(parser, required=True)
+    _add(parser, options.MODEL[:2], required=True)
+    _add(parser, options.MODEL[2:])
     parser.add_argument(
-        "--snr", type=_number, default=50.0, help="signal at t = 0 over noise (default: 50)"
+        "--snr", type=values.number, default=50.0, help="signal at t = 0 over noise (default: 50)"
     )
     parser.add_argument(
-        "--pdff", type=_number, default=0.2, help="the fat fraction to expect (default: 0.2)"
+        "--pdff", type=values.number, default=0.2, help="the fat fraction to expect (default: 0.2)"
     )
     parser.add_argument(
         "--r2star",
-        type=_number,
+        type=values.number,
         default=40.0,
         metavar="RATE",
         help="the R2* to expect, in 1/s (default: 40)",
@@ -301,31 +135,17 @@ def _add_protocol(parser: argparse.ArgumentParser) -> None:
         "--suggest", action="store_true", help="find the best first echo and spacing"
     )
     limits.add_argument(
-        "--min-first-echo-ms", type=_number, metavar="MS", help="default: the first echo given"
+        "--min-first-echo-ms",
+        type=values.number,
+        metavar="MS",
+        help="default: the first echo given",
     )
     limits.add_argument(
-        "--min-spacing-ms", type=_number, metavar="MS", help="default: the shortest spacing given"
+        "--min-spacing-ms",
+        type=values.number,
+        metavar="MS",
+        help="default: the shortest spacing given",
     )
-    limits.add_argument("--max-last-echo-ms", type=_number, metavar="MS", help="default: no limit")
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a number; use a decimal point and no unit"
-        ) from None
-
-
-def _bound(text: str) -> float | str | None:
-    words = {"auto": "auto", "none": None}
-    return words[text.lower()] if text.lower() in words else _number(text)
-
-
-def _size(text: str) -> int:
-    found = re.fullmatch(r"(\d+\.?\d*(?:e\d{1,2})?) ?([kmgt]?)(i?)b?", text.strip().lower())
-    if not found:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size; write it as 500MB or 2.5GB")
-    unit = 1024 ** list(_UNITS).index(found[2]) if found[3] else _UNITS[found[2]]
-    return int(float(found[1]) * unit)
+    limits.add_argument(
+        "--max-last-echo-ms", type=values.number, metavar="MS", help="default: no limit"
+    )

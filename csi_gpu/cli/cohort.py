@@ -17,6 +17,8 @@ import numpy as np
 from csi_gpu.backends.devices import to_host
 from csi_gpu.cli import separate
 from csi_gpu.cli.console import explain
+from csi_gpu.cli.measures import excitation_of
+from csi_gpu.cli.options import settings, with_defaults
 from csi_gpu.files.reading.folders import files_in
 from csi_gpu.files.scan import Scan
 from csi_gpu.files.text import csv_text, read_json, safe_name
@@ -25,6 +27,7 @@ from csi_gpu.files.writing.region_table import valid_figures
 from csi_gpu.files.writing.result_formats import VALID
 from csi_gpu.files.writing.results import SIDECAR
 from csi_gpu.kernels.validity import DOUBTFUL
+from csi_gpu.separation.relaxation import excitation_in_words
 from csi_gpu.separation.result import Result
 
 SUMMARY = "summary.csv"
@@ -85,7 +88,8 @@ def plan(inputs: Sequence[Path], output: Path) -> list[Entry]:
 def objection(entry: Entry, options: argparse.Namespace) -> Row | None:
     """The row of a scan whose earlier result was made with other options."""
     sidecar = _earlier(entry, options)
-    if sidecar and sidecar.get("settings") != json.loads(json.dumps(separate.settings(options))):
+    wanted = json.loads(json.dumps(settings(options)))
+    if sidecar and with_defaults(sidecar.get("settings", {})) != wanted:
         return entry.row("failed", f"{entry.folder} was made with other options. {_REPLACE}")
     return None
 
@@ -96,7 +100,7 @@ def work(entry: Entry, options: argparse.Namespace) -> Row:
     try:
         scan = separate.read(entry.source, options)
         if sidecar := _earlier(entry, options):
-            return _as_before(entry, scan, sidecar)
+            return _as_before(entry, scan, sidecar, options)
         staging.remove_leftovers(entry.folder)
         is_own = _sidecar(entry.folder).get("input_id") == _identity(entry.source)
         options = argparse.Namespace(**vars(options) | {"overwrite": options.overwrite or is_own})
@@ -134,8 +138,13 @@ def _earlier(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
     return sidecar if is_own and not options.overwrite and _is_whole(entry.folder, sidecar) else {}
 
 
-def _as_before(entry: Entry, scan: Scan, sidecar: dict[str, Any]) -> Row:
-    if "fingerprint" in sidecar and sidecar["fingerprint"] != fingerprint(scan):
+def _as_before(
+    entry: Entry, scan: Scan, sidecar: dict[str, Any], options: argparse.Namespace
+) -> Row:
+    excitation = options.t1_correction and excitation_of(scan, options)
+    if excitation and excitation_in_words(*excitation) not in sidecar["result"]["t1_correction"]:
+        cause = "was corrected for another repetition time or flip angle"
+    elif "fingerprint" in sidecar and sidecar["fingerprint"] != fingerprint(scan):
         cause = "was made from other data: the input, its series or its echo times have changed"
     elif "fingerprint" not in sidecar and not _seems_unchanged(entry, scan, sidecar):
         cause = "has no fingerprint, and may have been made from other data"

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 import csi_gpu
+from csi_gpu.backends.selection import resolve
+from csi_gpu.cli.options import ALL, arguments_for
+from csi_gpu.cli.values import SWITCH, species
 from csi_gpu.files.scan import Scan
 from csi_gpu.model.decay import iron_calibration
 from csi_gpu.model.relaxation import LONGEST_REPETITION
@@ -18,45 +21,28 @@ from csi_gpu.separation.relaxation import (
 )
 from csi_gpu.separation.result import Result
 
-_T1_VALUES = ("t1_water_ms", "t1_fat_ms")
+_T1_VALUES = ("t1_water_ms", "t1_fat_ms", "t1_other_ms")
 _MILLISECONDS = {
     "repetition_time_ms": (1, round(1000 * LONGEST_REPETITION)),
     **dict.fromkeys(_T1_VALUES, (10, 10_000)),
 }
-OPTIONS = (
-    "magnitude_only",
-    "summed_coils",
-    "liver_iron",
-    "fat_composition",
-    "t1_correction",
-    "flip_angle",
-    *_MILLISECONDS,
-)
-_NOT_FOR_MAGNITUDES = {
-    **dict.fromkeys(("fat_composition", "conjugate", "polarities", "initial_fieldmap")),
-    "fat_spectrum": None,
-    "bipolar": False,
-    "echo_correction": "auto",
-    "gradient_bound": "auto",
-    "memory_budget": None,
-}
-_FOR_MAGNITUDES = ("voxel_size", "mask", "temperature", "fixed_r2star", "noise_std")
 _NOTABLE_BIAS = 0.01
 
 
 def check(options: argparse.Namespace) -> None:
-    for name, default in _NOT_FOR_MAGNITUDES.items():
-        if options.magnitude_only and getattr(options, name) != default:
-            raise ValueError(f"{_flag(name)} does not apply to --magnitude-only; leave one out.")
-    if options.summed_coils is not None and (
-        options.summed_coils < 1 or not options.magnitude_only
-    ):
+    for option in ALL:
+        is_given = option.value(options) != option.default
+        if options.magnitude_only and option.use == "phase" and is_given:
+            raise ValueError(f"{option.flag} does not apply to --magnitude-only; leave one out.")
+    if (coils := options.summed_coils) is not None and (coils < 1 or not options.magnitude_only):
         raise ValueError("--summed-coils takes 1 or more, together with --magnitude-only.")
     if options.liver_iron and (not options.labels or options.fixed_r2star is not None):
         raise ValueError(
             "--liver-iron adds to the table of --labels, from a fitted R2*; pass labels, and no "
             "--fixed-r2star."
         )
+    if options.t1_correction and "silicone" in species(options.species) and not options.t1_other_ms:
+        raise ValueError("Silicone has no typical T1 for --t1-correction; pass --t1-other-ms.")
     for name, (least, most) in _MILLISECONDS.items():
         if (value := getattr(options, name)) is not None and not least <= value <= most:
             raise ValueError(f"{_flag(name)} is {value:g}; pass milliseconds, {least} to {most}.")
@@ -68,18 +54,18 @@ def check(options: argparse.Namespace) -> None:
 
 
 def measure(
-    echoes: np.ndarray, scan: Scan, options: argparse.Namespace, **arguments: Any
+    scan: Scan, options: argparse.Namespace, arguments: dict[str, Any], initial: Any
 ) -> Result:
-    """`arguments` are those of `separate`."""
-    excitation = _excitation(scan, options)
+    """`arguments` are those that every fit takes."""
+    excitation = excitation_of(scan, options)
     if options.liver_iron:
         iron_calibration(scan.field_strength)  # refuses another field before the work
-    result = _fit(echoes, scan, options, arguments)
+    result = _fit(scan, options, arguments, initial)
     if excitation is None:
         return result
     if options.t1_correction:
-        water, fat = (ms and ms / 1000 for ms in (options.t1_water_ms, options.t1_fat_ms))
-        return correct_t1(result, *excitation, t1_water=water, t1_fat=fat)
+        t1 = {name[:-3]: (ms := getattr(options, name)) and ms / 1000 for name in _T1_VALUES}
+        return correct_t1(result, *excitation, **t1)
     apparent = apparent_pdff(*excitation, scan.field_strength)
     if result.pdff is None or apparent - LIVER_PDFF <= _NOTABLE_BIAS:
         return result
@@ -91,23 +77,29 @@ def measure(
 
 
 def _fit(
-    echoes: np.ndarray, scan: Scan, options: argparse.Namespace, arguments: dict[str, Any]
+    scan: Scan, options: argparse.Namespace, arguments: dict[str, Any], initial: Any
 ) -> Result:
-    protocol = scan.echo_times, scan.field_strength
+    echoes, protocol = scan.echoes, (scan.echo_times, scan.field_strength)
+    if resolve(options.backend, options.device).device.startswith("mps"):  # it has no float64
+        echoes = echoes.astype(np.float32 if options.magnitude_only else np.complex64, copy=False)
     if options.magnitude_only:
-        kept = {n: arguments[n] for n in ("species", "backend", "device", *_FOR_MAGNITUDES)}
-        combined = np.hypot.reduce(echoes, axis=1) if scan.coil_axis else echoes
         coils = (options.summed_coils or 1) * (echoes.shape[1] if scan.coil_axis else 1)
-        return csi_gpu.separate_magnitudes(combined, *protocol, coils=coils, **kept)
-    if options.fat_composition:
-        arguments["echo_correction"] = options.echo_correction == "yes"
-        return csi_gpu.fat_composition(
-            echoes, *protocol, unknowns=options.fat_composition, **arguments
-        )
+        combined = np.hypot.reduce(echoes, axis=1) if scan.coil_axis else echoes
+        return csi_gpu.separate_magnitudes(combined, *protocol, coils=coils, **arguments)
+    arguments = arguments | arguments_for(options, "phase")
+    arguments |= {
+        "conjugate": SWITCH[options.conjugate or ("no" if scan.sign_stated else "auto")],
+        "echo_correction": SWITCH[options.echo_correction],
+        "bipolar": arguments.pop("polarities") or options.bipolar,
+        "initial_fieldmap": initial,
+        "coil_axis": scan.coil_axis,
+    }
+    if unknowns := arguments.pop("fat_composition"):
+        return csi_gpu.fat_composition(echoes, *protocol, unknowns=unknowns, **arguments)
     return csi_gpu.separate(echoes, *protocol, **arguments)
 
 
-def _excitation(scan: Scan, options: argparse.Namespace) -> tuple[float, float] | None:
+def excitation_of(scan: Scan, options: argparse.Namespace) -> tuple[float, float] | None:
     """The repetition time and the flip angle, if both are known."""
     seconds, degrees = scan.repetition_time, options.flip_angle or scan.flip_angle
     if options.repetition_time_ms:

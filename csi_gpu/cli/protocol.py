@@ -10,8 +10,8 @@ import numpy as np
 
 from csi_gpu.analysis import ProtocolReport, Swap, assess_protocol, suggest_echo_times
 from csi_gpu.analysis.composition import UNKNOWNS, USEFUL, composition_noise
+from csi_gpu.cli import values
 from csi_gpu.cli.console import listed, say
-from csi_gpu.cli.separate import seconds, species_of
 from csi_gpu.files.writing import staging
 from csi_gpu.model.decay import highest_r2star
 from csi_gpu.model.signal_model import SignalModel
@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> int:
         if options.plot.suffix.lower() not in _PLOTS:
             raise ValueError(f"--plot is {options.plot}; name a {', '.join(_PLOTS)} file.")
         staging.require_free(options.plot.parent, [options.plot.name], options.overwrite)
-    model, report = _assess(seconds(options.echo_times_ms), options)
+    model, report = _assess(values.seconds(options.echo_times_ms), options)
     better = _suggestion(model, options)
     if options.plot:
         from csi_gpu.cli.protocol_plot import draw_protocol
@@ -59,7 +59,10 @@ def run(options: argparse.Namespace) -> int:
 
 def _assess(times: Any, options: argparse.Namespace) -> tuple[SignalModel, ProtocolReport]:
     model = SignalModel(
-        times, options.field_strength, species_of(options), temperature=options.temperature
+        times,
+        options.field_strength,
+        values.species(options.species),
+        temperature=options.temperature,
     )
     return model, assess_protocol(model, pdff=options.pdff, r2star=options.r2star, snr=options.snr)
 
@@ -80,7 +83,7 @@ def _suggestion(
         found = suggest_echo_times(
             len(times),
             options.field_strength,
-            species_of(options),
+            values.species(options.species),
             min_first_echo=first,
             min_spacing=spacing,
             max_last_echo=last,
@@ -147,7 +150,7 @@ def _composition(model: SignalModel, options: argparse.Namespace) -> dict[int, f
     """The noise of the worst count, for each number of unknowns."""
     if model.names != ("water", "fat"):
         return {}
-    return {n: max(composition_noise(model, options.temperature, n, options.snr)) for n in UNKNOWNS}
+    return {n: max(composition_noise(model, n, options.snr)) for n in UNKNOWNS}
 
 
 def _composition_in_words(noises: dict[int, float], options: argparse.Namespace) -> str:

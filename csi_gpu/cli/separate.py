@@ -5,7 +5,8 @@ import contextlib
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +15,19 @@ import numpy as np
 from csi_gpu.backends.selection import resolve
 from csi_gpu.cli import measures
 from csi_gpu.cli.console import listed, say, warn
+from csi_gpu.cli.options import arguments_for, settings
 from csi_gpu.compiler import policy
 from csi_gpu.files.reading import regions
-from csi_gpu.files.reading.loading import load
+from csi_gpu.files.reading.loading import NO_THICKNESS, load
 from csi_gpu.files.scan import Scan
-from csi_gpu.files.text import csv_text, parse_numbers
+from csi_gpu.files.text import csv_text
 from csi_gpu.files.writing import results, staging
 from csi_gpu.files.writing.region_table import region_tables
 from csi_gpu.files.writing.result_formats import MAT, NPZ
-from csi_gpu.model.species import Species
 from csi_gpu.separation.result import Result, SeparationWarning
 
 PICTURE, REGIONS = "overview.png", ("regions.csv", "regions_by_slice.csv")
 NAMES_PATIENT = "DICOM output carries the patient's details from a DICOM input."
-_FIT_OPTIONS = ("gradient_bound", "temperature", "fixed_r2star")
-_READ_OPTIONS = ("phase_scale", "variable", "echo_axis", "coil_axis")
-_SWITCH: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
 _VERDICTS = {True: "fits", False: "does not fit", None: "cannot be checked: no echo is spare"}
 
 
@@ -54,85 +52,19 @@ def run(options: argparse.Namespace) -> int:
 
 def check(options: argparse.Namespace, device_is_here: bool = True) -> None:
     """Refuse bad options before any file is read."""
-    species_of(options)
+    settings(options)
     measures.check(options)
-    _typed_times(options.echo_times_ms)
-    if options.noise_map and options.noise_std is not None:
-        raise ValueError("--noise-map and --noise-std both give the noise; pass one of them.")
+    for one, other in (("noise_map", "noise_std"), ("bipolar", "polarities")):
+        if getattr(options, one) and getattr(options, other) is not None:
+            flags = f"--{one} and --{other}".replace("_", "-")
+            raise ValueError(f"{flags} say the same in two ways; pass one of them.")
     if device_is_here:
         resolve(options.backend, options.device)
 
 
-def species_of(options: argparse.Namespace) -> list[str]:
-    return [
-        Species.preset(name).name
-        for word in options.species
-        for name in word.split(",")
-        if name.strip()
-    ]
-
-
-def seconds(words: Sequence[str]) -> list[float]:
-    """Typed milliseconds as seconds."""
-    times = parse_numbers(words)
-    if times and 0 < max(times) < 0.1:
-        raise ValueError(
-            f"--echo-times-ms reach only {max(times):g}, which looks like seconds; pass "
-            "milliseconds."
-        )
-    if times and max(times) >= 500:
-        raise ValueError(
-            f"--echo-times-ms reach {max(times):g}, which looks like microseconds; pass "
-            "milliseconds."
-        )
-    return [time / 1000 for time in times]
-
-
 def read(path: Path, options: argparse.Namespace, progress: bool = False) -> Scan:
-    return load(
-        path,
-        echo_times=_typed_times(options.echo_times_ms),
-        field_strength=options.field_strength,
-        voxel_size=options.voxel_size and parse_numbers(options.voxel_size),
-        phase=options.phase,
-        series=options.series,
-        max_bytes=options.max_size,
-        magnitude_only=options.magnitude_only,
-        keep_study="dicom" in options.format,
-        progress=progress,
-        **{name: getattr(options, name) for name in _READ_OPTIONS},
-    )
-
-
-def settings(options: argparse.Namespace) -> dict[str, Any]:
-    """The options that shape the output. Paths and series names could name a patient: left out."""
-    plain = (
-        *_FIT_OPTIONS,
-        *_READ_OPTIONS,
-        "noise_std",
-        "field_strength",
-        "conjugate",
-        "bipolar",
-        "polarities",
-        "format",
-    )
-    times = _typed_times(options.echo_times_ms)
-    # Options that came later are named only if given, so that `batch` still knows earlier results.
-    later = {
-        "echo_correction": options.echo_correction != "auto" and options.echo_correction,
-        "fat_spectrum": options.fat_spectrum,
-        "noise_map": bool(options.noise_map),
-        **{name: getattr(options, name) for name in measures.OPTIONS},
-    }
-    return {
-        **{name: value for name, value in later.items() if value},
-        **{name: getattr(options, name) for name in plain},
-        **{name: getattr(options, name) is not None for name in ("mask", "initial_fieldmap")},
-        "species": species_of(options),
-        "echo_times": "from a file" if isinstance(times, Path) else times,
-        "voxel_size": options.voxel_size and parse_numbers(options.voxel_size),
-        "series": options.series if str(options.series).isdigit() else options.series is not None,
-    }
+    keep_study = "dicom" in options.format
+    return load(path, keep_study=keep_study, progress=progress, **arguments_for(options, "load"))
 
 
 def process(
@@ -143,39 +75,20 @@ def process(
     details: Callable[[Result], Mapping[str, Any]] = lambda _: {},
 ) -> Result:
     """Separate `scan` and write everything to `folder`. `details` adds to the sidecar."""
-    labels = options.labels and regions.load_labels(options.labels, scan)
-    mask = options.mask and np.nan_to_num(regions.load_map(options.mask, scan)) != 0
-    initial = options.initial_fieldmap and regions.load_map(options.initial_fieldmap, scan).astype(
-        float
+    is_resized = options.voxel_size is not None
+    labels = options.labels and regions.load_labels(options.labels, scan, is_resized)
+    mask, initial, noise = (
+        path and regions.load_map(path, scan, is_resized).astype(float)
+        for path in (options.mask, options.initial_fieldmap, options.noise_map)
     )
-    echoes = scan.echoes
-    if resolve(options.backend, options.device).device.startswith(
-        "mps"
-    ):  # it has no double precision
-        echoes = echoes.astype(np.float32 if options.magnitude_only else np.complex64, copy=False)
+    given = {
+        "voxel_size": scan.voxel_size,
+        "mask": None if mask is None else np.nan_to_num(mask) != 0,
+        "noise_std": options.noise_std if noise is None else noise,
+        "progress": progress and sys.stderr.isatty(),
+    }
     with quiet_separation(options.eager):
-        result = measures.measure(
-            echoes,
-            scan,
-            options,
-            species=species_of(options),
-            voxel_size=scan.voxel_size,
-            mask=mask,
-            initial_fieldmap=initial,
-            conjugate=_SWITCH[options.conjugate or ("no" if scan.sign_stated else "auto")],
-            bipolar=options.polarities or options.bipolar,
-            echo_correction=_SWITCH[options.echo_correction],
-            fat_spectrum=options.fat_spectrum,
-            noise_std=regions.load_map(options.noise_map, scan)
-            if options.noise_map
-            else options.noise_std,
-            coil_axis=scan.coil_axis,
-            backend=options.backend,
-            device=options.device,
-            progress=progress and sys.stderr.isatty(),
-            memory_budget=options.memory_budget,
-            **{name: getattr(options, name) for name in _FIT_OPTIONS},
-        )
+        result = measures.measure(scan, options, arguments_for(options, "fit") | given, initial)
     with results.replacing(folder, options.overwrite) as scratch:
         if not options.no_picture:
             from csi_gpu.cli.overview import draw_overview
@@ -184,7 +97,8 @@ def process(
                 result, scratch / PICTURE, scan.affine, x_is_rows=scan.format.startswith("MATLAB")
             )
         if labels is not None:
-            tables = region_tables(labels, result, options.liver_iron)
+            sized = replace(result, voxel_size=None) if NO_THICKNESS in scan.notes else result
+            tables = region_tables(labels, sized, options.liver_iron)
             for name, rows in zip(REGIONS, tables, strict=True):
                 (scratch / name).write_text(csv_text(rows), encoding="utf-8")
         extra = {
@@ -239,15 +153,6 @@ def describe_result(result: Result) -> list[str]:
         *[f"Corrected for T1 with {result.t1_correction}."] * bool(result.t1_correction),
         f"The model {_VERDICTS[result.fits_model]}.",
     ]
-
-
-def _typed_times(words: Sequence[str] | None) -> list[float] | Path | None:
-    if words is None:
-        return None
-    names_file = len(words) == 1 and any(
-        Path(words[0] + suffix).is_file() for suffix in ("", ".cfl")
-    )
-    return Path(words[0]) if names_file else seconds(words)
 
 
 def _main_outputs(options: argparse.Namespace) -> list[str]:

@@ -1,31 +1,39 @@
 """Fit the fat's spectrum: its double bonds, and perhaps a triglyceride's other two counts."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.derivatives import Linearised
-from csi_gpu.compiler.fusion import Plane, Planes, fold, kernel
-from csi_gpu.compiler.trees import Table
+from csi_gpu.compiler.fusion import Plane, Planes, fold, kernel, stack
+from csi_gpu.compiler.trees import Table, as_constants
 from csi_gpu.kernels import orthogonal
 from csi_gpu.kernels.arithmetic import (
     ONE,
+    TINY,
     Complex,
     Factors,
     Vector,
     clamp,
+    dot,
     factorize,
     inner,
     minus,
+    norm2,
     real_inner,
     scaled,
     total,
 )
 from csi_gpu.kernels.basis import with_columns
-from csi_gpu.kernels.maps import Maps, voxel_maps
+from csi_gpu.kernels.maps import Maps, fat_fraction, voxel_maps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.steps import Objective, take_step
-from csi_gpu.model.species import all_counts, protons
+from csi_gpu.model.fat import main_peak
+from csi_gpu.model.signal_model import SignalModel, only_fat, spare_among
+from csi_gpu.model.species import MAIN_FAT_PPM, PRESETS, Species, all_counts, protons
 
 QUANTITIES = (
     "double_bonds",
@@ -44,10 +52,18 @@ class Chemistry(NamedTuple):
     unknowns: int  # the first so many of QUANTITIES
 
 
-class Composition(NamedTuple):
-    maps: Maps
-    values: Planes  # of QUANTITIES
-    deviations: Planes
+@functools.lru_cache(maxsize=16)
+def chemistry_for(model: SignalModel, unknowns: int) -> Chemistry:
+    """At the temperature that the main peak of the model's fat shows."""
+    cooling = main_peak(only_fat(model) or PRESETS["fat"]) + MAIN_FAT_PPM
+    lines, times = (
+        (Species("peak", [ppm + cooling]) for ppm in protons(0, 0, 0)),
+        np.sort(model.echo_times),
+    )
+    signals = (line.signal(times, model.field_strength or 0).tolist() for line in lines)
+    return as_constants(
+        Chemistry([[Complex(z.real, z.imag) for z in own] for own in signals], unknowns)
+    )
 
 
 @kernel
@@ -58,6 +74,7 @@ def fit(
     r2star: Plane,
     goal: Objective,
     chemistry: Chemistry,
+    holds_field: bool,
     repeats: Table,
 ) -> tuple[Plane, Plane, Planes]:
     """For each row of `repeats`, a Gauss–Newton step on the counts, and then on field and R2*."""
@@ -76,7 +93,7 @@ def fit(
         moved = take_step(
             xp, signals.echoes, at[0], at[1], _with_fat(goal, _spectrum(xp, counts, chemistry))
         )
-        return moved.fieldmap, moved.r2star, counts
+        return at[0] if holds_field else moved.fieldmap, moved.r2star, counts
 
     start = all_counts([xp.zeros_like(fieldmap) + _START])[: chemistry.unknowns]
     return fold(xp, step, (fieldmap, r2star, start), repeats)
@@ -91,21 +108,30 @@ def maps(
     goal: Objective,
     chemistry: Chemistry,
     unit: float,
-) -> Composition:
+) -> Maps:
     fieldmap, r2star, counts = solution
     here = _Voxel(xp, signals, fieldmap, r2star, counts, goal, chemistry)
     quantities = Linearised(xp, _quantities, [counts])
     slopes = zip(*_slopes(xp, quantities, counts), strict=True)
-    variances = (here.normal.quadratic([Complex(x, 0) for (x,) in own]) for own in slopes)
-    return Composition(
-        voxel_maps(xp, signals, fieldmap, r2star, here.goal, unit, noise2),
-        [x for (x,) in quantities.outputs],
-        [xp.sqrt(noise2 * variance) for variance in variances],
+    deviations = [xp.sqrt(noise2 * here.variance([x for (x,) in own])) for own in slopes]
+    found: Any = voxel_maps(xp, signals, fieldmap, r2star, here.goal, unit, noise2)
+
+    def widened(std: Plane | None, slopes: Planes) -> Plane | None:
+        return None if std is None else xp.sqrt(std * std + noise2 * here.variance(slopes))
+
+    by_pdff, by_r2star = zip(*map(here.response, here.changes), strict=True)
+    echoes = len(signals.echoes)
+    spare = spare_among(echoes, 2)
+    return found._replace(
+        pdff_std=widened(found.pdff_std, by_pdff),
+        r2star_std=widened(found.r2star_std, by_r2star),
+        misfit=found.misfit * (spare / (spare - len(counts))) ** 0.5,
+        composition=stack(xp, [*(x for (x,) in quantities.outputs), *deviations]),
     )
 
 
 class _Voxel:
-    """The fit at these counts, and the changes of the signal that only they can make."""
+    """The fit at these counts, the changes of the signal by each, and what only they can make."""
 
     def __init__(
         self,
@@ -120,22 +146,32 @@ class _Voxel:
         spectrum = Linearised(xp, _spectrum, [counts], chemistry)
         self.goal = _with_fat(goal, _vector(spectrum.outputs))
         self.fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, self.goal.basis)
-        tangents, fat = (
-            orthogonal.tangents(xp, self.fitted, self.goal.basis),
-            self.fitted.concentrations[1],
-        )
-        self.directions = []
-        for slope in _slopes(xp, spectrum, counts):
-            direction = scaled([z * fat for z in _vector(slope)], self.fitted.decay)
-            for tangent in tangents:
-                overlap = inner(tangent, direction)
-                direction = minus(direction, [z * overlap for z in tangent])
-            self.directions.append(direction)
+        fat = self.fitted.concentrations[goal.basis.is_fat.index(1)]
+        slopes = map(_vector, _slopes(xp, spectrum, counts))
+        self.changes = [scaled([z * fat for z in slope], self.fitted.decay) for slope in slopes]
+        tangents = orthogonal.tangents(xp, self.fitted, self.goal.basis)
+        self.directions = [orthogonal.beside(tangents, change) for change in self.changes]
         rows = [
-            [real_inner(a, b) for b in self.directions[: i + 1]]
+            [Complex(real_inner(a, b), 0) for b in self.directions[: i + 1]]
             for i, a in enumerate(self.directions)
         ]
-        self.normal: Factors = factorize(xp, [[Complex(x, 0) for x in row] for row in rows])
+        self.normal: Factors = factorize(xp, rows)
+
+    def variance(self, slopes: Planes) -> Plane:
+        """Under unit noise, of what has these slopes by the counts."""
+        return self.normal.quadratic([Complex(x, 0) for x in slopes])
+
+    def response(self, change: Vector) -> tuple[Plane, Plane]:
+        """By how much the fit's PDFF and R2* follow a change of the signal."""
+        (c, signal, _, decay, gram), basis = self.fitted, self.goal.basis
+        slope = scaled(signal, basis.times)
+        of_slope, of_change = (
+            gram.solve(orthogonal.correlate(x, decay, basis)) for x in (slope, change)
+        )
+        rest = minus(slope, scaled(orthogonal.synthesize(of_slope, basis), decay))
+        rate = inner(rest, change) * (1 / (norm2(rest) + TINY))
+        amounts = minus(of_change, [z * rate for z in of_slope])
+        return dot(fat_fraction(c, basis.is_fat)[1], amounts).re, -rate.re
 
 
 def _spectrum(xp: Namespace, free: Planes, chemistry: Chemistry) -> Vector:
@@ -153,8 +189,8 @@ def _quantities(xp: Namespace, free: Planes) -> Planes:
 
 
 def _with_fat(goal: Objective, fat: Vector) -> Objective:
-    """`goal` is for water and one fat, in that order."""
-    return goal._replace(basis=with_columns(goal.basis, [[ONE] * len(fat), fat]))
+    columns = [fat if is_fat else [ONE] * len(fat) for is_fat in goal.basis.is_fat]
+    return goal._replace(basis=with_columns(goal.basis, columns))
 
 
 def _slopes(xp: Namespace, function: Linearised, counts: Planes) -> list[list[Any]]:

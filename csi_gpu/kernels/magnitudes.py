@@ -146,8 +146,8 @@ def maps(
     goal: Objective,
     unit: float,
     knows_noise: bool,
-) -> Maps:
-    """Of the likelier fit, with the signal scaled back by `unit`."""
+) -> tuple[Maps, Plane]:
+    """Of the likelier fit, with the signal scaled back by `unit`; and where R2* is not at rest."""
     basis, energy, (sums, voxels) = goal.basis, signals.energy, pooled
     noise2 = floor.variance
     spare = len(signals.echoes) - unknowns(goal)
@@ -180,7 +180,12 @@ def maps(
         fit.first + fit.second < 0, -unit + xp.zeros_like(energy), unit
     )
     pdff_std, r2star_std, noise, misfit = deviations if knows_noise else [None] * 4
-    return Maps(
+    is_moving = energy < 0
+    if len(slopes) > 2:  # an undamped step, beside the deviation and 1/s
+        move = normal.solve([Complex(_dot(slope, errors), 0) for slope in slopes])[2].re
+        move = clamp(xp, fit.r2star + move, 0.0, goal.largest_r2star) - fit.r2star
+        is_moving = move * move > noise2 * normal.inverse_diagonal[-1] + 1
+    found = Maps(
         stack(xp, [pack(xp, (kept(c.re * gain), xp.zeros_like(energy))) for c in _amounts(fit)]),
         kept(limited(xp, shares[2][0].re)),
         None,
@@ -193,6 +198,7 @@ def maps(
         mask=energy > 0,
         swap_confidence=kept(confidence),
     )
+    return found, is_moving
 
 
 def _linear(xp: Namespace, signals: Signals, fit: Fit, noise: Floor, goal: Objective) -> _Linear:

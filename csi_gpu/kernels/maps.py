@@ -45,13 +45,14 @@ class Maps(NamedTuple):
     swap_confidence: Plane | None = None
     pdff_valid: Plane | None = None
     r2star_valid: Plane | None = None
+    composition: Plane | None = None  # a stack of its quantities, and then their deviations
     # No result holds the rest.
     stiffness: Plane | None = None  # for gradients; see `implicit.Solution`
     fast_decay: Plane | None = None  # for warnings, as is the next; see `validity`
     silicone: Plane | None = None
 
 
-INTERNAL = ("stiffness", "fast_decay", "silicone")
+INTERNAL = ("composition", "stiffness", "fast_decay", "silicone")
 
 
 def fat_fraction(c: Vector, is_fat: Sequence[int]) -> tuple[Complex, list[Complex]]:

@@ -1,5 +1,6 @@
 """The least-squares fit of a voxel: the orthogonal residual ½‖s − Mc‖² with M = W(ξ)Φ."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
@@ -79,12 +80,18 @@ def tangents(xp: Namespace, fitted: Fit, basis: Basis) -> list[list[Complex]]:
     columns = [scaled(column, fitted.decay) for column in basis.columns]
     found: list[list[Complex]] = []
     for vector in (*columns, scaled(fitted.signal, [t / basis.times[-1] for t in basis.times])):
-        for earlier in found:
-            overlap = inner(earlier, vector)
-            vector = minus(vector, [z * overlap for z in earlier])
+        vector = beside(found, vector)
         inverse_length = 1 / xp.sqrt(norm2(vector) + TINY)
         found.append([z * inverse_length for z in vector])
     return found
+
+
+def beside(orthonormal: Sequence[Vector], vector: Vector) -> list[Complex]:
+    """The part of `vector` that those cannot make."""
+    for earlier in orthonormal:
+        overlap = inner(earlier, vector)
+        vector = minus(vector, [z * overlap for z in earlier])
+    return list(vector)
 
 
 def aligned_error(xp: Namespace, fitted: Fit) -> list[Complex]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import Plane, Planes, kernel, pack, stack
-from csi_gpu.kernels.arithmetic import TINY, split, total
+from csi_gpu.kernels.arithmetic import TINY, Vector, split, total
 from csi_gpu.kernels.maps import fat_fraction, limited
 from csi_gpu.model.relaxation import saturation
 
@@ -25,11 +25,14 @@ def relaxed(
     before = [split(xp, c) for c in concentrations]
     after = [c * gain for c, gain in zip(before, gains, strict=True)]
     if pdff_std is not None:  # the slope of the new PDFF by the old, as between water and fat
-        pair = (
-            gains[is_fat.index(0) if 0 in is_fat else 0]
-            * gains[is_fat.index(1) if 1 in is_fat else 0]
-        )
+        pair = _mean_gain(xp, before, gains, is_fat, 0) * _mean_gain(xp, before, gains, is_fat, 1)
         slope = pair * total(before).abs2() / (total(after).abs2() + TINY)
         pdff_std = xp.minimum(pdff_std * slope, 1.0)
     pdff = limited(xp, fat_fraction(after, is_fat)[0].re + xp.zeros_like(degrees))
     return stack(xp, [pack(xp, c) for c in after]), pdff, pdff_std
+
+
+def _mean_gain(xp: Namespace, c: Vector, gains: Planes, is_fat: Sequence[int], kind: int) -> Plane:
+    """Of the fats or of the others, by their amounts."""
+    sizes = [(xp.sqrt(x.abs2()) + TINY) * (fat == kind) for x, fat in zip(c, is_fat, strict=True)]
+    return total(a * b for a, b in zip(sizes, gains, strict=True)) / (total(sizes) + TINY)

@@ -12,11 +12,9 @@ import numpy as np
 
 from csi_gpu.model.signal_model import SignalModel, spectra_of, time_order
 from csi_gpu.model.species import (
-    BODY_TEMPERATURE,
     HZ_PER_PPM_AND_TESLA,
     IN_VIVO_PPM,
     MAIN_FAT_PPM,
-    PPM_PER_DEGREE,
     PRESETS,
     Species,
     all_counts,
@@ -34,7 +32,7 @@ _STEP = 1e-6  # of finite differences
 def limits(model: SignalModel) -> np.ndarray:
     """The least and the most of each part. They always allow the spectrum as given."""
     fat = next((s for s in spectra_of(model) or () if s.is_fat), PRESETS["fat"])
-    shift, bonds = _MAIN_PEAK - _main_peak(fat), _DOUBLE_BONDS - _peaks(fat)[-1]
+    shift, bonds = _MAIN_PEAK - main_peak(fat), _DOUBLE_BONDS - _peaks(fat)[-1]
     least, most = np.transpose([shift, bonds, (0, 1), (-np.pi, np.pi)])
     return np.stack([np.minimum(least, 0), np.maximum(most, 0)])
 
@@ -45,11 +43,6 @@ def departed(fat: Species, departure: np.ndarray) -> Species:
     peaks, each = np.unique(shifts[weights > 0].round(6), return_inverse=True)
     merged = np.bincount(each, weights[weights > 0])
     return replace(fat, shifts_ppm=(peaks + shift).tolist(), weights=merged.tolist())
-
-
-def temperature_of(fat: Species) -> float:
-    """°C, by the shift of its main peak."""
-    return BODY_TEMPERATURE + (_main_peak(fat) + MAIN_FAT_PPM) / PPM_PER_DEGREE
 
 
 def signals(model: SignalModel, tesla: float, departures: np.ndarray) -> np.ndarray:
@@ -94,14 +87,14 @@ def _peaks(fat: Species) -> tuple[np.ndarray, ...]:
     Also which given peak is nearest to each of the ten, and the double bonds that match best.
     """
     shifts, weights = np.array(fat.shifts_ppm), np.array(fat.weights)
-    fine = np.add(IN_VIVO_PPM, _main_peak(fat) + MAIN_FAT_PPM)
+    fine = np.add(IN_VIVO_PPM, main_peak(fat) + MAIN_FAT_PPM)
     nearest = np.eye(len(shifts))[abs(fine[:, None] - shifts).argmin(axis=1)]
     bonds = np.linspace(_DOUBLE_BONDS[0], _DOUBLE_BONDS[1], 56)[:, None]
     alike = bonds[np.argmin(np.sum((_triglyceride(bonds) @ nearest - weights) ** 2, axis=1))]
     return np.concatenate([shifts, fine]), np.concatenate([weights, 0 * fine]), nearest, alike
 
 
-def _main_peak(fat: Species) -> float:
+def main_peak(fat: Species) -> float:
     return fat.shifts_ppm[int(np.argmax(fat.weights or 1))]
 
 

@@ -26,7 +26,7 @@ class Species:
 
     Weights default to equal ones and are scaled to sum to 1, unless they do but for rounding. A
     species counts as fat in `pdff` if `is_fat` is true; by default, if its name contains fat,
-    oil, lipid or triglyceride.
+    oil, lipid or triglyceride, but not silicone.
     """
 
     name: str
@@ -89,7 +89,7 @@ def fat_shift(field_strength: float) -> float:
 
 
 def sounds_like_fat(name: str) -> bool:
-    return any(word in name.lower() for word in _FAT_WORDS)
+    return any(word in name.lower() for word in _FAT_WORDS) and "silicon" not in name.lower()
 
 
 def protons(chain: Any, double_bonds: Any, interrupted: Any) -> dict[float, Any]:

@@ -9,22 +9,17 @@ from array_api_compat import device
 
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.kernels.maps import Maps
-from csi_gpu.model.signal_model import SignalModel, time_order
+from csi_gpu.model.signal_model import time_order
 from csi_gpu.pipeline.coils import combine_coils
-from csi_gpu.pipeline.settings import GivenMaps
+from csi_gpu.pipeline.settings import GivenMaps, Settings
 from csi_gpu.solvers.echoes import Echoes
 from csi_gpu.solvers.items import of_items, runs
 
 
-def as_items(
-    echoes: Array,
-    model: SignalModel,
-    shape: tuple[int, ...],
-    coil_axis: int | None,
-    mask: Array | None,
-) -> Echoes:
-    """For maps of this `shape`. Coils are combined on the way."""
-    xp, order, mask = array_namespace(echoes), time_order(model), map_as_items(mask, shape)
+def as_items(echoes: Array, settings: Settings, mask: Array | None) -> Echoes:
+    """Coils are combined on the way."""
+    xp, shape, coil_axis = array_namespace(echoes), settings.shape, settings.coil_axis
+    order, mask = time_order(settings.fitting.model), map_as_items(mask, shape)
     if coil_axis is None:
         return Echoes(xp.reshape(echoes, (len(order), *_with_four_axes(shape))), order, mask)
     by_coil = xp.reshape(

@@ -19,13 +19,14 @@ _SAMPLE_SIZE = 1024
 
 def combine_coils(echoes: Echoes) -> Echoes:
     """From (echo, item, coil, z, y, x), in any order of time, to (echo, item, z, y, x)."""
-    values, order, _ = echoes
+    values, order, mask = echoes
     xp, (_, count, coils, *shape) = array_namespace(values), values.shape
     if coils == 1:
         return echoes._replace(values=values[:, :, 0, ...])
-    unmasked, items = echoes._replace(mask=None), np.arange(count)
-    scale = brightness(unmasked, items, needs_phase=True)[0]
-    sample = unmasked.planes(items, (slice(None), *sample_index(tuple(shape), _SAMPLE_SIZE)))
+    mask = None if mask is None else xp.broadcast_to(mask[:, None, ...], values.shape[1:])
+    each, items = echoes._replace(mask=mask), np.arange(count)
+    scale = brightness(each, items, needs_phase=True)[0]
+    sample = each.planes(items, (slice(None), *sample_index(tuple(shape), _SAMPLE_SIZE)))
     energy = preparation.prepare(*sample, per_item(scale), per_item(np.ones(count))).energy
     strongest = to_host(xp.sum(energy, axis=(2, 3, 4))).argmax(axis=1)
     by_coil = [[values[k, :, c, ...] for k in order] for c in range(coils)]

@@ -13,9 +13,9 @@ from csi_gpu.solvers.sampling import part, totals
 _AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning
 
 
-def about_protocol(fitting: Fitting) -> list[str]:
+def about_protocol(fitting: Fitting, has_phase: bool) -> list[str]:
     notes = [conditioning_warning(fitting.model)]
-    if is_two_point(fitting.model):
+    if has_phase and is_two_point(fitting.model):
         notes.append(
             f"Two echoes cannot measure R2*: it is held at {fitting.fixed_r2star:g}/s, so the "
             "maps are not corrected for R2* decay. Only the smoothness of the field prevents swaps."

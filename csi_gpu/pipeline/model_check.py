@@ -77,7 +77,7 @@ def check_model(
     def verdict(item: int) -> Verdict:
         if fault := faults.get(item):
             note = f"The model does not fit the echoes, so the maps may be wrong. {fault}"
-            is_told = sign.notes and fault == diagnosis.OPPOSITE_SIGN
+            is_told = sign.notes[reader.items[item]] and fault == diagnosis.OPPOSITE_SIGN
             return Verdict(False, [] if is_told else [note], has_fault=True)
         if bad[item] > min(_MISFITTING * scarce[item], 1 - _MISFITTING):
             return Verdict(False, [_unexplained(bad[item], settings)])

@@ -1,7 +1,5 @@
 """Descend slab by slab, make a caller's bound hold everywhere, and compute the maps."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from csi_gpu.backends.devices import to_host
@@ -12,6 +10,7 @@ from csi_gpu.kernels.maps import Maps
 from csi_gpu.kernels.preparation import Signals
 from csi_gpu.kernels.projection import Term
 from csi_gpu.kernels.weak_signal import Noise, Own
+from csi_gpu.pipeline.composition import with_composition, with_free_spectrum
 from csi_gpu.pipeline.descent import Solution, descend
 from csi_gpu.pipeline.fast_decay import Fast, of_water_alone
 from csi_gpu.pipeline.neighbourhood import Couplings
@@ -24,11 +23,6 @@ from csi_gpu.solvers.projection import enforce
 _MARGIN_IN_AIR = 0.005  # of a bound; aiming at it exactly takes twice the iterations
 
 
-class Convergence(NamedTuple):
-    converged: bool
-    violation: float  # the largest excess over the bound
-
-
 def refine(
     slabs: SlabReader,
     start: Own,
@@ -39,7 +33,8 @@ def refine(
     fast: Fast,
     confidence: Array,
     criteria: Criteria,
-) -> tuple[Maps, list[Convergence]]:
+) -> tuple[Maps, list[tuple[bool, float]]]:
+    """Also whether each item has converged, and its largest excess over the bound."""
     xp, fitting, unsettled = array_namespace(start.energy), settings.fitting, []
     bound = bound if couplings else None
     imposed = None if isinstance(bound, str) else bound
@@ -59,6 +54,9 @@ def refine(
             fast.loose,
         )
         unsettled.append(xp.sum(xp.reshape(moving, (moving.shape[1], -1)), axis=1))
+        if settings.counts and imposed is not None:  # the bound is then enforced on this field
+            free = with_free_spectrum(signals, end.fieldmap, end.r2star, local.variance, settings)
+            return Solution(free.fieldmap, free.r2star)
         return end
 
     def mapped(signals: Signals, slab: Slab, _: object) -> Maps:
@@ -72,15 +70,12 @@ def refine(
                 decay, end.r2star, by_decay, local.variance, criteria.largest_r2star
             )
             end = end._replace(r2star=r2star, weights=(by_field, by_decay))
+        unit = per_item(1 / slabs.reader.scale)
         found = maps.maps(
-            signals,
-            end.fieldmap,
-            end.r2star,
-            fitting.goal,
-            per_item(1 / slabs.reader.scale),
-            local.variance,
-            end.weights,
+            signals, end.fieldmap, end.r2star, fitting.goal, unit, local.variance, end.weights
         )
+        if settings.counts:
+            found = with_composition(found, signals, local.variance, unit, settings, bool(whole))
         if settings.differentiable:
             weights = end.weights
             if whole is not None:
@@ -103,6 +98,5 @@ def refine(
     terms = [] if final.gradient_bound is None else [Term("gradient", final.gradient_bound)]
     largest = largest_violation(final.fieldmap, xp.astype(final.mask, final.r2star.dtype), terms)
     violations, *moving = to_host(xp.stack([largest, *unsettled]))
-    return final, list(
-        map(Convergence, (np.sum(moving, axis=0) <= 0).tolist(), violations.tolist())
-    )
+    converged = np.sum(moving, axis=0) <= 0
+    return final, list(zip(converged.tolist(), violations.tolist(), strict=True))

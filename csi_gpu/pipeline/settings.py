@@ -1,4 +1,4 @@
-"""What the stages are told: the caller's checked choices, and how the model is to be fitted."""
+"""What the stages are told of the caller's choices and of the model, and what they report."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -27,8 +27,11 @@ class Fitting:
     fixed_r2star: float | None
 
     @staticmethod
-    def of(model: SignalModel, tesla: float, fixed_r2star: float | None = None) -> "Fitting":
-        goal = objective(model, unknowns="both" if fixed_r2star is None else "fieldmap")
+    def of(
+        model: SignalModel, tesla: float, fixed_r2star: float | None = None, has_phase: bool = True
+    ) -> "Fitting":
+        residual = "orthogonal" if has_phase else "magnitudes"
+        goal = objective(model, residual, "both" if fixed_r2star is None else "fieldmap")
         return Fitting(model, tesla, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
 
     def preferring(self, **preferences: Any) -> "Fitting":
@@ -63,6 +66,9 @@ class Settings:
     conjugate: bool | str
     budget: float | None
     differentiable: bool
+    has_phase: bool = True
+    counts: int = 0  # of the fat's composition that are fitted, in voxels above `min_pdff`
+    min_pdff: float = 0.0
 
 
 class GivenMaps(NamedTuple):
@@ -70,3 +76,16 @@ class GivenMaps(NamedTuple):
     bound: Array | str | None
     initial: Array | None
     noise: Array | None  # σ in the echoes' units
+
+
+class Report(NamedTuple):
+    """On one item."""
+
+    fitting: Fitting
+    scale: float  # of the signals that were fitted
+    noise: float  # in the echoes' units
+    fits_model: bool | None
+    steps: int
+    converged: bool
+    violation: float  # the largest excess over the bound
+    notes: list[str]

@@ -36,31 +36,37 @@ _CONTRADICTED = (
 
 
 class Sign(NamedTuple):
-    conjugated: bool
+    """All but `confirmed` have an entry for each item."""
+
+    conjugated: np.ndarray
     confirmed: bool  # whether the data clearly favour it
-    corrections: list[Correction]  # of each item, under this sign
-    notes: list[str]
-    is_wrong: bool = False  # whether they clearly speak against it
+    is_wrong: np.ndarray  # whether they clearly speak against it
+    corrections: list[Correction]
+    notes: list[list[str]]
 
 
 Pair = Sequence[Correction]  # for the echoes as they are, and conjugated
 
 
 def decide_sign(readers: Sequence[EchoReader], settings: Settings, room: float) -> Sign:
-    """One sign for all items of a batch."""
-    conjugate, votes, pairs = settings.conjugate, 0, dict[int, Pair]()
+    """An item of a batch follows the majority, unless its own vote is decisive."""
+    conjugate, pairs = settings.conjugate, dict[int, Pair]()
+    votes = np.zeros(sum(len(reader.items) for reader in readers))
     for reader in readers:
         as_told = reader._replace(sign=-reader.sign) if conjugate is True else reader
-        own, found = _ballots(as_told, settings, room)
-        votes += int(np.sign(own).sum())
+        votes[reader.items], found = _ballots(as_told, settings, room)
         pairs.update(zip(reader.items.tolist(), found, strict=True))
-    corrections, notes = [pairs[item][votes < 0] for item in sorted(pairs)], []
+    sides = np.where(abs(votes) > 1, votes, np.sign(votes).sum())
+    agrees, is_other = bool(sides.all() and (votes * sides >= 0).all()), sides < 0
+    corrections = [pairs[item][flag] for item, flag in enumerate(is_other.tolist())]
     if conjugate == "auto":
-        return Sign(votes < 0, votes != 0, corrections, [_UNDECIDED] * (votes == 0))
-    if votes < 0:  # the errors are those of the better sign; under this one they would hide it
-        corrections = [correction.conjugated() for correction in corrections]
-        notes.append(_CONTRADICTED.format(conjugate is not True))
-    return Sign(conjugate is True, votes > 0, corrections, notes, votes < 0)
+        notes = [[_UNDECIDED] * (side == 0) for side in sides.tolist()]
+        return Sign(is_other, agrees, np.zeros_like(is_other), corrections, notes)
+    # The errors are those of the better sign; under the caller's they would hide it.
+    corrections = [c.conjugated() if f else c for c, f in zip(corrections, is_other, strict=True)]
+    notes = [[_CONTRADICTED.format(not conjugate)] * flag for flag in is_other.tolist()]
+    conjugated = np.full(len(votes), conjugate)
+    return Sign(conjugated, agrees and not is_other.any(), is_other, corrections, notes)
 
 
 def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.ndarray, list[Pair]]:
@@ -69,7 +75,7 @@ def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.nd
     That is fair while they are small, since lean tissue shows them and has no sign of its own.
     """
     fitting, count = settings.fitting, len(reader.items)
-    if is_two_point(fitting.model):
+    if is_two_point(fitting.model) or not settings.has_phase:
         return np.zeros(count), [[Correction()] * 2] * count
 
     def vote(which: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:

@@ -13,7 +13,7 @@ from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.engines import will_fuse
 from csi_gpu.compiler.trees import flatten, map_leaves
 from csi_gpu.kernels.preparation import Signals
-from csi_gpu.pipeline.settings import Fitting, Settings
+from csi_gpu.pipeline.settings import Settings
 from csi_gpu.solvers.echoes import EchoReader
 from csi_gpu.solvers.sampling import Index, part
 
@@ -49,15 +49,15 @@ class Footprint:
     slab: int  # for the slab at hand, on top of that
 
 
-def footprint(fitting: Fitting, real_bytes: int, fused: bool) -> Footprint:
+def footprint(settings: Settings, real_bytes: int, fused: bool) -> Footprint:
     """Counts of the maps that are alive at the busiest moment of each stage."""
-    echoes, species = fitting.model.matrix.shape
-    candidates = fitting.search.grid.candidates
-    results = 2 * species + 9
-    working = 2 * echoes + max(12 * candidates + 4, results + 20)
+    echoes, species = settings.fitting.model.matrix.shape
+    candidates = settings.fitting.search.grid.candidates
+    results = 2 * species + 11 + 12 * bool(settings.counts)
+    working = 2 * echoes + max(12 * candidates + 4, results + 18 + 12 * bool(settings.counts))
     if not fused:  # every intermediate value is a map too
-        working += 30 * echoes + 40 * species
-    return Footprint(*(real_bytes * n for n in (working, results + 6, working)))
+        working += (30 * echoes + 40 * species) * (1 + settings.counts)
+    return Footprint(*(real_bytes * n for n in (working, results + 4, working)))
 
 
 class Plan(NamedTuple):
@@ -71,9 +71,11 @@ def plan_memory(echoes: Array, settings: Settings) -> Plan:
     volume, items = (1, 1, 1, *shape)[-3:], math.prod(shape[:-3])
     voxels, count = math.prod(volume), len(fitting.model.echo_times)
     real_bytes = devices.real_bytes(echoes)
-    needs, fixed = footprint(fitting, real_bytes, will_fuse(echoes)), 0
+    needs, fixed = footprint(settings, real_bytes, will_fuse(echoes)), 0
     if settings.coil_axis is not None:  # the running sums and one coil's echoes, then the result
         fixed += items * voxels * real_bytes * (6 * count + 4)
+    if not settings.has_phase:  # the magnitudes as complex numbers
+        fixed += items * voxels * real_bytes * 2 * count
     # The check of the model holds many maps of a few whole slices, beside the fits of all voxels.
     checked = min(voxels, max(_CHECKED_VOXELS, math.prod(volume[1:])))
     for_check = real_bytes * (checked * (12 * count + 4) + 8 * voxels)

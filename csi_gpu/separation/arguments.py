@@ -1,8 +1,9 @@
-"""Check the arguments that only `separate` takes."""
+"""Check the arguments of `separate`."""
 
 import math
 import numbers
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from csi_gpu.model.periods import even_but_for_rounding
 from csi_gpu.model.signal_model import (
     SignalModel,
     checked_echo_times,
+    checked_field_strength,
     is_separable,
     is_two_point,
     only_fat,
@@ -24,9 +26,47 @@ from csi_gpu.model.signal_model import (
 )
 from csi_gpu.model.species import BODY_TEMPERATURE
 from csi_gpu.pipeline.error_causes import Polarities, likely_polarities
-from csi_gpu.pipeline.settings import GivenMaps
+from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
 
+_SAME_FIELD = 0.05  # as 3 T is to 2.89
 _MOST_ECHOES = 128  # about a minute of compiling
+
+
+def checked_settings(call: SimpleNamespace, model: SignalModel, has_phase: bool = True) -> Settings:
+    """`call` holds every argument, with the echoes checked."""
+    coil_axis = checked_coil_axis(call.coil_axis, call.echoes.shape)
+    shape = tuple(n for axis, n in enumerate(call.echoes.shape) if axis not in (0, coil_axis))
+    tesla = checked_field_strength(call.field_strength)
+    held = 0.0 if call.fixed_r2star is None and is_two_point(model) else call.fixed_r2star
+    held = _optional_number(held, "fixed_r2star", "1/s")
+    even = _with_even_times(model, call) if has_phase else None
+    celsius = BODY_TEMPERATURE if call.temperature is None else call.temperature
+    return Settings(
+        fitting=Fitting.of(model, model.field_strength or tesla, held, has_phase),
+        if_rounded=None if even is None else Fitting.of(even, tesla, held),
+        shape=shape,
+        voxel_size=checks.checked_voxel_size(call.voxel_size, len(shape)),
+        coil_axis=coil_axis,
+        coils=1 if coil_axis is None else call.echoes.shape[coil_axis],
+        polarities=_checked_polarities(call.bipolar, model),
+        conjugate=_checked_switch(call.conjugate, "conjugate"),
+        echo_correction=_checked_echo_correction(call.echo_correction, model),
+        calibrates_fat=_checked_fat_spectrum(call.fat_spectrum, model, shape, call.differentiable),
+        temperature=None if isinstance(call.species, SignalModel) else celsius,
+        budget=_optional_number(call.memory_budget, "memory_budget", "bytes"),
+        differentiable=bool(call.differentiable),
+        has_phase=has_phase,
+    )
+
+
+def about_field_strength(call: SimpleNamespace) -> list[str]:
+    own = getattr(call.species, "field_strength", None)
+    if own is None or abs(own / float(call.field_strength) - 1) < _SAME_FIELD:
+        return []
+    return [
+        f"field_strength is {float(call.field_strength):g} T, but the SignalModel is for {own:g} "
+        "T, which was used. Pass the same to both."
+    ]
 
 
 def checked_coil_axis(coil_axis: Any, shape: Sequence[int]) -> int | None:
@@ -42,7 +82,7 @@ def checked_coil_axis(coil_axis: Any, shape: Sequence[int]) -> int | None:
     return int(coil_axis) % ndim
 
 
-def checked_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ...] | None:
+def _checked_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ...] | None:
     """The patterns that the readout may have, as ±1 in order of time; None if it has no sides."""
     count, species = model.matrix.shape
     if isinstance(bipolar, bool | np.bool_):
@@ -67,7 +107,7 @@ def checked_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ..
     return patterns
 
 
-def checked_switch(value: Any, name: str) -> bool | str:
+def _checked_switch(value: Any, name: str) -> bool | str:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, str) and value == "auto":
@@ -75,8 +115,8 @@ def checked_switch(value: Any, name: str) -> bool | str:
     raise ValueError(f"{name} is {value!r}; pass True, False or 'auto'.")
 
 
-def checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
-    switch, (count, species) = checked_switch(value, "echo_correction"), model.matrix.shape
+def _checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
+    switch, (count, species) = _checked_switch(value, "echo_correction"), model.matrix.shape
     if switch is True and not spare_values(model):
         raise ValueError(
             f"echo_correction needs a residual to work on, so {species} species need at least "
@@ -85,7 +125,7 @@ def checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
     return switch
 
 
-def checked_fat_spectrum(
+def _checked_fat_spectrum(
     value: Any, model: SignalModel, shape: Sequence[int], differentiable: Any
 ) -> bool:
     """Whether the fat is to be calibrated."""
@@ -109,58 +149,43 @@ def checked_fat_spectrum(
     return True
 
 
-def declared_temperature(species: Any, temperature: float | None) -> float | None:
-    if isinstance(species, SignalModel):
-        return None
-    return BODY_TEMPERATURE if temperature is None else temperature
-
-
-def checked_model(
-    echo_times: Any, field_strength: float, species: Any, temperature: float | None
-) -> SignalModel:
-    times = checked_echo_times(echo_times)
+def checked_model(call: SimpleNamespace) -> SignalModel:
+    times, species = checked_echo_times(call.echo_times), call.species
     if len(times) > _MOST_ECHOES and policy.switch() is not False:
         raise ValueError(
             f"There are {len(times)} echoes. Compiling takes longer with each, so the limit is "
             f"{_MOST_ECHOES}; pass fewer, or run under csi_gpu.fusion(False) (--eager)."
         )
     if not isinstance(species, SignalModel):
-        return SignalModel(echo_times, field_strength, species, temperature=temperature)
+        return SignalModel(times, call.field_strength, species, temperature=call.temperature)
     if times.shape != species.echo_times.shape or not np.allclose(
         times, species.echo_times, atol=1e-8
     ):
         raise ValueError(
             "The SignalModel passed as species has other echo times; build it for echo_times."
         )
-    if temperature is not None:
+    if call.temperature is not None:
         raise ValueError(
             "temperature cannot change a SignalModel; pass it when you build the model."
         )
     return species
 
 
-def with_even_times(
-    model: SignalModel, species: Any, temperature: float | None
-) -> SignalModel | None:
-    """The model, if its times were rounded from even ones. A caller's own matrix is exact."""
+def _with_even_times(model: SignalModel, call: SimpleNamespace) -> SignalModel | None:
+    """The model, if its times were rounded from even ones. A caller's own model is exact."""
     times = even_but_for_rounding(model.echo_times)
-    if times is None or isinstance(species, SignalModel) or model.field_strength is None:
+    if times is None or isinstance(call.species, SignalModel):
         return None
-    even = SignalModel(times, model.field_strength, species, temperature=temperature)
+    even = SignalModel(times, call.field_strength, call.species, temperature=call.temperature)
     return even if is_separable(even) else None
 
 
-def checked_fixed_r2star(value: Any, model: SignalModel) -> float | None:
-    if value is None:
-        return 0.0 if is_two_point(model) else None
-    return checks.number(value, "fixed_r2star", "1/s")
-
-
-def optional_number(value: Any, name: str, unit: str) -> float | None:
+def _optional_number(value: Any, name: str, unit: str) -> float | None:
     return None if value is None else checks.number(value, name, unit)
 
 
-def checked_maps(like: Array, mask: Any, bound: Any, initial: Any, noise: Any) -> GivenMaps:
+def checked_maps(like: Array, call: SimpleNamespace) -> GivenMaps:
+    bound, initial, noise = call.gradient_bound, call.initial_fieldmap, call.noise_std
     if isinstance(bound, str) and bound != "auto":
         raise ValueError(f"gradient_bound is {bound!r}; pass 'auto', None, or Hz per voxel.")
     if not isinstance(bound, str | None):
@@ -171,7 +196,7 @@ def checked_maps(like: Array, mask: Any, bound: Any, initial: Any, noise: Any) -
         initial = checks.real_map(devices.detached(initial), like, "initial_fieldmap", "Hz")
     if noise is not None:
         noise = _checked_noise(devices.detached(noise), like)
-    return GivenMaps(checks.checked_mask(mask, like), bound, initial, noise)
+    return GivenMaps(checks.checked_mask(call.mask, like), bound, initial, noise)
 
 
 def _checked_noise(noise: Any, like: Array) -> Array:

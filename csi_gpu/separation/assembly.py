@@ -1,6 +1,8 @@
 """Build a result from the kernels' maps."""
 
+import inspect
 import math
+import traceback
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +12,7 @@ from csi_gpu.backends.devices import borrows_host, detached
 from csi_gpu.backends.selection import beside, place
 from csi_gpu.backends.types import Array, Device, array_namespace, is_torch_array
 from csi_gpu.compiler.policy import LaunchLog
+from csi_gpu.kernels.composition import QUANTITIES
 from csi_gpu.kernels.maps import INTERNAL, Maps
 from csi_gpu.model.signal_model import SignalModel, only_fat
 from csi_gpu.separation.result import Result, SeparationWarning
@@ -59,9 +62,12 @@ def assemble(
             "No voxel holds usable signal, so every map is zero; check the data and the mask.",
         ]
     for note in notes:
-        warnings.warn(note, SeparationWarning, stacklevel=5)
+        warnings.warn(note, SeparationWarning, stacklevel=_depth())
     if not has_fat:
         maps = maps._replace(pdff=None, pdff_std=None, pdff_valid=None)
+    if maps.composition is not None:
+        names = (*QUANTITIES, *(f"{name}_std" for name in QUANTITIES))
+        details |= zip(names, xp.unstack(maps.composition), strict=True)
     return Result(
         species=model.names,
         fat_species=tuple(name for name, fat in zip(model.names, model.is_fat, strict=True) if fat),
@@ -74,3 +80,10 @@ def assemble(
         **{name: x for name, x in maps._asdict().items() if name not in INTERNAL},
         **details,
     )
+
+
+def _depth() -> int:
+    """Of the first caller outside the package."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    packages = (frame.f_globals.get("__package__") or "" for frame in frames)
+    return next((n for n, name in enumerate(packages) if name.split(".")[0] != "csi_gpu"), 1)

@@ -34,7 +34,11 @@ def correct_echoes(echoes: Array, result: Result, *, coil_axis: int | None = Non
         )
     xp = array_namespace(echoes)
     with devices.on_device(echoes):
-        signed = xp.conj(echoes) if result.conjugated else echoes
+        signed = xp.conj(echoes) if np.all(result.conjugated) else echoes
+        if np.ndim(result.conjugated):
+            flags = np.reshape(result.conjugated, (1, *shape[:-3], 1, 1, 1))
+            flags = flags if coil_axis is None else np.expand_dims(flags, coil_axis)
+            signed = xp.where(xp.asarray(flags, device=device(echoes)), xp.conj(echoes), echoes)
         if result.echo_errors is None:
             return signed * 1
         rows = np.reshape(result.echo_errors, (-1, len(times), 2, len(TERMS)))

@@ -71,10 +71,14 @@ def correct_t1(
         )
     c, pdff, pdff_std = (x if x is None else without_axis(x, like) for x in found)
     used = ", ".join(f"{kind} {_in_words(value, 1000, 'ms')}" for kind, value in t1.items())
-    angle = _in_words(flip_angle, 1, "degrees")
-    text = f"TR {1000 * repetition_time:g} ms, flip angle {angle}; T1 of {used}"
+    text = f"{excitation_in_words(repetition_time, flip_angle)} T1 of {used}"
     pdff = None if result.pdff is None else pdff
     return replace(result, concentrations=c, pdff=pdff, pdff_std=pdff_std, t1_correction=text)
+
+
+def excitation_in_words(repetition_time: float, flip_angle: Array | float) -> str:
+    """As `Result.t1_correction` begins."""
+    return f"TR {1000 * repetition_time:g} ms, flip angle {_in_words(flip_angle, 1, 'degrees')};"
 
 
 def apparent_pdff(repetition_time: float, flip_angle: float, tesla: float) -> float:

@@ -64,7 +64,7 @@ class Result:
     )  # before each step of `solve`
     excluded: int  # NaN, infinite or zero voxels, not counting those that the caller masked
     noise_std: Any = None  # the median of `noise_map` in tissue; an array for a batch
-    conjugated: bool = False
+    conjugated: Any = False  # an array if the items of a batch differ
     sign_confirmed: bool = False  # whether the data clearly favour the sign that was used
     fits_model: bool | None = None  # None if no spare echo allowed a check, or after `solve`
     corrections: tuple[str, ...] = ()  # in words, what was removed from the echoes and matters
@@ -76,6 +76,8 @@ class Result:
     fused: bool
     engine: str  # what ran the kernels and, if any ran eagerly, why
     warnings: tuple[str, ...] = ()
+
+    __iter__ = None  # or Python would try to iterate by index
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.species:

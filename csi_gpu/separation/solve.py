@@ -184,7 +184,7 @@ def _solve(
     log: policy.LaunchLog,
 ) -> Result:
     model, signals, scale, shaped = inputs.model, inputs.signals, inputs.scale, inputs.shaped
-    noise = estimated_noise(inputs.reader, model) if isinstance(options.noise_radius, str) else None
+    noise = _noise_by_item(inputs) if isinstance(options.noise_radius, str) else None
     plan, callback = _descent(inputs, options, noise), options.callback
 
     def report(state: DescentState) -> bool:
@@ -222,12 +222,21 @@ def _solve(
         converged=state.converged,
         bound_violation=devices.read(violation)[0],
         objective=descent.history(state) / scale / scale,
-        noise_std=noise,
+        noise_std=noise if noise is None or noise.ndim else float(noise),
         r2star_corrected=options.unknowns != "fieldmap",
     )
 
 
-def _descent(inputs: _ScaledInput, options: _Options, noise: float | None) -> Descent:
+def _noise_by_item(inputs: _ScaledInput) -> np.ndarray:
+    (values, _, mask), noise = inputs.reader.echoes, np.zeros(inputs.like.shape[:-3])
+    for item in np.ndindex(noise.shape):
+        own = None if mask is None else mask[(0, *item, ...)]
+        reader = as_one_item(values[(slice(None), 0, *item, ...)], inputs.model, own)
+        noise[item] = estimated_noise(reader, inputs.model)
+    return noise
+
+
+def _descent(inputs: _ScaledInput, options: _Options, noise: np.ndarray | None) -> Descent:
     """The problem in the kernels' units."""
     xp, model, scale = array_namespace(inputs.signals.energy), inputs.model, inputs.scale
     length = ball = None
@@ -236,7 +245,10 @@ def _descent(inputs: _ScaledInput, options: _Options, noise: float | None) -> De
         if not bool(xp.any(length > 0)):
             raise ValueError("step is zero; pass a positive step, or None for automatic ones.")
     if options.noise_radius is not None:
-        radius = options.noise_radius if noise is None else radius_for(model, noise)
+        radius = options.noise_radius
+        if noise is not None:
+            by_item = radius_for(model, 1) * noise[(..., *[None] * (inputs.like.ndim - noise.ndim))]
+            radius = by_item * np.ones(inputs.like.shape) if noise.ndim else float(by_item.item())
         radius = inputs.given(radius, "noise_radius", "the echoes' units") * scale
         ball = NoiseBall(radius, descent.squared_projector(model), options.regularization or None)
     bounds = [

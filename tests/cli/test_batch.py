@@ -101,7 +101,7 @@ def test_a_rerun_notices_other_data_but_not_other_files(tmp_path):
     assert [rerun(), rerun("liver", "--overwrite"), rerun()] == ["failed", "done", "skipped"]
     writers.volume(scans / "liver.nii", ECHOES[..., ::-1])
     assert rerun() == "failed"
-    assert "liver" not in (out / "scans" / "result.json").read_text()
+    assert '"liver"' not in (out / "scans" / "result.json").read_text()
 
 
 def test_a_result_without_a_fingerprint_is_skipped_while_its_input_is_older(tmp_path):

@@ -23,6 +23,9 @@ from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
 PathLike = str | os.PathLike[str]
 _TIMES_OPTION, _FIELD_OPTION = "echo_times (--echo-times-ms)", "field_strength (--field-strength)"
 _NOMINAL = 0.1  # the share by which a nominal field may miss the true one
+NO_THICKNESS = (
+    "The slice's thickness is unknown, so it is stored as 1 mm and regions get no volume."
+)
 
 
 def load(
@@ -96,6 +99,8 @@ def load(
         raise FileError(path, cause, "Pass one time for each echo")
     repetition, flip = contents.acquisition[2:]
     sizes, affine = _geometry(path, contents, voxel_size)
+    stated = contents.voxel_size if voxel_size is None else voxel_size
+    lacks_thickness = affine is None and sizes is not None and np.size(np.array(stated)) == 2
     has_coils = echoes.shape[1] > 1
     return Scan(
         echoes=echoes if has_coils else echoes[:, 0],
@@ -107,7 +112,7 @@ def load(
         mask=contents.mask,
         format=contents.format,
         sign_stated=contents.sign_stated,
-        notes=tuple(contents.notes),
+        notes=(*contents.notes, *[NO_THICKNESS] * lacks_thickness),
         skipped=tuple(contents.skipped),
         repetition_time=repetition
         if repetition and times.max() < repetition <= LONGEST_REPETITION

@@ -12,12 +12,16 @@ from csi_gpu.files.scan import FileError, Scan, reading
 _MOST_REGIONS = 10_000
 
 
-def load_map(path: Path, scan: Scan) -> np.ndarray:
-    """A NIfTI or .npy image as (z, y, x). A NIfTI whose axes are flipped or swapped is turned."""
+def load_map(path: Path, scan: Scan, is_resized: bool = False) -> np.ndarray:
+    """A NIfTI or .npy image as (z, y, x). A NIfTI whose axes are flipped or swapped is turned.
+
+    If the scan `is_resized`, the image may still have the voxel size of its files.
+    """
     if not path.is_file():
         raise FileNotFoundError(f"{path}: there is no such file. Check the path.")
     shape = scan.echoes.shape[-3:]
-    values = load_npy(path, Request()) if path.suffix.lower() == ".npy" else _from_nifti(path, scan)
+    is_npy = path.suffix.lower() == ".npy"
+    values = load_npy(path, Request()) if is_npy else _from_nifti(path, scan, is_resized)
     if values.dtype.kind not in "biuf":
         raise FileError(path, f"it holds {values.dtype} values", "Save a real image")
     if (1, *values.shape)[-3:] != shape or values.size != np.prod(shape):
@@ -29,8 +33,8 @@ def load_map(path: Path, scan: Scan) -> np.ndarray:
     return values.reshape(shape)
 
 
-def load_labels(path: Path, scan: Scan) -> np.ndarray:
-    values = np.nan_to_num(load_map(path, scan).astype(float))
+def load_labels(path: Path, scan: Scan, is_resized: bool = False) -> np.ndarray:
+    values = np.nan_to_num(load_map(path, scan, is_resized).astype(float))
     labels = np.round(values).astype(np.int64)
     if np.abs(values - labels).max() > 1e-3 or len(np.unique(labels)) > _MOST_REGIONS:
         raise FileError(
@@ -41,7 +45,7 @@ def load_labels(path: Path, scan: Scan) -> np.ndarray:
     return labels
 
 
-def _from_nifti(path: Path, scan: Scan) -> np.ndarray:
+def _from_nifti(path: Path, scan: Scan, is_resized: bool) -> np.ndarray:
     from nibabel import orientations
 
     from csi_gpu.files.reading.nifti import open_volume
@@ -55,6 +59,9 @@ def _from_nifti(path: Path, scan: Scan) -> np.ndarray:
     turn = orientations.io_orientation(np.linalg.inv(scan.affine) @ affine)
     affine = affine @ orientations.inv_ornt_aff(turn, values.shape)
     values = orientations.apply_orientation(values, turn).T
+    if is_resized:
+        wanted, own = (np.linalg.norm(x[:3, :3], axis=0) for x in (scan.affine, affine))
+        affine = affine * [*(wanted / own), 1]
     if not Grid(values.shape, affine).matches(Grid(values.shape, scan.affine)):
         raise FileError(
             path,

@@ -28,6 +28,7 @@ SIDECAR = "result.json"
 FORMAT_VERSION = 4
 _FORMAT = "csi_gpu result"
 _FORMATS = ("nifti", "npz", "mat", "dicom")
+_ARRAYS = ("objective", "noise_std", "echo_errors", "conjugated")  # among the details
 _SCALAR_UNITS = {
     "echo_times": "s",
     "field_strength": "T",
@@ -188,7 +189,7 @@ def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
             [-1] * (name in ("concentrations", "signal")) + shape
         )
     for name, value in sidecar["result"].items():
-        is_array = name in ("objective", "noise_std", "echo_errors") and isinstance(value, list)
+        is_array = name in _ARRAYS and isinstance(value, list)
         fields[name] = np.array(value) if is_array else _restored(value)
     return Result(**fields)
 
