@@ -7,6 +7,7 @@ a stand-in for the driver; see tests/stand_in.
 
 import importlib.util
 import os
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -50,7 +51,7 @@ def pytest_configure(config):
         for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ.setdefault(name, "1")
     if not config.getoption("device"):
-        importlib.import_module("csi_gpu.compiler.fusion").eagerly = strict_once.eagerly
+        importlib.import_module("csi_gpu.compiler.runner").eagerly = strict_once.eagerly
     if config.getoption("stand_in"):
         driver.install(config.cache.mkdir("stand-in"))
     for name in config.getoption("device") or ():
@@ -125,3 +126,10 @@ def data():
         pytest.skip("CSI_GPU_DATA does not name the folder of public scans")
     assert Path(folder).is_dir(), f"CSI_GPU_DATA is {folder}, which is not a folder"
     return Path(folder).resolve()
+
+
+def pytest_terminal_summary(terminalreporter):
+    """One line for each reason to skip, rather than one for each test."""
+    reasons = Counter(report.longrepr[2] for report in terminalreporter.stats.get("skipped", ()))
+    for reason, count in reasons.most_common():
+        terminalreporter.write_line(f"SKIPPED [{count}] {reason.removeprefix('Skipped: ')}")

@@ -13,7 +13,7 @@ from benchmarks.rivals import NO_DATA
 from benchmarks.scenarios import SIX, even, plane, with_field, with_noise
 from csi_gpu.analysis import cramer_rao
 from csi_gpu.backends.devices import to_host
-from csi_gpu.cli.overview import draw_overview
+from csi_gpu.cli.pictures.overview import draw_overview
 
 _DOUBTFUL = 0.5
 

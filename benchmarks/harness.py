@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 import csi_gpu
+from benchmarks import profiling
 from csi_gpu.backends.devices import synchronize
 from csi_gpu.backends.selection import place
-from csi_gpu.compiler import policy, profiling
+from csi_gpu.compiler import policy
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]

@@ -18,8 +18,8 @@ from benchmarks.harness import (
 )
 from csi_gpu import phantoms
 from csi_gpu.backends.selection import place
-from csi_gpu.compiler.cpu import threads
-from csi_gpu.kernels import operators
+from csi_gpu.compiler.base import threads
+from csi_gpu.kernels.fit import operators
 from csi_gpu.separation.calls import formula_for, point_of
 
 SIZES = ((256, 256), (16, 256, 256))

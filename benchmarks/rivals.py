@@ -13,7 +13,7 @@ import csi_gpu
 from benchmarks import datasets, peer, references
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL, TABLE_1
 from benchmarks.harness import Bench, Row, Tables, measure, skipped
-from csi_gpu.compiler.cpu import threads
+from csi_gpu.compiler.base import threads
 
 NO_DATA = "needs the public scans; see docs/accuracy.md"
 _PAPER_STEP, _PAPER_STEPS, _TIMED_STEPS = 1000.0, 2500, 4

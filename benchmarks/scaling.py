@@ -10,12 +10,13 @@ import tempfile
 from matplotlib.figure import Figure
 
 import csi_gpu
+from benchmarks import profiling
 from benchmarks.harness import PROTOCOL, Bench, Row, Tables, Timing, measure, size_name, skipped
 from benchmarks.speed import whole_solve
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.selection import place
-from csi_gpu.compiler import policy, profiling
+from csi_gpu.compiler import policy
 
 SIZES = tuple((slices, 256, 256) for slices in (1, 6, 24, 64, 120, 240))
 _BUDGET = 2.0  # times the input

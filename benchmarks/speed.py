@@ -9,11 +9,12 @@ from benchmarks import references
 from benchmarks.harness import PROTOCOL, Bench, Row, Tables, measure, peak_megabytes, size_name
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import is_on_host, to_host
-from csi_gpu.compiler.cpu import threads
-from csi_gpu.compiler.fusion import kernel, pack
-from csi_gpu.kernels import oblique
-from csi_gpu.kernels.arithmetic import split
-from csi_gpu.kernels.basis import basis_of
+from csi_gpu.compiler.base import threads
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import pack
+from csi_gpu.kernels.core.arithmetic import split
+from csi_gpu.kernels.core.basis import basis_of
+from csi_gpu.kernels.fit import oblique
 
 SIZES = ((256, 256), (64, 256, 256))
 _BOUND = 30.0  # Hz per voxel

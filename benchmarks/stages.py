@@ -8,8 +8,8 @@ import csi_gpu
 from benchmarks.harness import PROTOCOL, Bench, Tables, measure, size_name
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import synchronize
-from csi_gpu.compiler import fusion
-from csi_gpu.compiler.cpu import threads
+from csi_gpu.compiler import runner
+from csi_gpu.compiler.base import threads
 
 _STAGES = {
     "search": "search for candidates",
@@ -30,7 +30,7 @@ def run(bench: Bench) -> Tables:
     shape = (bench.sizes or [(64, 256, 256)])[-1]
     echoes = bench.put(phantoms.body(shape, field_span=900).echoes(PROTOCOL, snr=50))
     seconds: Counter[str] = Counter()
-    launch = fusion._Kernel.run
+    launch = runner.Kernel.run
 
     def timed(kernel, *arguments):
         synchronize(echoes)
@@ -46,7 +46,7 @@ def run(bench: Bench) -> Tables:
 
     with threads.at_most(1):
         measure(separate, echoes, 1)
-        with mock.patch.object(fusion._Kernel, "run", timed):
+        with mock.patch.object(runner.Kernel, "run", timed):
             start = time.perf_counter()
             separate()
             whole = time.perf_counter() - start

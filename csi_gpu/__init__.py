@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from csi_gpu.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from csi_gpu import analysis, phantoms
     from csi_gpu.compiler.policy import fusion
@@ -30,8 +32,6 @@ if TYPE_CHECKING:
     from csi_gpu.separation.result import Result, SeparationWarning
     from csi_gpu.separation.separate import separate
     from csi_gpu.separation.solve import solve
-
-__version__ = "0.2.0"
 
 __all__ = [
     "Linearization",

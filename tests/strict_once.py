@@ -7,8 +7,8 @@ array-api-strict is some thirty times slower. All code between the kernels still
 import array_api_strict
 
 from csi_gpu.backends.devices import to_host
-from csi_gpu.compiler.fusion import eagerly as strictly
-from csi_gpu.compiler.trees import flatten, map_leaves
+from csi_gpu.compiler.base.trees import flatten, map_leaves
+from csi_gpu.compiler.runner import eagerly as strictly
 
 _Strict = type(array_api_strict.asarray(0))
 _seen = set()

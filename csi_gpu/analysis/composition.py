@@ -7,13 +7,11 @@ import numpy as np
 
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler import policy
-from csi_gpu.kernels import composition, preparation
-from csi_gpu.kernels.composition import chemistry_for
+from csi_gpu.kernels.core import preparation
+from csi_gpu.kernels.measures import composition
+from csi_gpu.kernels.measures.composition import chemistry_for
 from csi_gpu.model.signal_model import SignalModel, is_separable
-from csi_gpu.model.species import (
-    ADIPOSE_DOUBLE_BONDS,
-    all_counts,
-)
+from csi_gpu.model.species import ADIPOSE_DOUBLE_BONDS, all_counts
 from csi_gpu.solvers.objectives import objective
 
 UNKNOWNS = (1, 2, 3)

@@ -16,13 +16,13 @@ import numpy as np
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.trees import Table
-from csi_gpu.kernels import curvature
-from csi_gpu.kernels.arithmetic import TINY
-from csi_gpu.kernels.basis import TWO_PI, basis_of
-from csi_gpu.kernels.preparation import Signals
+from csi_gpu.compiler.base.trees import Table
+from csi_gpu.data.echoes import as_one_item, checked_echoes
+from csi_gpu.kernels.core.arithmetic import TINY
+from csi_gpu.kernels.core.basis import TWO_PI, basis_of
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fit import curvature
 from csi_gpu.model.signal_model import SignalModel, require_solvable
-from csi_gpu.solvers.echoes import as_one_item, checked_echoes
 
 _ANGLES = np.arange(48) * 2 * np.pi / 48  # finds the minimum on a circle to about 0.1%
 _CIRCLE = Table(np.column_stack([np.sin(_ANGLES), np.where(np.cos(_ANGLES) < 0, -1, 1)]))

@@ -18,7 +18,7 @@ from csi_gpu.backends.selection import resolve, usable_devices
 from csi_gpu.cli import cohort
 from csi_gpu.cli.cohort import Entry, Row
 from csi_gpu.cli.console import explain
-from csi_gpu.compiler.cpu import threads
+from csi_gpu.compiler.base import threads
 
 _LOOPBACK = "127.0.0.1"
 _PATIENCE = 30  # seconds to wait for a scheduler, and for a worker when there is none

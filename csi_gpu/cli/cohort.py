@@ -19,14 +19,14 @@ from csi_gpu.cli import separate
 from csi_gpu.cli.console import explain
 from csi_gpu.cli.measures import excitation_of
 from csi_gpu.cli.options import settings, with_defaults
-from csi_gpu.files.reading.folders import files_in
+from csi_gpu.files.common.folders import files_in
+from csi_gpu.files.common.text import csv_text, read_json, safe_name
 from csi_gpu.files.scan import Scan
-from csi_gpu.files.text import csv_text, read_json, safe_name
 from csi_gpu.files.writing import staging
 from csi_gpu.files.writing.region_table import valid_figures
 from csi_gpu.files.writing.result_formats import VALID
 from csi_gpu.files.writing.results import SIDECAR
-from csi_gpu.kernels.validity import DOUBTFUL
+from csi_gpu.kernels.quality.validity import DOUBTFUL
 from csi_gpu.separation.relaxation import excitation_in_words
 from csi_gpu.separation.result import Result
 

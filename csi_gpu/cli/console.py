@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable
 
-from csi_gpu.files.text import printable
+from csi_gpu.files.common.text import printable
 
 
 def say(lines: Iterable[str]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import to_host
 from csi_gpu.cli.console import say, warn
-from csi_gpu.cli.overview import draw_overview
+from csi_gpu.cli.pictures.overview import draw_overview
 from csi_gpu.cli.separate import PICTURE, quiet_separation
 from csi_gpu.files.writing import results, staging
 from csi_gpu.model.signal_model import SignalModel

@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> int:
     model, report = _assess(values.seconds(options.echo_times_ms), options)
     better = _suggestion(model, options)
     if options.plot:
-        from csi_gpu.cli.protocol_plot import draw_protocol
+        from csi_gpu.cli.pictures.protocol_plot import draw_protocol
 
         with staging.staged(options.plot.parent, options.overwrite) as scratch:
             draw_protocol(model, report, options.r2star, options.snr, scratch / options.plot.name)

@@ -17,10 +17,10 @@ from csi_gpu.cli import measures
 from csi_gpu.cli.console import listed, say, warn
 from csi_gpu.cli.options import arguments_for, settings
 from csi_gpu.compiler import policy
+from csi_gpu.files.common.text import csv_text
 from csi_gpu.files.reading import regions
 from csi_gpu.files.reading.loading import NO_THICKNESS, load
 from csi_gpu.files.scan import Scan
-from csi_gpu.files.text import csv_text
 from csi_gpu.files.writing import results, staging
 from csi_gpu.files.writing.region_table import region_tables
 from csi_gpu.files.writing.result_formats import MAT, NPZ
@@ -91,7 +91,7 @@ def process(
         result = measures.measure(scan, options, arguments_for(options, "fit") | given, initial)
     with results.replacing(folder, options.overwrite) as scratch:
         if not options.no_picture:
-            from csi_gpu.cli.overview import draw_overview
+            from csi_gpu.cli.pictures.overview import draw_overview
 
             draw_overview(
                 result, scratch / PICTURE, scan.affine, x_is_rows=scan.format.startswith("MATLAB")

@@ -21,7 +21,7 @@ def number(text: str) -> float:
 
 
 def numbers(words: Sequence[str]) -> list[float]:
-    from csi_gpu.files.text import parse_numbers
+    from csi_gpu.files.common.text import parse_numbers
 
     return parse_numbers(words)
 

@@ -11,10 +11,10 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 from csi_gpu.backends.types import Namespace
-from csi_gpu.compiler.fusion import pack, stack
-from csi_gpu.compiler.record import LOGICAL, Record, record
-from csi_gpu.compiler.symbolic import Packed, Recorder, Symbol
-from csi_gpu.compiler.trees import flatten
+from csi_gpu.compiler.base.record import LOGICAL, Record, record
+from csi_gpu.compiler.base.symbolic import Packed, Recorder, Symbol
+from csi_gpu.compiler.base.trees import flatten
+from csi_gpu.compiler.language import pack, stack
 
 Parts = tuple[Any, ...]  # one real plane, or the two of a complex one; None stands for zero
 

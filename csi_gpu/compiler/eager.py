@@ -8,7 +8,7 @@ from array_api_compat import device
 
 from csi_gpu.backends.devices import constant, real_dtype
 from csi_gpu.backends.types import Array, Namespace, array_namespace, is_torch_array
-from csi_gpu.compiler.trees import Constants, PerItem, flatten, map_leaves, rebuild
+from csi_gpu.compiler.base.trees import Constants, PerItem, flatten, map_leaves, rebuild
 
 
 def namespace(arrays: list[Array]) -> Namespace:

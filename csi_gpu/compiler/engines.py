@@ -3,7 +3,6 @@
 import functools
 import importlib
 import threading
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,19 @@ import numpy as np
 from csi_gpu.backends.devices import borrows_host
 from csi_gpu.backends.selection import has_module
 from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
-from csi_gpu.compiler import policy
-from csi_gpu.compiler.launch import Engine, Unfused
+from csi_gpu.compiler import policy, runner, trial
+from csi_gpu.compiler.base.launch import Engine, Unfused
 
 _CPU = "cpu.engine"
 
 _objections: dict[tuple[str, str], str | None] = {}  # to each engine on each GPU
-_failed: set[tuple[str, str]] = set()
 _trying = threading.RLock()
 
 
 def will_fuse(like: Array) -> bool:
     """Whether kernels on arrays like this one are expected to run fused."""
     try:
-        return (select_engine([like]).NAME, str(like.device)) not in _failed
+        return (select_engine([like]).NAME, str(like.device)) not in runner.failed
     except Unfused:
         return False
 
@@ -49,32 +47,16 @@ def select_engine(arrays: list[Array]) -> Engine:
     return engine
 
 
-def report_failure(engine: str, like: Array, detail: str) -> None:
-    """Warn once for each engine and device, and have memory planned for the eager path."""
-    if (engine, str(like.device)) not in _failed:
-        _failed.add((engine, str(like.device)))
-        message = (
-            f"Kernels on {like.device} run eagerly, which is far slower and needs about seven "
-            f"times the memory. The cause: {detail}"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
 def _objection(name: str, engine: Engine | str, like: Array) -> str | None:
     """Drivers and compilers vary, so each GPU is tried once before it is trusted."""
     key = (name, f"{type(like).__module__} {like.device}")
     with _trying:
         if key not in _objections:
-            from csi_gpu.compiler.trial import objection_to_fusing
-
-            _objections[key] = None  # the trial itself has to get through
-            try:
-                _objections[key] = engine if isinstance(engine, str) else objection_to_fusing(like)
-            except BaseException:
-                del _objections[key]
-                raise
+            _objections[key] = engine if isinstance(engine, str) else trial.objection(engine, like)
             if objection := _objections[key]:
-                report_failure(name if isinstance(engine, str) else engine.NAME, like, objection)
+                runner.report_failure(
+                    name if isinstance(engine, str) else engine.NAME, like, objection
+                )
         return _objections[key]
 
 

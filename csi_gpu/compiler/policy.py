@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
-from csi_gpu.compiler.cpu import buffers
+from csi_gpu.compiler.base import buffers
 
 SMALL_JOB = 20_000  # voxels; the eager kernels finish these sooner than the compiler would
 _PATIENCE = 10.0  # seconds of small eager jobs after which compiling has become the cheaper way

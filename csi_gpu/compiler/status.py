@@ -5,8 +5,9 @@ import numpy as np
 from csi_gpu.backends.selection import Target, place
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.cpu import threads
-from csi_gpu.compiler.fusion import Plane, kernel
+from csi_gpu.compiler.base import threads
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane
 
 
 @kernel

@@ -8,31 +8,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu.backends.types import Array
-from csi_gpu.kernels.maps import Maps
-from csi_gpu.kernels.preparation import Signals
-from csi_gpu.kernels.weak_signal import Own
-from csi_gpu.pipeline import batch, doubts
-from csi_gpu.pipeline.composition import STEPS, with_free_spectrum
-from csi_gpu.pipeline.correction import errors_of
-from csi_gpu.pipeline.descent import steps_to_refine
-from csi_gpu.pipeline.fast_decay import has_fast_decay
-from csi_gpu.pipeline.fat_spectrum import about_fat, with_own_fat
-from csi_gpu.pipeline.locate import VoxelFits, locate, steps_to_locate
-from csi_gpu.pipeline.magnitudes import fit_magnitudes
-from csi_gpu.pipeline.model_check import Verdict, check_model, judged
-from csi_gpu.pipeline.neighbourhood import Neighbourhood, measure_neighbourhoods
-from csi_gpu.pipeline.noise import measure_noise
-from csi_gpu.pipeline.refine import refine
-from csi_gpu.pipeline.regions import about_regions
-from csi_gpu.pipeline.sample import Sample, take_sample
-from csi_gpu.pipeline.settings import Fitting, GivenMaps, Report, Settings
-from csi_gpu.pipeline.sign import Sign, decide_sign
-from csi_gpu.pipeline.slabs import Plan, Slab, SlabReader
-from csi_gpu.pipeline.timing import settle_echo_times
-from csi_gpu.pipeline.unwrap import unwrap
-from csi_gpu.pipeline.validity import Criteria, silicone_search
-from csi_gpu.solvers.echoes import EchoReader, survey
-from csi_gpu.solvers.sampling import scarcity
+from csi_gpu.data.echoes import EchoReader, survey
+from csi_gpu.data.sampling import scarcity
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fieldmap.weak_signal import Own
+from csi_gpu.kernels.fit.maps import Maps
+from csi_gpu.pipeline.echo_errors.correction import errors_of
+from csi_gpu.pipeline.echo_errors.fat_spectrum import about_fat, with_own_fat
+from csi_gpu.pipeline.echo_errors.sign import Sign, decide_sign
+from csi_gpu.pipeline.fieldmap.locate import VoxelFits, locate, steps_to_locate
+from csi_gpu.pipeline.fieldmap.neighbourhood import Neighbourhood, measure_neighbourhoods
+from csi_gpu.pipeline.fieldmap.timing import settle_echo_times
+from csi_gpu.pipeline.fieldmap.unwrap import unwrap
+from csi_gpu.pipeline.measures.composition import STEPS, with_free_spectrum
+from csi_gpu.pipeline.measures.magnitudes import fit_magnitudes
+from csi_gpu.pipeline.quality import protocol
+from csi_gpu.pipeline.quality.model_check import Verdict, check_model, judged
+from csi_gpu.pipeline.quality.noise import measure_noise
+from csi_gpu.pipeline.quality.regions import about_regions
+from csi_gpu.pipeline.quality.sample import Sample, take_sample
+from csi_gpu.pipeline.quality.validity import Criteria, silicone_search
+from csi_gpu.pipeline.refine.descent import steps_to_refine
+from csi_gpu.pipeline.refine.fast_decay import has_fast_decay
+from csi_gpu.pipeline.refine.final import refine
+from csi_gpu.pipeline.setup import batch
+from csi_gpu.pipeline.setup.settings import Fitting, GivenMaps, Report, Settings
+from csi_gpu.pipeline.setup.slabs import Plan, Slab, SlabReader
 
 
 class Separated(NamedTuple):
@@ -106,7 +107,7 @@ def _solve(
     field, at_edge = fits.own.fieldmap, {}
     if given.initial is None:
         field = unwrap(fits, fitting.search.ruler.period, noise)
-        at_edge = doubts.about_field(field, sample, fitting)
+        at_edge = protocol.about_field(field, sample, fitting)
     start = [Own(field, fits.own.r2star, fits.own.compliance, fits.energy)]  # `refine` frees it
     del fits, field
     fast = has_fast_decay(sample, fitting)

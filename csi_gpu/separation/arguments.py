@@ -25,8 +25,8 @@ from csi_gpu.model.signal_model import (
     time_order,
 )
 from csi_gpu.model.species import BODY_TEMPERATURE
-from csi_gpu.pipeline.error_causes import Polarities, likely_polarities
-from csi_gpu.pipeline.settings import Fitting, GivenMaps, Settings
+from csi_gpu.pipeline.echo_errors.causes import Polarities, likely_polarities
+from csi_gpu.pipeline.setup.settings import Fitting, GivenMaps, Settings
 
 _SAME_FIELD = 0.05  # as 3 T is to 2.89
 _MOST_ECHOES = 128  # about a minute of compiling

@@ -12,8 +12,8 @@ from csi_gpu.backends.devices import borrows_host, detached
 from csi_gpu.backends.selection import beside, place
 from csi_gpu.backends.types import Array, Device, array_namespace, is_torch_array
 from csi_gpu.compiler.policy import LaunchLog
-from csi_gpu.kernels.composition import QUANTITIES
-from csi_gpu.kernels.maps import INTERNAL, Maps
+from csi_gpu.kernels.fit.maps import INTERNAL, Maps
+from csi_gpu.kernels.measures.composition import QUANTITIES
 from csi_gpu.model.signal_model import SignalModel, only_fat
 from csi_gpu.separation.result import Result, SeparationWarning
 

@@ -7,10 +7,11 @@ from typing import Any
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array, joining
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler import operations
-from csi_gpu.kernels import operators
-from csi_gpu.kernels.basis import basis_of
-from csi_gpu.kernels.operators import FORMULAS, Formula, Point
+from csi_gpu.compiler.torch import operations, registry
+from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.kernels.core.basis import basis_of
+from csi_gpu.kernels.fit import operators
+from csi_gpu.kernels.fit.operators import FORMULAS, Formula, Point
 from csi_gpu.model.signal_model import (
     SignalModel,
     as_text,
@@ -19,7 +20,6 @@ from csi_gpu.model.signal_model import (
     require_solvable,
     time_order,
 )
-from csi_gpu.solvers.echoes import checked_echoes
 
 KINDS = ("oblique", "orthogonal")
 
@@ -32,7 +32,7 @@ def call(
         raise ValueError(f"kind is {kind!r}; choose 'oblique' or 'orthogonal'.")
     require_model(model)
     if operations.is_being_compiled(planes):  # the operation makes the checks
-        from csi_gpu.compiler.autograd import in_graph
+        from csi_gpu.compiler.torch.autograd import in_graph
 
         arrays = in_graph(planes, (fieldmap, r2star), as_complex=name == "forward")
     else:
@@ -125,4 +125,4 @@ def _checked_planes(name: str, planes: Any, model: SignalModel) -> Array:
     return c
 
 
-operations.makers.update({f"{kind} {name}": _Operation.of for kind in KINDS for name in FORMULAS})
+registry.makers.update({f"{kind} {name}": _Operation.of for kind in KINDS for name in FORMULAS})

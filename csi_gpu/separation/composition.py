@@ -3,21 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
-from csi_gpu.analysis.composition import (
-    UNKNOWNS,
-    USEFUL,
-    composition_noise,
-    fewest_echoes,
-)
+from csi_gpu.analysis.composition import UNKNOWNS, USEFUL, composition_noise, fewest_echoes
 from csi_gpu.backends import checks
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.operations import outside_graphs
+from csi_gpu.compiler.torch.operations import outside_graphs
+from csi_gpu.data.echoes import checked_echoes
 from csi_gpu.model.signal_model import SignalModel, only_fat, require_enough_to_separate
 from csi_gpu.separation import arguments
 from csi_gpu.separation.job import separated
 from csi_gpu.separation.result import Result
 from csi_gpu.separation.separate import as_for_separate
-from csi_gpu.solvers.echoes import checked_echoes
 
 _TYPICAL_SNR = 50.0
 

@@ -7,14 +7,14 @@ from array_api_compat import device
 
 from csi_gpu.backends import devices
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.kernels import preparation
-from csi_gpu.kernels.arithmetic import Complex
-from csi_gpu.kernels.preparation import Signals
+from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.data.polynomials import TERMS, coordinates_of, without_errors
+from csi_gpu.kernels.core import preparation
+from csi_gpu.kernels.core.arithmetic import Complex
+from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, time_order
 from csi_gpu.separation.arguments import checked_coil_axis
 from csi_gpu.separation.result import Result
-from csi_gpu.solvers.echoes import checked_echoes
-from csi_gpu.solvers.polynomials import TERMS, coordinates_of, without_errors
 
 
 def correct_echoes(echoes: Array, result: Result, *, coil_axis: int | None = None) -> Array:

@@ -5,11 +5,11 @@ import math
 
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.data.echoes import EchoReader, as_one_item, checked_echoes
+from csi_gpu.data.sampling import quantile, variance_from
 from csi_gpu.model.signal_model import SignalModel, require_solvable, spare_values
-from csi_gpu.pipeline.candidates import find_candidates
-from csi_gpu.pipeline.settings import Fitting
-from csi_gpu.solvers.echoes import EchoReader, as_one_item, checked_echoes
-from csi_gpu.solvers.sampling import quantile, variance_from
+from csi_gpu.pipeline.fieldmap.candidates import find_candidates
+from csi_gpu.pipeline.setup.settings import Fitting
 
 _NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
 

@@ -5,15 +5,15 @@ from typing import Any
 
 from csi_gpu.backends import devices
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.kernels import implicit
-from csi_gpu.kernels.implicit import Cotangents, Reading, Solution
-from csi_gpu.kernels.maps import Maps
-from csi_gpu.kernels.steps import Objective
+from csi_gpu.kernels.fit import implicit
+from csi_gpu.kernels.fit.implicit import Cotangents, Reading, Solution
+from csi_gpu.kernels.fit.maps import Maps
+from csi_gpu.kernels.fit.steps import Objective
 
 
 def with_gradients(maps: Maps, echoes: Array, reading: Reading, goal: Objective) -> Maps:
     """`echoes` are (echo, item, *space), and `maps` hold as many voxels in any shape."""
-    from csi_gpu.compiler import autograd
+    from csi_gpu.compiler.torch import autograd
 
     xp, shape = array_namespace(echoes), tuple(echoes.shape[1:])
 

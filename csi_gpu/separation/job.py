@@ -11,22 +11,23 @@ import numpy as np
 from csi_gpu.backends import devices
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.cpu import buffers
-from csi_gpu.compiler.trees import per_item
-from csi_gpu.kernels.implicit import Reading
-from csi_gpu.kernels.maps import Maps
+from csi_gpu.compiler.base import buffers
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.data.polynomials import coordinates_of, for_kernels
+from csi_gpu.kernels.fit.implicit import Reading
+from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.model.signal_model import only_fat
-from csi_gpu.pipeline import batch, doubts
-from csi_gpu.pipeline.correction import errors_of
+from csi_gpu.pipeline.echo_errors.correction import errors_of
+from csi_gpu.pipeline.quality import protocol
 from csi_gpu.pipeline.run import Separated, run
-from csi_gpu.pipeline.settings import GivenMaps, Settings
-from csi_gpu.pipeline.slabs import plan_memory
+from csi_gpu.pipeline.setup import batch
+from csi_gpu.pipeline.setup.settings import GivenMaps, Settings
+from csi_gpu.pipeline.setup.slabs import plan_memory
 from csi_gpu.separation import arguments
 from csi_gpu.separation.assembly import assemble, brought_back, for_working
 from csi_gpu.separation.corrected import stored_errors
 from csi_gpu.separation.gradients import with_gradients
 from csi_gpu.separation.result import Result
-from csi_gpu.solvers.polynomials import coordinates_of, for_kernels
 
 _OUT_OF_MEMORY = (
     "Pass memory_budget (--memory-budget) to work in slabs, pass single-precision data, "
@@ -66,7 +67,7 @@ def _run(echoes: Array, given: GivenMaps, settings: Settings, progress: bool) ->
 def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps:
     """Coils are combined once more, under autograd."""
     if settings.coil_axis is not None:
-        from csi_gpu.compiler.autograd import with_finite_gradient
+        from csi_gpu.compiler.torch.autograd import with_finite_gradient
 
         source = with_finite_gradient(source)
     with policy.apart():
@@ -86,7 +87,7 @@ def _result(
     found: Separated, given: GivenMaps, settings: Settings, log: policy.LaunchLog, notes: list[str]
 ) -> Result:
     (maps, fitting, sign, reports), items = found, settings.shape[:-3]
-    notes += doubts.about_protocol(fitting, settings.has_phase)
+    notes += protocol.about_protocol(fitting, settings.has_phase)
     notes += batch.by_item(
         [[*a, *b.notes] for a, b in zip(sign.notes, reports, strict=True)], items
     )

@@ -6,8 +6,8 @@ from typing import Any
 from csi_gpu.backends import devices
 from csi_gpu.backends.selection import as_array, beside
 from csi_gpu.backends.types import Array
-from csi_gpu.kernels import operators
-from csi_gpu.kernels.operators import Formula
+from csi_gpu.kernels.fit import operators
+from csi_gpu.kernels.fit.operators import Formula
 from csi_gpu.model.signal_model import SignalModel, require_model
 from csi_gpu.separation.calls import checked_point, formula_for, planes_of, point_of, without_axis
 

@@ -9,14 +9,14 @@ import numpy as np
 from csi_gpu.backends import devices
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, Device, array_namespace
-from csi_gpu.compiler.operations import outside_graphs
+from csi_gpu.compiler.torch.operations import outside_graphs
+from csi_gpu.data.echoes import checked_echoes
 from csi_gpu.model.signal_model import SignalModel, require_solvable
 from csi_gpu.model.species import Species
 from csi_gpu.separation import arguments
 from csi_gpu.separation.job import separated
 from csi_gpu.separation.result import Result
 from csi_gpu.separation.separate import as_for_separate
-from csi_gpu.solvers.echoes import checked_echoes
 
 
 @outside_graphs

@@ -14,14 +14,14 @@ from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.operations import outside_graphs
-from csi_gpu.kernels import projection
-from csi_gpu.kernels.projection import Duals, Problem, Term
+from csi_gpu.compiler.torch.operations import outside_graphs
+from csi_gpu.data.sampling import axes_in, axes_of
+from csi_gpu.kernels.fit import projection
+from csi_gpu.kernels.fit.projection import Duals, Problem, Term
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.separation.calls import call
 from csi_gpu.separation.result import SeparationWarning
 from csi_gpu.solvers.projection import project_fully
-from csi_gpu.solvers.sampling import axes_in, axes_of
 
 
 class Hessian(NamedTuple):

@@ -9,7 +9,7 @@ from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.kernels import relaxation
+from csi_gpu.kernels.measures import relaxation
 from csi_gpu.model.relaxation import LONGEST_REPETITION, saturation, typical_t1
 from csi_gpu.separation.calls import planes_of, without_axis
 from csi_gpu.separation.result import Result

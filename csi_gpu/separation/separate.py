@@ -6,13 +6,13 @@ from types import SimpleNamespace
 from typing import Any
 
 from csi_gpu.backends.types import Array, Device
-from csi_gpu.compiler.operations import outside_graphs
+from csi_gpu.compiler.torch.operations import outside_graphs
+from csi_gpu.data.echoes import checked_echoes
 from csi_gpu.model.signal_model import SignalModel, require_enough_to_separate
 from csi_gpu.model.species import Species
 from csi_gpu.separation import arguments
 from csi_gpu.separation.job import separated
 from csi_gpu.separation.result import Result
-from csi_gpu.solvers.echoes import checked_echoes
 
 
 @outside_graphs

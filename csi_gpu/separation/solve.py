@@ -11,13 +11,15 @@ from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.operations import outside_graphs
-from csi_gpu.compiler.trees import map_leaves, per_item
-from csi_gpu.kernels import maps, preparation
-from csi_gpu.kernels.basis import TWO_PI
-from csi_gpu.kernels.implicit import Reading
-from csi_gpu.kernels.preparation import Signals
-from csi_gpu.kernels.projection import Term
+from csi_gpu.compiler.base.trees import map_leaves, per_item
+from csi_gpu.compiler.torch.operations import outside_graphs
+from csi_gpu.data.echoes import EchoReader, as_one_item, checked_echoes
+from csi_gpu.kernels.core import preparation
+from csi_gpu.kernels.core.basis import TWO_PI
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fit import maps
+from csi_gpu.kernels.fit.implicit import Reading
+from csi_gpu.kernels.fit.projection import Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
 from csi_gpu.separation.assembly import assemble, brought_back, for_working
 from csi_gpu.separation.calls import without_axis
@@ -27,7 +29,6 @@ from csi_gpu.separation.gradients import with_gradients
 from csi_gpu.separation.result import Result
 from csi_gpu.solvers import descent
 from csi_gpu.solvers.descent import Descent, DescentState, NoiseBall
-from csi_gpu.solvers.echoes import EchoReader, as_one_item, checked_echoes
 from csi_gpu.solvers.objectives import objective
 
 _TYPICAL_STEPS = 20  # how much more work than its size a descent is, when weighing a compile

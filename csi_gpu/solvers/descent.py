@@ -9,16 +9,16 @@ import numpy as np
 
 from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.trees import as_constants
-from csi_gpu.kernels import noise_ball, projection, steps
-from csi_gpu.kernels.arithmetic import Vector
-from csi_gpu.kernels.preparation import Signals
-from csi_gpu.kernels.projection import Duals, Problem, Term
-from csi_gpu.kernels.steps import Objective
+from csi_gpu.compiler.base.trees import as_constants
+from csi_gpu.data.sampling import axes_of, largest
+from csi_gpu.kernels.core.arithmetic import Vector
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fit import noise_ball, projection, steps
+from csi_gpu.kernels.fit.projection import Duals, Problem, Term
+from csi_gpu.kernels.fit.steps import Objective
 from csi_gpu.model.signal_model import SignalModel, complement_projector, time_order
 from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
-from csi_gpu.solvers.sampling import axes_of, largest
 
 _CHECK_EVERY = 10  # steps between two waits for the device
 # Per step; the warm start lets them add up. Fixed steps are many and short, so they need fewer.

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from csi_gpu.compiler.trees import Table
-from csi_gpu.kernels.basis import TWO_PI, basis_of
-from csi_gpu.kernels.steps import Objective
+from csi_gpu.compiler.base.trees import Table
+from csi_gpu.kernels.core.basis import TWO_PI, basis_of
+from csi_gpu.kernels.fit.steps import Objective
 from csi_gpu.model.signal_model import SignalModel, is_two_point
 
 _VISIBLE_DECAY = 5.0  # beyond exp(−5) at the last echo that a fit needs, R2* is not measurable

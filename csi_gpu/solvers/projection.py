@@ -7,11 +7,12 @@ import numpy as np
 
 from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.trees import per_item
-from csi_gpu.kernels import projection, statistics
-from csi_gpu.kernels.differences import Axes
-from csi_gpu.kernels.projection import Duals, Iterate, Problem, Term
-from csi_gpu.solvers.sampling import axes_of, largest
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.data.sampling import axes_of, largest
+from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.differences import Axes
+from csi_gpu.kernels.fit import projection
+from csi_gpu.kernels.fit.projection import Duals, Iterate, Problem, Term
 
 _MEMORY = 4.0  # the pace falls as this over the iterations; 3 to 5 need about as many
 _SHORTEST_BLOCK = 8

@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 
 import csi_gpu
-from benchmarks import scenarios
+from benchmarks import profiling, scenarios
 from csi_gpu.backends import selection
 from csi_gpu.backends.selection import Target, obstacle, resolve
-from csi_gpu.compiler import policy, profiling
-from csi_gpu.kernels import preparation
-from csi_gpu.kernels.projection import Problem, Term
-from csi_gpu.pipeline.candidates import find_candidates
-from csi_gpu.pipeline.choice import choose_field
-from csi_gpu.pipeline.settings import Fitting
+from csi_gpu.compiler import policy
+from csi_gpu.kernels.core import preparation
+from csi_gpu.kernels.fit.projection import Problem, Term
+from csi_gpu.pipeline.fieldmap.candidates import find_candidates
+from csi_gpu.pipeline.fieldmap.choice import choose_field
+from csi_gpu.pipeline.setup.settings import Fitting
 from csi_gpu.separation import assembly
 from csi_gpu.solvers.projection import project
 from tests.support import MODEL, close, separate, share_right, small_body

@@ -18,9 +18,9 @@ from scipy.io import savemat
 import csi_gpu
 from benchmarks import scenarios
 from benchmarks.scenarios import SIX
-from csi_gpu.cli import overview
 from csi_gpu.cli.main import main
-from csi_gpu.files.text import csv_text
+from csi_gpu.cli.pictures import overview
+from csi_gpu.files.common.text import csv_text
 from csi_gpu.files.writing import results
 from tests.files import writers
 from tests.files.writers import AFFINE, ECHOES, TRUTH

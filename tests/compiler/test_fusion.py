@@ -10,22 +10,20 @@ import pytest
 import csi_gpu
 from csi_gpu.backends.devices import to_host
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.cpu import threads
-from csi_gpu.compiler.fusion import (
+from csi_gpu.compiler.base import threads
+from csi_gpu.compiler.base.trees import Constants, Table, per_item
+from csi_gpu.compiler.fusion import kernel, revision, sweep
+from csi_gpu.compiler.language import (
     Direction,
     fold,
-    kernel,
     only_where,
     pack,
     partial_sums,
     position,
-    revision,
     shift,
     stack,
-    sweep,
 )
-from csi_gpu.compiler.trees import Constants, Table, per_item
-from csi_gpu.solvers.sampling import totals
+from csi_gpu.data.sampling import totals
 from tests.support import MODEL, close, separate, small_body, voxels
 
 SHAPES = [(1, 1, 1), (3, 17, 33), (2, 3, 5, 16), (2, 2, 700)]
@@ -203,8 +201,8 @@ def test_new_echo_times_need_no_new_compile():
 MISTAKES = """
 from typing import Any
 from csi_gpu.compiler.fusion import Direction
-from csi_gpu.kernels import messages, steps
-from csi_gpu.kernels.preparation import Signals
+from csi_gpu.kernels.fit import messages, steps
+from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.ruler import Ruler
 
 def calls(s: Signals, x: Any, goal: steps.Objective, ruler: Ruler) -> None:

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import csi_gpu
-from benchmarks import faults, references, scenarios
+from benchmarks import faults, profiling, references, scenarios
 from csi_gpu.backends.devices import to_host
-from csi_gpu.compiler import policy, profiling
+from csi_gpu.compiler import policy
 from tests.support import MODEL, UNEVEN, close, separate, signal, small_body, voxels
 
 FUNCTIONS = {

@@ -8,9 +8,9 @@ import csi_gpu
 from benchmarks import references
 from csi_gpu.backends.devices import to_host
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.trees import map_leaves
-from csi_gpu.kernels import differences
-from csi_gpu.kernels.projection import Problem, Term
+from csi_gpu.compiler.base.trees import map_leaves
+from csi_gpu.kernels.core import differences
+from csi_gpu.kernels.fit.projection import Problem, Term
 from csi_gpu.solvers.projection import project, project_fully
 from tests.support import close
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from csi_gpu.compiler.symbolic import Recorder, Symbol
+from csi_gpu.compiler.base.symbolic import Recorder, Symbol
 
 
 class _Accuracy(NamedTuple):

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_gpu.backends.types import Array, is_torch_array
-from csi_gpu.compiler.cpu import buffers, elementary, machine, threads
+from csi_gpu.compiler.base import buffers, threads
+from csi_gpu.compiler.base.launch import Launch, Program, sizes_of
+from csi_gpu.compiler.base.record import Record
+from csi_gpu.compiler.base.symbolic import Recorder
+from csi_gpu.compiler.base.trees import Constants
+from csi_gpu.compiler.cpu import elementary, machine
 from csi_gpu.compiler.cpu.loops import LINES_PER_TASK, SIZES
-from csi_gpu.compiler.launch import Launch, Program, sizes_of
-from csi_gpu.compiler.record import Record
-from csi_gpu.compiler.symbolic import Recorder
-from csi_gpu.compiler.trees import Constants
 
 NAME = "llvm"
 _VOXELS_PER_TASK = 4096

@@ -13,10 +13,10 @@ from typing import Any
 
 from llvmlite import ir
 
+from csi_gpu.compiler.base.record import Record
+from csi_gpu.compiler.base.symbolic import NO_OFFSET, Symbol
 from csi_gpu.compiler.cpu.control import I8, I32, I64, POINTER, for_range, local, without_subnormals
 from csi_gpu.compiler.cpu.simd import Numbers, Vectors, evaluate
-from csi_gpu.compiler.record import Record
-from csi_gpu.compiler.symbolic import NO_OFFSET, Symbol
 
 SIZES = 7
 _BAND = 16  # rows; three slices of them, in a dozen arrays, fit a second-level cache

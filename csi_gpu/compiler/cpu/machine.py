@@ -9,9 +9,9 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from csi_gpu.compiler import cache
+from csi_gpu.compiler.base import cache
+from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.cpu import loops
-from csi_gpu.compiler.record import Record
 
 Compiled = Callable[[bytes, int, int], None]  # the launch's block, and the tasks from and up to
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
+from csi_gpu.compiler.base.record import Record, Region
+from csi_gpu.compiler.base.symbolic import Symbol
 from csi_gpu.compiler.cpu.control import I1, I8, I32, I64, for_range, local
-from csi_gpu.compiler.record import Record, Region
-from csi_gpu.compiler.symbolic import Symbol
 
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "round": "rint"}

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends.types import Array, is_torch_array
+from csi_gpu.compiler.base.launch import Launch, Program
+from csi_gpu.compiler.base.record import Record
+from csi_gpu.compiler.base.symbolic import Recorder
 from csi_gpu.compiler.gpu import nvrtc
 from csi_gpu.compiler.gpu.cuda_source import ENTRY_POINT, LINES_PER_BLOCK, by_value, source
 from csi_gpu.compiler.gpu.nvrtc import checked
-from csi_gpu.compiler.launch import Launch, Program
-from csi_gpu.compiler.record import Record
-from csi_gpu.compiler.symbolic import Recorder
 
 NAME = "cuda"
 _VOXELS_PER_BLOCK = 128

@@ -7,8 +7,8 @@ each set of constants: by value where they fit, else as an address and a length.
 import math
 from collections.abc import Iterable, Iterator
 
-from csi_gpu.compiler.record import LOGICAL, Record
-from csi_gpu.compiler.symbolic import NO_OFFSET, Symbol
+from csi_gpu.compiler.base.record import LOGICAL, Record
+from csi_gpu.compiler.base.symbolic import NO_OFFSET, Symbol
 
 ENTRY_POINT = "fused"
 _FUNCTIONS = {

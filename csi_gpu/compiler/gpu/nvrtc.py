@@ -5,7 +5,7 @@ Neither needs a GPU. A failure carries the compiler's log, which alone says why.
 
 from typing import Any
 
-from csi_gpu.compiler import cache
+from csi_gpu.compiler.base import cache
 
 
 def with_bindings(text: str, architecture: str) -> bytes:

@@ -10,10 +10,10 @@ import triton
 import triton.language
 
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.launch import Launch, Program
+from csi_gpu.compiler.base.record import Record
+from csi_gpu.compiler.base.symbolic import Recorder
 from csi_gpu.compiler.gpu.triton_source import ENTRY_POINT, parameters, source
-from csi_gpu.compiler.launch import Launch, Program
-from csi_gpu.compiler.record import Record
-from csi_gpu.compiler.symbolic import Recorder
 
 NAME = "triton"
 # One voxel for each thread, as kernels are long. A sweep has few lines, so its blocks are smaller.

@@ -7,8 +7,8 @@ and flags are bytes.
 
 from collections.abc import Iterable, Iterator
 
-from csi_gpu.compiler.record import Record
-from csi_gpu.compiler.symbolic import NO_OFFSET, Symbol
+from csi_gpu.compiler.base.record import Record
+from csi_gpu.compiler.base.symbolic import NO_OFFSET, Symbol
 
 ENTRY_POINT = "fused"
 _FORMS = {

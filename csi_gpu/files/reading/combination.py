@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from csi_gpu.files.progress import in_parallel
-from csi_gpu.files.reading import phase, plausibility
-from csi_gpu.files.reading.images import EXPORT_AGAIN, Grid, StoredImage, grouped
-from csi_gpu.files.reading.pairing import Candidate, Form
-from csi_gpu.files.reading.request import Acquisition, Contents, Request
-from csi_gpu.files.reading.series import is_complex
-from csi_gpu.files.reading.study import read_study
+from csi_gpu.files.assembly import phase, plausibility
+from csi_gpu.files.assembly.images import EXPORT_AGAIN, Grid, StoredImage, grouped
+from csi_gpu.files.assembly.pairing import Candidate, Form
+from csi_gpu.files.assembly.series import is_complex
+from csi_gpu.files.common.progress import in_parallel
+from csi_gpu.files.common.request import Acquisition, Contents, Request
+from csi_gpu.files.formats.study import read_study
 from csi_gpu.files.scan import FileError
 
 Echo = Sequence[StoredImage]  # in the order of the form's components

@@ -4,13 +4,14 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from csi_gpu.files.reading import arrays, matlab, nifti, parrec, series
+from csi_gpu.files.assembly import series
+from csi_gpu.files.assembly.images import Found, grouped
+from csi_gpu.files.assembly.variables import from_variables
+from csi_gpu.files.common.folders import files_in, members_of
+from csi_gpu.files.common.request import Contents, Request
+from csi_gpu.files.formats import arrays, matlab, nifti, parrec
+from csi_gpu.files.formats.unread import refuse_unread
 from csi_gpu.files.reading.combination import combine
-from csi_gpu.files.reading.folders import files_in, members_of
-from csi_gpu.files.reading.images import Found, grouped
-from csi_gpu.files.reading.request import Contents, Request
-from csi_gpu.files.reading.unread import refuse_unread
-from csi_gpu.files.reading.variables import from_variables
 from csi_gpu.files.scan import FileError, reading
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -47,7 +48,7 @@ def read(path: Path, request: Request) -> Contents:
 def _read_hdf5(path: Path, request: Request, is_matlab: bool) -> Contents:
     import h5py
 
-    from csi_gpu.files.reading import hdf5, mrd
+    from csi_gpu.files.formats import hdf5, mrd
 
     with reading(path), h5py.File(path, "r") as file:
         if request.variable is None and (datasets := mrd.datasets_in(file)):
@@ -59,7 +60,7 @@ def _read_hdf5(path: Path, request: Request, is_matlab: bool) -> Contents:
 
 
 def _read_zip(path: Path, request: Request) -> Contents:
-    from csi_gpu.files.reading.dicom import add_dicom
+    from csi_gpu.files.formats.dicom import add_dicom
 
     with reading(path), zipfile.ZipFile(path) as archive:
         found = Found()
@@ -118,7 +119,7 @@ def _find(files: Sequence[Path], request: Request) -> Found:
     for file in (file for file in files if file.suffix.lower() == ".par"):
         parrec.add_parrec(found, file)
     if others := [f for f in files if not nifti.is_nifti(f) and f.suffix.lower() not in _NOT_DICOM]:
-        from csi_gpu.files.reading.dicom import add_dicom
+        from csi_gpu.files.formats.dicom import add_dicom
 
         add_dicom(found, others, request)
     return found

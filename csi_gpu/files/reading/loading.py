@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends.checks import host_numbers
-from csi_gpu.files.reading import arrays, formats
-from csi_gpu.files.reading.echo_times import read_echo_times
-from csi_gpu.files.reading.phase import checked_scale
-from csi_gpu.files.reading.plausibility import require_plausible, require_plausible_times
-from csi_gpu.files.reading.request import MAX_BYTES, Acquisition, Contents, Request
-from csi_gpu.files.reading.series import MAGNITUDE_ONLY
+from csi_gpu.files.assembly.phase import checked_scale
+from csi_gpu.files.assembly.plausibility import require_plausible, require_plausible_times
+from csi_gpu.files.assembly.series import MAGNITUDE_ONLY
+from csi_gpu.files.common.request import MAX_BYTES, Acquisition, Contents, Request
+from csi_gpu.files.formats import arrays
+from csi_gpu.files.formats.echo_times import read_echo_times
+from csi_gpu.files.reading import formats
 from csi_gpu.files.scan import FileError, Scan
 from csi_gpu.model.relaxation import LONGEST_REPETITION
 from csi_gpu.model.signal_model import checked_echo_times, checked_field_strength

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from csi_gpu.files.reading.arrays import load_npy
-from csi_gpu.files.reading.images import Grid
-from csi_gpu.files.reading.request import Request
+from csi_gpu.files.assembly.images import Grid
+from csi_gpu.files.common.request import Request
+from csi_gpu.files.formats.arrays import load_npy
 from csi_gpu.files.scan import FileError, Scan, reading
 
 _MOST_REGIONS = 10_000
@@ -48,7 +48,7 @@ def load_labels(path: Path, scan: Scan, is_resized: bool = False) -> np.ndarray:
 def _from_nifti(path: Path, scan: Scan, is_resized: bool) -> np.ndarray:
     from nibabel import orientations
 
-    from csi_gpu.files.reading.nifti import open_volume
+    from csi_gpu.files.formats.nifti import open_volume
 
     image, affine = open_volume(path, Request())
     with reading(path):

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csi_gpu import __version__
-from csi_gpu.files.reading.study import OPTIONAL, REQUIRED
+from csi_gpu.files.formats.study import OPTIONAL, REQUIRED
 from csi_gpu.files.writing.result_formats import (
     VALID,
     Arrays,
@@ -17,6 +16,7 @@ from csi_gpu.files.writing.result_formats import (
     species_stems,
     viewable,
 )
+from csi_gpu.version import __version__
 
 _RESEARCH = "RESEARCH ONLY"
 _LARGEST_STORED = 30_000  # leaves room in 16 signed bits for a slope of two digits

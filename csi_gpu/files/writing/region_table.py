@@ -8,7 +8,7 @@ import numpy as np
 
 from csi_gpu.backends.devices import to_host
 from csi_gpu.files.writing.result_formats import VALID
-from csi_gpu.kernels.composition import QUANTITIES
+from csi_gpu.kernels.measures.composition import QUANTITIES
 from csi_gpu.separation.iron import liver_iron
 from csi_gpu.separation.result import Result
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from csi_gpu.files.progress import in_parallel
-from csi_gpu.files.reading.arrays import npz_variables
-from csi_gpu.files.reading.matlab import load_version5
-from csi_gpu.files.reading.request import Request
+from csi_gpu.files.common.progress import in_parallel
+from csi_gpu.files.common.request import Request
+from csi_gpu.files.common.text import safe_name
+from csi_gpu.files.formats.arrays import npz_variables
+from csi_gpu.files.formats.matlab import load_version5
 from csi_gpu.files.scan import reading
-from csi_gpu.files.text import safe_name
 from csi_gpu.files.writing.nifti import write_image
-from csi_gpu.kernels.composition import QUANTITIES
+from csi_gpu.kernels.measures.composition import QUANTITIES
 
 Arrays = Mapping[str, np.ndarray]
 Sidecar = Mapping[str, Any]
@@ -96,7 +96,7 @@ def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar, progress: bool) 
 
 
 def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
-    from csi_gpu.files.reading.nifti import open_volume
+    from csi_gpu.files.formats.nifti import open_volume
 
     def read(stem: str) -> np.ndarray:
         path = folder / f"{stem}.nii.gz"

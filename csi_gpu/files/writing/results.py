@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from csi_gpu import __version__
 from csi_gpu.backends.devices import to_host
+from csi_gpu.files.common.text import read_json
 from csi_gpu.files.reading.loading import PathLike
 from csi_gpu.files.scan import FileError, reading
-from csi_gpu.files.text import read_json
 from csi_gpu.files.writing import result_formats as formats_of
 from csi_gpu.files.writing.dicom import write_dicom
 from csi_gpu.files.writing.result_formats import DERIVED, MAT, NPZ, UNITS, Arrays, Sidecar
 from csi_gpu.files.writing.staging import staged
 from csi_gpu.model.species import Species
 from csi_gpu.separation.result import Result
+from csi_gpu.version import __version__
 
 SIDECAR = "result.json"
 FORMAT_VERSION = 4

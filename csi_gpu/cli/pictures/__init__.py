@@ -1,0 +1,1 @@
+"""The overview, and the plot of a protocol."""

@@ -1,0 +1,1 @@
+"""Trees of arguments, recorded programs, launches, and the host's memory and threads."""

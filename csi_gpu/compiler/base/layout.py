@@ -1,0 +1,115 @@
+"""What all calls of a kernel with arguments of one structure share. It is worked out once.
+
+Walking the arguments anew would take longer than most kernels run on a GPU. So each structure
+gets a few lines of Python that recognise it and pick out its leaves.
+"""
+
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.trees import LEAF, Constants, PerItem, flatten
+
+_KINDS = {
+    "float32": ("real", 32),
+    "float64": ("real", 64),
+    "complex64": ("complex", 32),
+    "complex128": ("complex", 64),
+    "bool": ("bool", 0),
+}
+_MATCHER = """
+def match(arguments):
+    match arguments:
+        case {pattern} if [{marks}] == expected:
+            return [{arrays}], [{scalars}], [{blocks}], {shapes}
+"""
+
+Leaves = tuple[list[Array], list[float], list[Constants], Any]  # the last: whether shapes agree
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    structure: Hashable
+    kinds: tuple[Any, ...]  # of each leaf
+    bits: int  # zero unless all arrays are floating point of one precision, or boolean
+    match: Callable[[Sequence[Any]], Leaves | None]  # None for arguments of another layout
+
+    @staticmethod
+    def of(arguments: Sequence[Any], is_sweep: bool) -> "Layout":
+        """The first argument of a sweep only shows the structure of its carry."""
+        leaves: list[Any] = []
+        carries: list[Any] = []
+        structure = flatten(arguments, leaves)
+        flatten(arguments[:is_sweep], carries)
+        kinds = ["carry"] * len(carries) + [_kind(leaf) for leaf in leaves[len(carries) :]]
+        precisions = {_kind_and_bits(x)[1] for x in leaves if _group(_kind(x)) == "arrays"} - {0}
+        bits = max(precisions.pop(), 0) if len(precisions) == 1 else 0
+        return Layout(structure, tuple(kinds), bits, _matcher(structure, kinds, leaves))
+
+
+def builder(structure: Hashable) -> Callable[[Sequence[Any]], Any]:
+    """As `rebuild` with this structure, but quick."""
+    scope: dict[str, Any] = {"new": tuple.__new__}
+    places = itertools.count()
+
+    def text(node: Any) -> str:
+        if node is LEAF:
+            return f"leaves[{next(places)}]"
+        kind, content = node
+        scope[name := f"k{len(scope)}"] = kind or content
+        return f"new({name}, [{', '.join(map(text, content))}])" if kind else name
+
+    return eval(f"lambda leaves: {text(structure)}", scope)
+
+
+def _kind(leaf: Any) -> Any:
+    if isinstance(leaf, Constants):
+        return ("item" if isinstance(leaf, PerItem) else "block", leaf.structure)
+    return "scalar" if isinstance(leaf, float) else _kind_and_bits(leaf)[0]
+
+
+def _kind_and_bits(array: Array) -> tuple[str, int]:
+    return _KINDS.get(str(array.dtype).rpartition(".")[2], ("other", -1))
+
+
+def _group(kind: Any) -> str:
+    if isinstance(kind, tuple):
+        return "blocks"
+    return {"scalar": "scalars", "carry": "carries"}.get(kind, "arrays")
+
+
+def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
+    names: dict[str, list[str]] = {"arrays": [], "scalars": [], "blocks": [], "carries": []}
+    numbers, marks, expected = itertools.count(), [], []
+
+    def pattern(node: Any) -> str:
+        if node is not LEAF:
+            kind, content = node
+            return f"[{', '.join(map(pattern, content))}]" if kind else _literal(content)
+        number = next(numbers)
+        name, group = f"x{number}", _group(kinds[number])
+        names[group].append(name)
+        if names["arrays"] == [name]:  # the types of different libraries must not be compared
+            marks.append(f"type({name})")
+            expected.append(type(leaves[number]))
+        if mark := {"arrays": "dtype", "blocks": "token"}.get(group):
+            marks.append(f"{name}.{mark}")
+            expected.append(getattr(leaves[number], mark))
+        return f"float({name})" if group == "scalars" else name
+
+    text = _MATCHER.format(
+        pattern=pattern(structure),
+        marks=", ".join(marks),
+        shapes=" == ".join(f"{name}.shape" for name in names["arrays"]),
+        **{group: ", ".join(found) for group, found in names.items()},
+    )
+    scope = {"expected": expected}
+    exec(text, scope)
+    return scope["match"]
+
+
+def _literal(value: int | str | None) -> str:
+    """A pattern for a value that is compiled in. A plain 1 would match the scalar 1.0 too."""
+    return f"int({value:d})" if isinstance(value, int) else repr(value)

@@ -1,0 +1,93 @@
+"""What a kernel may use beyond elementwise arithmetic."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from csi_gpu.backends.devices import as_complex
+from csi_gpu.backends.types import Array, Namespace
+from csi_gpu.compiler import eager
+from csi_gpu.compiler.base.symbolic import Packed, Recorder, Stacked
+from csi_gpu.compiler.base.trees import Table, flatten, rebuild
+
+Tree = TypeVar("Tree")
+
+
+class Plane:
+    """Stands for a kernel's arrays in annotations, so that no number or tuple passes for one."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+    def __add__(self, other: Any, /) -> Any: ...
+
+    def __neg__(self) -> Any: ...
+
+    __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __add__
+    __lt__ = __le__ = __gt__ = __ge__ = __and__ = __or__ = __getitem__ = __add__
+    __invert__ = __neg__
+
+
+Planes = Sequence[Plane]
+
+
+class Direction(NamedTuple):
+    """Which way a sweep goes."""
+
+    axis: int  # −1, −2 or −3
+    reverse: bool
+
+
+def only_where(xp: Namespace, condition: Plane, chosen: Tree, other: Any = 0.0) -> Tree:
+    """As `where` on trees of real planes; `other` may be one number for all.
+
+    An engine may skip the work that only `chosen` needs, in runs of voxels that all take `other`.
+    """
+    return choice(xp, condition, chosen, other, is_guarded=isinstance(xp, Recorder))
+
+
+def choice(xp: Namespace, condition: Any, chosen: Any, other: Any, is_guarded: bool = False) -> Any:
+    planes: list[Any] = []
+    others: list[Any] = []
+    structure = flatten(chosen, planes)
+    flatten([other] * len(planes) if isinstance(other, float) else other, others)
+    if is_guarded:
+        return rebuild(structure, iter(xp.guarded(condition, planes, others)))
+    pairs = zip(planes, others, strict=True)
+    return rebuild(structure, (xp.where(condition, a, b) for a, b in pairs))
+
+
+def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
+    """The value of `x` at `step` voxels further along `axis` (−1, −2 or −3); zero outside."""
+    return xp.shift(x, axis, step) if isinstance(xp, Recorder) else eager.shift(xp, x, axis, step)
+
+
+def position(xp: Namespace, like: Array, axis: int) -> Array:
+    """Each voxel's index along `axis` (−1, −2 or −3)."""
+    if isinstance(xp, Recorder):
+        return xp.apply("position", detail=axis)
+    return eager.position(xp, like, axis)
+
+
+def fold(xp: Namespace, step: Callable[[Any, Any], Any], initial: Any, table: Table) -> Any:
+    """Pass a carry through `step(carry, row)` for each row of a `Table`."""
+    rows: Any = table  # inside a kernel, a table has become its rows
+    if isinstance(xp, Recorder):
+        return xp.fold(step, initial, rows)
+    return functools.reduce(step, rows, initial)
+
+
+def pack(xp: Namespace, z: tuple[Any, Any]) -> Array:
+    """A complex output of a kernel, from its real and imaginary parts."""
+    real, imag = z
+    return Packed(real, imag) if isinstance(xp, Recorder) else as_complex(real, imag)
+
+
+def stack(xp: Namespace, planes: Sequence[Any]) -> Array:
+    """An output of a kernel that holds these planes, of one kind, along a new first axis."""
+    return Stacked(tuple(planes), False) if isinstance(xp, Recorder) else xp.stack(list(planes))
+
+
+def partial_sums(xp: Namespace, planes: Sequence[Any]) -> Array:
+    """As `stack`, but an engine may add up any voxels of one item: (plane, item, ...)."""
+    return Stacked(tuple(planes), True) if isinstance(xp, Recorder) else xp.stack(list(planes))

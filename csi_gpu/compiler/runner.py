@@ -1,0 +1,140 @@
+"""Launch a kernel: compile it for each structure of arguments, or fall back to eager calls."""
+
+import functools
+import inspect
+import math
+import threading
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from csi_gpu.backends.devices import is_out_of_memory
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler import eager, policy
+from csi_gpu.compiler.base.launch import Engine, Launch, Program, Unfused
+from csi_gpu.compiler.base.layout import Layout, Leaves, builder
+from csi_gpu.compiler.base.record import Record, record
+from csi_gpu.compiler.base.trees import map_leaves
+
+_TOO_SMALL = "the job is too small to repay compiling"
+_IRREGULAR = "the arrays are empty, single numbers, or differ in shape or precision"
+_compiling = threading.RLock()
+
+failed: set[tuple[str, str]] = set()  # engines, and the devices on which they did
+
+
+@dataclass
+class _Variant:
+    """A kernel for one structure of arguments on one engine."""
+
+    record: Record
+    results: Callable[[Sequence[Array]], Any]  # puts the arrays in their structure
+    program: Program | None = None
+    failure: str | None = None
+    is_uncached: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    function: Callable[..., Any]
+    select_engine: Callable[[list[Array]], Engine]
+    is_revision: bool = False
+    layouts: list[Layout] = field(default_factory=list)
+    variants: dict[Any, _Variant] = field(default_factory=dict)
+
+    @functools.cached_property
+    def _parameters(self) -> list[inspect.Parameter]:
+        return list(inspect.signature(self.function).parameters.values())[1:]
+
+    def in_order(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
+        """All arguments by position, so that naming one makes no new variant."""
+        rest = [named.pop(p.name, p.default) for p in self._parameters[len(arguments) :]]
+        if named or any(value is inspect.Parameter.empty for value in rest):
+            raise TypeError(f"{self.function.__name__} takes {[p.name for p in self._parameters]}.")
+        return (*arguments, *rest)
+
+    def run(self, arguments: tuple[Any, ...], axis: int | None, reverse: bool) -> Any:
+        layout, (arrays, scalars, blocks, is_one_shape) = self._match(arguments, axis is not None)
+        shape = tuple(arrays[0].shape)
+        try:
+            engine = self.select_engine(arrays)
+            if not (is_one_shape and layout.bits and shape) or 0 in shape:
+                raise Unfused(_IRREGULAR)
+            launch = Launch(arrays, scalars, blocks, shape, layout.bits, axis, reverse)
+            variant = self.variants.get((layout, engine, axis == -1))
+            if variant is None or variant.program is None:
+                return self._first_run(layout, engine, launch)
+            outputs = variant.program(launch)
+            policy.note(engine.NAME)
+            return variant.results(outputs)
+        except Unfused as reason:
+            policy.note("eager", str(reason))
+        return eagerly(self.function, arguments, arrays, axis, reverse)
+
+    def _match(self, arguments: tuple[Any, ...], is_sweep: bool) -> tuple[Layout, Leaves]:
+        for layout in self.layouts:
+            try:
+                if leaves := layout.match(arguments):
+                    return layout, leaves
+            except AttributeError:  # something else stands where that layout has an array
+                continue
+        self.layouts.insert(0, Layout.of(arguments, is_sweep))
+        return self._match(arguments, is_sweep)
+
+    def _first_run(self, layout: Layout, engine: Engine, launch: Launch) -> Any:
+        start, key = time.perf_counter(), (layout, engine, launch.axis == -1)
+        only_if_cached = not policy.may_compile(math.prod(launch.shape))
+        with _compiling:
+            if key not in self.variants:
+                xp = engine.recorder(launch.bits)
+                recorded = record(self.function, layout.structure, layout.kinds, xp)
+                recorded = replace(recorded, is_revision=self.is_revision)
+                self.variants[key] = _Variant(recorded, builder(recorded.structure))
+            variant = self.variants[key]
+            if variant.failure or (only_if_cached and variant.is_uncached):
+                raise Unfused(variant.failure or _TOO_SMALL)
+            try:
+                program = engine.build(variant.record, launch, only_if_cached)
+                outputs = program(launch) if program else None
+            except Exception as error:  # whatever stops a compiler, the eager path still works
+                if is_out_of_memory(error):
+                    raise
+                variant.failure = f"{engine.NAME} failed: {error}".splitlines()[0]
+                report_failure(engine.NAME, launch.arrays[0], f"{engine.NAME} failed: {error}")
+                raise Unfused(variant.failure) from error
+        if outputs is None:
+            variant.is_uncached = True
+            raise Unfused(_TOO_SMALL)
+        variant.program = program
+        policy.note(engine.NAME, compile_seconds=time.perf_counter() - start)
+        return variant.results(outputs)
+
+
+def eagerly(
+    function: Callable[..., Any],
+    arguments: Sequence[Any],
+    arrays: list[Array],
+    axis: int | None = None,
+    reverse: bool = False,
+) -> Any:
+    """Run a kernel's function, or a sweep's, in plain Array API calls."""
+    xp, plain = eager.namespace(arrays), map_leaves(lambda x: eager.plain(x, arrays[0]), arguments)
+    with eager.quiet():
+        return (
+            function(xp, *plain)
+            if axis is None
+            else eager.sweep(xp, function, plain, axis, reverse)
+        )
+
+
+def report_failure(engine: str, like: Array, detail: str) -> None:
+    """Warn once for each engine and device, and have memory planned for the eager path."""
+    if (engine, str(like.device)) not in failed:
+        failed.add((engine, str(like.device)))
+        message = (
+            f"Kernels on {like.device} run eagerly, which is far slower and needs about seven "
+            f"times the memory. The cause: {detail}"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

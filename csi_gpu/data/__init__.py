@@ -1,0 +1,1 @@
+"""The caller's echoes, read in parts, and statistics of samples of them."""

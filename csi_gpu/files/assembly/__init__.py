@@ -1,0 +1,1 @@
+"""From any format's images or variables to echoes."""

@@ -1,0 +1,114 @@
+"""Recognise the units of a phase image. It is never stretched to fit its own range."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from csi_gpu.files.assembly.plausibility import some_slices, wrong_wrap
+from csi_gpu.files.common.progress import in_parallel
+from csi_gpu.files.scan import FileError
+
+
+class Scale(NamedTuple):
+    """radians = (value − zero)·factor"""
+
+    factor: float
+    zero: float = 0.0
+
+
+SCALES = {
+    "radians": Scale(1.0),
+    "milliradians": Scale(1e-3),
+    "degrees": Scale(math.pi / 180),
+    "signed4096": Scale(math.pi / 4096),
+    "unsigned4096": Scale(math.pi / 2048, 2048),
+}
+_LEAST_SPAN, _MOST_UNWRAPPED = 0.02, 1000.0  # radians; no scan stays within less, or goes beyond
+_REMEDY = f"Pass phase_scale (--phase-scale): {', '.join(SCALES)}, or the radians per unit"
+
+
+def checked_scale(scale: str | float | None) -> str | float | None:
+    if scale is None or str(scale).strip().lower() in SCALES:
+        return scale and str(scale).strip().lower()
+    try:
+        if math.isfinite(float(scale)) and float(scale):
+            return float(scale)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"phase_scale is {scale!r}. {_REMEDY}.")
+
+
+def to_complex(
+    magnitude: np.ndarray,
+    phase: np.ndarray,
+    path: object,
+    asked: str | float | None,
+    stated: str | None = None,
+    vendor: str = "",
+) -> tuple[np.ndarray, str]:
+    """The echoes, and a note on the scale: as asked, else as stated, else recognised.
+
+    Both arrays have the axes (echo, coil, z, y, x).
+    """
+    if np.nanmin(magnitude) < -0.1 * np.nanmax(magnitude):
+        cause = "its magnitude has large negative values, so it is no magnitude"
+        raise FileError(path, cause, "Check which image is which")
+    finite = np.isfinite(phase)
+    low, high = (
+        float(f(phase, where=finite, initial=i)) for f, i in ((np.min, np.inf), (np.max, -np.inf))
+    )
+    name = asked or stated or _recognise(low, high, vendor)
+    if name is None:
+        cause = f"its phase has the range {low:g} to {high:g}, an unknown phase scale"
+        raise FileError(path, cause, _REMEDY + _if_a_turn(low, high))
+    factor, zero = SCALES[name] if isinstance(name, str) else Scale(name)
+    name = name if isinstance(name, str) else f"{name:g} radians per unit"
+    radians = (phase - zero) * factor
+    reach, span = max(abs(low - zero), abs(high - zero)) * abs(factor), (high - low) * abs(factor)
+    is_wrong = 0 < span < _LEAST_SPAN or reach > (_MOST_UNWRAPPED if asked else 2.01 * math.pi)
+    if is_wrong or wrong_wrap(some_slices(radians), some_slices(magnitude) != 0):
+        cause = f"its stored phase has the range {low:g} to {high:g}, which cannot be {name}"
+        is_known = asked and (stated or _recognise(low, high, vendor)) not in (None, asked)
+        raise FileError(
+            path,
+            cause,
+            "Leave out phase_scale (--phase-scale)"
+            if is_known
+            else _REMEDY + _if_a_turn(low, high),
+        )
+    return _from_polar(magnitude, radians), f"Phase scale: {name}."
+
+
+def _from_polar(magnitude: np.ndarray, radians: np.ndarray) -> np.ndarray:
+    echoes = np.empty(radians.shape, np.result_type(magnitude, radians, np.complex64))
+
+    def fill(echo: int) -> None:
+        with np.errstate(invalid="ignore"):  # infinite values are counted later
+            np.multiply(magnitude[echo], np.cos(radians[echo]), out=echoes.real[echo])
+            np.multiply(magnitude[echo], np.sin(radians[echo]), out=echoes.imag[echo])
+
+    in_parallel(fill, range(len(echoes)), "Reading", shown=False)
+    return echoes
+
+
+def _if_a_turn(low: float, high: float) -> str:
+    return f"; {2 * math.pi / (high - low):.5g} if that range is one turn" if high > low else ""
+
+
+def _recognise(low: float, high: float, vendor: str) -> str | None:
+    """Phase wraps, so a real image reaches the ends of its scale."""
+    reach = max(-low, high)
+    if (
+        reach > 2.01
+        and -math.pi - 0.01 <= low
+        and high <= (math.pi if low < -0.01 else 2 * math.pi) + 0.01
+    ):
+        return "radians"
+    if vendor == "ge":  # its integer scale is not documented
+        return None
+    if low < 0 and 3080 <= reach <= 3143 and vendor != "siemens":
+        return "milliradians"
+    if low < 0 and 3900 <= reach <= 4096:
+        return "signed4096"
+    return "unsigned4096" if 0 <= low <= 200 and 3900 <= high <= 4096 else None

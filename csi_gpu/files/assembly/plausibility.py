@@ -1,0 +1,144 @@
+"""Check that what was decoded can be a scan, whatever it was read from."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from csi_gpu.data.sampling import sample_index
+from csi_gpu.files.scan import FileError
+
+_SAMPLE_SIZE = 50_000
+_TISSUE = 0.25  # of the bright voxels' signal
+_FEWEST = 100  # voxels; fewer prove nothing
+_ROUNDING, _FORMS_AGREE = 0.003, 0.08  # of a voxel's signal; real exports differ by up to 0.002
+# Air makes one pair of neighbours in a hundred jump across nine tenths of the range of the phase.
+_JUMP, _JUMPS, _BINS = 0.9, 2e-4, 16
+_SHORTEST_TRAIN = 1e-4  # seconds to the last echo
+
+
+def require_plausible(path: object, echoes: np.ndarray) -> None:
+    """`echoes` have the axes (echo, coil, z, y, x)."""
+    if echoes.size == 0:
+        raise FileError(path, "its images are empty", "Export the scan again")
+    samples = _sampled(echoes)
+    is_blank = [
+        not (sample.any() or echo.any()) for sample, echo in zip(samples, echoes, strict=True)
+    ]
+    if all(is_blank):
+        return
+    if any(is_blank):
+        raise FileError(
+            path, f"its echo {is_blank.index(True) + 1} is blank", "Export the scan again"
+        )
+    for k in range(len(echoes) - 1):
+        are_equal = np.array_equal(samples[k], samples[k + 1]) and np.array_equal(
+            echoes[k], echoes[k + 1]
+        )
+        if are_equal and (samples != samples[k]).any():
+            cause = f"its echoes {k + 1} and {k + 2} are the same image"
+            raise FileError(path, cause, "Export the scan again")
+    if echoes.dtype.kind != "c":
+        if samples.min() < -0.1 * samples.max():
+            cause = "it has large negative values, so it is no magnitude"
+            raise FileError(path, cause, "Check which image is which")
+    elif offset := _offset(samples):
+        cause = f"its real and imaginary parts sit on an offset of about {offset:.4g}"
+        raise FileError(path, cause, "Subtract it from both, or export magnitude and phase")
+    elif span := wrong_wrap(np.angle(some_slices(echoes)), some_slices(echoes) != 0):
+        cause = f"its phase wraps over a range of {span:.3g} rad, not 2π, so its scale is wrong"
+        raise FileError(path, cause, "Make the complex images again, from a phase in radians")
+
+
+def require_plausible_times(path: object, times: np.ndarray) -> None:
+    if times.size > 1 and 0 < times.max() < _SHORTEST_TRAIN:
+        cause = f"its echo times reach only {1000 * times.max():g} ms, as if they were seconds"
+        raise FileError(
+            path, cause, "Write milliseconds there, or type them as echo_times (--echo-times-ms)"
+        )
+
+
+def wrong_wrap(radians: np.ndarray, present: np.ndarray) -> float | None:
+    """The range over which some echo's phase wraps, if that is not a whole turn."""
+    for phase, inside in zip(radians, present & np.isfinite(radians), strict=True):
+        values = phase[inside].astype(float)
+        span = float(np.ptp(values)) if values.size >= _FEWEST else 0.0
+        if not span or 0.9 < span / (2 * math.pi) < 1.03:
+            continue
+        steps = np.abs(np.diff(phase))[inside[..., 1:] & inside[..., :-1]]
+        is_filled = np.histogram((values - values.min()) / span, _BINS, (0, 1))[0].all()
+        if is_filled and np.count_nonzero(steps > _JUMP * span) > max(2, _JUMPS * steps.size):
+            return span
+    return None
+
+
+def differ_by_a_gain(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bool:
+    """Whether two sets of magnitudes differ only by a factor in each voxel, and by rounding."""
+    if {x.shape for x in (*a, *b)} != {a[0].shape} or len(a) != len(b):
+        return False
+    x, y = _sampled(a), _sampled(b)
+    rounding = sum(0.3 / max(_bright(v), 1) for v in (x, y) if (v == np.round(v)).all())
+    return _difference(x, y) < _ROUNDING + 2 * rounding
+
+
+def forms_agree(a: np.ndarray, b: np.ndarray) -> bool:
+    """A scanner may filter one form, or give its phase the other sign."""
+    if a.shape != b.shape:
+        return False
+    x, y = _sampled(a), _sampled(b)
+    if "f" in (x.dtype.kind, y.dtype.kind):
+        return _difference(np.abs(x), np.abs(y)) < _FORMS_AGREE
+    return min(_difference(x, y), _difference(x, y.conj())) < _FORMS_AGREE
+
+
+def hold_the_same_values(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bool:
+    """Up to one gain and the order of the voxels, as a conversion does."""
+    x, y = (
+        np.concatenate([np.sort(np.nan_to_num(v), axis=None) for v in values]).astype(float)
+        for values in (a, b)
+    )
+    return x.shape == y.shape and np.allclose(
+        x * np.abs(y).max(), y * np.abs(x).max(), 0, 1e-4 * np.abs(x).max() * np.abs(y).max()
+    )
+
+
+def some_slices(echoes: np.ndarray) -> np.ndarray:
+    """A few whole slices of each echo, from the middle of the first coil's."""
+    slices, per_slice = echoes.shape[2], math.prod(echoes.shape[3:])
+    return echoes[:, 0][(slice(None), *sample_index((slices,), max(_SAMPLE_SIZE // per_slice, 1)))]
+
+
+def _sampled(echoes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """As [echo, voxel], in double precision, with zero for what is not finite."""
+    index = sample_index(echoes[0].shape, _SAMPLE_SIZE)
+    samples = np.stack([echo[index].ravel() for echo in echoes])
+    return np.where(np.isfinite(samples), samples, 0).astype(np.result_type(samples, float))
+
+
+def _bright(samples: np.ndarray) -> float:
+    return float(np.percentile(np.abs(samples), 99))
+
+
+def _difference(x: np.ndarray, y: np.ndarray) -> float:
+    """The share of the signal that the best factor in each voxel leaves, in typical tissue."""
+    sizes = [np.linalg.norm(v, axis=0) for v in (x, y)]
+    tissue = (sizes[0] > _TISSUE * _bright(sizes[0])) | (sizes[1] > _TISSUE * _bright(sizes[1]))
+    overlap = np.abs(np.sum(x.conj() * y, axis=0)) / (sizes[0] * sizes[1] + 1e-300)
+    return (
+        float(np.sqrt(np.maximum(1 - np.quantile(overlap[tissue], 0.25) ** 2, 0)))
+        if tissue.any()
+        else 0.0
+    )
+
+
+def _offset(samples: np.ndarray) -> float | None:
+    """Signal turns and decays from echo to echo. An offset stays, and is the same in both parts."""
+    samples = samples[:, samples.all(axis=0)]
+    if samples.shape[1] < _FEWEST:
+        return None
+    parts = np.stack([samples.real, samples.imag])
+    centres = np.median(parts, axis=2)
+    centre, spread = float(centres.mean()), _bright(parts - centres[..., None])
+    stays = np.ptp(centres) < 0.05 * abs(centre) and 0.1 * spread < abs(centre)
+    is_unsigned = parts.min() >= 0 and (parts == np.round(parts)).all()
+    return centre if spread and (stays or is_unsigned) else None

@@ -1,0 +1,199 @@
+"""Choose the one scan among the candidates of a folder, or refuse and list them."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from csi_gpu.files.assembly import pairing, plausibility
+from csi_gpu.files.assembly.images import Found, StoredImage
+from csi_gpu.files.assembly.pairing import PARTNERS, Candidate, Form, Stack
+from csi_gpu.files.common.request import Request
+from csi_gpu.files.scan import FileError
+
+_FORMATS = ("DICOM", "PAR/REC", "ISMRMRD", "NIfTI")  # the later may be converted from the earlier
+_MOST_LISTED, _MOST_COMPARED = 12, 4
+MAGNITUDE_ONLY = "or fit the magnitudes with magnitude_only (--magnitude-only)"
+
+
+def choose(
+    found: Found, path: Path, request: Request, own: Path | None
+) -> tuple[Candidate, list[str]]:
+    """The scan, and what was decided. If `own` is given, it has to include that file."""
+    present = found.other_series | {image.number or 0 for image in found.images}
+    everything = _in_order(pairing.candidates_among(found.images, present), request)
+    candidates = everything
+    if request.series is not None:
+        candidates = _named(everything, request.series) or _in_order(
+            _told(found, request.series), request
+        )
+        if not candidates:
+            remedy = (
+                f"Choose from {_listed(everything, everything)}" if everything else "Check the path"
+            )
+            raise FileError(path, f"it has no series {request.series!r}", remedy)
+    if own is not None:
+        candidates = [c for c in candidates if any(own in image.paths for image in images_of(c))]
+    if not candidates:
+        raise FileError(
+            path, "it holds no echo images", "Export the source echoes, with their phase"
+        )
+    best = max(_promise(candidate, request) for candidate in candidates)
+    first, *rivals = [c for c in candidates if _promise(c, request) == best]
+    if not all(best[:2]):
+        raise _incomplete(first, everything, request)
+    if rivals and (
+        len(rivals) >= _MOST_COMPARED or not all(_agree(first, c, request) for c in rivals)
+    ):
+        cause = f"it holds several candidate series: {_listed([first, *rivals], everything)}"
+        raise FileError(path, cause, "Choose one with series (--series)")
+    image = first[0][0].first
+    taken = f"{image.format} series {_numbers(first) or 'first by name'}"
+    return first, [f"{len(rivals) + 1} candidates give the same maps; took {taken}."] * bool(rivals)
+
+
+def images_of(candidate: Candidate) -> list[StoredImage]:
+    return [image for form in candidate for stack in form for image in stack.images]
+
+
+def is_complex(form: Form) -> bool:
+    return len(form) == 2 or form[0].first.component == "complex"
+
+
+def _in_order(candidates: list[Candidate], request: Request) -> list[Candidate]:
+    if request.magnitude_only:  # a magnitude needs no partner, and suffers from none
+        lone = (
+            (form[:1],) for c in candidates for form in c if form[0].first.component == "magnitude"
+        )
+        has_none = (c for c in candidates if all(f[0].first.component != "magnitude" for f in c))
+        candidates = list(dict.fromkeys([*lone, *has_none]))
+
+    def rank(candidate: Candidate) -> tuple[object, ...]:
+        stack = candidate[0][0]
+        return (
+            _FORMATS.index(stack.first.format),
+            stack.numbers,
+            stack.first.version,
+            str(stack.first.path),
+        )
+
+    return sorted(candidates, key=rank)
+
+
+def _promise(candidate: Candidate, request: Request) -> tuple[bool, bool, bool]:
+    """Ranks them: several echoes, then some phase, then phase at several echoes."""
+    form = candidate[0]
+    is_enough = request.magnitude_only and form[0].first.component == "magnitude"
+    has_echoes = any(len(stack.images) > 1 for stack in form)
+    return has_echoes, is_enough or any(map(is_complex, candidate)), len(form[-1].images) > 1
+
+
+def _agree(a: Candidate, b: Candidate, request: Request) -> bool:
+    """Whether one is a conversion of the other, or they differ only by a gain of the magnitudes."""
+    (x, *rest), (y, *others) = a[0], b[0]
+    if x.echoes != y.echoes or not (x.grid and y.grid):
+        return False
+    request.allow(x.first.path, (len(x.images), x.first.coils, *x.grid.shape), 8)
+    if x.first.format != y.first.format:
+        is_alike = x.first.component == y.first.component and sorted(x.grid.shape) == sorted(
+            y.grid.shape
+        )
+        return is_alike and plausibility.hold_the_same_values(_values(x), _values(y))
+    if (
+        rest != others
+        or pairing.conflict(x, y)
+        or pairing.mismatch(x, y)
+        or x.first.component != "magnitude"
+    ):
+        return False
+    return plausibility.differ_by_a_gain(_values(x), _values(y))
+
+
+def _values(stack: Stack) -> list[np.ndarray]:
+    return [
+        i.read() for i in sorted(stack.images, key=lambda i: (i.time_key or 0, i.echo_number or 0))
+    ]
+
+
+def _incomplete(
+    candidate: Candidate, everything: Sequence[Candidate], request: Request
+) -> FileError:
+    stack, image = candidate[0][0], candidate[0][0].first
+    try:
+        image.grid()
+    except FileError as error:  # what repeats a slice may be the missing echoes, or their phase
+        return error
+    if len(stack.images) == 1:
+        remedy = "Export all echoes of a multi-echo scan"
+        if sum(len(c[0][0].images) == 1 for c in everything) > 1:
+            remedy += ". If series are the echoes of one, join them with series (--series 5+6+7+8)"
+        return FileError(image.path, "the scan has only one echo", remedy)
+    lacking = {**PARTNERS, **{first: second for second, first in PARTNERS.items()}}[image.component]
+    is_magnitude = image.component == "magnitude"
+    cause = (
+        "the scan is magnitude-only"
+        if is_magnitude
+        else f"the scan has only {image.component} images"
+    )
+    remedy = f"If its {lacking} lies in another folder, pass the parent of both; else export it"
+    strays = (c[0][0] for c in everything if len(c[0]) == 1 and c[0][0].first.component == lacking)
+    for stray in sorted(strays, key=lambda s: bool(pairing.conflict(stack, s)))[:1]:
+        difference = pairing.conflict(stack, stray) or pairing.mismatch(stack, stray)
+        difference = difference or (
+            "time of acquisition" if pairing.are_simultaneous(stack, stray) is False else None
+        )
+        why = f"differs in its {difference}" if difference else "is not provably its partner"
+        cause += f": the {lacking} in {_describe(((stray,),))} {why}"
+        if not (pairing.conflict(stack, stray, is_told=True) or pairing.mismatch(stack, stray)):
+            names = "+".join(_numbers(((s,),)) or s.first.label for s in (stack, stray))
+            remedy = f"If they belong together, pass series (--series {names}). "
+            remedy += f"Otherwise export its {lacking} too"
+    if is_magnitude and image.format == "NIfTI" and len({i.path for i in stack.images}) == 1:
+        remedy += ", or name its file with phase (--phase)"
+    return FileError(image.path, cause, remedy + f", {MAGNITUDE_ONLY}" * is_magnitude)
+
+
+def _numbers(candidate: Candidate) -> str:
+    numbers = sorted({n for form in candidate for stack in form for n in stack.numbers})
+    return "+".join(map(str, numbers))
+
+
+def _describe(candidate: Candidate) -> str:
+    return f"{_numbers(candidate)} {candidate[0][0].first.label!r}".strip()
+
+
+def _listed(candidates: Sequence[Candidate], everything: Sequence[Candidate]) -> str:
+    """Each begins with a word that picks it: its numbers or name if it can, else its place."""
+
+    def entry(candidate: Candidate) -> str:
+        image = candidate[0][0].first
+        word = _numbers(candidate) or image.label
+        if word and _named(everything, word) == [candidate]:
+            return _describe(candidate)
+        return f"@{everything.index(candidate) + 1} ({_describe(candidate)}, with {image.path})"
+
+    return ", ".join(
+        [*map(entry, candidates[:_MOST_LISTED]), *["..."] * (len(candidates) > _MOST_LISTED)]
+    )
+
+
+def _named(candidates: Sequence[Candidate], wanted: str) -> list[Candidate]:
+    word = wanted.strip().casefold()
+    if word[:1] == "@" and word[1:].isdecimal():
+        return [c for place, c in enumerate(candidates, 1) if f"@{place}" == word]
+    tests: Sequence[Callable[[Candidate], bool]] = (
+        lambda c: word == _numbers(c) or word in _numbers(c).split("+"),
+        lambda c: any(word in (i.label.casefold(), i.series.casefold()) for i in images_of(c)),
+        lambda c: not word.isdigit() and any(word in i.label.casefold() for i in images_of(c)),
+    )
+    return next((found for test in tests if (found := list(filter(test, candidates)))), [])
+
+
+def _told(found: Found, wanted: str) -> list[Candidate]:
+    """The scan made of the series that `wanted` joins with plus signs."""
+    words = {word.strip() for word in wanted.casefold().split("+")}
+    names = [{str(image.number), image.label.casefold()} & words for image in found.images]
+    if len(words) < 2 or set().union(*names) != words:
+        return []
+    chosen = (image for image, own in zip(found.images, names, strict=True) if own)
+    return pairing.candidates_among(chosen, (), is_told=True)

@@ -1,0 +1,45 @@
+"""Work on many files: over all cores, and with a bar if it takes a while."""
+
+import functools
+import sys
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from csi_gpu.compiler.base import threads
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+_PATIENCE, _BETWEEN_LOG_LINES = 0.5, 5.0  # seconds
+
+
+def counted(items: Iterable[Item], total: int, title: str, shown: bool) -> Iterable[Item]:
+    if not shown:
+        return items
+    from tqdm import tqdm
+
+    pause = 0.1 if sys.stderr.isatty() else _BETWEEN_LOG_LINES
+    return tqdm(items, title, total, leave=False, delay=_PATIENCE, mininterval=pause, unit="")
+
+
+def in_parallel(
+    work: Callable[[Item], Answer], items: Sequence[Item], title: str, shown: bool
+) -> list[Answer]:
+    """Compressing and decoding release the interpreter's lock."""
+    pool = ThreadPoolExecutor(threads.available())
+    try:
+        return list(counted(pool.map(work, items), len(items), title, shown))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def once(function: Callable[[], Answer]) -> Callable[[], Answer]:
+    """As `functools.cache`, but threads that ask at the same time share one call."""
+    lock, cached = threading.Lock(), functools.cache(function)
+
+    def call() -> Answer:
+        with lock:
+            return cached()
+
+    return call

@@ -1,0 +1,245 @@
+"""What the header of a classic or enhanced DICOM file says about each of its frames."""
+
+import functools
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom.dataelem import RawDataElement, convert_raw_data_element
+
+from csi_gpu.files.assembly.images import (
+    Origin,
+    component_of,
+    derived_kind,
+    seconds_of,
+    tokens_of,
+    vendor_of,
+    version_of,
+)
+from csi_gpu.files.common.folders import File
+from csi_gpu.files.common.request import Acquisition, Request
+
+_GE_COMPONENT = (0x0043, 0x102F)
+_GE_COMPONENTS = ("magnitude", "phase", "real", "imaginary")
+_PHILIPS_PER_FRAME, _PHILIPS_SCALE_SLOPE = (0x2005, 0x140F), (0x2005, 0x100E)
+_MR_STORAGE, _DEFLATED = "1.2.840.10008.5.1.4.1.1.4", b"1.2.840.10008.1.2.1.99"
+_MOSAIC = ("it is a mosaic, with its slices side by side", "Convert the scan with dcm2niix")
+_STRIPPED = (
+    "it is one of several frames, but has no position or echo time of its own",
+    "Export the scan again, as classic or enhanced DICOM",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    path: File
+    index: int
+    instance: str
+    series: str
+    number: int | None
+    label: str
+    version: str
+    origin: Origin
+    acquisition: Acquisition
+    obstacle: tuple[str, str] | None  # why it cannot be used, and the way out
+    is_unmarked: bool  # whether it has lost the tag that names its component
+    vendor: str
+    component: str | None
+    derived: str | None  # why the frame is no echo
+    echo_time: float  # seconds
+    echo_number: int | None
+    plane: tuple[int, int]
+    position: np.ndarray
+    directions: np.ndarray  # the steps in LPS mm along x and along y
+    slice_step: float | None  # as stated
+    thickness: float | None
+    slope: float
+    intercept: float
+    gain: float | None  # from Philips' display values to its floating-point ones
+
+
+def is_dicom(path: File) -> bool:
+    with path.open("rb") as file:
+        start = file.read(132)
+    return start[128:] == b"DICM" or (
+        len(start) == 132 and start[:2] == b"\x08\x00" and start[3] == 0
+    )
+
+
+def read_dataset(path: File, request: Request, with_pixels: bool = False) -> Any:
+    with path.open("rb") as file:
+        if _DEFLATED in (start := file.read(1024)):  # pydicom inflates all of it, without a limit
+            file.seek(144 + struct.unpack_from("<I", start, 140)[0])
+            inflater, size = zlib.decompressobj(-zlib.MAX_WBITS), 0
+            while piece := file.read(1 << 14):
+                request.allow(path, [size := size + len(inflater.decompress(piece))], 1)
+        file.seek(0)
+        return pydicom.dcmread(file, stop_before_pixels=not with_pixels, force=True)
+
+
+def read_frames(path: File, request: Request) -> Iterator[Frame]:
+    """Nothing for objects other than MR images."""
+    header = read_dataset(path, request)
+    if not header:
+        raise EOFError("it ends before its first tag")
+    kind = str(
+        _value(header, "SOPClassUID")
+        or header.file_meta.get("MediaStorageSOPClassUID")
+        or _MR_STORAGE
+    )
+    if kind not in (_MR_STORAGE, *(f"{_MR_STORAGE}.{variant}" for variant in (1, 4))):
+        return
+    shared = _flattened(header.get("SharedFunctionalGroupsSequence", [])[:1])
+    per_frame = header.get("PerFrameFunctionalGroupsSequence")
+    if per_frame is None:
+        sources = [header, *header.get("RealWorldValueMappingSequence", [])[:1]]
+        yield _frame(path, 0, header, sources, tokens_of(_value(header, "ImageType"))[2:])
+        return
+    for index, groups in enumerate(per_frame):
+        sources = [*_flattened([groups]), *shared, header]
+        # The third value is the contrast, such as T2_STAR. Only the private type names some maps.
+        private = [tokens_of(item.get("ImageType")) for item in _philips_items(groups)]
+        frame_type = tokens_of(_first(sources, "FrameType"))
+        tokens = [
+            *frame_type[3:],
+            *(t for found in private for t in found[2:] if derived_kind([t])),
+        ]
+        component = tokens_of(_first(sources, "ComplexImageComponent"))
+        known = component if component_of(component) else frame_type[2:]
+        yield _frame(
+            path, index, header, [*sources, *_philips_items(groups)], tokens, component_of(known)
+        )
+
+
+def _flattened(groups: Any) -> list[Any]:
+    """The public macros of functional groups, each a dataset."""
+    return [
+        e.value[0]
+        for group in groups
+        for e in group
+        if e.VR == "SQ" and not e.tag.is_private and e.value
+    ]
+
+
+def _philips_items(groups: Any) -> list[Any]:
+    element = groups.get(_PHILIPS_PER_FRAME)
+    return list(element.value[:1]) if element is not None and element.VR == "SQ" else []
+
+
+def _value(dataset: Any, keyword: str) -> Any:
+    """Most values repeat from file to file, and converting them takes longer than reading."""
+    element = dataset.get_item(_tag_of(keyword))
+    if isinstance(element, RawDataElement):
+        return _converted(element._replace(value_tell=0))
+    return None if element is None else element.value
+
+
+_tag_of = functools.cache(pydicom.tag.Tag)
+
+
+@functools.lru_cache(maxsize=4096)
+def _converted(raw: Any) -> Any:
+    return convert_raw_data_element(raw).value
+
+
+def _first(sources: list[Any], *keywords: str) -> Any:
+    values = (_value(source, keyword) for keyword in keywords for source in sources)
+    return next((value for value in values if value is not None and value != ""), None)
+
+
+def _private(sources: list[Any], tag: tuple[int, int], dtype: str) -> float | None:
+    """A private number, which arrives as raw bytes from a file without value representations."""
+    value = next((source[tag].value for source in sources if tag in source), None)
+    if isinstance(value, bytes):
+        value = np.frombuffer(value, dtype)[0] if value else None
+    return None if value is None else float(np.ravel(value)[0])
+
+
+def _frame(
+    path: File,
+    index: int,
+    header: Any,
+    sources: list[Any],
+    tokens: list[str],
+    component: str | None = None,
+) -> Frame:
+    def number(*keywords: str) -> float | None:
+        value = _first(sources, *keywords)
+        return None if value is None else float(np.ravel(value)[0])
+
+    def numbers(keyword: str, count: int) -> np.ndarray:
+        value = _first(sources, keyword)
+        return np.full(count, np.nan) if value is None else np.array(value, float).reshape(count)
+
+    vendor = vendor_of(_value(header, "Manufacturer"))
+    component = component or component_of(tokens)
+    image_type, is_unmarked = tokens_of(_value(header, "ImageType")), False
+    if vendor == "ge" and (code := _private([header], _GE_COMPONENT, "<i2")) in range(4):
+        component = _GE_COMPONENTS[int(code or 0)]
+    elif component is None and vendor != "philips" and image_type[0] == "ORIGINAL":
+        component, is_unmarked = "magnitude", vendor == "ge"
+    milliseconds = number("EffectiveEchoTime", "EchoTime") or 0.0
+    derived = derived_kind(tokens) or (
+        None if component and milliseconds else "no echo time or component"
+    )
+    slope, intercept = number("RescaleSlope") or 1.0, number("RescaleIntercept") or 0.0
+    if (slope, intercept) == (1, 0):
+        slope, intercept = (
+            number("RealWorldValueSlope") or 1.0,
+            number("RealWorldValueIntercept") or 0.0,
+        )
+    is_stripped = (number("NumberOfFrames") or 1) > 1 and sources[0] is header
+    repetition = number("RepetitionTime")
+    scale_slope = _private(sources, _PHILIPS_SCALE_SLOPE, "<f4") if vendor == "philips" else None
+    echo_number, series_number = number("EchoNumbers"), number("SeriesNumber")
+    return Frame(
+        path=path,
+        index=index,
+        instance=str(_value(header, "SOPInstanceUID") or path),
+        series=str(_value(header, "SeriesInstanceUID") or series_number),
+        number=None if series_number is None else int(series_number),
+        label=str(header.get("SeriesDescription", "")),
+        version=version_of(image_type),
+        origin=_origin(header),
+        acquisition=Acquisition(
+            number("TransmitterFrequency", "ImagingFrequency"),
+            number("MagneticFieldStrength"),
+            repetition and repetition / 1000,
+            number("FlipAngle"),
+        ),
+        obstacle=_MOSAIC if "MOSAIC" in image_type else _STRIPPED if is_stripped else None,
+        is_unmarked=is_unmarked,
+        vendor=vendor,
+        component=component,
+        derived=derived,
+        echo_time=milliseconds / 1000,
+        echo_number=None if echo_number is None else int(echo_number),
+        plane=(int(_value(header, "Rows")), int(_value(header, "Columns"))),
+        position=numbers("ImagePositionPatient", 3),
+        directions=numbers("ImageOrientationPatient", 6).reshape(2, 3)
+        * numbers("PixelSpacing", 2)[::-1, None],
+        slice_step=number("SpacingBetweenSlices"),
+        thickness=number("SliceThickness"),
+        slope=slope,
+        intercept=intercept,
+        gain=1 / (slope * scale_slope) if scale_slope else None,
+    )
+
+
+def _origin(header: Any) -> Origin:
+    """A start that equals the study's was put there by an anonymiser, and proves nothing."""
+
+    def text(*keywords: str) -> str | None:
+        return " ".join(str(_value(header, keyword) or "") for keyword in keywords).strip() or None
+
+    start = seconds_of(text("AcquisitionTime") or (text("AcquisitionDateTime") or "")[8:21])
+    return Origin(
+        subject=text("PatientID", "PatientName"),
+        study=text("StudyInstanceUID"),
+        protocol=text("ProtocolName"),
+        start=None if start == seconds_of(text("StudyTime")) else start,
+    )

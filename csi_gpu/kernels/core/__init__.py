@@ -1,0 +1,1 @@
+"""Complex arithmetic, the signal basis, differences and sums."""

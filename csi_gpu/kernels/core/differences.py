@@ -1,0 +1,55 @@
+"""Forward differences between voxels that take part, and their adjoints.
+
+`present` is positive where a voxel takes part. A difference to an absent voxel is zero, and so
+is one across the far boundary.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, shift
+from csi_gpu.kernels.core.arithmetic import total
+
+Axes = Sequence[int]
+
+
+def links(xp: Namespace, present: Plane, axes: Axes) -> list[Plane]:
+    """Where each forward difference exists."""
+    return [(present > 0) & (shift(xp, present, axis, 1) > 0) for axis in axes]
+
+
+def gradient(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> list[Plane]:
+    pairs = zip(links(xp, present, axes), axes, strict=True)
+    return [xp.where(link, shift(xp, x, axis, 1) - x, 0.0) for link, axis in pairs]
+
+
+def gradient_adjoint(xp: Namespace, planes: Planes, axes: Axes) -> Plane:
+    """The adjoint, for planes that are zero wherever `gradient` is by definition."""
+    return total(shift(xp, p, axis, -1) - p for p, axis in zip(planes, axes, strict=True))
+
+
+def neighbours(xp: Namespace, x: Plane, axes: Axes) -> list[Plane]:
+    return [shift(xp, x, axis, step) for axis in axes for step in (-1, 1)]
+
+
+@kernel
+def window_sums(xp: Namespace, planes: Planes, axis: int, radius: int) -> Planes:
+    steps = [step for step in range(-radius, radius + 1) if step]
+    return [total([x, *(shift(xp, x, axis, step) for step in steps)]) for x in planes]
+
+
+def laplacian(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> Plane:
+    """The Laplacian at voxels whose neighbours all take part; zero elsewhere."""
+    tests = (p > 0 for p in (present, *neighbours(xp, present, axes)))
+    return xp.where(functools.reduce(operator.and_, tests), laplacian_adjoint(xp, x, axes), 0.0)
+
+
+def laplacian_adjoint(xp: Namespace, x: Plane, axes: Axes) -> Plane:
+    return total(neighbours(xp, x, axes)) - 2 * len(axes) * x
+
+
+def length(xp: Namespace, planes: Planes) -> Plane:
+    return xp.sqrt(total(p * p for p in planes))

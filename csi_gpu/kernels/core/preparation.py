@@ -1,0 +1,95 @@
+"""From the caller's echoes to the scaled, finite planes that the other kernels take."""
+
+import functools
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, pack, partial_sums, stack
+from csi_gpu.kernels.core.arithmetic import TINY, Complex, Vector, inner, norm2, select, split, unit
+from csi_gpu.kernels.core.statistics import indicator
+
+# Energies relative to bright tissue outside this range count as zero or infinite: their
+# products would leave the range of float32.
+_USABLE = (1e-20, 1e20)
+
+
+class Signals(NamedTuple):
+    """Echoes in order of time, about 1 in bright tissue. Left-out voxels have zero energy."""
+
+    echoes: Vector
+    energy: Plane  # ‖s‖²
+
+
+@kernel
+def peaks(xp: Namespace, echoes: Planes, mask: Plane | None, huge: float) -> tuple[Plane, Plane]:
+    """The largest part of any echo, or `huge` in a voxel that is not usable.
+
+    Also counts the usable voxels, those with a real part, and those with an imaginary one.
+    """
+    parts = list(zip(*(split(xp, z) for z in echoes), strict=True))
+    usable = functools.reduce(lambda a, b: a & b, (xp.isfinite(x) for p in parts for x in p))
+    usable = usable if mask is None else usable & mask
+    real, imag = (
+        xp.where(usable, functools.reduce(xp.maximum, map(xp.abs, p)), 0.0) for p in parts
+    )
+    peak = xp.maximum(real, imag)
+    counts = [indicator(xp, x > 0, peak) for x in (peak, real, imag)]
+    return stack(xp, [xp.where(peak > 0, peak, huge)]), partial_sums(xp, counts)
+
+
+@kernel
+def energies(xp: Namespace, signals: Signals, huge: float) -> Plane:
+    """Of all echoes and of the first; `huge` in voxels that are left out."""
+    planes = (signals.energy, signals.echoes[0].abs2())
+    return stack(xp, [xp.where(signals.energy > 0, x, huge) for x in planes])
+
+
+@kernel
+def prepare(
+    xp: Namespace, echoes: Planes, mask: Plane | None, scale: float, sign: float
+) -> Signals:
+    """Scale the echoes, conjugate them if `sign` is −1, and zero the unusable voxels."""
+    planes = [Complex(xp.real(z) * scale, xp.imag(z) * (sign * scale)) for z in echoes]
+    energy = norm2(planes)
+    usable = (energy > _USABLE[0]) & (energy < _USABLE[1])
+    usable = usable if mask is None else usable & mask
+    blank = Complex(0.0, 0.0)
+    return Signals([select(xp, usable, s, blank) for s in planes], xp.where(usable, energy, 0.0))
+
+
+@kernel
+def without_offset(xp: Namespace, signals: Signals, offset: Complex) -> Signals:
+    present = indicator(xp, signals.energy > 0, signals.energy)
+    echoes = [s - offset * present for s in signals.echoes]
+    return Signals(echoes, norm2(echoes))
+
+
+class CoilSums(NamedTuple):
+    echoes: Vector  # Σ conj(weight)·echoes
+    weights: Plane  # Σ |weight|²
+    reference: Complex  # the weight of the reference coil
+
+
+@kernel
+def add_coil(
+    xp: Namespace, sums: CoilSums, coil: Planes, guess: Vector, scale: float, is_reference: float
+) -> CoilSums:
+    """Add one coil, weighted by its match to `guess`. `is_reference` is 1 or 0."""
+    echoes = [split(xp, z) * scale for z in coil]
+    weight = inner(guess, echoes)
+    combined = [old + s * weight.conj() for old, s in zip(sums.echoes, echoes, strict=True)]
+    return CoilSums(combined, sums.weights + weight.abs2(), sums.reference + weight * is_reference)
+
+
+@kernel
+def normalise_coils(xp: Namespace, sums: CoilSums) -> Vector:
+    """The combination under weights of unit length, with the phase of the reference coil."""
+    factor = unit(xp, sums.reference) * (1 / (xp.sqrt(sums.weights) + TINY))
+    return [s * factor for s in sums.echoes]
+
+
+@kernel
+def join(xp: Namespace, planes: Vector, scale: float) -> Plane:
+    """One complex array from real and imaginary planes."""
+    return stack(xp, [pack(xp, z * scale) for z in planes])

@@ -1,0 +1,1 @@
+"""Finding a field that swaps no species."""

@@ -1,0 +1,195 @@
+"""Min-sum message passing, which picks one candidate field for each voxel.
+
+The energy is Σ cost(v) + Σ min(sayᵤ, sayᵥ)·coupling·jump(u, v) over neighbours. Beliefs and
+messages are relative to the first candidate, which is therefore left out of them.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import kernel, revision
+from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums
+from csi_gpu.kernels.core.arithmetic import TINY, clamp
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.fieldmap.search import (
+    GOOD_FIT,
+    Candidate,
+    Pooling,
+    Preferences,
+    assessed,
+    least,
+)
+from csi_gpu.kernels.fit import orthogonal
+from csi_gpu.kernels.fit.steps import Objective, Step
+
+# Beyond this energy a voxel gains little say, as its errors are the model's and not the noise's.
+# Else a step of the field is drawn towards darker tissue, and swaps all that lies between.
+_BRIGHT_ENOUGH = 0.1
+_TIE = 0.002  # residuals closer than this share of the energy are within the grid's error
+_MEMORY = 0.85  # how much evidence survives one voxel: it is pooled over about six
+_BY_CHANCE = 0.5  # a contrast below minus this counts against a voxel, whatever its neighbours say
+_CONVINCING = 0.15  # the mean contrast of residuals that gives a confidence of 1 − 1/e
+
+
+class Sender(NamedTuple):
+    """What a voxel tells the next one on its line."""
+
+    fields: Planes
+    costs: Planes
+    say: Plane
+
+
+class Choice(NamedTuple):
+    field: Plane
+    r2star: Plane
+    contrast: Plane  # from 1, the best other candidate fits far worse, to −1, far better
+    ceiling: Plane  # the most support that the voxel's own data and its neighbours' fields allow
+
+
+@kernel
+def first_beliefs(
+    xp: Namespace,
+    candidates: Sequence[Candidate],
+    energy: Plane,
+    anchor: Plane | None,
+    ruler: Ruler,
+    directions: int,
+) -> tuple[Planes, Plane, Sequence[Planes]]:
+    """The relative costs, each voxel's say, and empty messages for each direction.
+
+    A finite `anchor` imposes the nearest candidate.
+    """
+    costs = [c.cost if c.handicap is None else c.cost + c.handicap for c in candidates]
+    # Where even the best candidate fits badly, artefacts decide the ranking: discount it.
+    misfit = xp.maximum(functools.reduce(xp.minimum, costs), 0.0)
+    trust = GOOD_FIT * energy / (GOOD_FIT * energy + misfit + TINY)
+    share = _BRIGHT_ENOUGH / (_BRIGHT_ENOUGH + energy)
+    costs, say = [cost * (trust * share) for cost in costs], energy * share
+    if anchor is not None:
+        pulls = (100 * say * ruler.jump(xp, c.field, anchor) for c in candidates)
+        costs = [
+            xp.where(xp.isfinite(anchor), c + pull, c) for c, pull in zip(costs, pulls, strict=True)
+        ]
+    # Messages would carry a single NaN to every voxel.
+    beliefs = [xp.where(xp.isfinite(c - costs[0]), c - costs[0], 0.0) for c in costs[1:]]
+    silence = [[xp.zeros_like(energy) for _ in beliefs] for _ in range(directions)]
+    return *only_where(xp, energy > 0, (beliefs, say)), silence
+
+
+@revision
+def pass_messages(
+    xp: Namespace,
+    sender: Sender,
+    say: Plane,
+    state: tuple[Planes, Planes],
+    fields: Planes,
+    opposing: Planes,
+    coupling: float,
+    share: float,
+    ruler: Ruler,
+) -> tuple[Sender, tuple[Planes, Planes]]:
+    """Renew the beliefs and the messages of one direction, passing on `share` of each belief.
+
+    An item whose share is zero stays as it is.
+    """
+    beliefs, stale = state
+    stiffness = coupling * xp.minimum(say, sender.say)
+    offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
+
+    def cheapest(field: Plane) -> Plane:
+        options = (stiffness * ruler.jump(xp, field, other) + cost for other, cost in offers)
+        return functools.reduce(xp.minimum, options)
+
+    first, *others = map(cheapest, fields)
+    messages = [xp.where(share > 0, c - first, old) for c, old in zip(others, stale, strict=True)]
+    beliefs = [b + (new - old) for b, new, old in zip(beliefs, messages, stale, strict=True)]
+    costs = [share * b - back for b, back in zip(beliefs, opposing, strict=True)]
+    return Sender(fields, costs, say), (beliefs, messages)
+
+
+@kernel
+def labels(
+    xp: Namespace, beliefs: Planes, say: Plane, before: Plane, floor: float
+) -> tuple[Plane, Plane]:
+    """Each voxel's best candidate, and sums of the say above `floor`: where it changed, and all."""
+    zero, weight = xp.zeros_like(say), xp.maximum(say - floor, 0.0)
+    _, label = least(xp, [(b, zero + i) for i, b in enumerate((zero, *beliefs))])
+    return label, partial_sums(xp, [xp.where(xp.abs(label - before) > 0.5, weight, 0.0), weight])
+
+
+@kernel
+def choose(
+    xp: Namespace,
+    candidates: Sequence[Candidate],
+    beliefs: Planes,
+    energy: Plane,
+    say: Plane,
+    usual_r2star: float,
+) -> Choice:
+    zero = xp.zeros_like(energy)
+    options = [
+        (b, zero + i, *c[:3])
+        for i, (b, c) in enumerate(zip((zero, *beliefs), candidates, strict=True))
+    ]
+    belief, index, cost, field, r2star = least(xp, options)
+
+    def best_other(column: int) -> Plane:
+        values = (xp.where(xp.abs(o[1] - index) < 0.5, 1e30, o[column]) for o in options)
+        return functools.reduce(xp.minimum, values)
+
+    contrast = _contrast(xp, cost, best_other(2), energy)
+    # How much the energy would rise with another candidate, per unit of say.
+    margin = (best_other(0) - belief) / (say + TINY)
+    ceiling = xp.minimum(contrast + _BY_CHANCE, 10 * margin)
+    return only_where(
+        xp, energy > 0, Choice(field, r2star, contrast, ceiling), (0.0, usual_r2star, 0.0, 0.0)
+    )
+
+
+@kernel
+def against_swap(
+    xp: Namespace,
+    signals: Signals,
+    own: Step,
+    swap: float,
+    goal: Objective,
+    preferences: Preferences,
+    pooling: Pooling,
+) -> tuple[Plane, Plane]:
+    """A choice's contrast and ceiling, for a fit whose one rival exchanges the two species.
+
+    At a field higher by `swap`, the second species passes for the first.
+    """
+    echoes, energy = signals
+    first, second = orthogonal.fit(xp, echoes, own.fieldmap, own.r2star, goal.basis).concentrations
+    field = xp.where(first.abs2() > second.abs2(), own.fieldmap + swap, own.fieldmap - swap)
+    start = Candidate(xp.zeros_like(energy), field, own.r2star)
+    rival = assessed(xp, signals, start, goal, preferences, pooling)
+    contrast = _contrast(xp, 2 * own.value, rival.cost, energy)
+    return only_where(xp, energy > 0, (contrast, contrast + _BY_CHANCE))
+
+
+def _contrast(xp: Namespace, own: Plane, rival: Plane, energy: Plane) -> Plane:
+    own, rival = xp.maximum(own, 0.0), xp.maximum(rival, 0.0)
+    return (rival - own) / (rival + own + _TIE * energy + TINY)
+
+
+@revision
+def pool(
+    xp: Namespace, previous: Planes, energy: Plane, evidence: Plane, field: Plane, ruler: Ruler
+) -> tuple[Planes, Plane]:
+    """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
+    mean, last_field, last_energy = previous
+    smooth = clamp(xp, 1 - 50 * ruler.jump(xp, field, last_field), 0.0, 1.0)
+    memory = _MEMORY * smooth * xp.minimum(last_energy / (energy + TINY), 1.0)
+    mean = evidence + memory * (mean - evidence)
+    return (mean, field, energy), mean
+
+
+@kernel
+def confidence(xp: Namespace, pooled: Plane, ceiling: Plane) -> Plane:
+    """Near 1 if the data and the neighbours both speak for the choice; 0 if either does not."""
+    return 1 - xp.exp(clamp(xp, pooled, 0.0, xp.maximum(ceiling, 0.0)) * (-1 / _CONVINCING))

@@ -1,0 +1,302 @@
+"""Each voxel's best few fields: the local minima of its residual on a grid.
+
+At a fixed R2* the residual is a Hermitian form in the echoes. As a function of the field it is
+then a short Fourier series, with one term for each distinct lag between echoes.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.base.trees import Table
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, fold, only_where, stack
+from csi_gpu.kernels.core.arithmetic import (
+    TINY,
+    Complex,
+    Vector,
+    dot,
+    inner,
+    minus,
+    norm2,
+    real_inner,
+    reciprocal,
+    scaled,
+    total,
+)
+from csi_gpu.kernels.core.basis import TWO_PI, Basis
+from csi_gpu.kernels.core.differences import Axes, neighbours
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fieldmap.weak_signal import weakness
+from csi_gpu.kernels.fit import common_phase, orthogonal
+from csi_gpu.kernels.fit.steps import Objective, step_from, take_step
+
+_POOLED, _UNPOOLED = 20.0, 50.0  # the ratios ‖s‖/σ between which pooling fades out
+_CLEAR_STRAIN = 0.02  # of the energy; from 0.005 to 0.03 the same simulations come out right
+GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
+_NOISE_AT_MOST = 5  # σ² per echo that a residual of noise all but never reaches
+_ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
+_NEGATIVE_AMPLITUDE = 0.05  # cost per unit of −water·fat; tissue holds no negative amounts
+
+
+class Form(NamedTuple):
+    """The residual at one R2*: Σ diagonal·|sⱼ|² + Re Σ weights·conj(sⱼ)·sₖ·exp(−2πiφ·lag)."""
+
+    r2star: float
+    diagonal: Sequence[float]
+    weights: Sequence[Vector]  # by lag, then by pair
+
+
+class Forms(NamedTuple):
+    pairs: Sequence[Sequence[tuple[int, int]]]  # the echo pairs (j, k) of each lag
+    forms: Sequence[Form]
+
+
+class FieldGrid(NamedTuple):
+    rows: Table  # the field, then the cosine and the sine of each lag
+    spacing: float
+    candidates: int  # how many minima to keep
+
+
+class Candidate(NamedTuple):
+    cost: Plane
+    field: Plane
+    r2star: Plane
+    handicap: Plane | None = None  # counts in the choice, but is no evidence for or against it
+
+
+class Preferences(NamedTuple):
+    """Costs per unit of ‖s‖²."""
+
+    rarity: Sequence[float]  # for a voxel made of each species
+    incoherence: float | None  # for species that cancel each other at t = 0
+    strain: float | None  # for amounts that noise could not have moved so far from real ones
+    off_centre: float  # for each Hz² of field
+    mimicry: float  # for a voxel of fat: not per ‖s‖², but per residual beyond the ordinary
+
+
+class Pooling(NamedTuple):
+    """Along which axes weak voxels borrow from their neighbours, and the noise variance."""
+
+    axes: Axes
+    noise2: float
+
+    def weakness(self, xp: Namespace, energy: Plane) -> Plane:
+        return weakness(xp, energy, self.noise2, _POOLED, _UNPOOLED)
+
+
+Residual = Callable[[Sequence[Any]], tuple[Plane, Plane]]
+
+
+@kernel
+def dissimilarity(xp: Namespace, a: Signals, b: Signals, floor: float, huge: float) -> Plane:
+    """What is left of `a` beside the best multiple of `b`, scaled to σ²·χ²(2·echoes − 2).
+
+    One plane holds it where the energy of `a` is above `floor`, and one where it is not. The rest
+    of each is `huge`.
+    """
+    overlap = inner(b.echoes, a.echoes) * (1 / (b.energy + TINY))
+    left = norm2(minus(a.echoes, [s * overlap for s in b.echoes])) / (1 + overlap.abs2())
+    left = xp.where((a.energy > 0) & (b.energy > 0), left, huge)
+    return stack(xp, [xp.where(a.energy > floor, *pair) for pair in ((left, huge), (huge, left))])
+
+
+@kernel
+def search(
+    xp: Namespace,
+    signals: Signals,
+    pooling: Pooling,
+    forms: Forms,
+    grid: FieldGrid,
+) -> list[Candidate]:
+    """The best minima, best first."""
+    powers, products = _pooled_products(xp, signals, pooling, forms)
+    series = []
+    for form in forms.forms:
+        mean = total(power * weight for power, weight in zip(powers, form.diagonal, strict=True))
+        terms = [dot(weights, pairs) for pairs, weights in zip(products, form.weights, strict=True)]
+        series.append(
+            (mean, [part for term in terms for part in term], xp.zeros_like(mean) + form.r2star)
+        )
+
+    def residual(row: Sequence[Any]) -> Any:
+        costs = [
+            (total([mean, *(a * b for a, b in zip(terms, row[1:], strict=True))]), r2star)
+            for mean, terms, r2star in series
+        ]
+        return least(xp, costs)
+
+    return _minima(xp, residual, signals.energy, grid)
+
+
+@kernel
+def search_common_phase(
+    xp: Namespace,
+    signals: Signals,
+    r2star: Plane,
+    basis: Basis,
+    rarity: Sequence[float],
+    grid: FieldGrid,
+) -> list[Candidate]:
+    """As `search`, for two echoes."""
+    echoes, energy = signals
+
+    def residual(row: Sequence[Any]) -> tuple[Plane, Plane]:
+        fitted, _ = common_phase.fit(xp, echoes, xp.zeros_like(r2star) + row[0], r2star, basis)
+        first, second = fitted.concentrations
+        negative = xp.maximum(-first.re * second.re, 0.0)
+        rare = total(c.re * c.re * w for c, w in zip(fitted.concentrations, rarity, strict=True))
+        return norm2(fitted.error) + _NEGATIVE_AMPLITUDE * negative + rare, r2star
+
+    return _minima(xp, residual, energy, grid)
+
+
+def assessed(
+    xp: Namespace,
+    signals: Signals,
+    candidate: Candidate,
+    goal: Objective,
+    preferences: Preferences,
+    pooling: Pooling,
+) -> Candidate:
+    """A candidate after one more step, at the cost that this predicts and with its priors."""
+    basis, (echoes, energy), (_, field, r2star, _) = goal.basis, signals, candidate
+    free = 1 - pooling.weakness(xp, energy)
+    fitted = orthogonal.fit(xp, echoes, field, r2star, basis)
+    here = orthogonal.expansion(fitted, basis)
+    after = step_from(xp, here, field, r2star, goal)
+    after = after._replace(fieldmap=field + free * free * (after.fieldmap - field))
+    move = Complex(after.fieldmap - field, (after.r2star - r2star) * (1 / TWO_PI))
+    cost = 2 * (here.value + real_inner([here.gradient], [move])) + here.curvature * move.abs2()
+
+    sizes = [xp.sqrt(c.abs2()) for c in fitted.concentrations]
+    inverse = 1 / (total(sizes) + TINY)
+    penalty = preferences.off_centre * (after.fieldmap * after.fieldmap)
+    penalty += inverse * total(s * w for s, w in zip(sizes, preferences.rarity, strict=True))
+    if preferences.incoherence is not None:
+        incoherence = orthogonal.incoherence(xp, fitted.concentrations)
+        penalty += preferences.incoherence * incoherence * incoherence  # or noise would count
+    if preferences.strain is not None:
+        strain = _strain(xp, fitted, goal) / (energy + TINY)
+        penalty += preferences.strain * strain / (strain + _CLEAR_STRAIN)
+    fat = inverse * total(
+        [
+            xp.zeros_like(energy),
+            *(s for s, is_fat in zip(sizes, basis.is_fat, strict=True) if is_fat),
+        ]
+    )
+    cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > 1.5 * energy
+    ordinary = xp.maximum(GOOD_FIT * energy, _NOISE_AT_MOST * len(echoes) * pooling.noise2)
+    return Candidate(
+        xp.where(is_spare, candidate.cost, cost + penalty * energy),
+        after.fieldmap,
+        after.r2star,
+        handicap=preferences.mimicry * fat * xp.maximum(cost - ordinary, 0.0),
+    )
+
+
+@kernel
+def assess(
+    xp: Namespace,
+    signals: Signals,
+    candidate: Candidate,
+    goal: Objective,
+    preferences: Preferences,
+    pooling: Pooling,
+) -> Candidate:
+    """Move a candidate off the grids of field and R2*, and add what speaks against it a priori."""
+    field, r2star = take_step(xp, signals.echoes, candidate.field, candidate.r2star, goal)[:2]
+    free = 1 - pooling.weakness(xp, signals.energy)  # a pooled field is better than the voxel's own
+    moved = Candidate(candidate.cost, candidate.field + free * (field - candidate.field), r2star)
+    found = assessed(xp, signals, moved, goal, preferences, pooling)
+    return only_where(xp, signals.energy > 0, found)
+
+
+@kernel
+def best_of(xp: Namespace, candidates: Sequence[Candidate]) -> Candidate:
+    return Candidate(*least(xp, [c[:3] for c in candidates]))
+
+
+def _strain(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Plane:
+    """About the residual that it would cost to make the species in phase and not negative."""
+    c, inverse = fitted.concentrations, reciprocal(total(fitted.concentrations))
+    costs = []
+    for own in range(len(c)):
+        share = c[own] * inverse
+        slopes = [(Complex(int(own == other), 0) - share) * inverse for other in range(len(c))]
+        variance = orthogonal.variance(xp, fitted, slopes, goal.basis, goal.unknowns == "both")
+        negative = xp.minimum(share.re, 0.0)
+        costs.append((0.5 * share.im * share.im + negative * negative) / (variance + TINY))
+    return total(costs)
+
+
+def _pooled_products(
+    xp: Namespace, signals: Signals, pooling: Pooling, forms: Forms
+) -> tuple[Planes, Sequence[Vector]]:
+    """|sⱼ|², and conj(sⱼ)·sₖ by lag, pooled with the neighbours' where noise could hide a minimum.
+
+    Products do not depend on a voxel's phase. No neighbour counts for more than the voxel itself.
+    """
+    echoes, energy = signals
+    weakness = pooling.weakness(xp, energy)
+    others = neighbours(xp, energy, pooling.axes)
+    weights = [
+        xp.where(other > 0, weakness * xp.minimum(energy / (other + TINY), 1.0), 0.0)
+        for other in others
+    ]
+    own = energy / (total([energy, *(w * e for w, e in zip(weights, others, strict=True))]) + TINY)
+    nearby = [[s, *map(Complex, *(neighbours(xp, x, pooling.axes) for x in s))] for s in echoes]
+    weighted = [scaled(values, [own, *(own * w for w in weights)]) for values in nearby]
+
+    def products(left: Sequence[Vector], right: Sequence[Vector]) -> Any:
+        powers = [real_inner(left[j], right[j]) for j in range(len(forms.forms[0].diagonal))]
+        return powers, [[inner(left[j], right[k]) for j, k in pairs] for pairs in forms.pairs]
+
+    alone = [[s] for s in echoes]
+    is_weak = (weakness > 0) & (energy > 0)
+    return only_where(xp, is_weak, products(weighted, nearby), products(alone, alone))
+
+
+def _minima(xp: Namespace, residual: Residual, energy: Plane, grid: FieldGrid) -> list[Candidate]:
+    def visit(carry: Any, row: Sequence[Any]) -> Any:
+        before, last, last_r2star, found = carry
+        cost, r2star = residual(row)
+        # The vertex of the parabola through the last three points. In this order of operations,
+        # rounding cannot cancel the denominator at a minimum, even of a flat curve.
+        tilt = before - cost
+        offset = 0.5 * tilt / ((before - last) + (cost - last) + TINY)
+        new = Candidate(
+            last - 0.25 * tilt * offset, row[0] + (offset - 1) * grid.spacing, last_r2star
+        )
+        is_minimum = (last <= before) & (last < cost)
+        return last, cost, r2star, only_where(xp, is_minimum, _insert(xp, found, new), found)
+
+    zero = xp.zeros_like(energy)
+    nothing = [Candidate(zero + _ABSENT, zero, zero)] * grid.candidates
+    # No cost is below `last` at first, and `before` is lower still: the ends are never minima.
+    start = (zero - 2 * energy - 1, zero - energy - 0.5, zero, nothing)
+    found = fold(xp, visit, start, grid.rows)[3]
+    best = found[0]._replace(cost=xp.minimum(found[0].cost, energy))
+    spare = best._replace(cost=2 * energy)
+    others = [Candidate(*_choose(xp, c.cost < _ABSENT, c, spare)) for c in found[1:]]
+    return only_where(xp, energy > 0, [best, *others])
+
+
+def _insert(xp: Namespace, ranked: Sequence[Candidate], new: Candidate) -> list[Candidate]:
+    result = []
+    for old in ranked:
+        wins = new.cost < old.cost
+        result.append(Candidate(*_choose(xp, wins, new, old)))
+        new = Candidate(*_choose(xp, wins, old, new))
+    return result
+
+
+def _choose(xp: Namespace, condition: Plane, chosen: Sequence[Any], other: Sequence[Any]) -> Any:
+    pairs = zip(chosen, other, strict=True)
+    return tuple(None if a is None else xp.where(condition, a, b) for a, b in pairs)
+
+
+def least(xp: Namespace, options: Sequence[Sequence[Plane]]) -> Any:
+    """Voxel by voxel, the option whose first entry is least."""
+    return functools.reduce(lambda best, new: _choose(xp, new[0] < best[0], new, best), options)

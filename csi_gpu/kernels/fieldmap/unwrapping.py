@@ -1,0 +1,111 @@
+"""Unwrap a field along its most reliable paths, by sweeping a shortest-path tree.
+
+Every voxel starts as the root of its own part. It joins a neighbour with a higher part number,
+or one that offers a cheaper path to the same root, and then moves to that neighbour's period.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import kernel, revision
+from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums, position, shift
+from csi_gpu.kernels.core.arithmetic import total
+from csi_gpu.kernels.core.differences import Axes, neighbours
+from csi_gpu.kernels.core.statistics import indicator
+from csi_gpu.kernels.fieldmap.weak_signal import Noise
+from csi_gpu.kernels.fit.steps import Step
+
+# Edges with a squared step, in periods, below this are free. A smooth organ is then entered at
+# one place and moves as a whole; with any cost, two ways in would meet in its middle.
+_SAFE = 0.002
+_LEAST_DOUBT = 1e-12
+_WEAK_DOUBT = 0.05  # no edge between weak voxels is free, so each follows the nearest tissue
+
+
+class Tree(NamedTuple):
+    part: Plane  # 0 for a voxel not reached yet
+    distance: Plane
+    field: Plane
+
+
+@revision
+def grow(
+    xp: Namespace,
+    previous: tuple[Tree, Plane],
+    doubt: Plane,
+    tree: Tree,
+    period: float,
+    inverse: float,
+    is_growing: float,
+) -> tuple[tuple[Tree, Plane], Tree]:
+    """`doubt` is the variance of the field in periods²; zero marks a voxel that no path enters.
+
+    An item for which `is_growing` is 0, not 1, stays as it is.
+    """
+    last, last_doubt = previous
+    turns = (tree.field - last.field) * inverse
+    whole = xp.round(turns)
+    risk = (turns - whole) * (turns - whole) + doubt + last_doubt
+    excess = xp.maximum(risk - _SAFE, 0.0)
+    distance = last.distance + excess * excess
+    better = (last.part > tree.part) | ((last.part >= tree.part) & (distance < tree.distance))
+    joins = better & (is_growing > 0) & (last.part > 0)
+    offer = (last.part, distance, tree.field - whole * period)
+    tree = Tree(*(xp.where(joins, new, old) for new, old in zip(offer, tree, strict=True)))
+    return (tree, doubt), tree
+
+
+@kernel
+def plant(
+    xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, sizes: Sequence[float]
+) -> tuple[Tree, Plane]:
+    """A forest of single voxels and its doubt, in which only tissue takes part."""
+    tissue = energy > noise.threshold(xp)
+    number = xp.zeros_like(energy)
+    for axis, size in enumerate(sizes, -3):  # highest at the centre, from where paths are shortest
+        rank = xp.abs(2 * position(xp, energy, axis) - (size - 0.5)) - 0.5
+        number = number * size + (size - 1 - rank)
+    doubt = xp.minimum(noise.variance * own.compliance / (period * period), 1.0) + _LEAST_DOUBT
+    tree = Tree(
+        xp.where(tissue, number + 1, 0.0), xp.zeros_like(energy), own.fieldmap * 1.0
+    )  # a copy
+    return tree, xp.where(tissue, doubt, 0.0)
+
+
+@kernel
+def changed(
+    xp: Namespace, before: Planes, after: Tree, period: float, axes: Axes
+) -> tuple[Planes, Plane]:
+    """Copies of the part and the field, and two counts, either of which is zero at the end.
+
+    One is of the voxels that are not as `before`; one of the seams between parts or periods.
+    """
+
+    def differs(part: Plane, field: Plane) -> Plane:
+        is_other = (xp.abs(after.part - part) > 0) | (xp.abs(after.field - field) > 0.5 * period)
+        return indicator(xp, is_other & (part > 0), part)
+
+    ahead = (differs(shift(xp, after.part, a, 1), shift(xp, after.field, a, 1)) for a in axes)
+    counts = differs(*before), total([xp.zeros_like(after.part), *ahead])
+    copies = after.part * 1.0, after.field * 1.0
+    return copies, partial_sums(xp, only_where(xp, after.part > 0, counts))
+
+
+@kernel
+def whole_periods(xp: Namespace, sums: Plane, counts: Plane, period: float) -> Plane:
+    """The multiple of the period nearest to each part's mean."""
+    return period * xp.round(sums / (period * xp.maximum(counts, 1.0)))
+
+
+@kernel
+def replant(
+    xp: Namespace, tree: Tree, offset: Plane, energy: Plane, axes: Axes
+) -> tuple[Tree, Plane]:
+    """Centre the parts, and make their rims the root from which the weak voxels are reached."""
+    tissue = tree.part > 0
+    field = xp.where(tissue, tree.field - offset, tree.field)
+    weak = indicator(xp, ~tissue & (energy > 0), energy)
+    beside_weak = total([xp.zeros_like(energy), *neighbours(xp, weak, axes)]) > 0
+    doubt = xp.where(tissue, _LEAST_DOUBT * indicator(xp, beside_weak, energy), _WEAK_DOUBT * weak)
+    return Tree(indicator(xp, tissue, energy), xp.zeros_like(energy), field), doubt

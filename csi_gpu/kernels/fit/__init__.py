@@ -1,0 +1,1 @@
+"""A voxel's fit: residuals, steps, maps and their derivatives."""

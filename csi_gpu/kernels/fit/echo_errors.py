@@ -1,0 +1,123 @@
+"""Errors exp(eₖ) of the echoes, each a log gain plus i times a phase: their evidence and removal.
+
+To first order the squared residual of a voxel is ‖r‖² − 2·xᵀ·pull + xᵀ·weight·x in the scan's
+unknowns x, once the voxel's own have taken up all that they can. Its species share one phase, as
+in any gradient echo; that tells a phase error from fat.
+"""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, only_where, position, stack
+from csi_gpu.kernels.core.arithmetic import (
+    TINY,
+    Complex,
+    Vector,
+    clamp,
+    norm2,
+    phasor,
+    real_inner,
+    scaled,
+    total,
+)
+from csi_gpu.kernels.core.basis import Basis
+from csi_gpu.kernels.core.costs import ROUNDING
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fit.in_phase import Fats, InPhase
+
+Powers = Sequence[tuple[int, ...]]  # of z, y and x in each term of a polynomial
+Pattern = Sequence[tuple[int, int]]  # the log gain and the phase that one unknown gives each echo
+
+_LARGEST_LOG_GAIN = 0.7  # a polynomial runs wild outside the tissue that it was fitted to
+# The model is wrong where there is fat, whose spectrum varies. So as a witness of the errors, a
+# voxel is doubted by this share of its fat. From 0.15 to 0.6, simulated livers read alike.
+_FAT_ERROR = 0.3
+
+
+class Scales(NamedTuple):
+    least_energy: float  # of tissue
+    typical_misfit: float
+    inverse_period: float  # of the field, or zero
+    unsure_field: float  # Hz
+
+
+@kernel
+def evidence(
+    xp: Namespace,
+    signals: Signals,
+    at: Planes,
+    basis: Basis,
+    fats: Fats,
+    patterns: Sequence[Pattern],
+    scales: Scales,
+) -> Plane:
+    """One stack: 1 in tissue; the squared periods by which its field may be off; the equations
+    for the fat's departure; and those for the departure and the patterns together.
+
+    Equations are the lower triangle of the weight, and then the pull.
+    """
+    voxel, echoes = InPhase(xp, signals, at, basis, fats), len(signals.echoes)
+    by_fat = voxel.by_departure()
+    changes = [*by_fat, *(scaled(voxel.fit.signal, map(Complex._make, p)) for p in patterns)]
+    absorbed = [[real_inner(t, change) for t in voxel.tangents] for change in changes]
+    error = voxel.unexplained(voxel.fit.error)
+
+    def equations(says: Sequence[Plane | int], trust: Plane) -> list[Plane]:
+        weights = (
+            (
+                real_inner(changes[i], changes[j])
+                - total(map(operator.mul, absorbed[i], absorbed[j]))
+            )
+            * (say * says[j])
+            for i, say in enumerate(says)
+            for j in range(i + 1)
+        )
+        pulls = (real_inner(c, error) * say for c, say in zip(changes, says, strict=False))
+        return [x * trust for x in (*weights, *pulls)]
+
+    tissue = clamp(xp, 2 * signals.energy / (scales.least_energy + TINY) - 1, 0.0, 1.0)
+    spare = 2 * echoes - len(voxel.tangents)
+    variance = (norm2(error) + scales.typical_misfit) * (0.5 / spare)
+    variance = variance + ROUNDING * signals.energy * (0.5 / echoes) + TINY
+    doubt = _FAT_ERROR**2 / echoes * voxel.energy_beyond_water()
+    # A voxel whose field is unsure may be lean only by its noise.
+    slope = real_inner(voxel.tangents[-2], voxel.by_field) * scales.unsure_field
+    sure = slope * slope / (slope * slope + scales.typical_misfit * (1 / spare) + TINY)
+    to_edge = (2 * scales.inverse_period * at[0]) * (2 * scales.inverse_period * at[0])
+    fatty, watery = voxel.richness(xp)  # only water beside it shows the fat's shift and phase
+    planes = [
+        tissue,
+        tissue * 10 * to_edge * to_edge,  # fields that fill the period are off by a square of 2
+        *equations([watery, 1, 1, watery], tissue * fatty * fatty / variance),
+        *equations([1] * len(changes), tissue * sure * sure / (variance + doubt)),
+    ]
+    return stack(xp, only_where(xp, tissue > 0, planes))
+
+
+class Errors(NamedTuple):
+    """A polynomial in z, y and x for each echo."""
+
+    axes: Sequence[tuple[float, ...]]  # the first voxel's coordinate, and the step to the next
+    powers: Powers
+    coefficients: Sequence[Sequence[tuple[float, float]]]  # real and imaginary, by echo and term
+
+
+@kernel
+def remove(xp: Namespace, echoes: Vector, errors: Errors) -> Signals:
+    fixed = scaled(echoes, inverse_factors(xp, echoes[0].re, errors))
+    return Signals(fixed, norm2(fixed))
+
+
+def inverse_factors(xp: Namespace, like: Plane, errors: Errors) -> list[Complex]:
+    """exp(−e) for each echo."""
+    axes, powers, coefficients = errors
+    place = [first + step * position(xp, like, axis) for axis, (first, step) in enumerate(axes, -3)]
+    terms = [math.prod(x for x, n in zip(place, t, strict=True) for _ in range(n)) for t in powers]
+    return [
+        phasor(xp, -e.im) * xp.exp(clamp(xp, -e.re, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
+        for e in (total(scaled(map(Complex._make, row), terms)) for row in coefficients)
+    ]

@@ -1,0 +1,135 @@
+"""The kernels behind the public operators, on complex arrays in the caller's units and order."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.derivatives import Linearised, Parts, parts_of, stacked
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, pack, stack
+from csi_gpu.kernels.core.arithmetic import Vector, norm2, split
+from csi_gpu.kernels.core.basis import TWO_PI, Basis, evolution, evolution_over
+from csi_gpu.kernels.fit import oblique, orthogonal
+
+
+class Point(NamedTuple):
+    planes: Planes  # concentrations for `forward`, else echoes
+    fieldmap: Plane
+    r2star: Plane
+
+
+class Formula(NamedTuple):
+    name: str  # in FORMULAS
+    kind: str  # of residual
+    basis: Basis
+    order: Sequence[int]  # of the caller's echoes in time
+
+    def in_time_order(self, xp: Namespace, echoes: Planes) -> Vector:
+        return [split(xp, echoes[k]) for k in self.order]
+
+
+def _forward(xp: Namespace, c: Planes, fieldmap: Plane, r2star: Plane, formula: Formula) -> Planes:
+    basis = formula.basis
+    first = evolution_over(xp, fieldmap, r2star, basis.first_time)
+    signal = orthogonal.synthesize([split(xp, x) * first for x in c], basis)
+    timed = zip(formula.order, signal, evolution(xp, fieldmap, r2star, basis), strict=True)
+    return [stack(xp, [pack(xp, s * w) for _, s, w in sorted(timed, key=lambda echo: echo[0])])]
+
+
+def _residual(
+    xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
+) -> Planes:
+    s, basis = formula.in_time_order(xp, echoes), formula.basis
+    if formula.kind == "oblique":
+        return [0.5 * oblique.derivatives(xp, s, fieldmap, r2star, basis, 0).norm2(0)]
+    return [0.5 * norm2(orthogonal.fit(xp, s, fieldmap, r2star, basis).error)]
+
+
+def _gradient(
+    xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
+) -> Planes:
+    s, basis = formula.in_time_order(xp, echoes), formula.basis
+    here = (
+        oblique.expansion(xp, s, fieldmap, r2star, basis)
+        if formula.kind == "oblique"
+        else orthogonal.expansion(orthogonal.fit(xp, s, fieldmap, r2star, basis), basis)
+    )
+    return [pack(xp, here.gradient)]
+
+
+def _hessian(
+    xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
+) -> Planes:
+    d = oblique.derivatives(
+        xp, formula.in_time_order(xp, echoes), fieldmap, r2star, formula.basis, 2
+    )
+    return [0.5 * d.norm2(1), pack(xp, d.product(0, 2) * 0.5)]
+
+
+def _concentrations(
+    xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
+) -> Planes:
+    s, basis = formula.in_time_order(xp, echoes), formula.basis
+    c = (
+        oblique.concentrations(xp, s, fieldmap, r2star, basis)
+        if formula.kind == "oblique"
+        else orthogonal.fit(xp, s, fieldmap, r2star, basis).concentrations
+    )
+    return [
+        stack(xp, [pack(xp, x) for x in orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)])
+    ]
+
+
+FORMULAS = {
+    "forward": _forward,
+    "residual": _residual,
+    "gradient": _gradient,
+    "hessian": _hessian,
+    "concentrations": _concentrations,
+}
+
+
+@kernel
+def value(xp: Namespace, point: Point, formula: Formula) -> Planes:
+    return FORMULAS[formula.name](xp, *point, formula)
+
+
+@kernel
+def adjoint(
+    xp: Namespace, point: Point, formula: Formula, cotangents: Planes, wanted: Sequence[bool]
+) -> Planes:
+    """The gradients by the `wanted` members of `point`; zero in a voxel where it is not finite."""
+    *planes, field, decay = _pulled(xp, point, formula, cotangents)
+    found = (stacked(xp, planes), *field, *decay)
+    return [x for x, is_wanted in zip(found, wanted, strict=True) if is_wanted]
+
+
+@kernel
+def echo_changes(xp: Namespace, point: Point, formula: Formula, changes: Planes) -> Plane:
+    """For changes of the concentrations, and perhaps of ξ = φ + i·R2*/2π after them."""
+    here, species = Linearised(xp, _forward, point, formula), len(point.planes)
+    of_xi: list[Any] = [None, None]
+    if len(changes) > species:
+        of_xi = [(xp.real(changes[-1]),), (TWO_PI * xp.imag(changes[-1]),)]
+    return stacked(
+        xp, _finite(xp, here, here.push([*(parts_of(xp, x) for x in changes[:species]), *of_xi]))
+    )
+
+
+@kernel
+def echo_adjoint(
+    xp: Namespace, point: Point, formula: Formula, echoes: Planes, with_xi: bool
+) -> Plane:
+    """The adjoint of `echo_changes`."""
+    *planes, (field,), (decay,) = _pulled(xp, point, formula, echoes)
+    return stacked(xp, [*planes, *[(field, TWO_PI * decay)] * with_xi])
+
+
+def _pulled(xp: Namespace, point: Point, formula: Formula, cotangents: Planes) -> list[Parts]:
+    here = Linearised(xp, FORMULAS[formula.name], point, formula)
+    return _finite(xp, here, here.pull([parts_of(xp, x) for x in cotangents]))
+
+
+def _finite(xp: Namespace, here: Linearised, planes: Sequence[Parts]) -> list[Parts]:
+    is_finite = here.is_finite
+    return [tuple(xp.where(is_finite, x, 0.0) for x in parts) for parts in planes]

@@ -1,0 +1,174 @@
+"""A primal–dual iteration for  min ½ Σ (x − target)²/compliance + Σ terms(Kx).
+
+A term bounds ‖Kx‖ in every voxel, or adds it as a penalty. With dual variables p the minimiser
+is x = target − compliance·Kᵀp. Unit compliance and one gradient bound give the Euclidean
+projection onto gradient-norm balls. A voxel of zero compliance takes no part.
+
+The method is Chambolle and Pock's, over-relaxed as by Condat. Its `pace` is the primal step, and
+the dual step goes as its inverse. A slow pace gives the momentum that long chains of bounds need.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, shift, stack
+from csi_gpu.kernels.core import differences
+from csi_gpu.kernels.core.arithmetic import TINY, total
+from csi_gpu.kernels.core.differences import Axes, length
+
+Duals = Sequence[Planes]  # one group of planes for each term
+_RELAXATION = 1.8  # below 2 it converges; from 1.6 to 1.9 it takes about half the passes of 1
+_AMPLIFIED = 8  # the duals' rounding shows about this many times over in the target that they imply
+_UNBOUNDED = 1e15  # stands in for an infinite bound, which would give inf·0
+
+
+class Term(NamedTuple):
+    operator: str  # "gradient" or "laplacian"
+    size: Any  # the bound, or the weight of the penalty: a plane or a number
+    is_penalty: bool = False
+
+
+class Problem(NamedTuple):
+    target: Plane
+    compliance: Any  # a plane, or None for 1 everywhere, which saves reading one
+    terms: Sequence[Term]
+    axes: Axes
+    non_negative: bool = False
+
+
+class Iterate(NamedTuple):
+    """None stands for zero duals, and for the `x` that the duals imply."""
+
+    x: Any = None
+    duals: Duals | None = None
+
+
+@kernel
+def advance(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> Iterate:
+    problem = _in_full(xp, problem)
+    x, nearer = _primal_step(xp, problem, at, pace)
+    steps = [_dual_step(xp, problem, term) * (1 / pace) for term in problem.terms]
+    duals = _duals_of(problem, at)
+    raised = _ascended(xp, problem, duals, 2 * nearer - x, steps)
+    relaxed = [list(map(_relaxed, *pair)) for pair in zip(duals, raised, strict=True)]
+    return Iterate(_relaxed(x, nearer), relaxed)
+
+
+@kernel
+def primal(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> Plane:
+    """The next `x` alone, and not over-relaxed."""
+    return _primal_step(xp, _in_full(xp, problem), at, pace)[1]
+
+
+@kernel
+def errors(
+    xp: Namespace, problem: Problem, at: Iterate, before: Plane, eps: float, jitter: float
+) -> Plane:
+    """Two residuals that make `x` exact, and how far it is from `before`.
+
+    `x` is the exact solution if each voxel's ball is moved by the first and its target by the
+    second. That holds for unit compliance. Neither counts rounding: `eps` is the relative one, and
+    `jitter` what the last step made of it in the duals.
+    """
+    problem = _in_full(xp, problem)
+    duals = _duals_of(problem, at)
+    exact = _ascended(xp, problem, duals, at.x, [1] * len(duals))
+    gaps = [p - q for pair in zip(duals, exact, strict=True) for p, q in zip(*pair, strict=True)]
+    force = length(xp, [p for dual in duals for p in dual])
+    residuals = (
+        length(xp, gaps) - eps * (xp.abs(at.x) + force),
+        xp.abs(at.x - _implied(xp, problem, exact)) - _AMPLIFIED * (jitter + eps * force),
+    )
+    return stack(xp, [*(xp.maximum(r, 0.0) for r in residuals), xp.abs(at.x - before)])
+
+
+@kernel
+def within(xp: Namespace, duals: Planes, problem: Problem) -> Planes:
+    """The duals of a gradient, without those of differences that do not exist."""
+    links = differences.links(xp, _in_full(xp, problem).compliance, problem.axes)
+    return [xp.where(link, p, 0.0) for link, p in zip(links, duals, strict=True)]
+
+
+@kernel
+def violation(xp: Namespace, x: Plane, present: Plane, terms: Sequence[Term], axes: Axes) -> Plane:
+    """By how much `x` exceeds the bounds in each voxel; zero where it obeys them."""
+    problem = Problem(x, present, terms, axes)
+    excess = (length(xp, _apply(xp, t, x, problem)) - t.size for t in terms if not t.is_penalty)
+    return functools.reduce(xp.maximum, excess, xp.zeros_like(x))
+
+
+def _in_full(xp: Namespace, problem: Problem) -> Problem:
+    """With planes in place of what is uniform."""
+    ones = xp.ones_like(problem.target)
+    return problem._replace(
+        compliance=ones if problem.compliance is None else problem.compliance,
+        terms=[term._replace(size=ones * term.size) for term in problem.terms],
+    )
+
+
+def _apply(xp: Namespace, term: Term, x: Plane, problem: Problem) -> Planes:
+    if term.operator == "gradient":
+        return differences.gradient(xp, x, problem.compliance, problem.axes)
+    return [differences.laplacian(xp, x, problem.compliance, problem.axes)]
+
+
+def _duals_of(problem: Problem, at: Iterate) -> Any:
+    counts = (len(problem.axes) if t.operator == "gradient" else 1 for t in problem.terms)
+    return at.duals or [[0] * count for count in counts]
+
+
+def _primal_step(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> tuple[Plane, Plane]:
+    """`x` before and after."""
+    free = problem.target if at.duals is None else _unclipped(xp, problem, at.duals)
+    x = _clipped(xp, problem, free) if at.x is None else at.x
+    return x, _clipped(xp, problem, x + (free - x) * (pace / (1 + pace)))
+
+
+def _dual_step(xp: Namespace, problem: Problem, term: Term) -> Plane:
+    """A safe one at unit pace, by diagonal dominance: 1/(4·ndim) for a uniform gradient."""
+    compliance, axes = problem.compliance, problem.axes
+    column_sum = total((2 if t.operator == "gradient" else 4) * len(axes) for t in problem.terms)
+    if term.operator == "gradient":
+        ahead = (shift(xp, compliance, axis, 1) for axis in axes)
+        row_sum = compliance + functools.reduce(xp.maximum, ahead)
+    else:
+        row_sum = 2 * len(axes) * compliance + total(differences.neighbours(xp, compliance, axes))
+    return xp.where(compliance > 0, 1 / (column_sum * row_sum + TINY), 0.0)
+
+
+def _ascended(xp: Namespace, problem: Problem, duals: Duals, x: Plane, steps: Any) -> Duals:
+    result = []
+    for term, step, dual in zip(problem.terms, steps, duals, strict=True):
+        moved = [p + step * k for p, k in zip(dual, _apply(xp, term, x, problem), strict=True)]
+        size, inverse_length = xp.minimum(term.size, _UNBOUNDED), 1 / (length(xp, moved) + TINY)
+        if term.is_penalty:  # project onto the ball of the weight
+            factor = xp.minimum(size * inverse_length, 1.0)
+        else:  # shrink the group by the bound
+            factor = xp.maximum(1 - step * size * inverse_length, 0.0)
+        result.append([p * factor for p in moved])
+    return result
+
+
+def _relaxed(old: Plane, new: Plane) -> Plane:
+    return old + _RELAXATION * (new - old)
+
+
+def _implied(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
+    return _clipped(xp, problem, _unclipped(xp, problem, duals))
+
+
+def _unclipped(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
+    force = total(
+        differences.gradient_adjoint(xp, dual, problem.axes)
+        if term.operator == "gradient"
+        else differences.laplacian_adjoint(xp, dual[0], problem.axes)
+        for term, dual in zip(problem.terms, duals, strict=True)
+    )
+    return problem.target - problem.compliance * force
+
+
+def _clipped(xp: Namespace, problem: Problem, x: Plane) -> Plane:
+    return xp.maximum(x, 0.0) if problem.non_negative else x

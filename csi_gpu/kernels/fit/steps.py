@@ -1,0 +1,151 @@
+"""Descent steps on the field and R2* of every voxel."""
+
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.base.trees import Table
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, fold, only_where
+from csi_gpu.kernels.core.arithmetic import TINY, Vector, clamp
+from csi_gpu.kernels.core.basis import TWO_PI, Basis
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.statistics import indicator
+from csi_gpu.kernels.fit import common_phase, oblique, orthogonal
+from csi_gpu.kernels.fit.oblique import Expansion
+
+# A voxel rests after a step below this many Hz, or once about a twentieth of its deviation is left.
+_AT_REST, _BESIDE_SCATTER = 0.05, 1e-3
+# A step leaves a share of itself to do. In 99% of real tissue, its square is below this times the
+# objective per energy.
+_LEFT, _LEAST_LEFT = 60.0, 0.01
+
+
+class Objective(NamedTuple):
+    basis: Basis
+    residual: str  # "oblique", "orthogonal", "common_phase" or "magnitudes"
+    unknowns: str  # "both", "fieldmap" or "r2star"
+    damping: float  # curvature added per unit of objective, which shortens steps on a poor fit
+    least_curvature: float
+    largest_r2star: float
+    least_r2star: float = 0.0
+
+
+class Prior(NamedTuple):
+    """Quadratic penalties on the distance from these values, weighted per Hz² like curvatures."""
+
+    fieldmap: Plane
+    field_weight: Plane
+    r2star: Plane
+    r2star_weight: Plane
+
+
+class Step(NamedTuple):
+    fieldmap: Plane
+    r2star: Plane
+    compliance: Plane  # the step length, which is also the metric that a projection must use
+    value: Plane  # the objective before the step
+
+
+def expand(
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, goal: Objective
+) -> Expansion:
+    basis = goal.basis
+    if goal.residual == "oblique":
+        return oblique.expansion(xp, echoes, fieldmap, r2star, basis)
+    if goal.residual == "orthogonal":
+        return orthogonal.expansion(orthogonal.fit(xp, echoes, fieldmap, r2star, basis), basis)
+    return common_phase.expansion(common_phase.fit(xp, echoes, fieldmap, r2star, basis)[0], basis)
+
+
+def take_step(
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, goal: Objective
+) -> Step:
+    return step_from(xp, expand(xp, echoes, fieldmap, r2star, goal), fieldmap, r2star, goal)
+
+
+def step_from(
+    xp: Namespace,
+    here: Expansion,
+    fieldmap: Plane,
+    r2star: Plane,
+    goal: Objective,
+    length: Plane | None = None,
+    prior: Prior | None = None,
+) -> Step:
+    """ξ − length·gradient. Without a length, each voxel takes its damped Gauss–Newton step."""
+    if length is None:
+        length = 1 / xp.maximum(here.curvature + goal.damping * here.value, goal.least_curvature)
+    compliance = length
+    if goal.unknowns != "r2star":
+        fieldmap = fieldmap - length * here.gradient.re
+        if prior is not None:
+            compliance = length / (1 + prior.field_weight * length)
+            fieldmap = fieldmap + compliance * prior.field_weight * (prior.fieldmap - fieldmap)
+    if goal.unknowns != "fieldmap":
+        r2star = r2star - TWO_PI * length * here.gradient.im
+        if prior is not None:
+            pull = prior.r2star_weight * length
+            r2star = (r2star + pull * prior.r2star) / (1 + pull)
+        r2star = clamp(xp, r2star, goal.least_r2star, goal.largest_r2star)
+    return Step(fieldmap, r2star, compliance, here.value)
+
+
+@kernel
+def step(
+    xp: Namespace,
+    signals: Signals,
+    fieldmap: Plane,
+    r2star: Plane,
+    goal: Objective,
+    length: Plane | None = None,
+    prior: Prior | None = None,
+    passive: Plane | None = None,
+) -> Step:
+    """One step. A voxel without signal stays, and yields to a projection only if `passive` > 0."""
+    here = expand(xp, signals.echoes, fieldmap, r2star, goal)
+    result = step_from(xp, here, fieldmap, r2star, goal, length, prior)
+    yielding = (
+        0.0 if passive is None else indicator(xp, passive > 0, passive) / goal.least_curvature
+    )
+    return only_where(xp, signals.energy > 0, result, (fieldmap, r2star, yielding, 0.0))
+
+
+@kernel
+def polish(
+    xp: Namespace,
+    signals: Signals,
+    fieldmap: Plane,
+    r2star: Plane,
+    goal: Objective,
+    repeats: Table,
+    floor: float,
+) -> Step:
+    """One unbounded step for each row of `repeats`, until a voxel rests.
+
+    One whose energy is not above `floor` would only wander, and takes a single step.
+    """
+
+    def advance(carry: tuple[Step, Plane], _: object) -> tuple[Step, Plane]:
+        at, unrest = carry
+        after = take_step(xp, signals.echoes, at.fieldmap, at.r2star, goal)
+        left = clamp(xp, after.value * left_per_value, _LEAST_LEFT, 1.0)
+        at_rest = _AT_REST**2 + _BESIDE_SCATTER * after.value * after.compliance / left
+        beyond = _squared_distance(at[:2], after[:2]) - at_rest
+        taken = (after, xp.where(signals.energy > floor, beyond, 0.0))
+        return only_where(xp, unrest > 0, taken, carry)
+
+    zero, left_per_value = xp.zeros_like(fieldmap), _LEFT / (signals.energy + TINY)
+    start = Step(fieldmap, r2star, zero, zero)
+    end, _ = fold(xp, advance, (start, zero + 1), repeats)
+    return only_where(xp, signals.energy > 0, end, start)
+
+
+@kernel
+def movement(xp: Namespace, before: Planes, after: Planes, energy: Plane) -> Plane:
+    """How far (fieldmap, R2*) moved, in Hz, discounted where the signal is weak."""
+    return xp.sqrt(_squared_distance(before, after) * xp.minimum(energy, 1.0))
+
+
+def _squared_distance(before: Planes, after: Planes) -> Plane:
+    field, decay = after[0] - before[0], (after[1] - before[1]) * (1 / TWO_PI)
+    return field * field + decay * decay

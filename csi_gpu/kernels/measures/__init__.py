@@ -1,0 +1,1 @@
+"""Magnitudes, the fat's composition and T1."""

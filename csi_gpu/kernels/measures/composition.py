@@ -1,0 +1,204 @@
+"""Fit the fat's spectrum: its double bonds, and perhaps a triglyceride's other two counts."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.base.trees import Table, as_constants
+from csi_gpu.compiler.derivatives import Linearised
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, fold, stack
+from csi_gpu.kernels.core.arithmetic import (
+    ONE,
+    TINY,
+    Complex,
+    Factors,
+    Vector,
+    clamp,
+    dot,
+    factorize,
+    inner,
+    minus,
+    norm2,
+    real_inner,
+    scaled,
+    total,
+)
+from csi_gpu.kernels.core.basis import with_columns
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fit import orthogonal
+from csi_gpu.kernels.fit.maps import Maps, fat_fraction, voxel_maps
+from csi_gpu.kernels.fit.steps import Objective, take_step
+from csi_gpu.model.fat import main_peak
+from csi_gpu.model.signal_model import SignalModel, only_fat, spare_among
+from csi_gpu.model.species import MAIN_FAT_PPM, PRESETS, Species, all_counts, protons
+
+QUANTITIES = (
+    "double_bonds",
+    "interrupted_double_bonds",
+    "chain_length",
+    "saturated",
+    "monounsaturated",
+    "polyunsaturated",
+)
+_START, _RANGES = 3.0, ((-4.0, 12.0), (-6.0, 9.0), (6.0, 40.0))  # wide, or noise would be biased
+_LARGEST_STEP = 2.0
+
+
+class Chemistry(NamedTuple):
+    peaks: Sequence[Vector]  # the signal of each peak of `protons`, in order of time
+    unknowns: int  # the first so many of QUANTITIES
+
+
+@functools.lru_cache(maxsize=16)
+def chemistry_for(model: SignalModel, unknowns: int) -> Chemistry:
+    """At the temperature that the main peak of the model's fat shows."""
+    cooling = main_peak(only_fat(model) or PRESETS["fat"]) + MAIN_FAT_PPM
+    lines, times = (
+        (Species("peak", [ppm + cooling]) for ppm in protons(0, 0, 0)),
+        np.sort(model.echo_times),
+    )
+    signals = (line.signal(times, model.field_strength or 0).tolist() for line in lines)
+    return as_constants(
+        Chemistry([[Complex(z.real, z.imag) for z in own] for own in signals], unknowns)
+    )
+
+
+@kernel
+def fit(
+    xp: Namespace,
+    signals: Signals,
+    fieldmap: Plane,
+    r2star: Plane,
+    goal: Objective,
+    chemistry: Chemistry,
+    holds_field: bool,
+    repeats: Table,
+) -> tuple[Plane, Plane, Planes]:
+    """For each row of `repeats`, a Gauss–Newton step on the counts, and then on field and R2*."""
+
+    def step(at: Any, _: object) -> Any:
+        here = _Voxel(xp, signals, at[0], at[1], at[2], goal, chemistry)
+        pulls = [
+            Complex(real_inner(direction, here.fitted.error), 0) for direction in here.directions
+        ]
+        moves = [
+            clamp(xp, move.re, -_LARGEST_STEP, _LARGEST_STEP) for move in here.normal.solve(pulls)
+        ]
+        counts = [
+            clamp(xp, x + d, *limits) for x, d, limits in zip(at[2], moves, _RANGES, strict=False)
+        ]
+        moved = take_step(
+            xp, signals.echoes, at[0], at[1], _with_fat(goal, _spectrum(xp, counts, chemistry))
+        )
+        return at[0] if holds_field else moved.fieldmap, moved.r2star, counts
+
+    start = all_counts([xp.zeros_like(fieldmap) + _START])[: chemistry.unknowns]
+    return fold(xp, step, (fieldmap, r2star, start), repeats)
+
+
+@kernel
+def maps(
+    xp: Namespace,
+    signals: Signals,
+    solution: tuple[Plane, Plane, Planes],
+    noise2: Plane,
+    goal: Objective,
+    chemistry: Chemistry,
+    unit: float,
+) -> Maps:
+    fieldmap, r2star, counts = solution
+    here = _Voxel(xp, signals, fieldmap, r2star, counts, goal, chemistry)
+    quantities = Linearised(xp, _quantities, [counts])
+    slopes = zip(*_slopes(xp, quantities, counts), strict=True)
+    deviations = [xp.sqrt(noise2 * here.variance([x for (x,) in own])) for own in slopes]
+    found: Any = voxel_maps(xp, signals, fieldmap, r2star, here.goal, unit, noise2)
+
+    def widened(std: Plane | None, slopes: Planes) -> Plane | None:
+        return None if std is None else xp.sqrt(std * std + noise2 * here.variance(slopes))
+
+    by_pdff, by_r2star = zip(*map(here.response, here.changes), strict=True)
+    echoes = len(signals.echoes)
+    spare = spare_among(echoes, 2)
+    return found._replace(
+        pdff_std=widened(found.pdff_std, by_pdff),
+        r2star_std=widened(found.r2star_std, by_r2star),
+        misfit=found.misfit * (spare / (spare - len(counts))) ** 0.5,
+        composition=stack(xp, [*(x for (x,) in quantities.outputs), *deviations]),
+    )
+
+
+class _Voxel:
+    """The fit at these counts, the changes of the signal by each, and what only they can make."""
+
+    def __init__(
+        self,
+        xp: Namespace,
+        signals: Signals,
+        fieldmap: Plane,
+        r2star: Plane,
+        counts: Planes,
+        goal: Objective,
+        chemistry: Chemistry,
+    ) -> None:
+        spectrum = Linearised(xp, _spectrum, [counts], chemistry)
+        self.goal = _with_fat(goal, _vector(spectrum.outputs))
+        self.fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, self.goal.basis)
+        fat = self.fitted.concentrations[goal.basis.is_fat.index(1)]
+        slopes = map(_vector, _slopes(xp, spectrum, counts))
+        self.changes = [scaled([z * fat for z in slope], self.fitted.decay) for slope in slopes]
+        tangents = orthogonal.tangents(xp, self.fitted, self.goal.basis)
+        self.directions = [orthogonal.beside(tangents, change) for change in self.changes]
+        rows = [
+            [Complex(real_inner(a, b), 0) for b in self.directions[: i + 1]]
+            for i, a in enumerate(self.directions)
+        ]
+        self.normal: Factors = factorize(xp, rows)
+
+    def variance(self, slopes: Planes) -> Plane:
+        """Under unit noise, of what has these slopes by the counts."""
+        return self.normal.quadratic([Complex(x, 0) for x in slopes])
+
+    def response(self, change: Vector) -> tuple[Plane, Plane]:
+        """By how much the fit's PDFF and R2* follow a change of the signal."""
+        (c, signal, _, decay, gram), basis = self.fitted, self.goal.basis
+        slope = scaled(signal, basis.times)
+        of_slope, of_change = (
+            gram.solve(orthogonal.correlate(x, decay, basis)) for x in (slope, change)
+        )
+        rest = minus(slope, scaled(orthogonal.synthesize(of_slope, basis), decay))
+        rate = inner(rest, change) * (1 / (norm2(rest) + TINY))
+        amounts = minus(of_change, [z * rate for z in of_slope])
+        return dot(fat_fraction(c, basis.is_fat)[1], amounts).re, -rate.re
+
+
+def _spectrum(xp: Namespace, free: Planes, chemistry: Chemistry) -> Vector:
+    double_bonds, interrupted, chain = all_counts(free)
+    weights = list(protons(chain, double_bonds, interrupted).values())
+    inverse = 1 / total(weights)
+    return [total(scaled(row, weights)) * inverse for row in zip(*chemistry.peaks, strict=True)]
+
+
+def _quantities(xp: Namespace, free: Planes) -> Planes:
+    """The shares count a triglyceride's three chains, with at most two double bonds in each."""
+    double_bonds, interrupted, _ = counts = all_counts(free)
+    unsaturated, poly = (double_bonds - interrupted) / 3, interrupted / 3
+    return [*counts, 1 - unsaturated, unsaturated - poly, poly]
+
+
+def _with_fat(goal: Objective, fat: Vector) -> Objective:
+    columns = [fat if is_fat else [ONE] * len(fat) for is_fat in goal.basis.is_fat]
+    return goal._replace(basis=with_columns(goal.basis, columns))
+
+
+def _slopes(xp: Namespace, function: Linearised, counts: Planes) -> list[list[Any]]:
+    """Of the outputs, by each count."""
+    one, places = (xp.ones_like(counts[0]),), range(len(counts))
+    return [function.push([one if i == j else None for j in places]) for i in places]
+
+
+def _vector(parts: Sequence[Any]) -> list[Complex]:
+    return [Complex(re, im) for (re,), (im,) in zip(parts[::2], parts[1::2], strict=True)]

@@ -1,0 +1,261 @@
+"""Fit magnitudes m(t) = |W + F·Φ(t)|·exp(−R2*·t) with real W and F, under Rician noise.
+
+The root of the sum of squares of several coils has a higher floor: that of a noncentral χ.
+
+Exchanging water and fat fits almost as well. Only the fat's many peaks tell the two apart.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.base.trees import Table
+from csi_gpu.compiler.fusion import kernel, sweep
+from csi_gpu.compiler.language import Plane, Planes, fold, pack, shift, stack
+from csi_gpu.kernels.core.arithmetic import (
+    TINY,
+    Complex,
+    Factors,
+    clamp,
+    factorize,
+    real_inner,
+    total,
+)
+from csi_gpu.kernels.core.basis import decays
+from csi_gpu.kernels.core.differences import Axes
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fit import orthogonal
+from csi_gpu.kernels.fit.maps import Maps, fat_fraction, limited
+from csi_gpu.kernels.fit.steps import Objective
+from csi_gpu.kernels.quality.noise import Votes, votes_of
+
+_DAMPING = 0.2  # of the curvature, times the share of the signal that the fit still leaves
+_ROUNDING = 1e-10  # the share of the energy that single precision may leave unfitted
+_MOST_NOISE = 2.0  # times its mean energy, which six echoes of noise pass in 2% of voxels
+_MODEL_ERROR = 0.004  # the share of its signal by which a real scan misses the model in each echo
+_SAME_TISSUE = 0.05  # the share of the signal by which neighbours in one tissue may differ
+_MEMORY = 0.85  # how much evidence survives one voxel of the same tissue
+_MOST_EVIDENCE, _MOST_VOXELS = 6.0, 30.0  # beyond these, the model's own error would be counted
+_FOR_WATER = 1.0  # the log odds without evidence
+_SAME_ANSWER = 0.1  # two fat fractions this close are no choice
+
+
+class Fit(NamedTuple):
+    first: Plane  # the amounts of the two species, at the first echo
+    second: Plane
+    r2star: Plane
+    cost: Plane  # the squared residual before the last step
+
+
+class Floor(NamedTuple):
+    """The noise, and the number of coils whose magnitudes were summed in squares."""
+
+    variance: Plane
+    coils: float
+
+
+class _Linear(NamedTuple):
+    errors: list[Plane]
+    slopes: list[list[Plane]]  # of the echoes, by each unknown
+    scatter: Plane  # the mean variance of the echoes over σ², which is under 1 near the floor
+
+
+def unknowns(goal: Objective) -> int:
+    """The two amounts, and R2* unless it is held."""
+    return 3 if goal.unknowns == "both" else 2
+
+
+@kernel
+def start(xp: Namespace, signals: Signals, goal: Objective, r2star: float | None) -> Sequence[Fit]:
+    """One for each species alone, with R2* from how far the signal leans to the early echoes."""
+    sizes, times = [z.re for z in signals.echoes], goal.basis.times
+    middle = total(times) * (1 / len(times))
+    spread = total((t - middle) * (t - middle) for t in times) * (1 / len(times))
+    lean = total(m * (middle - t) for m, t in zip(sizes, times, strict=True)) / (
+        total(sizes) + TINY
+    )
+    zero = xp.zeros_like(signals.energy)
+    rate = clamp(xp, lean / spread, 0.0, goal.largest_r2star) if r2star is None else zero + r2star
+    decay = decays(xp, rate, goal.basis)
+    size = total(sizes) / total(decay)
+    return Fit(size, zero, rate, zero), Fit(zero, size, rate, zero)
+
+
+@kernel
+def polish(
+    xp: Namespace, signals: Signals, fit: Fit, noise: Floor, goal: Objective, repeats: Table
+) -> Fit:
+    """One damped Gauss–Newton step for each row of `repeats`."""
+
+    def step(at: Fit, _: object) -> Fit:
+        errors, slopes, _ = _linear(xp, signals, at, noise, goal)
+        cost, pulls = _dot(errors, errors), [_dot(slope, errors) for slope in slopes]
+        is_held = (at.r2star <= 0) & (pulls[-1] < 0)
+        damping = _DAMPING * xp.sqrt(cost / (signals.energy + TINY))
+        moves = _normal(xp, slopes, damping, is_held).solve([Complex(x, 0) for x in pulls])
+        rate = at.r2star
+        if len(moves) > 2:
+            rate = clamp(xp, rate + moves[2].re, 0.0, goal.largest_r2star)
+        return Fit(at.first + moves[0].re, at.second + moves[1].re, rate, cost)
+
+    return fold(xp, step, fit, repeats)
+
+
+@kernel
+def noise_votes(
+    xp: Namespace, signals: Signals, fits: Sequence[Fit], noise: Floor, goal: Objective
+) -> Votes:
+    """From both fits' residuals, by their odds; and in place of the energy, the last echo's."""
+    scatter = _linear(xp, signals, fits[0], noise, goal).scatter
+    gap = xp.abs(fits[0].cost - fits[1].cost)
+    odds = xp.exp(xp.maximum(-gap / (2 * scatter * noise.variance + TINY), -30.0))
+    # The lesser alone makes σ a tenth too low, and the full odds a tenth too high.
+    cost = xp.minimum(fits[0].cost, fits[1].cost) + 0.5 * gap * odds / (1 + odds)
+    votes = votes_of(xp, cost / scatter, signals)
+    return votes._replace(energy_roots=votes.weight * xp.sqrt(xp.abs(signals.echoes[-1].re)))
+
+
+@kernel
+def evidence(
+    xp: Namespace, signals: Signals, fits: Sequence[Fit], noise2: Plane, axes: Axes
+) -> tuple[Planes, Planes]:
+    """The log odds of the second fit, and 1 if they count; and likenesses to the voxels before."""
+    sizes, energy, count = [z.re for z in signals.echoes], signals.energy, len(signals.echoes)
+    doubt = noise2 + (_MODEL_ERROR**2 / count) * energy + TINY
+    odds = clamp(xp, (fits[0].cost - fits[1].cost) / (2 * doubt), -_MOST_EVIDENCE, _MOST_EVIDENCE)
+
+    def likeness(axis: int) -> Plane:
+        gaps = [m - shift(xp, m, axis, -1) for m in sizes]
+        ratio = _dot(gaps, gaps) / (4 * count * noise2 + _SAME_TISSUE**2 * energy + TINY)
+        ratio = xp.minimum(ratio * ratio, 1e6)
+        return xp.where(shift(xp, energy, axis, -1) > 0, _MEMORY / (1 + ratio * ratio), 0.0)
+
+    present = xp.where(energy > 0, xp.ones_like(energy), 0.0)
+    return (odds * present, present), [likeness(axis) * present for axis in axes]
+
+
+@sweep
+def spread(
+    xp: Namespace, carried: Planes, own: Planes, so_far: Planes, likeness: Plane, is_back: bool
+) -> tuple[Planes, Planes]:
+    """Add to `so_far` the sums of `own` that reach a voxel through its like neighbours."""
+    arriving = carried if is_back else [likeness * x for x in carried]
+    leaving = [a + x for a, x in zip(arriving, own, strict=True)]
+    leaving = [likeness * x for x in leaving] if is_back else leaving
+    return leaving, [a + x for a, x in zip(arriving, so_far, strict=True)]
+
+
+@kernel
+def maps(
+    xp: Namespace,
+    signals: Signals,
+    fits: Sequence[Fit],
+    pooled: Planes,
+    floor: Floor,
+    goal: Objective,
+    unit: float,
+    knows_noise: bool,
+) -> tuple[Maps, Plane]:
+    """Of the likelier fit, with the signal scaled back by `unit`; and where R2* is not at rest."""
+    basis, energy, (sums, voxels) = goal.basis, signals.energy, pooled
+    noise2 = floor.variance
+    spare = len(signals.echoes) - unknowns(goal)
+    most = _MOST_VOXELS if spare else 0.0  # either fit matches as many echoes as it has unknowns
+    odds = sums * xp.minimum(most / (voxels + TINY), 1.0)
+    prior = -_FOR_WATER if basis.is_fat[1] else _FOR_WATER
+    fit = Fit._make(xp.where(odds + prior > 0, b, a) for a, b in zip(*fits, strict=True))
+    shares = [fat_fraction(_amounts(each), basis.is_fat) for each in (*fits, fit)]
+    apart = clamp(xp, xp.abs(shares[0][0].re - shares[1][0].re) * (2 / _SAME_ANSWER) - 1, 0.0, 1.0)
+    support = xp.maximum(xp.where(odds + prior > 0, odds + prior, -odds), 0.0)
+    confidence = 1 - apart * xp.exp(support * -0.25)
+
+    def kept(x: Plane) -> Plane:
+        return xp.where(energy > 0, x + xp.zeros_like(energy), 0.0)
+
+    errors, slopes, scatter = _linear(xp, signals, fit, floor, goal)
+    normal = _normal(xp, slopes, 0, None)
+    weights = [*shares[2][1], Complex(0, 0)][: len(slopes)]
+    deviations: list[Plane | None] = [
+        kept(xp.minimum(xp.sqrt(noise2 * normal.quadratic(weights)), 1.0)),
+        kept(xp.minimum(xp.sqrt(noise2 * normal.inverse_diagonal[-1]), goal.largest_r2star))
+        if len(slopes) > 2
+        else None,
+        kept(xp.sqrt(noise2) * unit),
+        kept(xp.sqrt(_dot(errors, errors) / (spare * scatter * noise2 + _ROUNDING * energy + TINY)))
+        if spare
+        else None,
+    ]
+    gain = xp.exp(fit.r2star * basis.first_time) * xp.where(
+        fit.first + fit.second < 0, -unit + xp.zeros_like(energy), unit
+    )
+    pdff_std, r2star_std, noise, misfit = deviations if knows_noise else [None] * 4
+    is_moving = energy < 0
+    if len(slopes) > 2:  # an undamped step, beside the deviation and 1/s
+        move = normal.solve([Complex(_dot(slope, errors), 0) for slope in slopes])[2].re
+        move = clamp(xp, fit.r2star + move, 0.0, goal.largest_r2star) - fit.r2star
+        is_moving = move * move > noise2 * normal.inverse_diagonal[-1] + 1
+    found = Maps(
+        stack(xp, [pack(xp, (kept(c.re * gain), xp.zeros_like(energy))) for c in _amounts(fit)]),
+        kept(limited(xp, shares[2][0].re)),
+        None,
+        kept(fit.r2star),
+        kept(xp.sqrt(_dot(errors, errors)) * unit),
+        pdff_std,
+        r2star_std,
+        noise,
+        misfit,
+        mask=energy > 0,
+        swap_confidence=kept(confidence),
+    )
+    return found, is_moving
+
+
+def _linear(xp: Namespace, signals: Signals, fit: Fit, noise: Floor, goal: Objective) -> _Linear:
+    noise2, coils = noise
+    basis, errors, scatters = goal.basis, [], []
+    slopes: list[list[Plane]] = [[], [], []]
+    decay = decays(xp, fit.r2star, basis)
+    mixtures = orthogonal.synthesize(_amounts(fit), basis)
+    # Under the floor any signal fits, so that the steps would run away. Air is fitted without it.
+    in_air = 2 * len(decay) * coils * noise2
+    excess = signals.energy / (in_air + _ROUNDING * signals.energy + TINY) - 1
+    beyond_air = excess * xp.sqrt(xp.zeros_like(noise2) + coils) + 1  # more coils scatter less
+    floor = noise2 * clamp(xp, beyond_air / _MOST_NOISE - 1, 0.0, 1.0)
+    for k, (echo, mixture) in enumerate(zip(signals.echoes, mixtures, strict=True)):
+        power = mixture.abs2() * decay[k] * decay[k]
+        excess = _excess(xp, power, noise)
+        mean = xp.sqrt(power + floor * (2 * coils - 1 + excess) + _ROUNDING * signals.energy + TINY)
+        errors.append(echo.re - mean)
+        for slope, column in zip(slopes, basis.columns, strict=False):
+            slope.append(real_inner([mixture], [column[k]]) * (decay[k] * decay[k] / mean))
+        slopes[2].append(-basis.times[k] * power / mean)
+        scatters.append(1 - excess)
+    slopes = slopes[: unknowns(goal)]
+    return _Linear(errors, slopes, total(scatters) * (1 / len(scatters)))
+
+
+def _excess(xp: Namespace, power: Plane, noise: Floor) -> Plane:
+    """The mean of a magnitude A from n coils is √(A² + σ²·(2n − 1 + this)), to 0.01σ."""
+    each = 1 / noise.coils
+    x = xp.minimum(power * each / (noise.variance + TINY), 1e6)
+    return (0.5 + 0.0708 * each) / (1 + x * (0.5 - 0.12 * each + 0.057 * each * each * x))
+
+
+def _normal(
+    xp: Namespace, slopes: list[list[Plane]], damping: Plane | float, is_held: Plane | None
+) -> Factors:
+    """The Gauss–Newton matrix. Where `is_held`, R2* is all but fixed."""
+    rows = [[_dot(a, b) for b in slopes[: i + 1]] for i, a in enumerate(slopes)]
+    for row in rows:
+        row[-1] = row[-1] * (1 + damping)
+    if is_held is not None and len(rows) > 2:
+        rows[2][2] = xp.where(is_held, 1e6 * rows[2][2], rows[2][2])
+    return factorize(xp, [[Complex(x, 0) for x in row] for row in rows])
+
+
+def _amounts(fit: Fit) -> list[Complex]:
+    return [Complex(fit.first, 0), Complex(fit.second, 0)]
+
+
+def _dot(a: Planes, b: Planes) -> Plane:
+    return total(x * y for x, y in zip(a, b, strict=True))

@@ -1,0 +1,79 @@
+"""Count the visible voxels of a sample that put an image in doubt."""
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, partial_sums, shift
+from csi_gpu.kernels.core.arithmetic import TINY, clamp
+from csi_gpu.kernels.core.differences import Axes
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.statistics import indicator
+from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.fieldmap.fast_decay import FASTER, UNSURE
+from csi_gpu.kernels.fieldmap.water_alone import gone
+from csi_gpu.kernels.fieldmap.weak_signal import Noise
+from csi_gpu.kernels.fit.steps import Step
+from csi_gpu.kernels.quality.model_check import excess
+from csi_gpu.kernels.quality.silicone import Shifts, is_silicone
+from csi_gpu.kernels.quality.validity import DOUBTFUL
+
+_VISIBLE = 0.15**2  # of the first echo's energy in bright tissue; lungs and ghosts lie below it
+_ABOVE_NOISE = 9.0  # times σ²; one voxel of air in a hundred exceeds it
+
+
+@kernel
+def tally(
+    xp: Namespace,
+    signals: Signals,
+    own: Step,
+    confidence: Plane,
+    noise: Noise,
+    bright: float,
+    shifts: Shifts,
+    ruler: Ruler,
+    axes: Axes,
+    spare: int,
+) -> tuple[Plane, Plane, Plane]:
+    """The visible voxels, the doubtful among them, and the counts of `pipeline.sample.Counts`."""
+    echoes, energy = signals
+    first = echoes[0].abs2()
+    visible = (first > _VISIBLE * bright) & (first > _ABOVE_NOISE * noise.variance)
+    doubtful, unsure = confidence < DOUBTFUL, UNSURE * shifts.fat
+    misfits = (excess(xp, own.value, energy, noise, len(echoes), spare, m) for m in (False, True))
+    loose = (noise.variance * own.compliance > unsure * unsure) & (own.r2star > FASTER)
+    beside_silicone = energy < 0
+    line = xp.where(doubtful, own.fieldmap - shifts.fat, own.fieldmap)  # it may pass for fat
+    for axis, step in ((axis, step) for axis in axes for step in (-3, 3)):
+        field, is_sure = shift(xp, own.fieldmap, axis, step), shift(xp, confidence, axis, step)
+        is_found, _ = is_silicone(xp, line, field, shifts, ruler)
+        beside_silicone = beside_silicone | (is_found & (is_sure > DOUBTFUL))
+    marks = (visible, *(misfit > 1 for misfit in misfits), doubtful, loose, beside_silicone)
+    late = gone(xp, signals, noise.variance)
+    early = clamp(xp, (first - echoes[-1].abs2()) / (noise.variance + TINY), -8.0, 8.0)
+    counts = [indicator(xp, visible & mark, energy) for mark in marks]
+    return visible, visible & doubtful, partial_sums(xp, [*counts, late, late * early])
+
+
+@kernel
+def beyond(xp: Namespace, fieldmap: Plane, visible: Plane, limit: float) -> Plane:
+    return partial_sums(xp, [indicator(xp, visible & (xp.abs(fieldmap) > limit), fieldmap)])
+
+
+@kernel
+def left_out(
+    xp: Namespace,
+    visible: Plane,
+    doubtful: Plane,
+    pdff_valid: Plane,
+    r2star_valid: Plane,
+    fast_decay: Plane,
+    silicone: Plane | None,
+    mask: Plane | None,
+) -> tuple[Planes, Plane]:
+    """The marks of `pipeline.regions`, each voxel having one cause; and the sums of those and of
+    the voxels outside `mask`."""
+    is_foreign = fast_decay < 0 if silicone is None else silicone >= 1
+    is_fast, is_out = (fast_decay > 0) & ~is_foreign, ~pdff_valid
+    swapped = doubtful & is_out & ~is_foreign & ~is_fast
+    marks = [is_foreign, is_fast & ~r2star_valid, is_fast & is_out, swapped, visible | is_fast]
+    unseen = fast_decay < 0 if mask is None else ~mask
+    return marks, partial_sums(xp, [indicator(xp, x, fast_decay) for x in (*marks, unseen)])

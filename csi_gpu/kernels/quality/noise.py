@@ -1,0 +1,170 @@
+"""Tell noise from a misfit of the model: neighbours share a misfit, but not their noise.
+
+Each pair of neighbours gives a value that follows σ²·χ². Local means are taken of its fourth root,
+which the few large values at an edge hardly move.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.fusion import kernel
+from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums, shift
+from csi_gpu.kernels.core.arithmetic import TINY, Complex, Vector, norm2, total
+from csi_gpu.kernels.core.basis import Basis
+from csi_gpu.kernels.core.differences import Axes
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.fieldmap.weak_signal import weakness
+from csi_gpu.kernels.fit import orthogonal
+
+_FULL_SAY = 0.02  # the energy per echo from which a voxel counts in full: tissue outvotes air
+_ALONE = 1e-6  # the say of a voxel's own residual, which matters only if it has no neighbours
+# A fit chases pure noise, and leaves about half of it. So where the whole signal is under twice
+# the noise found, that noise counts double; the correction has faded out at four times.
+_ONLY_NOISE, _MORE_THAN_NOISE = 2**0.5, 2.0
+
+
+class Air(NamedTuple):
+    """What the voxels that were not fitted say: their whole signal is noise."""
+
+    energy: Plane  # of all voxels
+    per_root: float  # as `variance` has them
+    per_energy_root: float
+
+
+class Votes(NamedTuple):
+    weight: Plane
+    roots: Plane  # weight·(σ²·χ²)^¼
+    energy_roots: Plane  # weight·(‖s‖²)^¼
+
+
+@kernel
+def residuals(
+    xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, basis: Basis, only: int | None
+) -> Vector:
+    """Of all echoes, or `only` of one."""
+    fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
+    errors = orthogonal.aligned_error(xp, fitted)
+    return only_where(xp, signals.energy > 0, errors if only is None else [errors[only]])
+
+
+@kernel
+def residual_votes(
+    xp: Namespace,
+    errors: Vector,
+    energy: Plane,
+    echoes: int,
+    axes: Axes,
+    distances: Sequence[int],
+    air: Air | None,
+) -> Any:
+    """How the residuals of two voxels differ, in proportion to their signals; see `_cast`."""
+
+    def pair(axis: int, distance: int) -> tuple[Plane, Plane]:
+        other = shift(xp, energy, axis, distance)
+        own_size, other_size = xp.sqrt(energy), xp.sqrt(other)
+        ahead = _ahead(xp, errors, axis, distance)
+        gap = [a * other_size - b * own_size for a, b in zip(errors, ahead, strict=True)]
+        both = energy + other + TINY
+        return _say(xp, xp.minimum(energy, other), echoes), norm2(gap) / both
+
+    alone = (_ALONE * _say(xp, energy, echoes), norm2(errors))
+    return _cast(
+        xp, [[alone, *(pair(a, d) for a in axes)] for d in distances], energy, echoes, axes, air
+    )
+
+
+@kernel
+def field_votes(
+    xp: Namespace,
+    fieldmap: Plane,
+    compliance: Plane,
+    energy: Plane,
+    ruler: Ruler,
+    echoes: int,
+    axes: Axes,
+    distances: Sequence[int],
+    air: Air | None,
+) -> Any:
+    """Where the fit leaves no residual: the field's second difference over its deviation."""
+
+    def triple(axis: int, distance: int) -> tuple[Plane, Plane]:
+        def sides(x: Plane) -> Planes:
+            return [shift(xp, x, axis, step) for step in (-distance, distance)]
+
+        bend = total(ruler.difference(xp, side, fieldmap) for side in sides(fieldmap))
+        left, right = sides(energy)
+        say = _say(xp, xp.minimum(energy, xp.minimum(left, right)), echoes)
+        return say, bend * bend / (4 * compliance + total(sides(compliance)))
+
+    nothing = (xp.zeros_like(energy), xp.zeros_like(energy))
+    return _cast(
+        xp, [[nothing, *(triple(a, d) for a in axes)] for d in distances], energy, echoes, axes, air
+    )
+
+
+@kernel
+def variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float) -> Plane:
+    """σ² from local sums. The factors turn a mean root, to the fourth power, into σ²."""
+    found = _from_mean(sums.roots, sums.weight, per_root)
+    if_air = _from_mean(sums.energy_roots, sums.weight, per_energy_root)
+    return xp.minimum(
+        found * (1 + weakness(xp, if_air, found, _ONLY_NOISE, _MORE_THAN_NOISE)), if_air
+    )
+
+
+@kernel
+def scaled_variance(xp: Namespace, sigma: Plane, scale: float) -> Plane:
+    return (sigma * scale) * (sigma * scale)
+
+
+def votes_of(xp: Namespace, squares: Plane, signals: Signals) -> Votes:
+    """For each voxel's own value that follows σ²·χ²."""
+    return _votes(xp, [(_say(xp, signals.energy, len(signals.echoes)), squares)], signals.energy)
+
+
+@kernel
+def plain_variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float) -> Plane:
+    """At most what it would be if the energy were all noise."""
+    found = _from_mean(sums.roots, sums.weight, per_root)
+    return xp.minimum(found, _from_mean(sums.energy_roots, sums.weight, per_energy_root))
+
+
+def _from_mean(roots: Plane, weight: Plane, factor: float) -> Plane:
+    mean = roots / (weight + TINY)
+    return (mean * mean) * (mean * mean) * factor
+
+
+def _ahead(xp: Namespace, vector: Vector, axis: int, step: int) -> list[Complex]:
+    return [Complex(shift(xp, z.re, axis, step), shift(xp, z.im, axis, step)) for z in vector]
+
+
+def _say(xp: Namespace, energy: Plane, echoes: int) -> Plane:
+    share = xp.minimum(energy * (1 / (_FULL_SAY * echoes)), 1.0)
+    return share * share
+
+
+def _cast(
+    xp: Namespace,
+    by_distance: Sequence[Sequence[tuple[Plane, Plane]]],
+    energy: Plane,
+    echoes: int,
+    axes: Axes,
+    air: Air | None,
+) -> Any:
+    """The `Votes` for one distance. Without `air`, only the sums of each one's weight and roots."""
+    votes = [_votes(xp, values, energy) for values in by_distance]
+    if air is None:
+        return partial_sums(xp, only_where(xp, energy > 0, [x for v in votes for x in v[:2]]))
+    as_if_fitted = air.energy * (air.per_energy_root / (2 * air.per_root))
+    # A say that grew with the voxel's own energy would favour the noisiest.
+    says = (_say(xp, shift(xp, air.energy, axis, 1), echoes) for axis in axes)
+    say = xp.where(air.energy > 0, total([xp.zeros_like(energy), *says]), 0.0)
+    return only_where(xp, energy > 0, votes[0], _votes(xp, [(say, as_if_fitted)], air.energy))
+
+
+def _votes(xp: Namespace, values: Sequence[tuple[Plane, Plane]], energy: Plane) -> Votes:
+    weight = total(say for say, _ in values)
+    roots = total(xp.where(say > 0, say * xp.sqrt(xp.sqrt(x)), 0.0) for say, x in values)
+    return Votes(weight, roots, weight * xp.sqrt(xp.sqrt(energy)))

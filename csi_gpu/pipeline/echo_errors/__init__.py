@@ -1,0 +1,1 @@
+"""The echoes' errors and sign, and the fat's spectrum."""

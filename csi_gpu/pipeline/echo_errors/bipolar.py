@@ -1,0 +1,134 @@
+"""A first guess at the phase between the polarities of a readout, however many turns it makes.
+
+Each voxel tries a few phases. Its cost is periodic in them, and that wave's own phase follows the
+error across the image, so its gradient gives a quadratic without any unwrapping.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.eager import along
+from csi_gpu.data.echoes import EchoReader
+from csi_gpu.data.polynomials import TERMS, Axis, Coordinates, least_squares, without_errors
+from csi_gpu.data.sampling import axes_of, item_sums
+from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.arithmetic import Complex, total
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.model.fat import PARTS
+from csi_gpu.pipeline.echo_errors.causes import READOUTS, Design, Polarities
+from csi_gpu.pipeline.fieldmap.candidates import least_cost, total_costs
+from csi_gpu.pipeline.setup.settings import Fitting
+
+_TRIALS = 8  # over half a turn
+_FINER = 3  # times the sample; that follows an error of 20 rad across a volume
+# The share of the energy that the best fits must leave for a try. An error of many turns leaves
+# 0.05 or more, and most sound scans under 0.02.
+_SUSPECT = 0.025
+INCOHERENCE = 0.5  # a phase error can pass for fat, but only for fat out of phase with water
+_INDIFFERENT = 2.0  # a ratio of costs; an error of many turns gives 1, and sound scans above 3
+_BETTER = 0.8  # the share of a cost that a guess must get below; the real bipolar liver gets 0.35
+
+
+def start(
+    reader: EchoReader,
+    size: int,
+    sample: Signals,
+    misfit: Array,
+    design: Design,
+    fitting: Fitting,
+) -> np.ndarray:
+    """The unknowns from which to step: zero, unless a guess fits clearly better."""
+    left, energy = item_sums(misfit, sample.energy)
+    unknowns, is_told = np.zeros((len(left), len(design.term))), READOUTS in design.certain
+    if not (is_open := (left > _SUSPECT * energy) | is_told).any():
+        return unknowns
+    fitting = fitting.preferring(incoherence=INCOHERENCE)
+    coordinates = reader.coordinates(reader.sample(size))
+
+    def costs(trials: Iterable[np.ndarray]) -> np.ndarray:
+        return total_costs((without_errors(sample, e, coordinates), fitting) for e in trials)
+
+    # With a large error, the worst one to add hardly matters.
+    probes = [(0.0, design.readouts[0]), *((np.pi / 4, signs) for signs in design.readouts)]
+    plain, *worst = costs(_alternating(_flat(phase + 0 * left), signs) for phase, signs in probes)
+    if not (is_open := is_open & (is_told | (np.min(worst, axis=0) < _INDIFFERENT * plain))).any():
+        return unknowns
+    finer = reader.sample(_FINER * size)
+    guesses = [
+        (number, phase)
+        for number, signs in enumerate(design.readouts)
+        for phase in _guesses(reader.read(finer), reader.coordinates(finer), signs, fitting)
+    ]
+    left = costs(_alternating(phase, design.readouts[number]) for number, phase in guesses)
+    for item in np.flatnonzero(is_open & (left.min(axis=0) < _BETTER * plain)).tolist():
+        number, phase = guesses[np.argmax(_BETTER * left[:, item] <= left[:, item].min())]
+        unknowns[item] = (design.pattern == PARTS + number) * phase[item, design.term]
+    return unknowns
+
+
+def _guesses(
+    sample: Signals, coordinates: Coordinates, polarities: Polarities, fitting: Fitting
+) -> Iterator[np.ndarray]:
+    """Phases that may fit, as [item, term], those nearest to zero first."""
+    phases, ones = np.pi * np.arange(_TRIALS) / _TRIALS, np.ones(sample.energy.shape[0])
+    trials = (_alternating(_flat(phase * ones), polarities) for phase in phases)
+    costs = [least_cost(without_errors(sample, trial, coordinates), fitting) for trial in trials]
+    # The cost repeats every half turn. On an even train, a quarter turn passes for half a period
+    # of field and fits as well; on a nearly even one, almost as well.
+    waves = {
+        order: total(
+            Complex(-math.cos(angle), -math.sin(angle)) * cost
+            for cost, angle in zip(costs, (order * phases).tolist(), strict=True)
+        )
+        for order in (2, 4)
+    }
+    xp = array_namespace(sample.energy)
+    slow, quick = item_sums(*(xp.sqrt(wave.abs2()) for wave in waves.values()))
+    order = np.where(slow > quick, 2, 4)
+    wave = Complex._make(statistics.either(per_item(1.0 * (order == 2)), waves[2], waves[4]))
+    phase = _phase_of(wave, coordinates) / order[:, None]
+    yield phase
+    if (order == 4).any():
+        yield phase + _flat((order == 4) * np.pi / 2)
+
+
+def _alternating(phase: np.ndarray, polarities: Polarities) -> np.ndarray:
+    return 1j * phase[:, None, :] * np.array(polarities)[:, None]
+
+
+def _flat(phase: np.ndarray) -> np.ndarray:
+    return np.outer(phase, np.eye(len(TERMS))[0])
+
+
+def _phase_of(wave: Complex, coordinates: Coordinates) -> np.ndarray:
+    """A quadratic through the phase of `wave`, within half a turn of zero at the centre."""
+    phase = np.zeros((wave.re.shape[0], len(TERMS)))
+    for axis in axes_of(wave.re):
+        cuts = along(axis, slice(1, None)), along(axis, slice(None, -1))
+        ahead, behind = (Complex(wave.re[cut], wave.im[cut]) for cut in cuts)
+        between, (first, step, size) = list(coordinates), coordinates[axis]
+        between[axis] = Axis(first + step / 2, step, size - 1)
+        slopes = _refined(0 * phase, ahead * behind.conj(), tuple(between), 1) / step
+        for powers, slope in zip(TERMS[:4], slopes.T, strict=False):
+            raised = tuple(n + (a == axis) for a, n in enumerate(powers, -3))
+            phase[:, TERMS.index(raised)] += slope / sum(raised)  # a cross term comes from both
+    return _refined(phase, wave, coordinates, 2)
+
+
+def _refined(phase: np.ndarray, wave: Complex, coordinates: Coordinates, degree: int) -> np.ndarray:
+    """Centre `phase` on the wave's, then take a Newton step."""
+    xp = array_namespace(wave.re)
+
+    def rest() -> Complex:
+        return without_errors(Signals([wave], wave.re), 1j * phase[:, None], coordinates).echoes[0]
+
+    real, imag = item_sums(*rest())
+    phase[:, 0] += np.arctan2(imag, real)
+    left = rest()
+    phase += least_squares(xp.sqrt(left.abs2()), left.im, coordinates, degree)
+    phase[:, 0] -= 2 * np.pi * np.round(phase[:, 0] / (2 * np.pi))
+    return phase

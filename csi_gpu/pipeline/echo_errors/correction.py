@@ -1,0 +1,142 @@
+"""Estimate a smooth phase, and perhaps a gain, for each echo, from a sample of voxels.
+
+Eddy currents, interleaved shots, concomitant fields and bipolar readouts all add a phase that is
+smooth in space and not linear in time. Gauss–Newton steps find it together with the fat's own
+spectrum, with each voxel's unknowns eliminated, so that the fit keeps every echo's phase.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csi_gpu.backends.devices import real_bytes
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.language import Planes
+from csi_gpu.data.echoes import EchoReader
+from csi_gpu.data.polynomials import terms_for, without_errors
+from csi_gpu.data.sampling import SAMPLE_SIZE, axes_of, quantile
+from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fieldmap.fast_decay import UNSURE
+from csi_gpu.kernels.fit import echo_errors, in_phase
+from csi_gpu.model.fat import PARTS
+from csi_gpu.model.signal_model import spare_values
+from csi_gpu.model.species import fat_shift
+from csi_gpu.pipeline.echo_errors import bipolar, fat_spectrum
+from csi_gpu.pipeline.echo_errors.causes import EACH, LARGE, NOTABLE, Design, design_for
+from csi_gpu.pipeline.echo_errors.evidence import Evidence, shrunk, summed
+from csi_gpu.pipeline.echo_errors.fat_spectrum import Departure, for_kernels
+from csi_gpu.pipeline.fieldmap.candidates import find_candidates
+from csi_gpu.pipeline.fieldmap.choice import choose_field
+from csi_gpu.pipeline.setup.settings import Fitting, Settings
+
+_MOST_STEPS = 10  # real scans take three or four
+
+
+class Correction(NamedTuple):
+    errors: np.ndarray | None = None  # [echo, term]
+    size: float = 0.0
+    in_words: Sequence[str] = ()
+    fat: Departure | None = None
+
+    def conjugated(self) -> "Correction":
+        """For the other sign, under which the fat is unknown."""
+        return self._replace(errors=None if self.errors is None else self.errors.conj(), fat=None)
+
+
+def errors_of(corrections: Sequence[Correction]) -> np.ndarray | None:
+    """As [item, echo, term], if there are any."""
+    nothing = next((0 * errors for errors, *_ in corrections if errors is not None), None)
+    if nothing is None:
+        return None
+    return np.stack([nothing if errors is None else errors for errors, *_ in corrections])
+
+
+def estimate(reader: EchoReader, settings: Settings, room: float) -> list[Correction]:
+    """For each item, as many at once as fit into `room` bytes."""
+    model, items = settings.fitting.model, np.arange(len(reader.items))
+    is_asked = settings.polarities or settings.echo_correction or settings.calibrates_fat
+    if not (is_asked and spare_values(model)):
+        return [Correction()] * len(items)
+    echoes = len(model.echo_times)
+    per_voxel = real_bytes(reader.echoes.values) * (echoes**2 + 20 * echoes + 60)
+    size = max(1, int(min(SAMPLE_SIZE, (settings.budget or math.inf) * reader.density / per_voxel)))
+    terms = terms_for(reader.coordinates(reader.sample(size)))
+    design = design_for(model, settings.polarities, settings.echo_correction is True, terms)
+    per_sample = per_voxel * min(math.prod(reader.shape), size / reader.density)
+    at_once = int(np.clip(room / per_sample, 1, len(items)))
+    parts = (reader.select(items[first : first + at_once]) for first in items[::at_once])
+    return [found for part in parts for found in _fit(part, size, design, settings)]
+
+
+def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> list[Correction]:
+    """An item that has settled rides along with the others, and keeps its answer."""
+    # Mimicry needs the noise, which is not known yet. More incoherence would swap noisy fat.
+    fitting = settings.fitting.preferring(mimicry=0.0, incoherence=bipolar.INCOHERENCE / 4)
+    goal, floor, index = fitting.goal, reader.least_tissue, reader.sample(size)
+    inverse_period = fitting.search.ruler.inverse_period
+    unsure = UNSURE * fat_shift(fitting.field_strength)
+    sample = raw = reader.read(index)
+    fats = for_kernels(np.zeros((len(floor), PARTS)), fitting)
+    fit = in_phase.step(raw, _basins(raw, fitting), goal, fats)
+    unknowns = bipolar.start(reader, size, raw, fit[-1], design, fitting)
+    errors, is_stale = design.errors(unknowns), np.count_nonzero(unknowns, axis=1) > 0
+    searched, found = 0 * errors, dict[int, Correction]()
+    for step in range(1, _MOST_STEPS + 1):
+        if unknowns.any():
+            sample, start = without_errors(raw, errors, reader.coordinates(index)), fit[:2]
+            if is_stale.any():
+                start = statistics.either(per_item(is_stale), _basins(sample, fitting), start)
+                searched[is_stale] = errors[is_stale]
+            fats = for_kernels(unknowns[:, :PARTS], fitting)
+            moved = in_phase.step(sample, start, goal, fats)
+            fit = statistics.either(per_item(is_stale | (step > 1)), moved, fit)
+
+        typical = per_item(quantile(fit[-1], sample.energy, floor, 0.5))
+        scales = echo_errors.Scales(per_item(floor), typical, inverse_period, unsure)
+        planes = echo_errors.evidence(sample, fit[:2], goal.basis, fats, design.patterns, scales)
+        evidence = summed(planes, reader.coordinates(index), design)
+        del planes
+
+        before, unknowns = unknowns, shrunk(evidence, unknowns, design, settings)
+        departure = fat_spectrum.fitted(evidence.of_fat, before[:, :PARTS], fitting.model)
+        unknowns[:, :PARTS] = departure.value
+        errors, change = design.errors(unknowns), (unknowns - before)[:, None, PARTS:]
+        is_stale = evidence.size(errors - searched) > LARGE
+        is_done = (change @ evidence.of_errors.weight[:, PARTS:, PARTS:] @ change.mT)[:, 0, 0] < 1
+        is_done &= fat_spectrum.has_settled(departure, before[:, :PARTS], settings)
+        if (is_done := is_done | (step == _MOST_STEPS)).any():
+            answers = _corrections(unknowns, evidence, departure, design, settings)
+            found = {item: answers[item] for item in np.flatnonzero(is_done).tolist()} | found
+        if len(found) == len(unknowns):
+            break
+    return [found[item] for item in sorted(found)]
+
+
+def _basins(sample: Signals, fitting: Fitting) -> Planes:
+    """The field and R2* that neighbours choose. Alone, voxels that an error hurts would swap."""
+    couplings = dict.fromkeys(axes_of(sample.energy), np.ones(sample.energy.shape[0]))
+    candidates = find_candidates(sample, fitting)
+    choice = choose_field(candidates, sample.energy, fitting.search, couplings, rounds=1)
+    return [choice.field, choice.r2star]
+
+
+def _corrections(
+    unknowns: np.ndarray, evidence: Evidence, fats: Departure, design: Design, settings: Settings
+) -> list[Correction]:
+    """Causes that the caller wants left in were fitted only so as not to mislead the others."""
+    causes = [c for c in design.by_cause if settings.echo_correction or c in design.certain]
+    errors = design.errors(unknowns, causes)
+    words: list[list[str]] = [[] for _ in errors]
+    for part, text in ((np.imag, "a phase of {:.2f} rad"), (np.real, "a gain of {:.1%}")):
+        sizes, asked = evidence.size(part(errors)), design.certain * (part is np.imag)
+        for item in np.flatnonzero((sizes > NOTABLE) | bool(asked)).tolist():
+            own = {c: evidence.size(part(design.errors(unknowns, [c])))[item] for c in causes}
+            least = min(NOTABLE, max(own.values()) / 2)
+            names = dict.fromkeys([*asked, *(cause for cause in own if own[cause] > least)])
+            where = EACH if EACH in names or len(names) > 2 else " and ".join(names)
+            words[item].append(f"{text.format(sizes[item])} (RMS) in {where}")
+    kept, sizes = [own if own.any() else None for own in errors], evidence.size(errors)
+    return list(map(Correction, kept, sizes.tolist(), words, map(Departure, *fats)))

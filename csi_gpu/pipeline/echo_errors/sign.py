@@ -1,0 +1,117 @@
+"""Tell the sign convention of the data from the fit, together with the errors of the echoes.
+
+The conjugate of a water signal is a water signal, so only the asymmetry of a multi-peak
+spectrum, or of three species, can tell the signs apart. An error of the echoes can hide it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.data.echoes import EchoReader
+from csi_gpu.data.sampling import SAMPLE_SIZE, scarcity, totals
+from csi_gpu.kernels.core import costs
+from csi_gpu.model.signal_model import is_two_point, spare_values
+from csi_gpu.pipeline.echo_errors.causes import LARGE, NOTABLE
+from csi_gpu.pipeline.echo_errors.correction import Correction, errors_of, estimate
+from csi_gpu.pipeline.fieldmap.candidates import least_cost
+from csi_gpu.pipeline.setup.settings import Fitting, Settings
+
+# Ratios of residuals that count as clear. Real scans with fat reach 1.19 or more and a fat-free
+# one 1.09. Without spare echoes only priors leave a residual, and that one reaches 1.11.
+_CLEAR, _CLEAR_WITHOUT_SPARE = 1.12, 1.3
+_DECISIVE = 1.6  # in simulation, an error of the echoes gave the wrong sign up to 1.4
+_SIGNIFICANT = 5.0  # standard errors
+_UNDECIDED = (
+    "The data cannot decide the sign convention, so the echoes were used as they are. If water and "
+    "fat are swapped everywhere, pass conjugate=True (--conjugate yes)."
+)
+_CONTRADICTED = (
+    "The conjugate of the echoes as used fits clearly better, so the sign convention or the file's "
+    "flag is probably wrong and water and fat may be swapped. Pass conjugate={} or 'auto' "
+    "(--conjugate auto)."
+)
+
+
+class Sign(NamedTuple):
+    """All but `confirmed` have an entry for each item."""
+
+    conjugated: np.ndarray
+    confirmed: bool  # whether the data clearly favour it
+    is_wrong: np.ndarray  # whether they clearly speak against it
+    corrections: list[Correction]
+    notes: list[list[str]]
+
+
+Pair = Sequence[Correction]  # for the echoes as they are, and conjugated
+
+
+def decide_sign(readers: Sequence[EchoReader], settings: Settings, room: float) -> Sign:
+    """An item of a batch follows the majority, unless its own vote is decisive."""
+    conjugate, pairs = settings.conjugate, dict[int, Pair]()
+    votes = np.zeros(sum(len(reader.items) for reader in readers))
+    for reader in readers:
+        as_told = reader._replace(sign=-reader.sign) if conjugate is True else reader
+        votes[reader.items], found = _ballots(as_told, settings, room)
+        pairs.update(zip(reader.items.tolist(), found, strict=True))
+    sides = np.where(abs(votes) > 1, votes, np.sign(votes).sum())
+    agrees, is_other = bool(sides.all() and (votes * sides >= 0).all()), sides < 0
+    corrections = [pairs[item][flag] for item, flag in enumerate(is_other.tolist())]
+    if conjugate == "auto":
+        notes = [[_UNDECIDED] * (side == 0) for side in sides.tolist()]
+        return Sign(is_other, agrees, np.zeros_like(is_other), corrections, notes)
+    # The errors are those of the better sign; under the caller's they would hide it.
+    corrections = [c.conjugated() if f else c for c, f in zip(corrections, is_other, strict=True)]
+    notes = [[_CONTRADICTED.format(not conjugate)] * flag for flag in is_other.tolist()]
+    conjugated = np.full(len(votes), conjugate)
+    return Sign(conjugated, agrees and not is_other.any(), is_other, corrections, notes)
+
+
+def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.ndarray, list[Pair]]:
+    """The errors are estimated under the better sign, and mirrored for the other.
+
+    That is fair while they are small, since lean tissue shows them and has no sign of its own.
+    """
+    fitting, count = settings.fitting, len(reader.items)
+    if is_two_point(fitting.model) or not settings.has_phase:
+        return np.zeros(count), [[Correction()] * 2] * count
+
+    def vote(which: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:
+        errors = errors_of([pairs[item][side] for side in (0, 1) for item in which])
+        return _votes(reader.select(which).with_both_signs()._replace(errors=errors), fitting, 2)
+
+    votes = _votes(reader.with_both_signs(), fitting, 8)
+    signs = np.where(votes < 0, -1, 1)
+    found = estimate(reader._replace(sign=signs * reader.sign), settings, room)
+    pairs: list[Pair] = [[own, own.conjugated()][::s] for own, s in zip(found, signs, strict=True)]
+    sizes = np.array([own.size for own in found])
+    if (changed := np.flatnonzero((sizes > NOTABLE) | (votes == 0))).size:
+        votes[changed] = vote(changed, pairs)
+    # Unless that settles it, the other sign gets its own errors. A sign must win under both.
+    needed = 2 * ((sizes > NOTABLE) | (signs < 0))
+    if (unsure := np.flatnonzero((sizes > LARGE) | (votes * signs < needed))).size:
+        rivals = estimate(reader._replace(sign=-signs * reader.sign).select(unsure), settings, room)
+        mirrored = list(pairs)
+        for item, own in zip(unsure, rivals, strict=True):
+            mirrored[item] = [own.conjugated(), own][:: signs[item]]
+            pairs[item] = [found[item], own][:: signs[item]]
+        duel = vote(unsure, pairs)
+        alone = np.where(duel * signs[unsure] > 0, votes[unsure], vote(unsure, mirrored))
+        votes[unsure] = duel * (duel * alone > 0)
+    return votes, pairs
+
+
+def _votes(both: EchoReader, fitting: Fitting, thinning: int) -> np.ndarray:
+    """+1 if an item fits clearly better than its conjugate, −1 if worse; doubled if decisively."""
+    sample, count = both.read(both.sample(SAMPLE_SIZE // thinning)), len(both.items) // 2
+    cost, floor = least_cost(sample, fitting), per_item(both.least_tissue[:count])
+    pair, energy = (cost[:count, ...], cost[count:, ...]), sample.energy[:count, ...]
+    as_is, conjugated, scatter, tissue = totals(costs.contest(pair, energy, floor))
+    clear = _CLEAR if spare_values(fitting.model) else _CLEAR_WITHOUT_SPARE
+    ratio = np.maximum(as_is, conjugated) / (np.minimum(as_is, conjugated) + 1e-30)
+    is_significant = abs(as_is - conjugated) > _SIGNIFICANT * scatter**0.5
+    is_clear = ratio - 1 > (clear - 1) * scarcity(tissue, energy)
+    strength = (is_significant & is_clear) * (1 + (ratio > _DECISIVE))
+    return np.where(as_is < conjugated, strength, -strength)

@@ -1,0 +1,1 @@
+"""The global start: each voxel's basin, and unwrapping."""

@@ -1,0 +1,49 @@
+"""Find each voxel's best few fields."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.data.sampling import plane_axes, totals
+from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fieldmap import search
+from csi_gpu.kernels.fieldmap.search import Candidate, Pooling
+from csi_gpu.kernels.fieldmap.weak_signal import TISSUE_R2STAR
+from csi_gpu.pipeline.setup.settings import Fitting
+
+
+def find_candidates(
+    signals: Signals, fitting: Fitting, pooling: Pooling | None = None
+) -> list[Candidate]:
+    """Without `pooling`, every voxel stands alone."""
+    plan = fitting.search
+    if plan.forms is None:
+        return _for_two_echoes(signals, fitting)
+    pooling = pooling or Pooling(
+        plane_axes(signals.energy), per_item(np.zeros(signals.energy.shape[0]))
+    )
+    goal = fitting.goal._replace(least_r2star=plan.least_r2star)
+    found = search.search(signals, pooling, plan.forms, plan.grid)
+    return [search.assess(signals, c, goal, plan.preferences, pooling) for c in found]
+
+
+def least_cost(signals: Signals, fitting: Fitting) -> Array:
+    return search.best_of(find_candidates(signals, fitting)).cost
+
+
+def total_costs(trials: Iterable[tuple[Signals, Fitting]]) -> np.ndarray:
+    """The sum of the least costs, as [trial, item], for the price of one wait."""
+    sums = [statistics.sums([least_cost(signals, fitting)]) for signals, fitting in trials]
+    return totals(array_namespace(sums[0]).concat(sums))
+
+
+def _for_two_echoes(signals: Signals, fitting: Fitting) -> list[Candidate]:
+    xp, fixed, plan = array_namespace(signals.energy), fitting.fixed_r2star, fitting.search
+    held, likely = (xp.full_like(signals.energy, r) for r in (fixed, fixed or TISSUE_R2STAR))
+    found = search.search_common_phase(
+        signals, likely, fitting.goal.basis, plan.preferences.rarity, plan.grid
+    )
+    return [candidate._replace(r2star=held) for candidate in found]

@@ -1,0 +1,72 @@
+"""Choose among each voxel's candidate fields, by passing messages between neighbours."""
+
+import numpy as np
+
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.language import Direction
+from csi_gpu.data.sampling import totals
+from csi_gpu.kernels.core.differences import Axes
+from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.fieldmap import messages
+from csi_gpu.kernels.fieldmap.messages import Choice, Sender
+from csi_gpu.kernels.fieldmap.search import Candidate
+from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
+from csi_gpu.pipeline.setup.search_plan import SearchPlan
+
+_SMOOTHNESS = 4.0  # weight of a field jump against the residual; 2 to 8 score alike
+# The share of the say whose labels may change in the last round. At 0.001 real scans lose a little.
+_AT_REST = 3e-4
+
+
+def choose_field(
+    candidates: list[Candidate],
+    energy: Array,
+    plan: SearchPlan,
+    couplings: Couplings,
+    anchor: Array | None = None,
+    rounds: int | None = None,
+    floor: float = 0.0,
+) -> Choice:
+    """Where `anchor` is finite, the nearest is taken.
+
+    Unless their number is set, rounds end when the voxels with an energy above `floor` rest.
+    """
+    ways = [Direction(axis, reverse) for axis in couplings for reverse in (False, True)]
+    beliefs, say, silence = messages.first_beliefs(
+        candidates, energy, anchor, plan.ruler, len(ways) * (rounds != 0)
+    )
+    fields, sent = [c.field for c in candidates], dict(zip(ways, silence, strict=False))
+    like, labels, is_moving = Sender(fields, beliefs, say), say, np.ones(energy.shape[0])
+    for done, share in enumerate(plan.shares[:rounds]):
+        if rounds is None and done + 1 >= plan.fewest_rounds:
+            labels, sums = messages.labels(beliefs, say, labels, floor)
+            if done >= plan.fewest_rounds:
+                changed, whole = totals(sums)
+                is_moving = is_moving * (changed > _AT_REST * whole)
+            if not is_moving.any():
+                break
+        for way in ways:
+            beliefs, sent[way] = messages.pass_messages(
+                way,
+                like,
+                say,
+                (beliefs, sent[way]),
+                fields,
+                sent[Direction(way.axis, not way.reverse)],
+                per_item(_SMOOTHNESS * couplings[way.axis]),
+                per_item(share * is_moving),
+                plan.ruler,
+            )
+    del sent, silence, labels
+    return messages.choose(candidates, beliefs, energy, say, plan.usual_r2star)
+
+
+def confidence_in(choice: Choice, energy: Array, ruler: Ruler, plane: Axes) -> Array:
+    """This uses up the choice's contrast."""
+    evidence, field = choice.contrast, choice.field
+    for axis in plane:
+        for reverse in (False, True):
+            like = (evidence, field, energy)
+            evidence = messages.pool(Direction(axis, reverse), like, energy, evidence, field, ruler)
+    return messages.confidence(evidence, choice.ceiling)

@@ -1,0 +1,1 @@
+"""The fits of magnitudes and of the fat's composition."""

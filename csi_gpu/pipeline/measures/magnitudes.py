@@ -1,0 +1,113 @@
+"""The stages of `separate_magnitudes`: fit from both starts, measure the noise, and choose."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.language import Direction
+from csi_gpu.data.sampling import part, plane_axes, quantiles, totals, window_sums
+from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fieldmap.air import noise_ceiling
+from csi_gpu.kernels.fieldmap.weak_signal import Noise
+from csi_gpu.kernels.fit.maps import Maps
+from csi_gpu.kernels.measures import magnitudes
+from csi_gpu.kernels.measures.magnitudes import Fit, Floor
+from csi_gpu.kernels.quality import noise
+from csi_gpu.kernels.quality.noise import Votes
+from csi_gpu.kernels.quality.validity import DOUBTFUL
+from csi_gpu.pipeline.quality.noise import DIMMEST_TISSUE, per_mean_root
+from csi_gpu.pipeline.quality.validity import Criteria, with_validity
+from csi_gpu.pipeline.setup.settings import Report, Settings
+from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
+from csi_gpu.solvers.objectives import repeats
+
+_STEPS = (10, 4, 4)  # without the floor, and then with each estimate of the noise
+_MUCH_DOUBT = 0.1  # of the tissue
+_MISFITTING = 0.02  # of the energy; real scans leave under 0.002, and an SNR of 6 this much
+_UNSETTLED = 0.05  # of the tissue; at an SNR of 25, noise keeps a few voxels moving
+
+
+def fit_magnitudes(
+    slabs: SlabReader, sigma: Array | None, settings: Settings
+) -> tuple[Maps, list[Report]]:
+    reader, floor = slabs.reader, slabs.reader.least_tissue
+    steps = _STEPS + _STEPS[1:] * (settings.coils > 1)  # a high floor settles slowly
+
+    def in_slab(signals: Signals, slab: Slab, _: object) -> tuple[Maps, Array]:
+        return _fit(signals, slab.of(sigma), reader.scale, steps, settings)
+
+    maps, is_moving = slabs.gather(in_slab)
+    index, xp = reader.sample(), array_namespace(maps.r2star)
+    energy, scale = slabs.read(index).energy, per_item(reader.scale)
+    marks = (part(maps.swap_confidence, index) < DOUBTFUL, part(is_moving, index), energy > 0)
+    sums = statistics.sums_above(
+        [xp.astype(x, energy.dtype) for x in marks], energy, per_item(floor)
+    )
+    *counts, tissue = totals(sums)
+    doubtful, moving = np.array(counts) / np.maximum(tissue, 1)
+    left = noise.scaled_variance(part(maps.residual, index), scale) / (energy + 1e-30)
+    sigmas = left if maps.noise_map is None else part(maps.noise_map, index)
+    reports = []
+    for item, (misfit, level) in enumerate(quantiles([left, sigmas], energy, floor, 0.5).T):
+        fits = None if maps.misfit is None or not tissue[item] else bool(misfit <= _MISFITTING)
+        ending = (sum(steps), bool(moving[item] <= _UNSETTLED), 0.0)
+        notes = _doubts(doubtful[item], misfit)
+        reports.append(Report(settings.fitting, reader.scale[item], level, fits, *ending, notes))
+    return maps, reports
+
+
+def _fit(
+    signals: Signals,
+    sigma: Array | None,
+    scale: np.ndarray,
+    steps: Sequence[int],
+    settings: Settings,
+) -> tuple[Maps, Array]:
+    """Also where R2* is still moving."""
+    goal, held, echoes = settings.fitting.goal, settings.fitting.fixed_r2star, len(signals.echoes)
+    spare, coils = echoes - magnitudes.unknowns(goal), settings.coils
+    noise2 = 0 * signals.energy if sigma is None else noise.scaled_variance(sigma, per_item(scale))
+    fits, level = magnitudes.start(signals, goal, held), Floor(noise2, float(coils))
+    for number, count in enumerate(steps):
+        if number and spare and sigma is None:
+            sums = Votes._make(window_sums(magnitudes.noise_votes(signals, fits, level, goal)))
+            noise2 = noise.plain_variance(sums, per_mean_root(spare), per_mean_root(2 * coils))
+            level = level._replace(variance=noise2)
+        fits = [magnitudes.polish(signals, fit, level, goal, repeats(count)) for fit in fits]
+    pooled, knows_noise = _pooled(signals, fits, noise2), spare > 0 or sigma is not None
+    maps, is_moving = magnitudes.maps(
+        signals, fits, pooled, level, goal, per_item(1 / scale), knows_noise
+    )
+    around = Noise(noise2, None, noise_ceiling(echoes * coils), DIMMEST_TISSUE * echoes)
+    maps = with_validity(maps, signals, around, Criteria(np.ones(len(scale)), held is None))
+    return maps._replace(fast_decay=None), is_moving
+
+
+def _doubts(doubtful: float, misfit: float) -> list[str]:
+    notes = []
+    if misfit > _MISFITTING:
+        notes.append(
+            f"The model leaves {misfit**0.5:.0%} of a typical voxel's signal, so the maps may be "
+            "wrong. Check the echo times, their order and the field strength."
+        )
+    if doubtful > _MUCH_DOUBT:
+        notes.append(
+            f"In {doubtful:.0%} of the tissue the magnitudes cannot tell water from fat, and a "
+            "PDFF of p may be about 1 − p. Look at the swap confidence; more echoes, or the "
+            "phase, help."
+        )
+    return notes
+
+
+def _pooled(signals: Signals, fits: Sequence[Fit], noise2: Array) -> Sequence[Array]:
+    """The evidence of each voxel and of its like neighbours in the slice, and their number."""
+    axes = plane_axes(signals.energy)
+    sums, likenesses = magnitudes.evidence(signals, fits, noise2, axes)
+    for axis, likeness in zip(axes, likenesses, strict=True):
+        own = sums
+        for back in (False, True):
+            sums = magnitudes.spread(Direction(axis, back), own, own, sums, likeness, back)
+    return sums

@@ -1,0 +1,1 @@
+"""Noise, checks, valid voxels and warnings."""

@@ -1,0 +1,180 @@
+"""Name the fault of a scan that does not fit, by undoing each likely one on a sample."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csi_gpu.backends.types import array_namespace
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.data.echoes import Echoes, EchoReader
+from csi_gpu.data.sampling import Index, in_three, item_sums, quantiles
+from csi_gpu.kernels.core import preparation
+from csi_gpu.kernels.core.arithmetic import Complex, Vector, norm2, unit
+from csi_gpu.kernels.core.costs import ROUNDING
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.model.signal_model import at_field, is_separable, spectra_of, time_order
+from csi_gpu.pipeline.fieldmap.candidates import total_costs
+from csi_gpu.pipeline.setup.settings import Fitting
+from csi_gpu.pipeline.setup.slabs import SlabReader
+
+OPPOSITE_SIGN = "They fit far better with the opposite sign. Pass conjugate='auto'."
+_SAMPLE_SIZE = 2048
+_FIELDS = (0.55, 1.5, 3.0, 7.0)  # T
+# Of the fat's frequency. Within the second pair lie cold fat and, by their fit, the real bodies.
+_SCALES = (
+    0.18,
+    0.36,
+    0.47,
+    0.56,
+    0.66,
+    0.74,
+    0.82,
+    0.92,
+    1.08,
+    1.22,
+    1.35,
+    1.55,
+    1.85,
+    2.1,
+    2.6,
+    5.2,
+)
+_POSSIBLE = (0.85, 1.15)
+_ANY_PAIR_UP_TO = 6  # echoes; among more, only neighbours are exchanged
+# The share of the cost that undoing a fault must get below: alone, beside a fault found by other
+# means, and for an offset. Water fits at any field strength, and a phantom of it reaches 0.61.
+_BETTER, _FAR_BETTER, _BETTER_WITHOUT_OFFSET = 0.5, 0.25, 0.65
+_NOTICEABLE = 0.005  # an offset, as a share of bright tissue
+_FITTED = 0.2  # the most that the fit may leave of the energy without the offset, or all is noise
+
+
+class _Fault(NamedTuple):
+    in_words: str
+    undone: Vector
+    fitting: Fitting
+
+
+def offsets(slabs: SlabReader, fitting: Fitting) -> dict[int, str]:
+    """The items that have one. A large offset passes for water, so this cannot wait for a misfit.
+
+    Air and the last echo's varied phases both put the median at the offset.
+    """
+    reader = slabs.reader
+    index, as_given = reader.sample(_SAMPLE_SIZE), reader._replace(errors=None)
+    raw = slabs.read(index) if reader.errors is None else as_given.read(index)
+    centre = Complex._make(quantiles(raw.echoes[-1], raw.energy, 0 * reader.scale, 0.5))
+    which = np.flatnonzero(centre.abs2() >= _NOTICEABLE**2)
+    if not which.size:
+        return {}
+    reader, centre = reader.select(which), Complex(centre.re[which], centre.im[which])
+    shift = Complex._make(map(per_item, centre))
+    undone = preparation.without_offset(as_given.select(which).read(index), shift)
+    before, after = total_costs((signals, fitting) for signals in (reader.read(index), undone))
+    (energy,) = item_sums(undone.energy)
+    is_all_offset = energy <= ROUNDING * centre.abs2() * math.prod(raw.energy.shape[1:])
+    is_better = after + ROUNDING * energy < _BETTER_WITHOUT_OFFSET * before
+    has_one = is_better & ~is_all_offset & (after <= _FITTED * energy)
+    values = (centre.re + 1j * reader.sign * centre.im) / reader.scale
+    return {
+        item: f"They fit far better without an offset of about {value:.3g}, as when real and "
+        "imaginary images are stored without their rescale intercept. Subtract it."
+        for item, value in zip(which[has_one].tolist(), values[has_one].tolist(), strict=True)
+    }
+
+
+def other_faults(
+    reader: EchoReader, fitting: Fitting, has_a_rival: Sequence[bool], in_frequency: np.ndarray
+) -> dict[int, str]:
+    """For each item, the fault whose undoing fits best, under either sign, if far better.
+
+    The fat's frequency is questioned in the items flagged `in_frequency`.
+    """
+    index, texts = reader.sample(_SAMPLE_SIZE), []
+    raw = reader._replace(errors=None).with_both_signs()
+    errors = reader.errors
+    corrected = raw._replace(errors=None if errors is None else np.r_[errors, errors.conj()])
+
+    def trials(faults: Iterable[_Fault]) -> Iterator[tuple[Signals, Fitting]]:
+        for fault in faults:
+            texts.append(fault.in_words)
+            yield Signals(fault.undone, norm2(fault.undone)), fault.fitting
+
+    def costs(*faults: Iterable[_Fault]) -> np.ndarray:
+        found = total_costs(trials(itertools.chain(*faults)))
+        return found.reshape(-1, 2, len(reader.items))
+
+    (before,) = total_costs([(reader.read(index), fitting)])
+    after = costs(_likely_faults(raw.read(index), fitting), _slipped_slices(raw, index, fitting))
+    after = after.min(axis=1)
+    if in_frequency.any() and spectra_of(fitting.model) and any(fitting.model.is_fat):
+        # A correction may have taken up the fault, or be needed to see it.
+        for form in [raw] if errors is None else [raw, corrected]:
+            same, other = costs(_frequencies(form.read(index), fitting)).swapaxes(0, 1)
+            least = np.minimum(same, other / _BETTER)  # the other sign only gives an alias
+            after = np.r_[after, np.where(in_frequency, least, np.inf)]
+    is_better = after.min(axis=0) < np.where(has_a_rival, _FAR_BETTER, _BETTER) * before
+    best = {item: texts[after[:, item].argmin()] for item in np.flatnonzero(is_better).tolist()}
+    return {item: text for item, text in best.items() if text}
+
+
+def _likely_faults(raw: Signals, fitting: Fitting) -> Iterator[_Fault]:
+    xp, numbers = array_namespace(raw.energy), time_order(fitting.model)
+    yield _Fault(OPPOSITE_SIGN, raw.echoes, fitting)
+    for order in _orders(len(raw.echoes)):
+        named = np.array(numbers)[order][np.argsort(numbers)] + 1
+        yield _Fault(
+            f"They fit far better in the order {', '.join(map(str, named))}. Check which echo "
+            "time belongs to which image.",
+            [raw.echoes[k] for k in order],
+            fitting,
+        )
+    yield _Fault(
+        "They fit far better with twice the phase. Check the phase scale.",
+        [s * unit(xp, s) for s in raw.echoes],
+        fitting,
+    )
+
+
+def _frequencies(signals: Signals, fitting: Fitting) -> Iterator[_Fault]:
+    """Wrong echo times and a wrong field strength both scale the fat's frequency."""
+    for scale in _SCALES:
+        tesla = scale * fitting.field_strength
+        usual = min(_FIELDS, key=lambda known: abs(known - tesla))
+        text = (
+            f"They fit far better with the fat at about {scale:.2g} times its frequency, as no fat "
+            f"is: with echo times {scale:.2g} times as long, or at a field strength of "
+            f"{usual if abs(usual / tesla - 1) < 0.15 else tesla:.2g} T. Check both."
+        )
+        other = at_field(fitting.model, tesla)
+        is_a_fault = not _POSSIBLE[0] < scale < _POSSIBLE[1]
+        own = Fitting.of(other, tesla, fitting.fixed_r2star) if is_separable(other) else fitting
+        yield _Fault(text * is_a_fault, signals.echoes, own)
+
+
+def _slipped_slices(raw: EchoReader, index: Index, fitting: Fitting) -> Iterator[_Fault]:
+    """One echo a slice out of step, as when its images were sorted or counted wrongly."""
+    if raw.shape[0] < 2:
+        return
+    xp, index = array_namespace(raw.echoes.values), in_three(index)
+    planes, mask = raw.echoes.planes(raw.items, (slice(None), *index[1:]))
+    for (k, number), step in itertools.product(enumerate(time_order(fitting.model)), (-1, 1)):
+        moved = xp.stack([xp.roll(z, step, axis=1) if j == k else z for j, z in enumerate(planes)])
+        echoes, items = Echoes(moved, range(len(planes)), mask), np.arange(len(raw.items))
+        yield _Fault(
+            f"They fit far better with echo {number + 1} moved by a slice. Check its slices.",
+            raw._replace(echoes=echoes, items=items).read(index[:1]).echoes,
+            fitting,
+        )
+
+
+def _orders(count: int) -> Iterator[list[int]]:
+    """Two echoes exchanged; all reversed; and those stored by shot or sorted by name, put back."""
+    plain = list(range(count))
+    for j, k in itertools.combinations(plain, 2):
+        if k == j + 1 or count <= _ANY_PAIR_UP_TO:
+            yield [k if i == j else j if i == k else i for i in plain]
+    stored = [plain[::-1], plain[::2] + plain[1::2], sorted(plain, key=lambda i: str(i + 1))]
+    yield from (np.argsort(order).tolist() for order in stored if order != plain)

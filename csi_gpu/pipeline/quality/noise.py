@@ -1,0 +1,88 @@
+"""Measure the noise in every part of an image, apart from any misfit of the model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.trees import map_leaves, per_item
+from csi_gpu.data.sampling import part, plane_axes, quantile, totals, window_sums
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fieldmap.air import noise_ceiling
+from csi_gpu.kernels.fieldmap.weak_signal import Noise
+from csi_gpu.kernels.quality import noise
+from csi_gpu.kernels.quality.noise import Air, Votes
+from csi_gpu.model.signal_model import spare_values
+from csi_gpu.pipeline.fieldmap.locate import VoxelFits
+from csi_gpu.pipeline.setup.settings import Fitting, Settings
+from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
+
+DIMMEST_TISSUE = 4e-4  # energy relative to bright tissue; ghosts and ringing lie below it
+_DISTANCES = (1, 2, 4, 8)  # twofold interpolation frees voxels at 2, and common filters at 4
+_LEVEL = 1.12  # a variance that grows by less than this, at twice the distance, has levelled off
+
+
+def measure_noise(
+    slabs: SlabReader, fits: VoxelFits, given: Array | None, settings: Settings
+) -> Noise:
+    """`given` is the caller's σ."""
+    reader, fitting = slabs.reader, settings.fitting
+    echoes = len(fitting.model.echo_times)
+    variance = (
+        _variance(slabs, fits, fitting)
+        if given is None
+        else noise.scaled_variance(given, per_item(reader.scale))
+    )
+    index = reader.sample()
+    typical = quantile(part(variance, index), part(fits.energy, index), reader.least_tissue, 0.5)
+    ceiling = noise_ceiling(echoes, settings.coils)
+    return Noise(variance, per_item(typical), ceiling, DIMMEST_TISSUE * echoes)
+
+
+def _variance(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array:
+    freedom = spare_values(fitting.model)
+    freedom = freedom + (fitting.fixed_r2star is not None) if freedom else 1
+    per_root = per_item(_correlation(slabs, fits, fitting) * per_mean_root(freedom))
+    per_energy_root = per_mean_root(2 * len(fitting.model.echo_times))
+
+    def in_slab(signals: Signals, slab: Slab, _: object) -> Array:
+        air = Air(signals.energy, per_root, per_energy_root)
+        sums = window_sums(_votes(signals, map_leaves(slab.of, fits), fitting, (1,), air))
+        return noise.variance(Votes._make(sums), per_root, per_energy_root)
+
+    return slabs.gather(in_slab)
+
+
+def _correlation(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> np.ndarray:
+    """By how much next neighbours understate σ², since scanners interpolate and filter.
+
+    With distance, correlated noise levels off, whereas a misfit goes on growing.
+    """
+    index = slabs.reader.slices()
+    fits = map_leaves(lambda x: part(x, index), fits)
+    sums = totals(_votes(slabs.read(index), fits, fitting, _DISTANCES, None))
+    variances = (sums[1::2] / (sums[::2] + 1e-30)) ** 4 + 1e-30
+    growth = variances[1:] / variances[:-1]
+    chosen = (growth <= np.maximum(_LEVEL, growth.min(axis=0))).argmax(axis=0)
+    return chosen.choose(variances) / variances[0]
+
+
+def _votes(
+    signals: Signals, fits: VoxelFits, fitting: Fitting, distances: Sequence[int], air: Air | None
+) -> Any:
+    own, energy, axes, echoes = fits.own, fits.energy, plane_axes(fits.energy), len(signals.echoes)
+    if spare_values(fitting.model):
+        only = echoes // 2 if len(distances) > 1 else None  # one echo shows their ratios
+        fitted = signals._replace(energy=energy)
+        errors = noise.residuals(fitted, own.fieldmap, own.r2star, fitting.goal.basis, only)
+        return noise.residual_votes(errors, energy, echoes, axes, distances, air)
+    return noise.field_votes(
+        own.fieldmap, own.compliance, energy, fitting.search.ruler, echoes, axes, distances, air
+    )
+
+
+def per_mean_root(freedom: int) -> float:
+    """1/E[(χ²)^¼]⁴"""
+    return 0.5 * math.exp(4 * (math.lgamma(freedom / 2) - math.lgamma(freedom / 2 + 0.25)))

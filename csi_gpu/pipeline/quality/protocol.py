@@ -1,0 +1,36 @@
+"""Say what puts the maps in doubt."""
+
+import numpy as np
+
+from csi_gpu.backends.types import Array
+from csi_gpu.data.sampling import part, totals
+from csi_gpu.kernels.quality import counting
+from csi_gpu.model.conditioning import conditioning_warning
+from csi_gpu.model.signal_model import is_two_point
+from csi_gpu.pipeline.quality.sample import Sample
+from csi_gpu.pipeline.setup.settings import Fitting
+
+_AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning
+
+
+def about_protocol(fitting: Fitting, has_phase: bool) -> list[str]:
+    notes = [conditioning_warning(fitting.model)]
+    if has_phase and is_two_point(fitting.model):
+        notes.append(
+            f"Two echoes cannot measure R2*: it is held at {fitting.fixed_r2star:g}/s, so the "
+            "maps are not corrected for R2* decay. Only the smoothness of the field prevents swaps."
+        )
+    return [note for note in notes if note]
+
+
+def about_field(fieldmap: Array, sample: Sample, fitting: Fitting) -> dict[int, str]:
+    """The items whose field runs into the edge of a search that has no period."""
+    if fitting.search.ruler.period:
+        return {}
+    reach = fitting.search.reach
+    (outer,) = totals(counting.beyond(part(fieldmap, sample.where), sample.visible, 0.95 * reach))
+    note = (
+        f"The field reaches ±{reach:.0f} Hz, the edge of the search for these uneven echo times, "
+        "and species may swap beyond it. Pass an initial_fieldmap."
+    )
+    return dict.fromkeys(np.flatnonzero(outer > _AT_EDGE * sample.counts.visible).tolist(), note)

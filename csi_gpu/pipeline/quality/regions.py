@@ -1,0 +1,165 @@
+"""Warn of the large regions of tissue that the maps of validity leave out, by their cause."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.eager import along
+from csi_gpu.data.items import of_items
+from csi_gpu.data.sampling import in_three, part, totals
+from csi_gpu.kernels.fit.maps import Maps
+from csi_gpu.kernels.quality import counting
+from csi_gpu.model.decay import FAST
+from csi_gpu.model.signal_model import is_two_point
+from csi_gpu.model.species import fat_shift
+from csi_gpu.pipeline.quality.sample import Sample
+from csi_gpu.pipeline.setup.settings import Fitting
+
+_LARGE, _FEWEST_VOXELS = 0.03, 50  # of the tissue; sound scans without a swap reach 0.02
+# Lungs and ghosts decay fast too, but in bands: a square of this share of the image's width is
+# at most three quarters full of them.
+_ORGAN, _FULL = 1 / 6, 0.8
+_ALL_IN_DOUBT, _ONLY_NOISE = 0.9, 0.03  # noise alone makes one voxel in a hundred visible
+_JUMP, _FEW_JUMPS = 1 / 3, 0.2  # of the fat shift, and of a region's border
+
+
+class _Item(NamedTuple):
+    """One item's sample, on the host. The first four mark the voxels left out for a cause."""
+
+    silicone: np.ndarray
+    without_r2star: np.ndarray
+    without_pdff: np.ndarray
+    swapped: np.ndarray
+    tissue: np.ndarray
+    fast_decay: np.ndarray
+    r2star: np.ndarray
+    field: np.ndarray
+
+
+def about_regions(
+    maps: Maps, sample: Sample, mask: Array | None, fitting: Fitting
+) -> dict[int, list[str]]:
+    """For each item, the largest region of each cause."""
+    if is_two_point(fitting.model):  # only smoothness ever decides, as its own note says
+        return {}
+    shape, size = tuple(maps.r2star.shape[1:]), math.prod(sample.visible.shape[1:])
+    whole = (maps.pdff_valid, maps.r2star_valid, maps.fast_decay, maps.silicone, mask)
+    reasons: list[Any] = [x if x is None else part(x, sample.where) for x in whole]
+    planes, sums = counting.left_out(sample.visible, sample.doubtful, *reasons)
+    *counts, tissue, unseen = totals(sums)
+    # A mask must not make a region large, so half of what it hides counts as tissue.
+    least = np.minimum(_LARGE * (tissue + unseen / 2), _ALL_IN_DOUBT * tissue)
+    least = np.maximum(least, _FEWEST_VOXELS * size / math.prod(shape))
+    doubtful, visible = sample.counts.doubtful, sample.counts.visible
+    is_noise = (doubtful > _ALL_IN_DOUBT * visible) & (visible < _ONLY_NOISE * size)
+    note = "Hardly any voxel stands out from the noise, so the maps mean little. Check the data."
+    notes = {item: [note] for item in np.flatnonzero(is_noise).tolist()}
+    if (which := np.flatnonzero((np.max(counts, axis=0) >= least) & ~is_noise)).size:
+        others = (part(x, sample.where) for x in (maps.fast_decay, maps.r2star, maps.fieldmap))
+        on_host = (to_host(of_items(x, which)) for x in (*planes, *others))
+        for item, *found in zip(which.tolist(), *on_host, strict=True):
+            notes[item] = list(_notes(_Item(*found), least[item], sample, shape, fitting))
+    return notes
+
+
+def _notes(
+    item: _Item, least: float, sample: Sample, shape: tuple[int, ...], fitting: Fitting
+) -> Iterator[str]:
+    def place(region: np.ndarray) -> str:
+        share = np.count_nonzero(region & item.tissue) / np.count_nonzero(item.tissue)
+        return f"in {share:.0%} of the tissue, at {_extent(region, sample, shape)}"
+
+    if (region := next(_regions(item.silicone, least / 2), None)) is not None:
+        yield (
+            f"The signal has the frequency of silicone {place(region)}, where the maps are not "
+            "valid. If that is an implant, add silicone to the species (--species water fat "
+            "silicone)."
+        )
+    fast = (item.fast_decay > 0) & ~item.silicone
+    iron = next((r for r in _regions(fast, least) if _is_iron(r & fast, item, shape)), None)
+    if iron is not None:
+        yield _about_iron(iron & fast, item, place(iron), fitting)
+    for region in _regions(item.swapped, least):
+        if fitting.search.has_ties and _is_held(region, item, fitting):
+            continue
+        if not _is_iron(region, item, shape):
+            yield (
+                f"The species may be swapped {place(region)}: the data there cannot decide, or "
+                "speak against the choice. Look at the swap confidence. An initial_fieldmap "
+                "corrects a swap."
+            )
+        elif iron is None:
+            yield _about_iron(region, item, place(region), fitting)
+        break
+
+
+def _is_iron(region: np.ndarray, item: _Item, shape: tuple[int, ...]) -> bool:
+    """Whether it decays fast, loses much of its PDFF, and is an organ or all that there is."""
+    from scipy import ndimage
+
+    if _decay(region, item) < FAST / 2 or (item.without_pdff | item.swapped)[region].mean() < 0.25:
+        return False
+    square = np.ceil(_ORGAN * max(shape[1:]) * np.divide(region.shape[1:], shape[1:])).astype(int)
+    fill = ndimage.uniform_filter(1.0 * region, (1, *square), mode="constant").max()
+    return bool(max(fill, region.sum() / item.tissue.sum()) > _FULL)
+
+
+def _decay(region: np.ndarray, item: _Item) -> float:
+    return float(np.median(np.where(item.fast_decay > 0, item.fast_decay, item.r2star)[region]))
+
+
+def _about_iron(region: np.ndarray, item: _Item, place: str, fitting: Fitting) -> str:
+    r2star = _decay(region, item)
+    earlier = min(1 / r2star, 0.75 * float(fitting.model.echo_times.min()))
+    remedy = f"A first echo and a spacing of {1000 * earlier:.1f} ms or less would do better."
+    if item.without_r2star[region].mean() < 0.4:
+        return (
+            f"Fast decay, as from iron, hides the fat {place}: R2* is about {round(r2star, -1):.0f}"
+            f"/s there, and PDFF is often not valid. {remedy}"
+        )
+    return (
+        f"The decay, as from iron, is too fast for these echoes {place}. R2* is at least "
+        f"{round(0.8 * r2star, -1):.0f}/s there, and neither it nor PDFF is valid. {remedy}"
+    )
+
+
+def _regions(marked: np.ndarray, least: float) -> Iterator[np.ndarray]:
+    """The large ones, largest first."""
+    if np.count_nonzero(marked) < least:
+        return
+    from scipy import ndimage
+
+    # By the majority around each voxel, since every scan misfits along thin rims.
+    labels = ndimage.label(ndimage.uniform_filter(1.0 * marked, (1, 5, 5)) > 0.5)[0]
+    sizes = np.bincount(labels.ravel())[1:]
+    for label in np.argsort(-sizes)[: np.count_nonzero(sizes >= least)] + 1:
+        yield labels == label
+
+
+def _is_held(region: np.ndarray, item: _Item, fitting: Fitting) -> bool:
+    """Where a tie is to be expected, a field that runs on smoothly into sure tissue settles it."""
+    region, sure, field = region & item.swapped, item.tissue & ~item.swapped, item.field
+    borders = jumps = 0
+    for axis in (-3, -2, -1):
+        before, after = (along(axis, cut) for cut in (slice(None, -1), slice(1, None)))
+        border = (region[before] & sure[after]) | (sure[before] & region[after])
+        steps = np.abs(np.diff(field, axis=axis))[border | (region[before] & region[after])]
+        borders += int(np.count_nonzero(border))
+        jumps += int(np.count_nonzero(steps > _JUMP * fat_shift(fitting.field_strength)))
+    return jumps < _FEW_JUMPS * borders
+
+
+def _extent(region: np.ndarray, sample: Sample, shape: tuple[int, ...]) -> str:
+    places = (
+        np.arange(n)[cut][found]
+        for n, cut, found in zip(shape, in_three(sample.where), np.nonzero(region), strict=True)
+    )
+    return ", ".join(
+        f"{name} {place.min()} to {place.max()}"
+        for name, place, n in zip("zyx", places, shape, strict=True)
+        if n > 1
+    )

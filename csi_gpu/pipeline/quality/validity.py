@@ -1,0 +1,79 @@
+"""Mark the voxels whose PDFF and R2* can be reported, and keep the reasons against the others."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.language import Direction
+from csi_gpu.data.sampling import plane_axes, window_sums
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.fieldmap.water_alone import Decay
+from csi_gpu.kernels.fieldmap.weak_signal import Noise
+from csi_gpu.kernels.fit.maps import Maps
+from csi_gpu.kernels.quality import silicone, validity
+from csi_gpu.model.signal_model import is_two_point
+from csi_gpu.pipeline.quality.sample import Sample, shifts_at
+from csi_gpu.pipeline.setup.settings import Fitting
+
+_WORTH_A_LOOK = 0.002  # of the tissue; the rim of an implant of 3% has four times as much
+
+
+class Silicone(NamedTuple):
+    """How to look for it."""
+
+    shifts: silicone.Shifts
+    ruler: Ruler
+    which: np.ndarray  # the items
+
+
+class Criteria(NamedTuple):
+    is_sound: np.ndarray  # for each item: False if a fault spoils all of it
+    has_r2star: bool
+    largest_r2star: float = 0.0  # that the map takes from water alone
+    silicone: Silicone | None = None
+
+
+def silicone_search(sample: Sample, fitting: Fitting) -> Silicone | None:
+    """In the items with a sign of it."""
+    counts, model, ruler = sample.counts, fitting.model, fitting.search.ruler
+    shifts = shifts_at(fitting.field_strength)
+    which = counts.beside_silicone > _WORTH_A_LOOK * counts.visible
+    # These echoes may show its line where they show that of water or of fat.
+    gaps = (shifts.silicone, shifts.silicone - shifts.fat)
+    apart = min(abs(math.remainder(gap, ruler.period or math.inf)) for gap in gaps)
+    can_tell = apart > 2.5 * silicone.NEAR * shifts.silicone and not is_two_point(model)
+    if can_tell and sorted(model.is_fat) == [False, True] and which.any():
+        return Silicone(shifts, ruler, which)
+    return None
+
+
+def with_validity(
+    maps: Maps, signals: Signals, noise: Noise, criteria: Criteria, decay: Decay | None = None
+) -> Maps:
+    assert maps.swap_confidence is not None
+    measures = validity.Measures(
+        maps.swap_confidence, maps.pdff_std, maps.r2star, maps.r2star_std, maps.misfit
+    )
+    tests = validity.tests(signals, measures, noise, decay, criteria.largest_r2star)
+    foreign = criteria.silicone and _silicone(maps, tests.pdff, criteria.silicone)
+    allowed = [per_item(1.0 * criteria.is_sound * flag) for flag in (True, criteria.has_r2star)]
+    pdff, r2star = validity.verdicts(tests[:2], window_sums(tests[:2]), foreign, allowed)
+    return maps._replace(
+        pdff_valid=pdff, r2star_valid=r2star, fast_decay=tests.fast_decay, silicone=foreign
+    )
+
+
+def _silicone(maps: Maps, test: Array, how: Silicone) -> Array:
+    """1 or more where two of the four directions in the plane find it."""
+    assert maps.pdff is not None
+    count = array_namespace(test).zeros_like(test)
+    shifts = how.shifts._replace(silicone=per_item(how.shifts.silicone * how.which))
+    for way in (Direction(axis, reverse) for axis in plane_axes(test) for reverse in (False, True)):
+        count = silicone.sightings(
+            way, (test, test), count, test, maps.fieldmap, maps.pdff, shifts, how.ruler
+        )
+    return count

@@ -1,0 +1,148 @@
+"""The paper's projected descent from each voxel's own fit: under no, our or the caller's bound."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.language import Direction
+from csi_gpu.data.sampling import axes_of, largest, totals
+from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fieldmap import extension, weak_signal
+from csi_gpu.kernels.fieldmap.weak_signal import Noise, Own
+from csi_gpu.kernels.fit import projection, steps
+from csi_gpu.kernels.fit.projection import Duals, Problem, Term
+from csi_gpu.kernels.fit.steps import Objective, Prior
+from csi_gpu.model.signal_model import has_even_spacing
+from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
+from csi_gpu.pipeline.refine.fast_decay import pool_fast_decay
+from csi_gpu.pipeline.setup.settings import Fitting
+from csi_gpu.solvers.objectives import for_tight_bounds
+from csi_gpu.solvers.projection import project
+
+
+class Schedule(NamedTuple):
+    steps: int
+    dual_iterations: int
+
+
+_AUTOMATIC = Schedule(1, 2)  # the guide is feasible and already near the answer
+# A caller's bound may reshape the whole field. Many short steps fit better than few long ones.
+_IMPOSED = Schedule(10, 6)
+# If tissue then still exceeds it by this many Hz on average, the bound is tight and needs more.
+_TIGHT, _IF_TIGHT = 0.01, Schedule(8, 32)
+
+
+class _Descent(NamedTuple):
+    fieldmap: Array
+    r2star: Array
+    before: Array = None  # the field before the last step
+    compliance: Array = None
+    duals: Duals | None = None
+
+
+class Solution(NamedTuple):
+    fieldmap: Array
+    r2star: Array
+    bound: Array | None = None  # the automatic one
+    weights: tuple[Array, Array] | None = None  # of its priors on the field and on R2*
+
+
+def steps_to_refine(bound: Array | str | None) -> int:
+    return (_AUTOMATIC if isinstance(bound, str | None) else _IMPOSED).steps
+
+
+def descend(
+    signals: Signals,
+    own: Own,
+    bound: Array | str | None,
+    noise: Noise,
+    couplings: Couplings,
+    fitting: Fitting,
+    decays_fast: np.ndarray,
+) -> tuple[Solution, Array]:
+    """Projected descent under `bound`: an array, "auto" or None.
+
+    Also returns sums that exceed 0 if the last step was still large beside the noise.
+    """
+    fitted = signals._replace(energy=own.energy)
+    if not has_even_spacing(fitting.model):  # the fit then differs a little after unwrapping
+        own = Own(*fitting.polish(fitted, own.fieldmap, own.r2star, 1)[:3], own.energy)
+    fieldmap, r2star, axes = own.fieldmap, own.r2star, tuple(couplings)
+    if not isinstance(bound, str | None):
+        fieldmap = _extended(fieldmap, signals.energy, noise)
+        del own
+        end = _under_imposed(fitted, signals.energy, _Descent(fieldmap, r2star), bound, fitting)
+        return Solution(*end[:2]), _unsettled(end, fitted, noise)
+    prior = None
+    if bound is not None:
+        weights = [per_item(coupling) for coupling in couplings.values()]
+        guide = weak_signal.guide(own, noise, fitting.search.ruler, axes, weights)
+        if decays_fast.any():
+            guide, r2star = pool_fast_decay(fitted, own, guide, noise, fitting, decays_fast)
+        fieldmap, prior = guide
+        del guide
+        bound = weak_signal.automatic_bound(fieldmap, signals.energy, noise, axes)
+    del own
+    end = _steps(fitted, _Descent(fieldmap, r2star), fitting.goal, bound, _AUTOMATIC, prior, None)
+    held = prior and (prior.field_weight, prior.r2star_weight)
+    return Solution(*end[:2], bound, held), _unsettled(end, fitted, noise)
+
+
+def _steps(
+    signals: Signals,
+    at: _Descent,
+    goal: Objective,
+    bound: Array | None,
+    schedule: Schedule,
+    prior: Prior | None,
+    passive: Array | None,
+) -> _Descent:
+    for _ in range(schedule.steps):
+        field, r2star, compliance = steps.step(signals, *at[:2], goal, None, prior, passive)[:3]
+        at, duals = _Descent(field, r2star, at.fieldmap, compliance), at.duals
+        if bound is not None:
+            problem = Problem(field, compliance, [Term("gradient", bound)], axes_of(field))
+            if prior is not None and not _is_exceeded(problem):  # as a rule, without weak tissue
+                break
+            field, duals, _gap = project(problem, duals, schedule.dual_iterations)
+            at = at._replace(fieldmap=field, duals=duals)
+    return at
+
+
+def _is_exceeded(problem: Problem) -> bool:
+    excess = projection.violation(problem.target, problem.compliance, problem.terms, problem.axes)
+    return bool(to_host(largest(excess)).any())
+
+
+def _under_imposed(
+    fitted: Signals, energy: Array, at: _Descent, bound: Array, fitting: Fitting
+) -> _Descent:
+    """Air, which has `energy` but is not fitted, only follows."""
+    goal = for_tight_bounds(fitting.goal)
+    at = _steps(fitted, at, goal, bound, _IMPOSED, None, energy)
+    terms, axes = [Term("gradient", bound)], axes_of(energy)
+    excess = projection.violation(at.fieldmap, fitted.energy, terms, axes)
+    weighted, whole = totals(statistics.weighted_sums(excess, fitted.energy))
+    if not (is_tight := weighted > _TIGHT * whole).any():
+        return at
+    further = _steps(fitted, at, goal, bound, _IF_TIGHT, None, energy)
+    return _Descent._make([*statistics.either(per_item(1.0 * is_tight), further[:4], at[:4]), None])
+
+
+def _unsettled(end: _Descent, fitted: Signals, noise: Noise) -> Array:
+    return weak_signal.unsettled(end.before, end.fieldmap, end.compliance, fitted.energy, noise)
+
+
+def _extended(fieldmap: Array, energy: Array, noise: Noise) -> Array:
+    state = extension.sources(fieldmap, energy, noise)
+    ways = [Direction(axis, reverse) for axis in axes_of(energy) for reverse in (False, True)]
+    for way in ways:
+        state = extension.extend(way, state, energy, state)
+    nearness, fieldmap = state
+    for way in ways:
+        fieldmap = extension.blend(way, (nearness, fieldmap), energy, fieldmap, nearness)
+    return fieldmap

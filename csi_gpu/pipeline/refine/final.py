@@ -1,0 +1,103 @@
+"""Descend slab by slab, make a caller's bound hold everywhere, and compute the maps."""
+
+import numpy as np
+
+from csi_gpu.backends.devices import to_host
+from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base.trees import map_leaves, per_item
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fieldmap import water_alone
+from csi_gpu.kernels.fieldmap.weak_signal import Noise, Own
+from csi_gpu.kernels.fit import implicit, maps
+from csi_gpu.kernels.fit.maps import Maps
+from csi_gpu.kernels.fit.projection import Term
+from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
+from csi_gpu.pipeline.measures.composition import with_composition, with_free_spectrum
+from csi_gpu.pipeline.quality.validity import Criteria, with_validity
+from csi_gpu.pipeline.refine.descent import Solution, descend
+from csi_gpu.pipeline.refine.fast_decay import Fast, of_water_alone
+from csi_gpu.pipeline.setup.settings import Settings
+from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
+from csi_gpu.solvers.descent import largest_violation
+from csi_gpu.solvers.projection import enforce
+
+_MARGIN_IN_AIR = 0.005  # of a bound; aiming at it exactly takes twice the iterations
+
+
+def refine(
+    slabs: SlabReader,
+    start: Own,
+    bound: Array | str | None,
+    noise: Noise,
+    couplings: Couplings,
+    settings: Settings,
+    fast: Fast,
+    confidence: Array,
+    criteria: Criteria,
+) -> tuple[Maps, list[tuple[bool, float]]]:
+    """Also whether each item has converged, and its largest excess over the bound."""
+    xp, fitting, unsettled = array_namespace(start.energy), settings.fitting, []
+    bound = bound if couplings else None
+    imposed = None if isinstance(bound, str) else bound
+    fitted: Array = start.energy if settings.differentiable or imposed is not None else None
+    waiting = {slab.kept.start: map_leaves(slab.of, start) for slab in slabs.slabs}
+    del start
+
+    def solved(signals: Signals, slab: Slab, _: object = None) -> Solution:
+        local = noise._replace(variance=slab.of(noise.variance))
+        end, moving = descend(
+            signals,
+            waiting.pop(slab.kept.start),
+            slab.of(bound),
+            local,
+            couplings,
+            fitting,
+            fast.loose,
+        )
+        unsettled.append(xp.sum(xp.reshape(moving, (moving.shape[1], -1)), axis=1))
+        if settings.counts and imposed is not None:  # the bound is then enforced on this field
+            free = with_free_spectrum(signals, end.fieldmap, end.r2star, local.variance, settings)
+            return Solution(free.fieldmap, free.r2star)
+        return end
+
+    def mapped(signals: Signals, slab: Slab, _: object) -> Maps:
+        end = solved(signals, slab) if whole is None else map_leaves(slab.of, whole)
+        local, decay = noise._replace(variance=slab.of(noise.variance)), None
+        if fast.gone.any():
+            decay = of_water_alone(signals, local, fitting, fast.gone)
+        if decay and criteria.largest_r2star:
+            by_field, by_decay = end.weights or (0, None)
+            r2star, by_decay = water_alone.blended(
+                decay, end.r2star, by_decay, local.variance, criteria.largest_r2star
+            )
+            end = end._replace(r2star=r2star, weights=(by_field, by_decay))
+        unit = per_item(1 / slabs.reader.scale)
+        found = maps.maps(
+            signals, end.fieldmap, end.r2star, fitting.goal, unit, local.variance, end.weights
+        )
+        if settings.counts:
+            found = with_composition(found, signals, local.variance, unit, settings, bool(whole))
+        if settings.differentiable:
+            weights = end.weights
+            if whole is not None:
+                axes = tuple(couplings)
+                weights = implicit.held_by_bound(end.fieldmap, signals.energy, slab.of(bound), axes)
+            found = found._replace(stiffness=implicit.stiffness(slab.of(fitted), weights))
+        found = found._replace(gradient_bound=end.bound, swap_confidence=slab.of(confidence))
+        del end
+        return with_validity(found, signals, local, criteria, decay)
+
+    whole = None
+    if imposed is not None:  # it has to hold between the slabs too
+        whole, energy = slabs.gather(lambda s, slab, _: (solved(s, slab), s.energy), False)
+        aim = Term("gradient", xp.where(fitted > 0, imposed, imposed * (1 - _MARGIN_IN_AIR)))
+        fieldmap = enforce(whole.fieldmap, energy, [Term("gradient", imposed)], [aim])
+        whole = whole._replace(fieldmap=fieldmap)
+        del energy, aim
+    final = slabs.gather(mapped)
+    final = final if imposed is None else final._replace(gradient_bound=imposed)
+    terms = [] if final.gradient_bound is None else [Term("gradient", final.gradient_bound)]
+    largest = largest_violation(final.fieldmap, xp.astype(final.mask, final.r2star.dtype), terms)
+    violations, *moving = to_host(xp.stack([largest, *unsettled]))
+    converged = np.sum(moving, axis=0) <= 0
+    return final, list(zip(converged.tolist(), violations.tolist(), strict=True))

@@ -1,0 +1,92 @@
+"""What the stages are told of the caller's choices and of the model, and what they report."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.fit import steps
+from csi_gpu.kernels.fit.steps import Objective, Step
+from csi_gpu.model.signal_model import SignalModel
+from csi_gpu.pipeline.setup.search_plan import SearchPlan, search_plan
+from csi_gpu.solvers.objectives import objective, repeats
+
+Polarities = tuple[float, ...]  # ±1 for each echo, in order of time
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """A model, with the objective and the search that suit it."""
+
+    model: SignalModel
+    field_strength: float
+    goal: Objective
+    search: SearchPlan
+    fixed_r2star: float | None
+
+    @staticmethod
+    def of(
+        model: SignalModel, tesla: float, fixed_r2star: float | None = None, has_phase: bool = True
+    ) -> "Fitting":
+        residual = "orthogonal" if has_phase else "magnitudes"
+        goal = objective(model, residual, "both" if fixed_r2star is None else "fieldmap")
+        return Fitting(model, tesla, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
+
+    def preferring(self, **preferences: Any) -> "Fitting":
+        search = replace(self.search, preferences=self.search.preferences._replace(**preferences))
+        return replace(self, search=search)
+
+    def polish(
+        self,
+        signals: Signals,
+        fieldmap: Array,
+        r2star: Array,
+        count: int,
+        floor: float | None = None,
+    ) -> Step:
+        """Up to `count` unbounded steps in every voxel."""
+        floor = floor or per_item(np.zeros(fieldmap.shape[0]))
+        return steps.polish(signals, fieldmap, r2star, self.goal, repeats(count), floor)
+
+
+@dataclass(frozen=True)
+class Settings:
+    fitting: Fitting
+    if_rounded: Fitting | None  # the same for even echo times, if the given ones may be rounded
+    shape: tuple[int, ...]  # of the maps
+    voxel_size: tuple[float, ...] | None
+    coil_axis: int | None
+    coils: int
+    polarities: tuple[Polarities, ...] | None  # the patterns that a bipolar readout may have
+    echo_correction: bool | str
+    calibrates_fat: bool
+    temperature: float | None  # °C; None for a caller's own model
+    conjugate: bool | str
+    budget: float | None
+    differentiable: bool
+    has_phase: bool = True
+    counts: int = 0  # of the fat's composition that are fitted, in voxels above `min_pdff`
+    min_pdff: float = 0.0
+
+
+class GivenMaps(NamedTuple):
+    mask: Array | None
+    bound: Array | str | None
+    initial: Array | None
+    noise: Array | None  # σ in the echoes' units
+
+
+class Report(NamedTuple):
+    """On one item."""
+
+    fitting: Fitting
+    scale: float  # of the signals that were fitted
+    noise: float  # in the echoes' units
+    fits_model: bool | None
+    steps: int
+    converged: bool
+    violation: float  # the largest excess over the bound
+    notes: list[str]

@@ -1,0 +1,140 @@
+"""Archives, compressed pixels, PAR/REC and ISMRMRD, and the formats that are only named."""
+
+import shutil
+import zipfile
+
+import h5py
+import imagecodecs
+import pydicom
+import pytest
+
+import csi_gpu
+from csi_gpu.files.common import progress
+from tests.files import writers
+from tests.files.checks import GE, check, refused
+
+
+def zipped(folder, path):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for file in folder.iterdir():
+            archive.write(file, f"./export/{file.name}")
+        archive.writestr("__MACOSX/export/._a", b"\0" * 128 + b"DICM")
+        archive.writestr("../outside.txt", bytes(1_000_000))
+    return path
+
+
+@pytest.mark.parametrize("enhanced", [False, True])
+def test_a_zip_is_read_in_place_and_under_the_size_limit(tmp_path, enhanced):
+    writers.dicom(tmp_path / "files", enhanced=enhanced)
+    path = zipped(tmp_path / "files", tmp_path / "a.zip")
+    shutil.rmtree(tmp_path / "files")
+    check(csi_gpu.load(path), geometry=True)
+    check(csi_gpu.load(tmp_path))
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.stat().st_size < 500_000
+    refused(path, "beyond the size limit", max_bytes=500_000)
+    path.write_bytes(path.read_bytes()[:-50])
+    refused(path, "truncated or damaged")
+
+
+def test_a_zip_of_other_files_says_to_unpack_it(tmp_path):
+    refused(zipped(writers.dcm2niix(tmp_path / "files"), tmp_path / "a.zip"), "Unpack it")
+
+
+@pytest.mark.parametrize(
+    ("syntax", "encode"),
+    [
+        (pydicom.uid.JPEGLosslessSV1, lambda x: imagecodecs.ljpeg_encode(x.view("u2"))),
+        (pydicom.uid.JPEGLSLossless, lambda x: imagecodecs.jpegls_encode(x.view("u2"))),
+        (pydicom.uid.JPEG2000Lossless, lambda x: imagecodecs.jpeg2k_encode(x, codecformat="j2k")),
+    ],
+)
+@pytest.mark.parametrize(("vendor", "parts"), [("SIEMENS", "MP"), (GE, "RI")])
+def test_compressed_pixels(tmp_path, syntax, encode, vendor, parts):
+    def compress(dataset, *_):
+        dataset.PixelData = pydicom.encaps.encapsulate([bytes(encode(dataset.pixel_array))])
+        dataset.file_meta.TransferSyntaxUID = syntax
+
+    check(csi_gpu.load(writers.edit(writers.dicom(tmp_path, vendor, parts), compress)))
+
+
+def test_deflated_dicom_keeps_to_the_size_limit(tmp_path):
+    def deflate(dataset, *_):
+        dataset.file_meta.TransferSyntaxUID = pydicom.uid.DeflatedExplicitVRLittleEndian
+        dataset.EncapsulatedDocument = bytes(1_000_000)
+
+    check(csi_gpu.load(writers.edit(writers.dicom(tmp_path), deflate)))
+    refused(tmp_path, "beyond the size limit", max_bytes=500_000)
+
+
+@pytest.mark.parametrize("parts", ["MP", "RI", "MPRI"])
+def test_par_rec(tmp_path, parts):
+    path = writers.parrec(tmp_path / "scan", parts)
+    refused(path, "does not give the field strength")
+    for given in (path, path.with_suffix(".REC"), tmp_path):
+        scan = check(csi_gpu.load(given, field_strength=3))
+    assert (scan.voxel_size, scan.repetition_time, scan.flip_angle) == ((5, 2, 1.5), 0.01, 4)
+    assert "a derived map" in scan.skipped[0]
+
+
+def test_faults_of_par_rec(tmp_path):
+    path = writers.parrec(tmp_path / "scan", dynamics=2)
+    refused(path, "several candidate series.*dynamic 2", field_strength=3)
+    check(csi_gpu.load(path, field_strength=3, series="dynamic 2"))
+    lines = writers.parrec(path).read_text().splitlines()
+    path.write_text("\n".join(line for line in lines if not line.startswith("2 3 1 1 3 2")))
+    refused(path, "slice is missing")
+    writers.parrec(path).with_suffix(".REC").write_bytes(bytes(999))
+    refused(path, "truncated")
+    path.with_suffix(".REC").unlink()
+    refused(path, "REC file is missing")
+
+
+@pytest.mark.parametrize(("parts", "by_slice"), [("C", False), ("C", True), ("MP", True)])
+def test_ismrmrd_images(tmp_path, parts, by_slice):
+    scan = check(
+        csi_gpu.load(writers.ismrmrd_images(tmp_path / "a.h5", parts, by_slice)), geometry=True
+    )
+    assert (scan.format, scan.repetition_time) == ("ISMRMRD", 0.01)
+
+
+def test_ismrmrd_without_images(tmp_path):
+    with h5py.File(writers.ismrmrd_images(tmp_path / "a.h5"), "r+") as file:
+        del file["dataset/image_0"]
+    refused(tmp_path / "a.h5", "ISMRMRD without images.*Reconstruct")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("a.mat", "Octave.*-v7"),
+        ("meas.dat", "Siemens raw data.*BART"),
+        ("a.nrrd", "NRRD.*SimpleITK"),
+        ("2dseq", "Bruker.*brkraw"),
+        ("a.tar.gz", "archive.*Unpack"),
+        ("a.REC", "XML/REC"),
+    ],
+)
+def test_other_formats_are_named_with_a_converter(tmp_path, name, message):
+    (tmp_path / name).write_bytes(
+        b"# Created by Octave 9" if name == "a.mat" else bytes(range(200))
+    )
+    refused(tmp_path / name, message)
+    refused(tmp_path, message)
+
+
+def test_only_the_pixels_of_the_wanted_series_are_read(tmp_path, monkeypatch, capsys):
+    wanted = writers.dicom(tmp_path, series=7)
+    for series in (1, 3, 5, 9):
+        writers.dicom(tmp_path, series=series)
+    read, with_pixels = pydicom.dcmread, []
+
+    def spy(file, stop_before_pixels, force):
+        with_pixels.extend([] if stop_before_pixels else [file.name])
+        return read(file, stop_before_pixels=stop_before_pixels, force=force)
+
+    monkeypatch.setattr(pydicom, "dcmread", spy)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    check(csi_gpu.load(tmp_path, series=7, progress=True))
+    assert sorted(with_pixels) == sorted(map(str, wanted.values()))
+    assert "/240" in capsys.readouterr().err
