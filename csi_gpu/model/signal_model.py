@@ -158,12 +158,12 @@ def is_two_point(model: SignalModel) -> bool:
     return model.matrix.shape == (2, 2)
 
 
-def spare_values(model: SignalModel) -> int:
+def residual_dof(model: SignalModel) -> int:
     """The real numbers per voxel that a fit of concentrations, field and R2* leaves over."""
-    return spare_among(*model.matrix.shape)
+    return dof_among(*model.matrix.shape)
 
 
-def spare_among(echoes: int, species: int) -> int:
+def dof_among(echoes: int, species: int) -> int:
     return max(0, 2 * (echoes - species - 1))
 
 

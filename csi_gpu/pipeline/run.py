@@ -106,9 +106,11 @@ def _solve(
     verdicts, confidence = check_model(slabs, fits, sample, sign, settings)
     field, at_edge = fits.own.fieldmap, {}
     if given.initial is None:
-        field = unwrap(fits, fitting.search.ruler.period, noise)
+        field = unwrap(fits, fitting.search.wrapping.period, noise)
         at_edge = protocol.about_field(field, sample, fitting)
-    start = [Own(field, fits.own.r2star, fits.own.compliance, fits.energy)]  # `refine` frees it
+    start = [
+        Own(field, fits.own.r2star, fits.own.inverse_curvature, fits.energy)
+    ]  # `refine` frees it
     del fits, field
     fast = has_fast_decay(sample, fitting)
     is_wrong = sign.is_wrong[slabs.reader.items]

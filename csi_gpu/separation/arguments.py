@@ -21,7 +21,7 @@ from csi_gpu.model.signal_model import (
     is_separable,
     is_two_point,
     only_fat,
-    spare_values,
+    residual_dof,
     time_order,
 )
 from csi_gpu.model.species import BODY_TEMPERATURE
@@ -117,7 +117,7 @@ def _checked_switch(value: Any, name: str) -> bool | str:
 
 def _checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
     switch, (count, species) = _checked_switch(value, "echo_correction"), model.matrix.shape
-    if switch is True and not spare_values(model):
+    if switch is True and not residual_dof(model):
         raise ValueError(
             f"echo_correction needs a residual to work on, so {species} species need at least "
             f"{species + 2} echoes, but there are {count}. Pass 'auto', or acquire more."

@@ -75,14 +75,14 @@ def without_axis(x: Array, like: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Operation:
+class _FormulaCall:
     model: SignalModel
     formula: Formula
 
     @staticmethod
-    def of(name: str, text: str) -> "_Operation":
+    def of(name: str, text: str) -> "_FormulaCall":
         (kind, name), model = name.split(), from_text(text)
-        return _Operation(model, formula_for(name, kind, model))
+        return _FormulaCall(model, formula_for(name, kind, model))
 
     def value(self, arrays: Sequence[Array]) -> list[Array]:
         with devices.on_device(arrays[0]):
@@ -125,4 +125,4 @@ def _checked_planes(name: str, planes: Any, model: SignalModel) -> Array:
     return c
 
 
-registry.makers.update({f"{kind} {name}": _Operation.of for kind in KINDS for name in FORMULAS})
+registry.makers.update({f"{kind} {name}": _FormulaCall.of for kind in KINDS for name in FORMULAS})

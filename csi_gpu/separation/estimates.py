@@ -7,7 +7,7 @@ from csi_gpu.backends import checks, devices
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.data.echoes import EchoReader, as_one_item, checked_echoes
 from csi_gpu.data.sampling import quantile, variance_from
-from csi_gpu.model.signal_model import SignalModel, require_solvable, spare_values
+from csi_gpu.model.signal_model import SignalModel, require_solvable, residual_dof
 from csi_gpu.pipeline.fieldmap.candidates import find_candidates
 from csi_gpu.pipeline.setup.settings import Fitting
 
@@ -37,7 +37,7 @@ def noise_radius(model: SignalModel, noise_std: float, mismatch: float = 0.0) ->
 
 
 def estimated_noise(reader: EchoReader, model: SignalModel) -> float:
-    if not spare_values(model):
+    if not residual_dof(model):
         raise ValueError(
             f"{len(model.echo_times)} echoes leave no residual from which to estimate the noise; "
             "measure it in the background and pass noise_radius(model, noise_std)."
@@ -50,4 +50,4 @@ def estimated_noise(reader: EchoReader, model: SignalModel) -> float:
     xp = array_namespace(sample.energy)
     residual = functools.reduce(xp.minimum, fits)
     median = quantile(xp.abs(2 * residual), sample.energy, reader.least_tissue, 0.5)
-    return (variance_from(median, spare_values(model)) ** 0.5 / reader.scale).item()
+    return (variance_from(median, residual_dof(model)) ** 0.5 / reader.scale).item()

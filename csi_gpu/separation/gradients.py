@@ -24,13 +24,13 @@ def with_gradients(maps: Maps, echoes: Array, reading: Reading, goal: Objective)
         return x if x is None else xp.reshape(x, shape)
 
     def backward(kept: Sequence[Array], given: Sequence[Array | None]) -> Array:
-        echoes, fieldmap, r2star, mask, stiffness = kept
-        solution = Solution(plane(fieldmap), plane(r2star), plane(mask), planes(stiffness))
+        echoes, fieldmap, r2star, mask, prior_precision = kept
+        solution = Solution(plane(fieldmap), plane(r2star), plane(mask), planes(prior_precision))
         cotangents = Cotangents(planes(given[0]), *map(plane, given[1:]))
         with devices.on_device(echoes):
             return implicit.gradient(planes(echoes), reading, solution, goal, cotangents)
 
     carriers = [getattr(maps, name) for name in Cotangents._fields]
-    kept = (maps.fieldmap, maps.r2star, maps.mask, maps.stiffness)
+    kept = (maps.fieldmap, maps.r2star, maps.mask, maps.prior_precision)
     found = autograd.attached(echoes, carriers, kept, backward)
     return maps._replace(**dict(zip(Cotangents._fields, found, strict=True)))

@@ -111,10 +111,10 @@ def _step(signals: Signals, state: DescentState, descent: Descent) -> None:
     step = steps.step(estimate, state.fieldmap, state.r2star, goal, descent.length, None)
     state.fieldmap, state.r2star, value = step.fieldmap, step.r2star, xp.sum(step.value)
     if descent.field_terms and axes:
-        problem = Problem(step.fieldmap, step.compliance, descent.field_terms, axes)
+        problem = Problem(step.fieldmap, step.inverse_curvature, descent.field_terms, axes)
         state.fieldmap, state.field_duals, _ = project(problem, state.field_duals, duals)
     if descent.r2star_terms and axes:
-        smoothing = Problem(step.r2star, step.compliance, descent.r2star_terms, axes, True)
+        smoothing = Problem(step.r2star, step.inverse_curvature, descent.r2star_terms, axes, True)
         state.r2star, state.r2star_duals, _ = project(
             smoothing, state.r2star_duals, _DUAL_ITERATIONS
         )

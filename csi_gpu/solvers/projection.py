@@ -12,7 +12,7 @@ from csi_gpu.data.sampling import axes_of, largest
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.fit import projection
-from csi_gpu.kernels.fit.projection import Duals, Iterate, Problem, Term
+from csi_gpu.kernels.fit.projection import Duals, PrimalDual, Problem, Term
 
 _MEMORY = 4.0  # the pace falls as this over the iterations; 3 to 5 need about as many
 _SHORTEST_BLOCK = 8
@@ -30,7 +30,7 @@ class Projection(NamedTuple):
 
 def project(problem: Problem, duals: Duals | None, iterations: int) -> Projection:
     """A set number of iterations, which never waits for the device."""
-    at = Iterate(None, duals)
+    at = PrimalDual(None, duals)
     del duals
     for age in range(iterations):
         at = projection.advance(problem, at, _pace(age))
@@ -40,13 +40,13 @@ def project(problem: Problem, duals: Duals | None, iterations: int) -> Projectio
 def project_fully(
     problem: Problem, tolerance: float, most: int, duals: Duals | None = None
 ) -> Projection:
-    """Iterate until `x` is exact for balls and a target within `tolerance` of the given ones.
+    """PrimalDual until `x` is exact for balls and a target within `tolerance` of the given ones.
 
     Along a chain of active bounds the balls' errors add up, so their sum along every line must be
     small too. And `x` must have come to rest: the last block of iterations may move no voxel by
     more than the tolerance, and less in a long run.
     """
-    xp, at, gap = array_namespace(problem.target), Iterate(None, duals), np.inf
+    xp, at, gap = array_namespace(problem.target), PrimalDual(None, duals), np.inf
     before, age = projection.primal(problem, at, 1.0), 0
     eps, (size,) = float(xp.finfo(before.dtype).eps), read(xp.max(xp.abs(before)))
     while gap > tolerance and age < most:
@@ -69,7 +69,7 @@ def enforce(x: Array, energy: Array, bounds: Sequence[Term], aims: Sequence[Term
     """
     xp, axes = array_namespace(x), axes_of(x)
     problem = Problem(x, xp.astype(energy > 0, x.dtype), aims or bounds, axes)
-    at, age = Iterate(), 0
+    at, age = PrimalDual(), 0
     while age < _MOST_ENFORCING:
         is_open = to_host(largest(projection.violation(x, energy, bounds, axes))) > _ENFORCED
         if not is_open.any():

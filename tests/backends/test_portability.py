@@ -47,7 +47,9 @@ def test_sweeps_and_projections_never_read_the_device(torch):
         found = find_candidates(signals, fitting)
         start = choose_field(found, signals.energy, fitting.search, couplings, rounds=1)
         own = fitting.polish(signals, start.field, start.r2star, 2)
-        problem = Problem(own.fieldmap, own.compliance, [Term("gradient", own.value)], (-1, -2))
+        problem = Problem(
+            own.fieldmap, own.inverse_curvature, [Term("gradient", own.value)], (-1, -2)
+        )
         done = own._replace(fieldmap=project(problem, None, 3).x)
         gradient = csi_gpu.residual_gradient(echoes, MODEL, done.fieldmap, done.r2star)
     assert gradient.device.type == "meta"

@@ -200,19 +200,19 @@ def test_new_echo_times_need_no_new_compile():
 
 MISTAKES = """
 from typing import Any
-from csi_gpu.compiler.fusion import Direction
-from csi_gpu.kernels.fit import messages, steps
+from csi_gpu.compiler.language import Direction
+from csi_gpu.kernels.fit import steps; from csi_gpu.kernels.fieldmap import messages
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.ruler import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 
-def calls(s: Signals, x: Any, goal: steps.Objective, ruler: Ruler) -> None:
+def calls(s: Signals, x: Any, goal: steps.Objective, wrapping: Wrapping) -> None:
     steps.step(s, x, x, goal)
     steps.step(s, x, x)  # missing
     steps.step(s, x, goal, x)  # misplaced
     steps.step(s, x, x, goal, lenght=x)  # misspelt
     steps.unsettled(x, x, x, 1.0, x, 2.0)  # a number for an array
-    messages.pool(Direction(-1, False), [x], x, x, x, ruler)
-    messages.pool(Direction(-1, False), [x], x, x, ruler, x)  # misplaced in a sweep
+    messages.pool(Direction(-1, False), [x], x, x, x, wrapping)
+    messages.pool(Direction(-1, False), [x], x, x, wrapping, x)  # misplaced in a sweep
 """
 
 

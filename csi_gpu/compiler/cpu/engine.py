@@ -30,7 +30,7 @@ def recorder(bits: int) -> Recorder:
     return Recorder(elementary.expansions(bits))
 
 
-class _Plan(NamedTuple):
+class _Tiling(NamedTuple):
     """What follows from the shape of a launch."""
 
     sizes: tuple[int, ...]  # the first words of the block
@@ -83,7 +83,7 @@ def _plan(
     shape: tuple[int, ...],
     axis: int | None,
     reverse: bool,
-) -> _Plan:
+) -> _Tiling:
     items = shape[0] if record.is_itemwise else 1
     sizes = sizes_of((shape[0] // items, *shape[1:]), axis, reverse)
     if axis == -1:
@@ -100,7 +100,7 @@ def _plan(
         planes += [(i, k * math.prod(plane) * dtype.itemsize) for k in range(count or 1)]
     # One row further on, a guarded kernel is likely to need the same voxels again.
     ahead = max(shape[-1], _AHEAD) if shape[-1] <= _FURTHEST_AHEAD else _AHEAD
-    return _Plan(
+    return _Tiling(
         sizes=(*sizes, tasks, voxels // items, ahead),
         tasks=items * tasks,
         work=voxels * len(record.symbols) * (_ROWS_OF_A_LOOP if record.uses("loop") else 1),

@@ -10,7 +10,7 @@ _OUTLIER = 0.1  # share of the energy beyond which a residual says nothing about
 
 
 @kernel
-def contest(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Plane:
+def paired_sums(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Plane:
     """The sums over tissue of both costs, of their squared difference, and of 1."""
     first, second = (
         xp.where(energy > floor, xp.minimum(cost, _OUTLIER * energy) + ROUNDING * energy, 0.0)

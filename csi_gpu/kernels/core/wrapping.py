@@ -11,7 +11,7 @@ from csi_gpu.kernels.core.arithmetic import clamp, wrap
 _LARGEST_JUMP, _NOISE_JUMP, _NOISE_SLOPE = 0.1, 0.01, 0.02
 
 
-class Ruler(NamedTuple):
+class Wrapping(NamedTuple):
     """Measures differences of fields. A period of zero means that nothing wraps."""
 
     period: float

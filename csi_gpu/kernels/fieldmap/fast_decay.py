@@ -21,7 +21,7 @@ from csi_gpu.kernels.fit.steps import Objective, Prior, take_step
 _FAST, FASTER = 540.0, 640.0
 UNSURE, _MORE_UNSURE = 0.04, 0.08
 _FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its window's
-_EVEN_SAY = 20.0  # Hz; more precise voxels count no more, or a window's mean would be its edge's
+_EVEN_WEIGHT = 20.0  # Hz; more precise voxels count no more, or a window's mean would be its edge's
 _R2STAR_SPREAD = 0.05  # as a share of the window's
 _LEAN = 0.7  # of the way to water's field; iron settles in tissues of water
 
@@ -37,21 +37,26 @@ class Ballot(NamedTuple):
 
 @kernel
 def unsure(
-    xp: Namespace, r2star: Plane, compliance: Plane, energy: Plane, noise2: Plane, swap: float
+    xp: Namespace,
+    r2star: Plane,
+    inverse_curvature: Plane,
+    energy: Plane,
+    noise2: Plane,
+    swap: float,
 ) -> Planes:
-    """How unsure the field is, from 0 to 1; then the voxel's say in R2*, and that times R2*.
+    """How unsure the field is, from 0 to 1; then the voxel's weight in R2*, and that times R2*.
 
-    The say starts far sooner, or it would pick the voxels whose R2* came out high.
+    The weight starts far sooner, or it would pick the voxels whose R2* came out high.
     """
-    deviation = xp.where(energy > 0, xp.sqrt(noise2 * compliance) / swap, 0.0)
-    say = ramp(xp, deviation, UNSURE / 4, UNSURE / 2)
-    return ramp(xp, deviation, UNSURE, _MORE_UNSURE), say, say * r2star
+    deviation = xp.where(energy > 0, xp.sqrt(noise2 * inverse_curvature) / swap, 0.0)
+    weight = ramp(xp, deviation, UNSURE / 4, UNSURE / 2)
+    return ramp(xp, deviation, UNSURE, _MORE_UNSURE), weight, weight * r2star
 
 
 @kernel
-def looseness(xp: Namespace, share: Plane, says: Plane, rates: Plane, is_wanted: float) -> Plane:
+def looseness(xp: Namespace, share: Plane, weights: Plane, rates: Plane, is_wanted: float) -> Plane:
     """From 0, for a voxel that can be left to itself, to 1. The sums are its window's."""
-    return is_wanted * share * ramp(xp, rates / (says + TINY), _FAST, FASTER)
+    return is_wanted * share * ramp(xp, rates / (weights + TINY), _FAST, FASTER)
 
 
 @kernel
@@ -75,8 +80,10 @@ def ballot(
         0.0,
         1.0,
     )
-    say = xp.where(signals.energy > 0, 1 / (noise2 * own.compliance + _EVEN_SAY**2), 0.0)
-    turn = phasor(xp, (own.fieldmap - _LEAN * lean * loose * fat) * (TWO_PI / period)) * say
+    precision = xp.where(
+        signals.energy > 0, 1 / (noise2 * own.inverse_curvature + _EVEN_WEIGHT**2), 0.0
+    )
+    turn = phasor(xp, (own.fieldmap - _LEAN * lean * loose * fat) * (TWO_PI / period)) * precision
     weight = loose * signals.energy
     return Ballot(turn.re, turn.im, weight, weight * own.r2star)
 

@@ -13,7 +13,7 @@ from csi_gpu.compiler.fusion import kernel, revision
 from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums
 from csi_gpu.kernels.core.arithmetic import TINY, clamp
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.search import (
     GOOD_FIT,
     Candidate,
@@ -25,7 +25,7 @@ from csi_gpu.kernels.fieldmap.search import (
 from csi_gpu.kernels.fit import orthogonal
 from csi_gpu.kernels.fit.steps import Objective, Step
 
-# Beyond this energy a voxel gains little say, as its errors are the model's and not the noise's.
+# Beyond this energy a voxel gains little weight, as its errors are the model's and not the noise's.
 # Else a step of the field is drawn towards darker tissue, and swaps all that lies between.
 _BRIGHT_ENOUGH = 0.1
 _TIE = 0.002  # residuals closer than this share of the energy are within the grid's error
@@ -39,7 +39,7 @@ class Sender(NamedTuple):
 
     fields: Planes
     costs: Planes
-    say: Plane
+    weight: Plane
 
 
 class Choice(NamedTuple):
@@ -55,10 +55,10 @@ def first_beliefs(
     candidates: Sequence[Candidate],
     energy: Plane,
     anchor: Plane | None,
-    ruler: Ruler,
+    wrapping: Wrapping,
     directions: int,
 ) -> tuple[Planes, Plane, Sequence[Planes]]:
-    """The relative costs, each voxel's say, and empty messages for each direction.
+    """The relative costs, each voxel's weight, and empty messages for each direction.
 
     A finite `anchor` imposes the nearest candidate.
     """
@@ -67,57 +67,57 @@ def first_beliefs(
     misfit = xp.maximum(functools.reduce(xp.minimum, costs), 0.0)
     trust = GOOD_FIT * energy / (GOOD_FIT * energy + misfit + TINY)
     share = _BRIGHT_ENOUGH / (_BRIGHT_ENOUGH + energy)
-    costs, say = [cost * (trust * share) for cost in costs], energy * share
+    costs, weight = [cost * (trust * share) for cost in costs], energy * share
     if anchor is not None:
-        pulls = (100 * say * ruler.jump(xp, c.field, anchor) for c in candidates)
+        pulls = (100 * weight * wrapping.jump(xp, c.field, anchor) for c in candidates)
         costs = [
             xp.where(xp.isfinite(anchor), c + pull, c) for c, pull in zip(costs, pulls, strict=True)
         ]
     # Messages would carry a single NaN to every voxel.
     beliefs = [xp.where(xp.isfinite(c - costs[0]), c - costs[0], 0.0) for c in costs[1:]]
     silence = [[xp.zeros_like(energy) for _ in beliefs] for _ in range(directions)]
-    return *only_where(xp, energy > 0, (beliefs, say)), silence
+    return *only_where(xp, energy > 0, (beliefs, weight)), silence
 
 
 @revision
 def pass_messages(
     xp: Namespace,
     sender: Sender,
-    say: Plane,
+    weight: Plane,
     state: tuple[Planes, Planes],
     fields: Planes,
     opposing: Planes,
     coupling: float,
     share: float,
-    ruler: Ruler,
+    wrapping: Wrapping,
 ) -> tuple[Sender, tuple[Planes, Planes]]:
     """Renew the beliefs and the messages of one direction, passing on `share` of each belief.
 
     An item whose share is zero stays as it is.
     """
     beliefs, stale = state
-    stiffness = coupling * xp.minimum(say, sender.say)
+    smoothness = coupling * xp.minimum(weight, sender.weight)
     offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
 
     def cheapest(field: Plane) -> Plane:
-        options = (stiffness * ruler.jump(xp, field, other) + cost for other, cost in offers)
+        options = (smoothness * wrapping.jump(xp, field, other) + cost for other, cost in offers)
         return functools.reduce(xp.minimum, options)
 
     first, *others = map(cheapest, fields)
     messages = [xp.where(share > 0, c - first, old) for c, old in zip(others, stale, strict=True)]
     beliefs = [b + (new - old) for b, new, old in zip(beliefs, messages, stale, strict=True)]
     costs = [share * b - back for b, back in zip(beliefs, opposing, strict=True)]
-    return Sender(fields, costs, say), (beliefs, messages)
+    return Sender(fields, costs, weight), (beliefs, messages)
 
 
 @kernel
 def labels(
-    xp: Namespace, beliefs: Planes, say: Plane, before: Plane, floor: float
+    xp: Namespace, beliefs: Planes, weight: Plane, before: Plane, floor: float
 ) -> tuple[Plane, Plane]:
-    """Each voxel's best candidate, and sums of the say above `floor`: where it changed, and all."""
-    zero, weight = xp.zeros_like(say), xp.maximum(say - floor, 0.0)
+    """Each voxel's best candidate, and the weight above `floor`: where it changed, and in all."""
+    zero, excess = xp.zeros_like(weight), xp.maximum(weight - floor, 0.0)
     _, label = least(xp, [(b, zero + i) for i, b in enumerate((zero, *beliefs))])
-    return label, partial_sums(xp, [xp.where(xp.abs(label - before) > 0.5, weight, 0.0), weight])
+    return label, partial_sums(xp, [xp.where(xp.abs(label - before) > 0.5, excess, 0.0), excess])
 
 
 @kernel
@@ -126,7 +126,7 @@ def choose(
     candidates: Sequence[Candidate],
     beliefs: Planes,
     energy: Plane,
-    say: Plane,
+    weight: Plane,
     usual_r2star: float,
 ) -> Choice:
     zero = xp.zeros_like(energy)
@@ -141,8 +141,8 @@ def choose(
         return functools.reduce(xp.minimum, values)
 
     contrast = _contrast(xp, cost, best_other(2), energy)
-    # How much the energy would rise with another candidate, per unit of say.
-    margin = (best_other(0) - belief) / (say + TINY)
+    # How much the energy would rise with another candidate, per unit of weight.
+    margin = (best_other(0) - belief) / (weight + TINY)
     ceiling = xp.minimum(contrast + _BY_CHANCE, 10 * margin)
     return only_where(
         xp, energy > 0, Choice(field, r2star, contrast, ceiling), (0.0, usual_r2star, 0.0, 0.0)
@@ -179,11 +179,16 @@ def _contrast(xp: Namespace, own: Plane, rival: Plane, energy: Plane) -> Plane:
 
 @revision
 def pool(
-    xp: Namespace, previous: Planes, energy: Plane, evidence: Plane, field: Plane, ruler: Ruler
+    xp: Namespace,
+    previous: Planes,
+    energy: Plane,
+    evidence: Plane,
+    field: Plane,
+    wrapping: Wrapping,
 ) -> tuple[Planes, Plane]:
     """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
     mean, last_field, last_energy = previous
-    smooth = clamp(xp, 1 - 50 * ruler.jump(xp, field, last_field), 0.0, 1.0)
+    smooth = clamp(xp, 1 - 50 * wrapping.jump(xp, field, last_field), 0.0, 1.0)
     memory = _MEMORY * smooth * xp.minimum(last_energy / (energy + TINY), 1.0)
     mean = evidence + memory * (mean - evidence)
     return (mean, field, energy), mean

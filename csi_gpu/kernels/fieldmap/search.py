@@ -33,7 +33,7 @@ from csi_gpu.kernels.fit import common_phase, orthogonal
 from csi_gpu.kernels.fit.steps import Objective, step_from, take_step
 
 _POOLED, _UNPOOLED = 20.0, 50.0  # the ratios ‖s‖/σ between which pooling fades out
-_CLEAR_STRAIN = 0.02  # of the energy; from 0.005 to 0.03 the same simulations come out right
+_CLEAR_PENALTY = 0.02  # of the energy; from 0.005 to 0.03 the same simulations come out right
 GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
 _NOISE_AT_MOST = 5  # σ² per echo that a residual of noise all but never reaches
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
@@ -69,11 +69,11 @@ class Candidate(NamedTuple):
 class Preferences(NamedTuple):
     """Costs per unit of ‖s‖²."""
 
-    rarity: Sequence[float]  # for a voxel made of each species
+    species_prior: Sequence[float]  # for a voxel made of each species
     incoherence: float | None  # for species that cancel each other at t = 0
-    strain: float | None  # for amounts that noise could not have moved so far from real ones
+    phase_penalty: float | None  # for amounts that noise could not have moved so far from real ones
     off_centre: float  # for each Hz² of field
-    mimicry: float  # for a voxel of fat: not per ‖s‖², but per residual beyond the ordinary
+    overfit: float  # for a voxel of fat: not per ‖s‖², but per residual beyond the ordinary
 
 
 class Pooling(NamedTuple):
@@ -136,7 +136,7 @@ def search_common_phase(
     signals: Signals,
     r2star: Plane,
     basis: Basis,
-    rarity: Sequence[float],
+    species_prior: Sequence[float],
     grid: FieldGrid,
 ) -> list[Candidate]:
     """As `search`, for two echoes."""
@@ -146,7 +146,9 @@ def search_common_phase(
         fitted, _ = common_phase.fit(xp, echoes, xp.zeros_like(r2star) + row[0], r2star, basis)
         first, second = fitted.concentrations
         negative = xp.maximum(-first.re * second.re, 0.0)
-        rare = total(c.re * c.re * w for c, w in zip(fitted.concentrations, rarity, strict=True))
+        rare = total(
+            c.re * c.re * w for c, w in zip(fitted.concentrations, species_prior, strict=True)
+        )
         return norm2(fitted.error) + _NEGATIVE_AMPLITUDE * negative + rare, r2star
 
     return _minima(xp, residual, energy, grid)
@@ -173,13 +175,13 @@ def assessed(
     sizes = [xp.sqrt(c.abs2()) for c in fitted.concentrations]
     inverse = 1 / (total(sizes) + TINY)
     penalty = preferences.off_centre * (after.fieldmap * after.fieldmap)
-    penalty += inverse * total(s * w for s, w in zip(sizes, preferences.rarity, strict=True))
+    penalty += inverse * total(s * w for s, w in zip(sizes, preferences.species_prior, strict=True))
     if preferences.incoherence is not None:
         incoherence = orthogonal.incoherence(xp, fitted.concentrations)
         penalty += preferences.incoherence * incoherence * incoherence  # or noise would count
-    if preferences.strain is not None:
-        strain = _strain(xp, fitted, goal) / (energy + TINY)
-        penalty += preferences.strain * strain / (strain + _CLEAR_STRAIN)
+    if preferences.phase_penalty is not None:
+        phase_penalty = _phase_penalty(xp, fitted, goal) / (energy + TINY)
+        penalty += preferences.phase_penalty * phase_penalty / (phase_penalty + _CLEAR_PENALTY)
     fat = inverse * total(
         [
             xp.zeros_like(energy),
@@ -192,7 +194,7 @@ def assessed(
         xp.where(is_spare, candidate.cost, cost + penalty * energy),
         after.fieldmap,
         after.r2star,
-        handicap=preferences.mimicry * fat * xp.maximum(cost - ordinary, 0.0),
+        handicap=preferences.overfit * fat * xp.maximum(cost - ordinary, 0.0),
     )
 
 
@@ -218,7 +220,7 @@ def best_of(xp: Namespace, candidates: Sequence[Candidate]) -> Candidate:
     return Candidate(*least(xp, [c[:3] for c in candidates]))
 
 
-def _strain(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Plane:
+def _phase_penalty(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Plane:
     """About the residual that it would cost to make the species in phase and not negative."""
     c, inverse = fitted.concentrations, reciprocal(total(fitted.concentrations))
     costs = []

@@ -19,8 +19,8 @@ from csi_gpu.kernels.fit.steps import Step
 # Edges with a squared step, in periods, below this are free. A smooth organ is then entered at
 # one place and moves as a whole; with any cost, two ways in would meet in its middle.
 _SAFE = 0.002
-_LEAST_DOUBT = 1e-12
-_WEAK_DOUBT = 0.05  # no edge between weak voxels is free, so each follows the nearest tissue
+_LEAST_VARIANCE = 1e-12
+_WEAK_VARIANCE = 0.05  # no edge between weak voxels is free, so each follows the nearest tissue
 
 
 class Tree(NamedTuple):
@@ -33,44 +33,47 @@ class Tree(NamedTuple):
 def grow(
     xp: Namespace,
     previous: tuple[Tree, Plane],
-    doubt: Plane,
+    variance: Plane,
     tree: Tree,
     period: float,
     inverse: float,
     is_growing: float,
 ) -> tuple[tuple[Tree, Plane], Tree]:
-    """`doubt` is the variance of the field in periods²; zero marks a voxel that no path enters.
+    """`variance` is the variance of the field in periods²; zero marks a voxel that no path enters.
 
     An item for which `is_growing` is 0, not 1, stays as it is.
     """
-    last, last_doubt = previous
+    last, last_variance = previous
     turns = (tree.field - last.field) * inverse
     whole = xp.round(turns)
-    risk = (turns - whole) * (turns - whole) + doubt + last_doubt
+    risk = (turns - whole) * (turns - whole) + variance + last_variance
     excess = xp.maximum(risk - _SAFE, 0.0)
     distance = last.distance + excess * excess
     better = (last.part > tree.part) | ((last.part >= tree.part) & (distance < tree.distance))
     joins = better & (is_growing > 0) & (last.part > 0)
     offer = (last.part, distance, tree.field - whole * period)
     tree = Tree(*(xp.where(joins, new, old) for new, old in zip(offer, tree, strict=True)))
-    return (tree, doubt), tree
+    return (tree, variance), tree
 
 
 @kernel
 def plant(
     xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, sizes: Sequence[float]
 ) -> tuple[Tree, Plane]:
-    """A forest of single voxels and its doubt, in which only tissue takes part."""
+    """A forest of single voxels and its variance, in which only tissue takes part."""
     tissue = energy > noise.threshold(xp)
     number = xp.zeros_like(energy)
     for axis, size in enumerate(sizes, -3):  # highest at the centre, from where paths are shortest
         rank = xp.abs(2 * position(xp, energy, axis) - (size - 0.5)) - 0.5
         number = number * size + (size - 1 - rank)
-    doubt = xp.minimum(noise.variance * own.compliance / (period * period), 1.0) + _LEAST_DOUBT
+    variance = (
+        xp.minimum(noise.variance * own.inverse_curvature / (period * period), 1.0)
+        + _LEAST_VARIANCE
+    )
     tree = Tree(
         xp.where(tissue, number + 1, 0.0), xp.zeros_like(energy), own.fieldmap * 1.0
     )  # a copy
-    return tree, xp.where(tissue, doubt, 0.0)
+    return tree, xp.where(tissue, variance, 0.0)
 
 
 @kernel
@@ -107,5 +110,7 @@ def replant(
     field = xp.where(tissue, tree.field - offset, tree.field)
     weak = indicator(xp, ~tissue & (energy > 0), energy)
     beside_weak = total([xp.zeros_like(energy), *neighbours(xp, weak, axes)]) > 0
-    doubt = xp.where(tissue, _LEAST_DOUBT * indicator(xp, beside_weak, energy), _WEAK_DOUBT * weak)
-    return Tree(indicator(xp, tissue, energy), xp.zeros_like(energy), field), doubt
+    variance = xp.where(
+        tissue, _LEAST_VARIANCE * indicator(xp, beside_weak, energy), _WEAK_VARIANCE * weak
+    )
+    return Tree(indicator(xp, tissue, energy), xp.zeros_like(energy), field), variance

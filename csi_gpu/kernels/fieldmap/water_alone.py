@@ -24,7 +24,7 @@ _WATER_ALONE, _WITH_FAT, _WEAK = 0.55, 0.95, 2.0
 _SPREAD = 0.1  # of R2*, mostly by the fat that was left out
 
 
-class Votes(NamedTuple):
+class Products(NamedTuple):
     weight: Plane
     first: Plane  # the weight times |s₁|²; the same of the last echo; and of s₂·conj(s₁)
     last: Plane
@@ -48,16 +48,16 @@ def gone(xp: Namespace, signals: Signals, noise2: Plane) -> Plane:
 
 
 @kernel
-def votes(xp: Namespace, signals: Signals, noise2: Plane) -> Votes:
+def votes(xp: Namespace, signals: Signals, noise2: Plane) -> Products:
     weight, (first, second, *others) = gone(xp, signals, noise2), signals.echoes
     lag, last = second * first.conj(), others[-1].abs2()
     later = total(s.abs2() - last for s in others[:3])
-    return Votes(weight, *(weight * x for x in (first.abs2(), last, *lag, later)))
+    return Products(weight, *(weight * x for x in (first.abs2(), last, *lag, later)))
 
 
 @kernel
 def decay(
-    xp: Namespace, sums: Votes, own: Plane, noise2: Plane, basis: Basis, in_air: float
+    xp: Namespace, sums: Products, own: Plane, noise2: Plane, basis: Basis, in_air: float
 ) -> Decay:
     """From the window's `sums` and the voxel's `own` weight.
 

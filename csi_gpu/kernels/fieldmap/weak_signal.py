@@ -11,7 +11,7 @@ from csi_gpu.kernels.core.arithmetic import TINY, clamp, total
 from csi_gpu.kernels.core.basis import TWO_PI
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.statistics import indicator
-from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fit.steps import Prior
 
 # Neighbours count fully up to the first ratio ‖s‖/σ, and not at all from the second, where a
@@ -41,7 +41,7 @@ class Own(NamedTuple):
 
     fieldmap: Plane
     r2star: Plane
-    compliance: Plane
+    inverse_curvature: Plane
     energy: Plane  # zero in air
 
 
@@ -62,7 +62,7 @@ def guide(
     xp: Namespace,
     own: Own,
     noise: Noise,
-    ruler: Ruler,
+    wrapping: Wrapping,
     axes: Axes,
     couplings: Sequence[float],
 ) -> Guide:
@@ -70,7 +70,7 @@ def guide(
     energy = own.energy
     # A part that is dim and quiet, far from the coils, still gets the ghosts of the rest.
     noise2, threshold = xp.maximum(noise.variance, noise.typical), noise.threshold(xp)
-    precision = xp.where(energy > 0, 1 / own.compliance, 0.0)
+    precision = xp.where(energy > 0, 1 / own.inverse_curvature, 0.0)
     doubled = [coupling for coupling in couplings for _ in (-1, 1)]
 
     def coupled(x: Plane) -> list[Plane]:
@@ -93,7 +93,7 @@ def guide(
         return weakness(xp, energy, noise2, _WEAK, _STRONG) * as_prediction
 
     fields = differences.neighbours(xp, own.fieldmap, axes)
-    offset = mean([ruler.difference(xp, field, own.fieldmap) for field in fields], weights, 0)
+    offset = mean([wrapping.difference(xp, field, own.fieldmap) for field in fields], weights, 0)
     pull, r2star = (
         trust(_FIELD_SPREAD, xp.minimum(noise2, _NOISIEST * noise.typical)),
         mean(differences.neighbours(xp, own.r2star, axes), votes, TISSUE_R2STAR),
@@ -111,13 +111,18 @@ def guide(
 
 @kernel
 def unsettled(
-    xp: Namespace, before: Plane, after: Plane, compliance: Plane, energy: Plane, noise: Noise
+    xp: Namespace,
+    before: Plane,
+    after: Plane,
+    inverse_curvature: Plane,
+    energy: Plane,
+    noise: Noise,
 ) -> Plane:
     """1 in tissue whose field moved by more than its standard deviation and a twentieth of a Hz.
 
     Every fitted voxel takes off its share of those allowed, so a converged image sums to 0 or less.
     """
-    moved = xp.abs(after - before) > xp.sqrt(noise.variance * compliance) + 0.05
+    moved = xp.abs(after - before) > xp.sqrt(noise.variance * inverse_curvature) + 0.05
     counted = indicator(xp, moved & (energy > noise.threshold(xp)), energy)
     return partial_sums(xp, [only_where(xp, energy > 0, counted - _UNSETTLED)])
 

@@ -26,7 +26,7 @@ from csi_gpu.kernels.fit.oblique import Expansion
 from csi_gpu.kernels.fit.orthogonal import Fit, correlate
 
 
-class _Direction(NamedTuple):
+class _Change(NamedTuple):
     """A change of the signal, split into what the amplitudes absorb and what they leave."""
 
     absorbed: list[Complex]
@@ -63,13 +63,13 @@ def variance(fitted: Fit, weights: Vector, basis: Basis) -> Plane:
     return result
 
 
-def _nuisances(fitted: Fit, basis: Basis) -> tuple[_Direction, _Direction]:
+def _nuisances(fitted: Fit, basis: Basis) -> tuple[_Change, _Change]:
     """The directions of the phase and of the field, the second made orthogonal to the first."""
 
-    def direction(change: list[Complex]) -> _Direction:
+    def direction(change: list[Complex]) -> _Change:
         absorbed = fitted.gram.solve(_real(correlate(change, fitted.decay, basis)))
         rest = orthogonal.fit_with(absorbed, change, fitted.decay, fitted.gram, basis)
-        return _Direction(absorbed, rest.error)
+        return _Change(absorbed, rest.error)
 
     turn = [m.times_i() for m in fitted.signal]
     phase, field = direction(turn), direction([z * TWO_PI for z in scaled(turn, basis.times)])
@@ -77,7 +77,7 @@ def _nuisances(fitted: Fit, basis: Basis) -> tuple[_Direction, _Direction]:
     parts = (
         minus(own, [z * overlap for z in other]) for own, other in zip(field, phase, strict=True)
     )
-    return phase, _Direction(*parts)
+    return phase, _Change(*parts)
 
 
 def _real(values: Vector) -> list[Complex]:

@@ -66,34 +66,34 @@ def evidence(
     absorbed = [[real_inner(t, change) for t in voxel.tangents] for change in changes]
     error = voxel.unexplained(voxel.fit.error)
 
-    def equations(says: Sequence[Plane | int], trust: Plane) -> list[Plane]:
+    def equations(gains: Sequence[Plane | int], trust: Plane) -> list[Plane]:
         weights = (
             (
                 real_inner(changes[i], changes[j])
                 - total(map(operator.mul, absorbed[i], absorbed[j]))
             )
-            * (say * says[j])
-            for i, say in enumerate(says)
+            * (gain * gains[j])
+            for i, gain in enumerate(gains)
             for j in range(i + 1)
         )
-        pulls = (real_inner(c, error) * say for c, say in zip(changes, says, strict=False))
+        pulls = (real_inner(c, error) * gain for c, gain in zip(changes, gains, strict=False))
         return [x * trust for x in (*weights, *pulls)]
 
     tissue = clamp(xp, 2 * signals.energy / (scales.least_energy + TINY) - 1, 0.0, 1.0)
-    spare = 2 * echoes - len(voxel.tangents)
-    variance = (norm2(error) + scales.typical_misfit) * (0.5 / spare)
+    dof = 2 * echoes - len(voxel.tangents)
+    variance = (norm2(error) + scales.typical_misfit) * (0.5 / dof)
     variance = variance + ROUNDING * signals.energy * (0.5 / echoes) + TINY
-    doubt = _FAT_ERROR**2 / echoes * voxel.energy_beyond_water()
+    model_error = _FAT_ERROR**2 / echoes * voxel.energy_beyond_water()
     # A voxel whose field is unsure may be lean only by its noise.
     slope = real_inner(voxel.tangents[-2], voxel.by_field) * scales.unsure_field
-    sure = slope * slope / (slope * slope + scales.typical_misfit * (1 / spare) + TINY)
+    sure = slope * slope / (slope * slope + scales.typical_misfit * (1 / dof) + TINY)
     to_edge = (2 * scales.inverse_period * at[0]) * (2 * scales.inverse_period * at[0])
     fatty, watery = voxel.richness(xp)  # only water beside it shows the fat's shift and phase
     planes = [
         tissue,
         tissue * 10 * to_edge * to_edge,  # fields that fill the period are off by a square of 2
         *equations([watery, 1, 1, watery], tissue * fatty * fatty / variance),
-        *equations([1] * len(changes), tissue * sure * sure / (variance + doubt)),
+        *equations([1] * len(changes), tissue * sure * sure / (variance + model_error)),
     ]
     return stack(xp, only_where(xp, tissue > 0, planes))
 

@@ -1,7 +1,7 @@
 """Gradients through a fit, by the implicit function theorem.
 
 At the solution the objective's gradient g(s, ξ) is zero, so dξ = −H⁻¹·(∂g/∂s)·ds. H is the exact
-Hessian in the field and R2*, plus the stiffness of whatever holds them.
+Hessian in the field and R2*, plus the prior_precision of whatever holds them.
 """
 
 import functools
@@ -40,7 +40,7 @@ class Solution(NamedTuple):
     fieldmap: Plane
     r2star: Plane
     mask: Plane
-    stiffness: Planes | None  # the curvature per Hz² that is added to the field and to R2*
+    prior_precision: Planes | None  # the curvature per Hz² that is added to the field and to R2*
 
 
 class Cotangents(NamedTuple):
@@ -51,7 +51,7 @@ class Cotangents(NamedTuple):
 
 
 @kernel
-def stiffness(xp: Namespace, fitted: Plane, weights: Planes | None) -> Plane:
+def prior_precision(xp: Namespace, fitted: Plane, weights: Planes | None) -> Plane:
     """Both planes of `weights` where the energy `fitted` is positive; air is held as it is."""
     planes = weights or [xp.zeros_like(fitted)] * 2
     return stack(xp, [xp.where(fitted > 0, x, _HELD) for x in planes])
@@ -112,8 +112,8 @@ def _solve(
     one, still = xp.ones_like(solution.fieldmap), [None] * (2 * len(goal.basis.times))
     (a,), (b,) = slopes.push([*still, (one,), None])
     _, (c,) = slopes.push([*still, None, (TWO_PI * one,)])
-    if solution.stiffness is not None:
-        a, c = a + solution.stiffness[0], c + solution.stiffness[1]
+    if solution.prior_precision is not None:
+        a, c = a + solution.prior_precision[0], c + solution.prior_precision[1]
     is_inside = (solution.r2star > goal.least_r2star) & (solution.r2star < goal.largest_r2star)
     # With the inverses of the diagonal, a held unknown is simply one whose inverse is zero.
     p = xp.where(a > 0, 1 / a, 0.0) if goal.unknowns != "r2star" else xp.zeros_like(one)

@@ -22,7 +22,7 @@ from csi_gpu.kernels.core.basis import TWO_PI, evolution
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit import common_phase, oblique, orthogonal
 from csi_gpu.kernels.fit.steps import Objective, expand
-from csi_gpu.model.signal_model import spare_among
+from csi_gpu.model.signal_model import dof_among
 
 # PDFF is not clipped to [0, 1], which would bias it there. Only pure noise reaches these limits.
 _LEAST_PDFF, _MOST_PDFF = -0.5, 1.5
@@ -48,12 +48,12 @@ class Maps(NamedTuple):
     r2star_valid: Plane | None = None
     composition: Plane | None = None  # a stack of its quantities, and then their deviations
     # No result holds the rest.
-    stiffness: Plane | None = None  # for gradients; see `implicit.Solution`
+    prior_precision: Plane | None = None  # for gradients; see `implicit.Solution`
     fast_decay: Plane | None = None  # for warnings, as is the next; see `validity`
     silicone: Plane | None = None
 
 
-INTERNAL = ("composition", "stiffness", "fast_decay", "silicone")
+INTERNAL = ("composition", "prior_precision", "fast_decay", "silicone")
 
 
 def fat_fraction(c: Vector, is_fat: Sequence[int]) -> tuple[Complex, list[Complex]]:
@@ -101,8 +101,8 @@ def voxel_maps(
 
     if noise is not None:
         sigma, pdff_std = xp.sqrt(noise) * unit, xp.minimum(xp.sqrt(noise * variance), 1.0)
-    if noise is not None and (spare := spare_among(len(echoes), len(c))) > 0:
-        misfit = xp.sqrt(norm2(error) / (spare * noise + _ROUNDING * energy + TINY))
+    if noise is not None and (dof := dof_among(len(echoes), len(c))) > 0:
+        misfit = xp.sqrt(norm2(error) / (dof * noise + _ROUNDING * energy + TINY))
     if noise is not None and goal.unknowns == "both":
         precision = expand(xp, echoes, fieldmap, r2star, goal).curvature
         precision = xp.maximum(precision + known[1], 1e-30)

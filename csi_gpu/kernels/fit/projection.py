@@ -1,8 +1,8 @@
-"""A primal–dual iteration for  min ½ Σ (x − target)²/compliance + Σ terms(Kx).
+"""A primal–dual iteration for  min ½ Σ (x − target)²/inverse_curvature + Σ terms(Kx).
 
 A term bounds ‖Kx‖ in every voxel, or adds it as a penalty. With dual variables p the minimiser
-is x = target − compliance·Kᵀp. Unit compliance and one gradient bound give the Euclidean
-projection onto gradient-norm balls. A voxel of zero compliance takes no part.
+is x = target − inverse_curvature·Kᵀp. A curvature of 1 and one gradient bound give the Euclidean
+projection onto gradient-norm balls. A voxel whose inverse curvature is zero takes no part.
 
 The method is Chambolle and Pock's, over-relaxed as by Condat. Its `pace` is the primal step, and
 the dual step goes as its inverse. A slow pace gives the momentum that long chains of bounds need.
@@ -33,13 +33,13 @@ class Term(NamedTuple):
 
 class Problem(NamedTuple):
     target: Plane
-    compliance: Any  # a plane, or None for 1 everywhere, which saves reading one
+    inverse_curvature: Any  # a plane, or None for 1 everywhere, which saves reading one
     terms: Sequence[Term]
     axes: Axes
     non_negative: bool = False
 
 
-class Iterate(NamedTuple):
+class PrimalDual(NamedTuple):
     """None stands for zero duals, and for the `x` that the duals imply."""
 
     x: Any = None
@@ -47,30 +47,30 @@ class Iterate(NamedTuple):
 
 
 @kernel
-def advance(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> Iterate:
+def advance(xp: Namespace, problem: Problem, at: PrimalDual, pace: float) -> PrimalDual:
     problem = _in_full(xp, problem)
     x, nearer = _primal_step(xp, problem, at, pace)
     steps = [_dual_step(xp, problem, term) * (1 / pace) for term in problem.terms]
     duals = _duals_of(problem, at)
     raised = _ascended(xp, problem, duals, 2 * nearer - x, steps)
     relaxed = [list(map(_relaxed, *pair)) for pair in zip(duals, raised, strict=True)]
-    return Iterate(_relaxed(x, nearer), relaxed)
+    return PrimalDual(_relaxed(x, nearer), relaxed)
 
 
 @kernel
-def primal(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> Plane:
+def primal(xp: Namespace, problem: Problem, at: PrimalDual, pace: float) -> Plane:
     """The next `x` alone, and not over-relaxed."""
     return _primal_step(xp, _in_full(xp, problem), at, pace)[1]
 
 
 @kernel
 def errors(
-    xp: Namespace, problem: Problem, at: Iterate, before: Plane, eps: float, jitter: float
+    xp: Namespace, problem: Problem, at: PrimalDual, before: Plane, eps: float, jitter: float
 ) -> Plane:
     """Two residuals that make `x` exact, and how far it is from `before`.
 
     `x` is the exact solution if each voxel's ball is moved by the first and its target by the
-    second. That holds for unit compliance. Neither counts rounding: `eps` is the relative one, and
+    second. That holds for unit curvature. Neither counts rounding: `eps` is the relative one, and
     `jitter` what the last step made of it in the duals.
     """
     problem = _in_full(xp, problem)
@@ -88,7 +88,7 @@ def errors(
 @kernel
 def within(xp: Namespace, duals: Planes, problem: Problem) -> Planes:
     """The duals of a gradient, without those of differences that do not exist."""
-    links = differences.links(xp, _in_full(xp, problem).compliance, problem.axes)
+    links = differences.links(xp, _in_full(xp, problem).inverse_curvature, problem.axes)
     return [xp.where(link, p, 0.0) for link, p in zip(links, duals, strict=True)]
 
 
@@ -104,23 +104,25 @@ def _in_full(xp: Namespace, problem: Problem) -> Problem:
     """With planes in place of what is uniform."""
     ones = xp.ones_like(problem.target)
     return problem._replace(
-        compliance=ones if problem.compliance is None else problem.compliance,
+        inverse_curvature=ones if problem.inverse_curvature is None else problem.inverse_curvature,
         terms=[term._replace(size=ones * term.size) for term in problem.terms],
     )
 
 
 def _apply(xp: Namespace, term: Term, x: Plane, problem: Problem) -> Planes:
     if term.operator == "gradient":
-        return differences.gradient(xp, x, problem.compliance, problem.axes)
-    return [differences.laplacian(xp, x, problem.compliance, problem.axes)]
+        return differences.gradient(xp, x, problem.inverse_curvature, problem.axes)
+    return [differences.laplacian(xp, x, problem.inverse_curvature, problem.axes)]
 
 
-def _duals_of(problem: Problem, at: Iterate) -> Any:
+def _duals_of(problem: Problem, at: PrimalDual) -> Any:
     counts = (len(problem.axes) if t.operator == "gradient" else 1 for t in problem.terms)
     return at.duals or [[0] * count for count in counts]
 
 
-def _primal_step(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> tuple[Plane, Plane]:
+def _primal_step(
+    xp: Namespace, problem: Problem, at: PrimalDual, pace: float
+) -> tuple[Plane, Plane]:
     """`x` before and after."""
     free = problem.target if at.duals is None else _unclipped(xp, problem, at.duals)
     x = _clipped(xp, problem, free) if at.x is None else at.x
@@ -129,14 +131,16 @@ def _primal_step(xp: Namespace, problem: Problem, at: Iterate, pace: float) -> t
 
 def _dual_step(xp: Namespace, problem: Problem, term: Term) -> Plane:
     """A safe one at unit pace, by diagonal dominance: 1/(4·ndim) for a uniform gradient."""
-    compliance, axes = problem.compliance, problem.axes
+    inverse_curvature, axes = problem.inverse_curvature, problem.axes
     column_sum = total((2 if t.operator == "gradient" else 4) * len(axes) for t in problem.terms)
     if term.operator == "gradient":
-        ahead = (shift(xp, compliance, axis, 1) for axis in axes)
-        row_sum = compliance + functools.reduce(xp.maximum, ahead)
+        ahead = (shift(xp, inverse_curvature, axis, 1) for axis in axes)
+        row_sum = inverse_curvature + functools.reduce(xp.maximum, ahead)
     else:
-        row_sum = 2 * len(axes) * compliance + total(differences.neighbours(xp, compliance, axes))
-    return xp.where(compliance > 0, 1 / (column_sum * row_sum + TINY), 0.0)
+        row_sum = 2 * len(axes) * inverse_curvature + total(
+            differences.neighbours(xp, inverse_curvature, axes)
+        )
+    return xp.where(inverse_curvature > 0, 1 / (column_sum * row_sum + TINY), 0.0)
 
 
 def _ascended(xp: Namespace, problem: Problem, duals: Duals, x: Plane, steps: Any) -> Duals:
@@ -167,7 +171,7 @@ def _unclipped(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
         else differences.laplacian_adjoint(xp, dual[0], problem.axes)
         for term, dual in zip(problem.terms, duals, strict=True)
     )
-    return problem.target - problem.compliance * force
+    return problem.target - problem.inverse_curvature * force
 
 
 def _clipped(xp: Namespace, problem: Problem, x: Plane) -> Plane:

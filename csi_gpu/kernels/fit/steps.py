@@ -42,7 +42,7 @@ class Prior(NamedTuple):
 class Step(NamedTuple):
     fieldmap: Plane
     r2star: Plane
-    compliance: Plane  # the step length, which is also the metric that a projection must use
+    inverse_curvature: Plane  # the step length, which is also the metric that a projection must use
     value: Plane  # the objective before the step
 
 
@@ -75,19 +75,21 @@ def step_from(
     """ξ − length·gradient. Without a length, each voxel takes its damped Gauss–Newton step."""
     if length is None:
         length = 1 / xp.maximum(here.curvature + goal.damping * here.value, goal.least_curvature)
-    compliance = length
+    inverse_curvature = length
     if goal.unknowns != "r2star":
         fieldmap = fieldmap - length * here.gradient.re
         if prior is not None:
-            compliance = length / (1 + prior.field_weight * length)
-            fieldmap = fieldmap + compliance * prior.field_weight * (prior.fieldmap - fieldmap)
+            inverse_curvature = length / (1 + prior.field_weight * length)
+            fieldmap = fieldmap + inverse_curvature * prior.field_weight * (
+                prior.fieldmap - fieldmap
+            )
     if goal.unknowns != "fieldmap":
         r2star = r2star - TWO_PI * length * here.gradient.im
         if prior is not None:
             pull = prior.r2star_weight * length
             r2star = (r2star + pull * prior.r2star) / (1 + pull)
         r2star = clamp(xp, r2star, goal.least_r2star, goal.largest_r2star)
-    return Step(fieldmap, r2star, compliance, here.value)
+    return Step(fieldmap, r2star, inverse_curvature, here.value)
 
 
 @kernel
@@ -129,7 +131,7 @@ def polish(
         at, unrest = carry
         after = take_step(xp, signals.echoes, at.fieldmap, at.r2star, goal)
         left = clamp(xp, after.value * left_per_value, _LEAST_LEFT, 1.0)
-        at_rest = _AT_REST**2 + _BESIDE_SCATTER * after.value * after.compliance / left
+        at_rest = _AT_REST**2 + _BESIDE_SCATTER * after.value * after.inverse_curvature / left
         beyond = _squared_distance(at[:2], after[:2]) - at_rest
         taken = (after, xp.where(signals.energy > floor, beyond, 0.0))
         return only_where(xp, unrest > 0, taken, carry)

@@ -33,7 +33,7 @@ from csi_gpu.kernels.fit import orthogonal
 from csi_gpu.kernels.fit.maps import Maps, fat_fraction, voxel_maps
 from csi_gpu.kernels.fit.steps import Objective, take_step
 from csi_gpu.model.fat import main_peak
-from csi_gpu.model.signal_model import SignalModel, only_fat, spare_among
+from csi_gpu.model.signal_model import SignalModel, dof_among, only_fat
 from csi_gpu.model.species import MAIN_FAT_PPM, PRESETS, Species, all_counts, protons
 
 QUANTITIES = (
@@ -122,11 +122,11 @@ def maps(
 
     by_pdff, by_r2star = zip(*map(here.response, here.changes), strict=True)
     echoes = len(signals.echoes)
-    spare = spare_among(echoes, 2)
+    dof = dof_among(echoes, 2)
     return found._replace(
         pdff_std=widened(found.pdff_std, by_pdff),
         r2star_std=widened(found.r2star_std, by_r2star),
-        misfit=found.misfit * (spare / (spare - len(counts))) ** 0.5,
+        misfit=found.misfit * (dof / (dof - len(counts))) ** 0.5,
         composition=stack(xp, [*(x for (x,) in quantities.outputs), *deviations]),
     )
 

@@ -40,7 +40,7 @@ _FOR_WATER = 1.0  # the log odds without evidence
 _SAME_ANSWER = 0.1  # two fat fractions this close are no choice
 
 
-class Fit(NamedTuple):
+class RealFit(NamedTuple):
     first: Plane  # the amounts of the two species, at the first echo
     second: Plane
     r2star: Plane
@@ -66,7 +66,9 @@ def unknowns(goal: Objective) -> int:
 
 
 @kernel
-def start(xp: Namespace, signals: Signals, goal: Objective, r2star: float | None) -> Sequence[Fit]:
+def start(
+    xp: Namespace, signals: Signals, goal: Objective, r2star: float | None
+) -> Sequence[RealFit]:
     """One for each species alone, with R2* from how far the signal leans to the early echoes."""
     sizes, times = [z.re for z in signals.echoes], goal.basis.times
     middle = total(times) * (1 / len(times))
@@ -78,16 +80,16 @@ def start(xp: Namespace, signals: Signals, goal: Objective, r2star: float | None
     rate = clamp(xp, lean / spread, 0.0, goal.largest_r2star) if r2star is None else zero + r2star
     decay = decays(xp, rate, goal.basis)
     size = total(sizes) / total(decay)
-    return Fit(size, zero, rate, zero), Fit(zero, size, rate, zero)
+    return RealFit(size, zero, rate, zero), RealFit(zero, size, rate, zero)
 
 
 @kernel
 def polish(
-    xp: Namespace, signals: Signals, fit: Fit, noise: Floor, goal: Objective, repeats: Table
-) -> Fit:
+    xp: Namespace, signals: Signals, fit: RealFit, noise: Floor, goal: Objective, repeats: Table
+) -> RealFit:
     """One damped Gauss–Newton step for each row of `repeats`."""
 
-    def step(at: Fit, _: object) -> Fit:
+    def step(at: RealFit, _: object) -> RealFit:
         errors, slopes, _ = _linear(xp, signals, at, noise, goal)
         cost, pulls = _dot(errors, errors), [_dot(slope, errors) for slope in slopes]
         is_held = (at.r2star <= 0) & (pulls[-1] < 0)
@@ -96,14 +98,14 @@ def polish(
         rate = at.r2star
         if len(moves) > 2:
             rate = clamp(xp, rate + moves[2].re, 0.0, goal.largest_r2star)
-        return Fit(at.first + moves[0].re, at.second + moves[1].re, rate, cost)
+        return RealFit(at.first + moves[0].re, at.second + moves[1].re, rate, cost)
 
     return fold(xp, step, fit, repeats)
 
 
 @kernel
 def noise_votes(
-    xp: Namespace, signals: Signals, fits: Sequence[Fit], noise: Floor, goal: Objective
+    xp: Namespace, signals: Signals, fits: Sequence[RealFit], noise: Floor, goal: Objective
 ) -> Votes:
     """From both fits' residuals, by their odds; and in place of the energy, the last echo's."""
     scatter = _linear(xp, signals, fits[0], noise, goal).scatter
@@ -117,12 +119,14 @@ def noise_votes(
 
 @kernel
 def evidence(
-    xp: Namespace, signals: Signals, fits: Sequence[Fit], noise2: Plane, axes: Axes
+    xp: Namespace, signals: Signals, fits: Sequence[RealFit], noise2: Plane, axes: Axes
 ) -> tuple[Planes, Planes]:
     """The log odds of the second fit, and 1 if they count; and likenesses to the voxels before."""
     sizes, energy, count = [z.re for z in signals.echoes], signals.energy, len(signals.echoes)
-    doubt = noise2 + (_MODEL_ERROR**2 / count) * energy + TINY
-    odds = clamp(xp, (fits[0].cost - fits[1].cost) / (2 * doubt), -_MOST_EVIDENCE, _MOST_EVIDENCE)
+    variance = noise2 + (_MODEL_ERROR**2 / count) * energy + TINY
+    odds = clamp(
+        xp, (fits[0].cost - fits[1].cost) / (2 * variance), -_MOST_EVIDENCE, _MOST_EVIDENCE
+    )
 
     def likeness(axis: int) -> Plane:
         gaps = [m - shift(xp, m, axis, -1) for m in sizes]
@@ -149,7 +153,7 @@ def spread(
 def maps(
     xp: Namespace,
     signals: Signals,
-    fits: Sequence[Fit],
+    fits: Sequence[RealFit],
     pooled: Planes,
     floor: Floor,
     goal: Objective,
@@ -159,11 +163,11 @@ def maps(
     """Of the likelier fit, with the signal scaled back by `unit`; and where R2* is not at rest."""
     basis, energy, (sums, voxels) = goal.basis, signals.energy, pooled
     noise2 = floor.variance
-    spare = len(signals.echoes) - unknowns(goal)
-    most = _MOST_VOXELS if spare else 0.0  # either fit matches as many echoes as it has unknowns
+    dof = len(signals.echoes) - unknowns(goal)
+    most = _MOST_VOXELS if dof else 0.0  # either fit matches as many echoes as it has unknowns
     odds = sums * xp.minimum(most / (voxels + TINY), 1.0)
     prior = -_FOR_WATER if basis.is_fat[1] else _FOR_WATER
-    fit = Fit._make(xp.where(odds + prior > 0, b, a) for a, b in zip(*fits, strict=True))
+    fit = RealFit._make(xp.where(odds + prior > 0, b, a) for a, b in zip(*fits, strict=True))
     shares = [fat_fraction(_amounts(each), basis.is_fat) for each in (*fits, fit)]
     apart = clamp(xp, xp.abs(shares[0][0].re - shares[1][0].re) * (2 / _SAME_ANSWER) - 1, 0.0, 1.0)
     support = xp.maximum(xp.where(odds + prior > 0, odds + prior, -odds), 0.0)
@@ -181,8 +185,8 @@ def maps(
         if len(slopes) > 2
         else None,
         kept(xp.sqrt(noise2) * unit),
-        kept(xp.sqrt(_dot(errors, errors) / (spare * scatter * noise2 + _ROUNDING * energy + TINY)))
-        if spare
+        kept(xp.sqrt(_dot(errors, errors) / (dof * scatter * noise2 + _ROUNDING * energy + TINY)))
+        if dof
         else None,
     ]
     gain = xp.exp(fit.r2star * basis.first_time) * xp.where(
@@ -210,7 +214,9 @@ def maps(
     return found, is_moving
 
 
-def _linear(xp: Namespace, signals: Signals, fit: Fit, noise: Floor, goal: Objective) -> _Linear:
+def _linear(
+    xp: Namespace, signals: Signals, fit: RealFit, noise: Floor, goal: Objective
+) -> _Linear:
     noise2, coils = noise
     basis, errors, scatters = goal.basis, [], []
     slopes: list[list[Plane]] = [[], [], []]
@@ -253,7 +259,7 @@ def _normal(
     return factorize(xp, [[Complex(x, 0) for x in row] for row in rows])
 
 
-def _amounts(fit: Fit) -> list[Complex]:
+def _amounts(fit: RealFit) -> list[Complex]:
     return [Complex(fit.first, 0), Complex(fit.second, 0)]
 
 

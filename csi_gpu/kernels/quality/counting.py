@@ -7,7 +7,7 @@ from csi_gpu.kernels.core.arithmetic import TINY, clamp
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
-from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.fast_decay import FASTER, UNSURE
 from csi_gpu.kernels.fieldmap.water_alone import gone
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
@@ -21,7 +21,7 @@ _ABOVE_NOISE = 9.0  # times σ²; one voxel of air in a hundred exceeds it
 
 
 @kernel
-def tally(
+def counts_of(
     xp: Namespace,
     signals: Signals,
     own: Step,
@@ -29,22 +29,22 @@ def tally(
     noise: Noise,
     bright: float,
     shifts: Shifts,
-    ruler: Ruler,
+    wrapping: Wrapping,
     axes: Axes,
-    spare: int,
+    dof: int,
 ) -> tuple[Plane, Plane, Plane]:
     """The visible voxels, the doubtful among them, and the counts of `pipeline.sample.Counts`."""
     echoes, energy = signals
     first = echoes[0].abs2()
     visible = (first > _VISIBLE * bright) & (first > _ABOVE_NOISE * noise.variance)
     doubtful, unsure = confidence < DOUBTFUL, UNSURE * shifts.fat
-    misfits = (excess(xp, own.value, energy, noise, len(echoes), spare, m) for m in (False, True))
-    loose = (noise.variance * own.compliance > unsure * unsure) & (own.r2star > FASTER)
+    misfits = (excess(xp, own.value, energy, noise, len(echoes), dof, m) for m in (False, True))
+    loose = (noise.variance * own.inverse_curvature > unsure * unsure) & (own.r2star > FASTER)
     beside_silicone = energy < 0
     line = xp.where(doubtful, own.fieldmap - shifts.fat, own.fieldmap)  # it may pass for fat
     for axis, step in ((axis, step) for axis in axes for step in (-3, 3)):
         field, is_sure = shift(xp, own.fieldmap, axis, step), shift(xp, confidence, axis, step)
-        is_found, _ = is_silicone(xp, line, field, shifts, ruler)
+        is_found, _ = is_silicone(xp, line, field, shifts, wrapping)
         beside_silicone = beside_silicone | (is_found & (is_sure > DOUBTFUL))
     marks = (visible, *(misfit > 1 for misfit in misfits), doubtful, loose, beside_silicone)
     late = gone(xp, signals, noise.variance)

@@ -20,18 +20,16 @@ _REACH = 2  # voxels to either side, over which an edge's slope is taken
 
 
 def excess(
-    xp: Namespace, value: Plane, energy: Plane, noise: Noise, echoes: int, spare: int, mild: bool
+    xp: Namespace, value: Plane, energy: Plane, noise: Noise, echoes: int, dof: int, mild: bool
 ) -> Plane:
     """The squared residual, over the most that noise or an ordinary scan explains.
 
     If `mild`, over what they usually do.
     """
-    if not spare:
+    if not dof:
         return xp.zeros_like(energy)
-    by_noise = (_MILDLY_BEYOND_NOISE if mild else _BEYOND_NOISE) * spare * noise.variance
-    by_model = (
-        (_MILDLY_BEYOND_ORDINARY if mild else _BEYOND_ORDINARY) * spare / (2 * echoes) * energy
-    )
+    by_noise = (_MILDLY_BEYOND_NOISE if mild else _BEYOND_NOISE) * dof * noise.variance
+    by_model = (_MILDLY_BEYOND_ORDINARY if mild else _BEYOND_ORDINARY) * dof / (2 * echoes) * energy
     return 2 * value / (xp.maximum(by_noise, by_model) + TINY)
 
 
@@ -44,12 +42,12 @@ def judge(
     noise: Noise,
     swap: float,
     echoes: int,
-    spare: int,
+    dof: int,
 ) -> Plane:
     """Lower the confidence in air, where the field is blurred, and where the model does not fit."""
-    misfit = excess(xp, own.value, energy, noise, echoes, spare, mild=False)
+    misfit = excess(xp, own.value, energy, noise, echoes, dof, mild=False)
     above_air = clamp(xp, 2 * energy / (noise.threshold(xp) + TINY) - 1.5, 0.0, 1.0)
-    blur = xp.sqrt(noise.variance * own.compliance) / (_BLURRED * swap)
+    blur = xp.sqrt(noise.variance * own.inverse_curvature) / (_BLURRED * swap)
     sharp = clamp(xp, 2 - 2 * blur, 0.0, 1.0)
     fitting = 1 / (1 + (misfit * misfit) * (misfit * misfit))
     return xp.where(energy > 0, confidence * above_air * sharp * fitting, 0.0)

@@ -14,19 +14,19 @@ from csi_gpu.kernels.core.arithmetic import TINY, Complex, Vector, norm2, total
 from csi_gpu.kernels.core.basis import Basis
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.weak_signal import weakness
 from csi_gpu.kernels.fit import orthogonal
 
-_FULL_SAY = 0.02  # the energy per echo from which a voxel counts in full: tissue outvotes air
-_ALONE = 1e-6  # the say of a voxel's own residual, which matters only if it has no neighbours
+_FULL_WEIGHT = 0.02  # the energy per echo from which a voxel counts in full: tissue outvotes air
+_ALONE = 1e-6  # the weight of a voxel's own residual, which matters only if it has no neighbours
 # A fit chases pure noise, and leaves about half of it. So where the whole signal is under twice
 # the noise found, that noise counts double; the correction has faded out at four times.
 _ONLY_NOISE, _MORE_THAN_NOISE = 2**0.5, 2.0
 
 
 class Air(NamedTuple):
-    """What the voxels that were not fitted say: their whole signal is noise."""
+    """What the voxels that were not fitted show: their whole signal is noise."""
 
     energy: Plane  # of all voxels
     per_root: float  # as `variance` has them
@@ -67,9 +67,9 @@ def residual_votes(
         ahead = _ahead(xp, errors, axis, distance)
         gap = [a * other_size - b * own_size for a, b in zip(errors, ahead, strict=True)]
         both = energy + other + TINY
-        return _say(xp, xp.minimum(energy, other), echoes), norm2(gap) / both
+        return _weight(xp, xp.minimum(energy, other), echoes), norm2(gap) / both
 
-    alone = (_ALONE * _say(xp, energy, echoes), norm2(errors))
+    alone = (_ALONE * _weight(xp, energy, echoes), norm2(errors))
     return _cast(
         xp, [[alone, *(pair(a, d) for a in axes)] for d in distances], energy, echoes, axes, air
     )
@@ -79,9 +79,9 @@ def residual_votes(
 def field_votes(
     xp: Namespace,
     fieldmap: Plane,
-    compliance: Plane,
+    inverse_curvature: Plane,
     energy: Plane,
-    ruler: Ruler,
+    wrapping: Wrapping,
     echoes: int,
     axes: Axes,
     distances: Sequence[int],
@@ -93,10 +93,10 @@ def field_votes(
         def sides(x: Plane) -> Planes:
             return [shift(xp, x, axis, step) for step in (-distance, distance)]
 
-        bend = total(ruler.difference(xp, side, fieldmap) for side in sides(fieldmap))
+        bend = total(wrapping.difference(xp, side, fieldmap) for side in sides(fieldmap))
         left, right = sides(energy)
-        say = _say(xp, xp.minimum(energy, xp.minimum(left, right)), echoes)
-        return say, bend * bend / (4 * compliance + total(sides(compliance)))
+        weight = _weight(xp, xp.minimum(energy, xp.minimum(left, right)), echoes)
+        return weight, bend * bend / (4 * inverse_curvature + total(sides(inverse_curvature)))
 
     nothing = (xp.zeros_like(energy), xp.zeros_like(energy))
     return _cast(
@@ -121,7 +121,7 @@ def scaled_variance(xp: Namespace, sigma: Plane, scale: float) -> Plane:
 
 def votes_of(xp: Namespace, squares: Plane, signals: Signals) -> Votes:
     """For each voxel's own value that follows σ²·χ²."""
-    return _votes(xp, [(_say(xp, signals.energy, len(signals.echoes)), squares)], signals.energy)
+    return _votes(xp, [(_weight(xp, signals.energy, len(signals.echoes)), squares)], signals.energy)
 
 
 @kernel
@@ -140,8 +140,8 @@ def _ahead(xp: Namespace, vector: Vector, axis: int, step: int) -> list[Complex]
     return [Complex(shift(xp, z.re, axis, step), shift(xp, z.im, axis, step)) for z in vector]
 
 
-def _say(xp: Namespace, energy: Plane, echoes: int) -> Plane:
-    share = xp.minimum(energy * (1 / (_FULL_SAY * echoes)), 1.0)
+def _weight(xp: Namespace, energy: Plane, echoes: int) -> Plane:
+    share = xp.minimum(energy * (1 / (_FULL_WEIGHT * echoes)), 1.0)
     return share * share
 
 
@@ -158,13 +158,13 @@ def _cast(
     if air is None:
         return partial_sums(xp, only_where(xp, energy > 0, [x for v in votes for x in v[:2]]))
     as_if_fitted = air.energy * (air.per_energy_root / (2 * air.per_root))
-    # A say that grew with the voxel's own energy would favour the noisiest.
-    says = (_say(xp, shift(xp, air.energy, axis, 1), echoes) for axis in axes)
-    say = xp.where(air.energy > 0, total([xp.zeros_like(energy), *says]), 0.0)
-    return only_where(xp, energy > 0, votes[0], _votes(xp, [(say, as_if_fitted)], air.energy))
+    # A weight that grew with the voxel's own energy would favour the noisiest.
+    weights = (_weight(xp, shift(xp, air.energy, axis, 1), echoes) for axis in axes)
+    weight = xp.where(air.energy > 0, total([xp.zeros_like(energy), *weights]), 0.0)
+    return only_where(xp, energy > 0, votes[0], _votes(xp, [(weight, as_if_fitted)], air.energy))
 
 
 def _votes(xp: Namespace, values: Sequence[tuple[Plane, Plane]], energy: Plane) -> Votes:
-    weight = total(say for say, _ in values)
-    roots = total(xp.where(say > 0, say * xp.sqrt(xp.sqrt(x)), 0.0) for say, x in values)
-    return Votes(weight, roots, weight * xp.sqrt(xp.sqrt(energy)))
+    whole = total(weight for weight, _ in values)
+    roots = total(xp.where(weight > 0, weight * xp.sqrt(xp.sqrt(x)), 0.0) for weight, x in values)
+    return Votes(whole, roots, whole * xp.sqrt(xp.sqrt(energy)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import sweep
 from csi_gpu.compiler.language import Plane, Planes
-from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 
 NEAR = 0.1  # of silicone's shift, or half a ppm: a swap lies three times as far
 _PURE = 0.15  # a PDFF
@@ -23,10 +23,10 @@ class Shifts(NamedTuple):
 
 
 def is_silicone(
-    xp: Namespace, line: Plane, field: Plane, shifts: Shifts, ruler: Ruler
+    xp: Namespace, line: Plane, field: Plane, shifts: Shifts, wrapping: Wrapping
 ) -> tuple[Plane, Plane]:
     """Whether a `line` beside tissue of that `field` is, and by how much it misses."""
-    miss = ruler.difference(xp, line + shifts.silicone, field)
+    miss = wrapping.difference(xp, line + shifts.silicone, field)
     return xp.abs(miss) < NEAR * shifts.silicone, miss
 
 
@@ -39,7 +39,7 @@ def sightings(
     fieldmap: Plane,
     pdff: Plane,
     shifts: Shifts,
-    ruler: Ruler,
+    wrapping: Wrapping,
 ) -> tuple[Planes, Plane]:
     """Add a half to `count` where this direction finds it. `test` is the PDFF's, 0 in air.
 
@@ -47,7 +47,7 @@ def sightings(
     """
     field, is_known = before
     line = xp.where(pdff > 0.5, fieldmap - shifts.fat, fieldmap)
-    is_found, miss = is_silicone(xp, line, field, shifts, ruler)
+    is_found, miss = is_silicone(xp, line, field, shifts, wrapping)
     is_tissue, is_pure = xp.abs(test) > 0.5, xp.abs(pdff - 0.5) > 0.5 - _PURE
     is_found = is_found & is_tissue & is_pure & (is_known > 0)
     field = xp.where(is_found, field + 0.5 * miss, xp.where(test > 0, fieldmap, field))

@@ -11,7 +11,7 @@ import numpy as np
 from csi_gpu.data.polynomials import DEGREE, TERMS
 from csi_gpu.kernels.fit.echo_errors import Pattern
 from csi_gpu.model.fat import PARTS
-from csi_gpu.model.signal_model import SignalModel, spare_values
+from csi_gpu.model.signal_model import SignalModel, residual_dof
 from csi_gpu.pipeline.setup.settings import Polarities
 
 READOUTS, FIRST, EACH = "alternate readouts or two shots", "the first echo", "each echo"
@@ -64,7 +64,7 @@ def design_for(
     model: SignalModel, bipolar: tuple[Polarities, ...] | None, forced: bool, terms: tuple[int, ...]
 ) -> Design:
     """For a sample that can show `terms`. If `forced`, no phase shrinks; nor does `bipolar`'s."""
-    times, spare = np.sort(model.echo_times), spare_values(model)
+    times, spare = np.sort(model.echo_times), residual_dof(model)
     k, readouts = np.arange(len(times)), bipolar or likely_polarities(times.tolist())
     lines = np.array([k**0, times / times[-1]])  # the voxel's own phase and field
     causes, phases = _phases(readouts, lines)

@@ -22,7 +22,7 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.fast_decay import UNSURE
 from csi_gpu.kernels.fit import echo_errors, in_phase
 from csi_gpu.model.fat import PARTS
-from csi_gpu.model.signal_model import spare_values
+from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.echo_errors import bipolar, fat_spectrum
 from csi_gpu.pipeline.echo_errors.causes import EACH, LARGE, NOTABLE, Design, design_for
@@ -58,7 +58,7 @@ def estimate(reader: EchoReader, settings: Settings, room: float) -> list[Correc
     """For each item, as many at once as fit into `room` bytes."""
     model, items = settings.fitting.model, np.arange(len(reader.items))
     is_asked = settings.polarities or settings.echo_correction or settings.calibrates_fat
-    if not (is_asked and spare_values(model)):
+    if not (is_asked and residual_dof(model)):
         return [Correction()] * len(items)
     echoes = len(model.echo_times)
     per_voxel = real_bytes(reader.echoes.values) * (echoes**2 + 20 * echoes + 60)
@@ -73,10 +73,10 @@ def estimate(reader: EchoReader, settings: Settings, room: float) -> list[Correc
 
 def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> list[Correction]:
     """An item that has settled rides along with the others, and keeps its answer."""
-    # Mimicry needs the noise, which is not known yet. More incoherence would swap noisy fat.
-    fitting = settings.fitting.preferring(mimicry=0.0, incoherence=bipolar.INCOHERENCE / 4)
+    # The overfit penalty needs the noise, not yet known. More incoherence would swap noisy fat.
+    fitting = settings.fitting.preferring(overfit=0.0, incoherence=bipolar.INCOHERENCE / 4)
     goal, floor, index = fitting.goal, reader.least_tissue, reader.sample(size)
-    inverse_period = fitting.search.ruler.inverse_period
+    inverse_period = fitting.search.wrapping.inverse_period
     unsure = UNSURE * fat_shift(fitting.field_strength)
     sample = raw = reader.read(index)
     fats = for_kernels(np.zeros((len(floor), PARTS)), fitting)

@@ -13,7 +13,7 @@ from csi_gpu.compiler.base.trees import per_item
 from csi_gpu.data.echoes import EchoReader
 from csi_gpu.data.sampling import SAMPLE_SIZE, scarcity, totals
 from csi_gpu.kernels.core import costs
-from csi_gpu.model.signal_model import is_two_point, spare_values
+from csi_gpu.model.signal_model import is_two_point, residual_dof
 from csi_gpu.pipeline.echo_errors.causes import LARGE, NOTABLE
 from csi_gpu.pipeline.echo_errors.correction import Correction, errors_of, estimate
 from csi_gpu.pipeline.fieldmap.candidates import least_cost
@@ -108,8 +108,8 @@ def _votes(both: EchoReader, fitting: Fitting, thinning: int) -> np.ndarray:
     sample, count = both.read(both.sample(SAMPLE_SIZE // thinning)), len(both.items) // 2
     cost, floor = least_cost(sample, fitting), per_item(both.least_tissue[:count])
     pair, energy = (cost[:count, ...], cost[count:, ...]), sample.energy[:count, ...]
-    as_is, conjugated, scatter, tissue = totals(costs.contest(pair, energy, floor))
-    clear = _CLEAR if spare_values(fitting.model) else _CLEAR_WITHOUT_SPARE
+    as_is, conjugated, scatter, tissue = totals(costs.paired_sums(pair, energy, floor))
+    clear = _CLEAR if residual_dof(fitting.model) else _CLEAR_WITHOUT_SPARE
     ratio = np.maximum(as_is, conjugated) / (np.minimum(as_is, conjugated) + 1e-30)
     is_significant = abs(as_is - conjugated) > _SIGNIFICANT * scatter**0.5
     is_clear = ratio - 1 > (clear - 1) * scarcity(tissue, energy)

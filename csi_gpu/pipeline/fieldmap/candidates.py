@@ -44,6 +44,6 @@ def _for_two_echoes(signals: Signals, fitting: Fitting) -> list[Candidate]:
     xp, fixed, plan = array_namespace(signals.energy), fitting.fixed_r2star, fitting.search
     held, likely = (xp.full_like(signals.energy, r) for r in (fixed, fixed or TISSUE_R2STAR))
     found = search.search_common_phase(
-        signals, likely, fitting.goal.basis, plan.preferences.rarity, plan.grid
+        signals, likely, fitting.goal.basis, plan.preferences.species_prior, plan.grid
     )
     return [candidate._replace(r2star=held) for candidate in found]

@@ -7,7 +7,7 @@ from csi_gpu.compiler.base.trees import per_item
 from csi_gpu.compiler.language import Direction
 from csi_gpu.data.sampling import totals
 from csi_gpu.kernels.core.differences import Axes
-from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap import messages
 from csi_gpu.kernels.fieldmap.messages import Choice, Sender
 from csi_gpu.kernels.fieldmap.search import Candidate
@@ -15,7 +15,7 @@ from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
 from csi_gpu.pipeline.setup.search_plan import SearchPlan
 
 _SMOOTHNESS = 4.0  # weight of a field jump against the residual; 2 to 8 score alike
-# The share of the say whose labels may change in the last round. At 0.001 real scans lose a little.
+# The share of the weight that may change its label in the last round; at 0.001 real scans suffer.
 _AT_REST = 3e-4
 
 
@@ -33,14 +33,14 @@ def choose_field(
     Unless their number is set, rounds end when the voxels with an energy above `floor` rest.
     """
     ways = [Direction(axis, reverse) for axis in couplings for reverse in (False, True)]
-    beliefs, say, silence = messages.first_beliefs(
-        candidates, energy, anchor, plan.ruler, len(ways) * (rounds != 0)
+    beliefs, weight, silence = messages.first_beliefs(
+        candidates, energy, anchor, plan.wrapping, len(ways) * (rounds != 0)
     )
     fields, sent = [c.field for c in candidates], dict(zip(ways, silence, strict=False))
-    like, labels, is_moving = Sender(fields, beliefs, say), say, np.ones(energy.shape[0])
+    like, labels, is_moving = Sender(fields, beliefs, weight), weight, np.ones(energy.shape[0])
     for done, share in enumerate(plan.shares[:rounds]):
         if rounds is None and done + 1 >= plan.fewest_rounds:
-            labels, sums = messages.labels(beliefs, say, labels, floor)
+            labels, sums = messages.labels(beliefs, weight, labels, floor)
             if done >= plan.fewest_rounds:
                 changed, whole = totals(sums)
                 is_moving = is_moving * (changed > _AT_REST * whole)
@@ -50,23 +50,25 @@ def choose_field(
             beliefs, sent[way] = messages.pass_messages(
                 way,
                 like,
-                say,
+                weight,
                 (beliefs, sent[way]),
                 fields,
                 sent[Direction(way.axis, not way.reverse)],
                 per_item(_SMOOTHNESS * couplings[way.axis]),
                 per_item(share * is_moving),
-                plan.ruler,
+                plan.wrapping,
             )
     del sent, silence, labels
-    return messages.choose(candidates, beliefs, energy, say, plan.usual_r2star)
+    return messages.choose(candidates, beliefs, energy, weight, plan.usual_r2star)
 
 
-def confidence_in(choice: Choice, energy: Array, ruler: Ruler, plane: Axes) -> Array:
+def confidence_in(choice: Choice, energy: Array, wrapping: Wrapping, plane: Axes) -> Array:
     """This uses up the choice's contrast."""
     evidence, field = choice.contrast, choice.field
     for axis in plane:
         for reverse in (False, True):
             like = (evidence, field, energy)
-            evidence = messages.pool(Direction(axis, reverse), like, energy, evidence, field, ruler)
+            evidence = messages.pool(
+                Direction(axis, reverse), like, energy, evidence, field, wrapping
+            )
     return messages.confidence(evidence, choice.ceiling)

@@ -58,7 +58,7 @@ def locate(
             )
             choice = _against_swap(signals, own, around, fitting)
         return VoxelFits(
-            own, energy, confidence_in(choice, energy, plan.ruler, around.pooling.axes)
+            own, energy, confidence_in(choice, energy, plan.wrapping, around.pooling.axes)
         )
 
     return slabs.gather(in_slab)

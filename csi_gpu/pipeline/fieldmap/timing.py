@@ -9,7 +9,7 @@ from csi_gpu.compiler.base.trees import per_item
 from csi_gpu.data.echoes import EchoReader
 from csi_gpu.data.sampling import totals
 from csi_gpu.kernels.core import statistics
-from csi_gpu.model.signal_model import spare_values
+from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.pipeline.fieldmap.candidates import least_cost
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
 
@@ -23,7 +23,7 @@ def settle_echo_times(readers: Sequence[EchoReader], settings: Settings) -> Sett
     given, even = settings.fitting, settings.if_rounded
     if even is None:
         return settings
-    if spare_values(given.model):
+    if residual_dof(given.model):
         as_given, if_even = np.sum([_costs(reader, (given, even)) for reader in readers], axis=0)
         if as_given < _CLEARLY_BETTER * if_even:
             return settings

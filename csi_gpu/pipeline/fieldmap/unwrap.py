@@ -31,27 +31,35 @@ def unwrap(fits: VoxelFits, period: float, noise: Noise) -> Array:
     if not period:
         return fieldmap
     count, nz, ny, nx = fieldmap.shape
-    tree, doubt = unwrapping.plant(fits.own, energy, noise, period, (1.0 * nz, 1.0 * ny, 1.0 * nx))
-    is_growing, before = np.ones(count), cast(Planes, (doubt, doubt))
+    tree, variance = unwrapping.plant(
+        fits.own, energy, noise, period, (1.0 * nz, 1.0 * ny, 1.0 * nx)
+    )
+    is_growing, before = np.ones(count), cast(Planes, (variance, variance))
     for done, rounds in enumerate(_ROUNDS_BETWEEN_CHECKS):
         for _ in range(rounds):
-            tree = _grow(tree, doubt, period, per_item(is_growing))
-        before, counts = unwrapping.changed(before, tree, period, axes_of(doubt))
+            tree = _grow(tree, variance, period, per_item(is_growing))
+        before, counts = unwrapping.changed(before, tree, period, axes_of(variance))
         changed, seams = totals(counts)
         is_moving = (changed > min(_SETTLED * nz * ny * nx, _MOST_UNSETTLED)) | (not done)
         is_growing = is_growing * (is_moving & (seams > 0))
         if not is_growing.any():
             break
     del before
-    tree, doubt = unwrapping.replant(tree, _offsets(tree, period), energy, axes_of(energy))
-    return _grow(tree, doubt, period, per_item(np.ones(count))).field
+    tree, variance = unwrapping.replant(tree, _offsets(tree, period), energy, axes_of(energy))
+    return _grow(tree, variance, period, per_item(np.ones(count))).field
 
 
-def _grow(tree: Tree, doubt: Array, period: float, is_growing: float) -> Tree:
-    for axis in axes_of(doubt):
+def _grow(tree: Tree, variance: Array, period: float, is_growing: float) -> Tree:
+    for axis in axes_of(variance):
         for reverse in (True, False):
             tree = unwrapping.grow(
-                Direction(axis, reverse), (tree, doubt), doubt, tree, period, 1 / period, is_growing
+                Direction(axis, reverse),
+                (tree, variance),
+                variance,
+                tree,
+                period,
+                1 / period,
+                is_growing,
             )
     return tree
 

@@ -14,7 +14,7 @@ from csi_gpu.kernels.fieldmap.air import noise_ceiling
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.kernels.measures import magnitudes
-from csi_gpu.kernels.measures.magnitudes import Fit, Floor
+from csi_gpu.kernels.measures.magnitudes import Floor, RealFit
 from csi_gpu.kernels.quality import noise
 from csi_gpu.kernels.quality.noise import Votes
 from csi_gpu.kernels.quality.validity import DOUBTFUL
@@ -68,16 +68,16 @@ def _fit(
 ) -> tuple[Maps, Array]:
     """Also where R2* is still moving."""
     goal, held, echoes = settings.fitting.goal, settings.fitting.fixed_r2star, len(signals.echoes)
-    spare, coils = echoes - magnitudes.unknowns(goal), settings.coils
+    dof, coils = echoes - magnitudes.unknowns(goal), settings.coils
     noise2 = 0 * signals.energy if sigma is None else noise.scaled_variance(sigma, per_item(scale))
     fits, level = magnitudes.start(signals, goal, held), Floor(noise2, float(coils))
     for number, count in enumerate(steps):
-        if number and spare and sigma is None:
+        if number and dof and sigma is None:
             sums = Votes._make(window_sums(magnitudes.noise_votes(signals, fits, level, goal)))
-            noise2 = noise.plain_variance(sums, per_mean_root(spare), per_mean_root(2 * coils))
+            noise2 = noise.plain_variance(sums, per_mean_root(dof), per_mean_root(2 * coils))
             level = level._replace(variance=noise2)
         fits = [magnitudes.polish(signals, fit, level, goal, repeats(count)) for fit in fits]
-    pooled, knows_noise = _pooled(signals, fits, noise2), spare > 0 or sigma is not None
+    pooled, knows_noise = _pooled(signals, fits, noise2), dof > 0 or sigma is not None
     maps, is_moving = magnitudes.maps(
         signals, fits, pooled, level, goal, per_item(1 / scale), knows_noise
     )
@@ -102,7 +102,7 @@ def _doubts(doubtful: float, misfit: float) -> list[str]:
     return notes
 
 
-def _pooled(signals: Signals, fits: Sequence[Fit], noise2: Array) -> Sequence[Array]:
+def _pooled(signals: Signals, fits: Sequence[RealFit], noise2: Array) -> Sequence[Array]:
     """The evidence of each voxel and of its like neighbours in the slice, and their number."""
     axes = plane_axes(signals.energy)
     sums, likenesses = magnitudes.evidence(signals, fits, noise2, axes)

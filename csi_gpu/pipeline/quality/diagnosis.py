@@ -24,24 +24,7 @@ OPPOSITE_SIGN = "They fit far better with the opposite sign. Pass conjugate='aut
 _SAMPLE_SIZE = 2048
 _FIELDS = (0.55, 1.5, 3.0, 7.0)  # T
 # Of the fat's frequency. Within the second pair lie cold fat and, by their fit, the real bodies.
-_SCALES = (
-    0.18,
-    0.36,
-    0.47,
-    0.56,
-    0.66,
-    0.74,
-    0.82,
-    0.92,
-    1.08,
-    1.22,
-    1.35,
-    1.55,
-    1.85,
-    2.1,
-    2.6,
-    5.2,
-)
+_SCALES = np.divide([18, 36, 47, 56, 66, 74, 82, 92, 108, 122, 135, 155, 185, 210, 260, 520], 100)
 _POSSIBLE = (0.85, 1.15)
 _ANY_PAIR_UP_TO = 6  # echoes; among more, only neighbours are exchanged
 # The share of the cost that undoing a fault must get below: alone, beside a fault found by other
@@ -140,7 +123,7 @@ def _likely_faults(raw: Signals, fitting: Fitting) -> Iterator[_Fault]:
 
 def _frequencies(signals: Signals, fitting: Fitting) -> Iterator[_Fault]:
     """Wrong echo times and a wrong field strength both scale the fat's frequency."""
-    for scale in _SCALES:
+    for scale in _SCALES.tolist():
         tesla = scale * fitting.field_strength
         usual = min(_FIELDS, key=lambda known: abs(known - tesla))
         text = (

@@ -9,7 +9,7 @@ from csi_gpu.compiler.base.trees import per_item
 from csi_gpu.data.sampling import part, plane_axes, scarcity, totals
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.quality import model_check
-from csi_gpu.model.signal_model import spare_values, time_order
+from csi_gpu.model.signal_model import residual_dof, time_order
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.echo_errors.causes import LARGE
 from csi_gpu.pipeline.echo_errors.fat_spectrum import is_out_of_place
@@ -46,7 +46,7 @@ def judged(fits: VoxelFits, noise: Noise, fitting: Fitting) -> VoxelFits:
         noise,
         swap,
         len(model.echo_times),
-        spare_values(model),
+        residual_dof(model),
     )
     return fits._replace(confidence=confidence)
 
@@ -56,7 +56,7 @@ def check_model(
 ) -> tuple[list[Verdict], Array]:
     """The verdict on each item, and the confidence that is left."""
     reader, fitting, counts = slabs.reader, settings.fitting, sample.counts
-    if not spare_values(fitting.model):
+    if not residual_dof(fitting.model):
         return [Verdict(None, [])] * len(reader.items), fits.confidence
     bad, mild, doubtful = np.array(counts[1:4]) / np.maximum(counts.visible, 1)
     scarce = scarcity(counts.visible, sample.visible)

@@ -14,7 +14,7 @@ from csi_gpu.kernels.fieldmap.air import noise_ceiling
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.quality import noise
 from csi_gpu.kernels.quality.noise import Air, Votes
-from csi_gpu.model.signal_model import spare_values
+from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
 from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
@@ -42,7 +42,7 @@ def measure_noise(
 
 
 def _variance(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array:
-    freedom = spare_values(fitting.model)
+    freedom = residual_dof(fitting.model)
     freedom = freedom + (fitting.fixed_r2star is not None) if freedom else 1
     per_root = per_item(_correlation(slabs, fits, fitting) * per_mean_root(freedom))
     per_energy_root = per_mean_root(2 * len(fitting.model.echo_times))
@@ -73,13 +73,20 @@ def _votes(
     signals: Signals, fits: VoxelFits, fitting: Fitting, distances: Sequence[int], air: Air | None
 ) -> Any:
     own, energy, axes, echoes = fits.own, fits.energy, plane_axes(fits.energy), len(signals.echoes)
-    if spare_values(fitting.model):
+    if residual_dof(fitting.model):
         only = echoes // 2 if len(distances) > 1 else None  # one echo shows their ratios
         fitted = signals._replace(energy=energy)
         errors = noise.residuals(fitted, own.fieldmap, own.r2star, fitting.goal.basis, only)
         return noise.residual_votes(errors, energy, echoes, axes, distances, air)
     return noise.field_votes(
-        own.fieldmap, own.compliance, energy, fitting.search.ruler, echoes, axes, distances, air
+        own.fieldmap,
+        own.inverse_curvature,
+        energy,
+        fitting.search.wrapping,
+        echoes,
+        axes,
+        distances,
+        air,
     )
 
 

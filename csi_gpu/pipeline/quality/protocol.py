@@ -25,7 +25,7 @@ def about_protocol(fitting: Fitting, has_phase: bool) -> list[str]:
 
 def about_field(fieldmap: Array, sample: Sample, fitting: Fitting) -> dict[int, str]:
     """The items whose field runs into the edge of a search that has no period."""
-    if fitting.search.ruler.period:
+    if fitting.search.wrapping.period:
         return {}
     reach = fitting.search.reach
     (outer,) = totals(counting.beyond(part(fieldmap, sample.where), sample.visible, 0.95 * reach))

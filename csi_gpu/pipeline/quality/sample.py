@@ -11,7 +11,7 @@ from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.kernels.quality import counting
 from csi_gpu.kernels.quality.silicone import Shifts
-from csi_gpu.model.signal_model import spare_values
+from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA, PRESETS, fat_shift
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
 from csi_gpu.pipeline.setup.settings import Fitting
@@ -49,15 +49,15 @@ def take_sample(slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitti
     index = (
         slabs.reader.sample() if slabs.reader.sample(2 * SAMPLE_SIZE) else ()
     )  # or all is quicker
-    visible, doubtful, counts = counting.tally(
+    visible, doubtful, counts = counting.counts_of(
         slabs.read(index),
         Step._make(part(x, index) for x in fits.own),
         part(fits.confidence, index),
         noise._replace(variance=part(noise.variance, index)),
         per_item(slabs.reader.bright_first_echo),
         shifts_at(fitting.field_strength),
-        fitting.search.ruler,
+        fitting.search.wrapping,
         plane_axes(fits.energy),
-        spare_values(fitting.model),
+        residual_dof(fitting.model),
     )
     return Sample(index, visible, doubtful, Counts._make(totals(counts)))

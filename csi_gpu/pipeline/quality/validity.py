@@ -10,7 +10,7 @@ from csi_gpu.compiler.base.trees import per_item
 from csi_gpu.compiler.language import Direction
 from csi_gpu.data.sampling import plane_axes, window_sums
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.water_alone import Decay
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.maps import Maps
@@ -26,7 +26,7 @@ class Silicone(NamedTuple):
     """How to look for it."""
 
     shifts: silicone.Shifts
-    ruler: Ruler
+    wrapping: Wrapping
     which: np.ndarray  # the items
 
 
@@ -39,15 +39,15 @@ class Criteria(NamedTuple):
 
 def silicone_search(sample: Sample, fitting: Fitting) -> Silicone | None:
     """In the items with a sign of it."""
-    counts, model, ruler = sample.counts, fitting.model, fitting.search.ruler
+    counts, model, wrapping = sample.counts, fitting.model, fitting.search.wrapping
     shifts = shifts_at(fitting.field_strength)
     which = counts.beside_silicone > _WORTH_A_LOOK * counts.visible
     # These echoes may show its line where they show that of water or of fat.
     gaps = (shifts.silicone, shifts.silicone - shifts.fat)
-    apart = min(abs(math.remainder(gap, ruler.period or math.inf)) for gap in gaps)
+    apart = min(abs(math.remainder(gap, wrapping.period or math.inf)) for gap in gaps)
     can_tell = apart > 2.5 * silicone.NEAR * shifts.silicone and not is_two_point(model)
     if can_tell and sorted(model.is_fat) == [False, True] and which.any():
-        return Silicone(shifts, ruler, which)
+        return Silicone(shifts, wrapping, which)
     return None
 
 
@@ -74,6 +74,6 @@ def _silicone(maps: Maps, test: Array, how: Silicone) -> Array:
     shifts = how.shifts._replace(silicone=per_item(how.shifts.silicone * how.which))
     for way in (Direction(axis, reverse) for axis in plane_axes(test) for reverse in (False, True)):
         count = silicone.sightings(
-            way, (test, test), count, test, maps.fieldmap, maps.pdff, shifts, how.ruler
+            way, (test, test), count, test, maps.fieldmap, maps.pdff, shifts, how.wrapping
         )
     return count

@@ -36,15 +36,15 @@ _IMPOSED = Schedule(10, 6)
 _TIGHT, _IF_TIGHT = 0.01, Schedule(8, 32)
 
 
-class _Descent(NamedTuple):
+class _State(NamedTuple):
     fieldmap: Array
     r2star: Array
     before: Array = None  # the field before the last step
-    compliance: Array = None
+    inverse_curvature: Array = None
     duals: Duals | None = None
 
 
-class Solution(NamedTuple):
+class Refined(NamedTuple):
     fieldmap: Array
     r2star: Array
     bound: Array | None = None  # the automatic one
@@ -63,7 +63,7 @@ def descend(
     couplings: Couplings,
     fitting: Fitting,
     decays_fast: np.ndarray,
-) -> tuple[Solution, Array]:
+) -> tuple[Refined, Array]:
     """Projected descent under `bound`: an array, "auto" or None.
 
     Also returns sums that exceed 0 if the last step was still large beside the noise.
@@ -75,37 +75,39 @@ def descend(
     if not isinstance(bound, str | None):
         fieldmap = _extended(fieldmap, signals.energy, noise)
         del own
-        end = _under_imposed(fitted, signals.energy, _Descent(fieldmap, r2star), bound, fitting)
-        return Solution(*end[:2]), _unsettled(end, fitted, noise)
+        end = _under_imposed(fitted, signals.energy, _State(fieldmap, r2star), bound, fitting)
+        return Refined(*end[:2]), _unsettled(end, fitted, noise)
     prior = None
     if bound is not None:
         weights = [per_item(coupling) for coupling in couplings.values()]
-        guide = weak_signal.guide(own, noise, fitting.search.ruler, axes, weights)
+        guide = weak_signal.guide(own, noise, fitting.search.wrapping, axes, weights)
         if decays_fast.any():
             guide, r2star = pool_fast_decay(fitted, own, guide, noise, fitting, decays_fast)
         fieldmap, prior = guide
         del guide
         bound = weak_signal.automatic_bound(fieldmap, signals.energy, noise, axes)
     del own
-    end = _steps(fitted, _Descent(fieldmap, r2star), fitting.goal, bound, _AUTOMATIC, prior, None)
+    end = _steps(fitted, _State(fieldmap, r2star), fitting.goal, bound, _AUTOMATIC, prior, None)
     held = prior and (prior.field_weight, prior.r2star_weight)
-    return Solution(*end[:2], bound, held), _unsettled(end, fitted, noise)
+    return Refined(*end[:2], bound, held), _unsettled(end, fitted, noise)
 
 
 def _steps(
     signals: Signals,
-    at: _Descent,
+    at: _State,
     goal: Objective,
     bound: Array | None,
     schedule: Schedule,
     prior: Prior | None,
     passive: Array | None,
-) -> _Descent:
+) -> _State:
     for _ in range(schedule.steps):
-        field, r2star, compliance = steps.step(signals, *at[:2], goal, None, prior, passive)[:3]
-        at, duals = _Descent(field, r2star, at.fieldmap, compliance), at.duals
+        field, r2star, inverse_curvature = steps.step(signals, *at[:2], goal, None, prior, passive)[
+            :3
+        ]
+        at, duals = _State(field, r2star, at.fieldmap, inverse_curvature), at.duals
         if bound is not None:
-            problem = Problem(field, compliance, [Term("gradient", bound)], axes_of(field))
+            problem = Problem(field, inverse_curvature, [Term("gradient", bound)], axes_of(field))
             if prior is not None and not _is_exceeded(problem):  # as a rule, without weak tissue
                 break
             field, duals, _gap = project(problem, duals, schedule.dual_iterations)
@@ -114,13 +116,15 @@ def _steps(
 
 
 def _is_exceeded(problem: Problem) -> bool:
-    excess = projection.violation(problem.target, problem.compliance, problem.terms, problem.axes)
+    excess = projection.violation(
+        problem.target, problem.inverse_curvature, problem.terms, problem.axes
+    )
     return bool(to_host(largest(excess)).any())
 
 
 def _under_imposed(
-    fitted: Signals, energy: Array, at: _Descent, bound: Array, fitting: Fitting
-) -> _Descent:
+    fitted: Signals, energy: Array, at: _State, bound: Array, fitting: Fitting
+) -> _State:
     """Air, which has `energy` but is not fitted, only follows."""
     goal = for_tight_bounds(fitting.goal)
     at = _steps(fitted, at, goal, bound, _IMPOSED, None, energy)
@@ -130,11 +134,13 @@ def _under_imposed(
     if not (is_tight := weighted > _TIGHT * whole).any():
         return at
     further = _steps(fitted, at, goal, bound, _IF_TIGHT, None, energy)
-    return _Descent._make([*statistics.either(per_item(1.0 * is_tight), further[:4], at[:4]), None])
+    return _State._make([*statistics.either(per_item(1.0 * is_tight), further[:4], at[:4]), None])
 
 
-def _unsettled(end: _Descent, fitted: Signals, noise: Noise) -> Array:
-    return weak_signal.unsettled(end.before, end.fieldmap, end.compliance, fitted.energy, noise)
+def _unsettled(end: _State, fitted: Signals, noise: Noise) -> Array:
+    return weak_signal.unsettled(
+        end.before, end.fieldmap, end.inverse_curvature, fitted.energy, noise
+    )
 
 
 def _extended(fieldmap: Array, energy: Array, noise: Noise) -> Array:

@@ -39,7 +39,7 @@ def has_fast_decay(sample: Sample, fitting: Fitting) -> Fast:
 
 def of_water_alone(signals: Signals, noise: Noise, fitting: Fitting, which: np.ndarray) -> Decay:
     votes, basis = water_alone.votes(signals, noise.variance), fitting.goal.basis
-    sums = water_alone.Votes._make(window_sums(votes))
+    sums = water_alone.Products._make(window_sums(votes))
     # Combining coils favours the first echo's noise.
     by_coils = (noise.ceiling - noise_ceiling(len(signals.echoes))) / 2
     in_air = per_item(np.where(which, by_coils, 1e30))
@@ -54,11 +54,13 @@ def pool_fast_decay(
     Only the items flagged in `which` change.
     """
     swap, search, noise2 = fat_shift(fitting.field_strength), fitting.search, noise.variance
-    period, goal = search.ruler.period or 2 * search.reach, fitting.goal
-    unsure, *votes = fast_decay.unsure(own.r2star, own.compliance, signals.energy, noise2, swap)
-    says, rates = window_sums(votes)
-    loose = fast_decay.looseness(unsure, says, rates, per_item(1.0 * which))
-    del unsure, votes, says, rates
+    period, goal = search.wrapping.period or 2 * search.reach, fitting.goal
+    unsure, *votes = fast_decay.unsure(
+        own.r2star, own.inverse_curvature, signals.energy, noise2, swap
+    )
+    weights, rates = window_sums(votes)
+    loose = fast_decay.looseness(unsure, weights, rates, per_item(1.0 * which))
+    del unsure, votes, weights, rates
     fieldmap, r2star, prior = guide.fieldmap, own.r2star, guide.prior
     for lean in (swap, *[0.0] * (_ROUNDS - 1)):
         cast = fast_decay.ballot(signals, fieldmap, r2star, loose, noise2, goal, period, lean)

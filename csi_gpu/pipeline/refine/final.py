@@ -14,7 +14,7 @@ from csi_gpu.kernels.fit.projection import Term
 from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
 from csi_gpu.pipeline.measures.composition import with_composition, with_free_spectrum
 from csi_gpu.pipeline.quality.validity import Criteria, with_validity
-from csi_gpu.pipeline.refine.descent import Solution, descend
+from csi_gpu.pipeline.refine.descent import Refined, descend
 from csi_gpu.pipeline.refine.fast_decay import Fast, of_water_alone
 from csi_gpu.pipeline.setup.settings import Settings
 from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
@@ -43,7 +43,7 @@ def refine(
     waiting = {slab.kept.start: map_leaves(slab.of, start) for slab in slabs.slabs}
     del start
 
-    def solved(signals: Signals, slab: Slab, _: object = None) -> Solution:
+    def solved(signals: Signals, slab: Slab, _: object = None) -> Refined:
         local = noise._replace(variance=slab.of(noise.variance))
         end, moving = descend(
             signals,
@@ -57,7 +57,7 @@ def refine(
         unsettled.append(xp.sum(xp.reshape(moving, (moving.shape[1], -1)), axis=1))
         if settings.counts and imposed is not None:  # the bound is then enforced on this field
             free = with_free_spectrum(signals, end.fieldmap, end.r2star, local.variance, settings)
-            return Solution(free.fieldmap, free.r2star)
+            return Refined(free.fieldmap, free.r2star)
         return end
 
     def mapped(signals: Signals, slab: Slab, _: object) -> Maps:
@@ -82,7 +82,9 @@ def refine(
             if whole is not None:
                 axes = tuple(couplings)
                 weights = implicit.held_by_bound(end.fieldmap, signals.energy, slab.of(bound), axes)
-            found = found._replace(stiffness=implicit.stiffness(slab.of(fitted), weights))
+            found = found._replace(
+                prior_precision=implicit.prior_precision(slab.of(fitted), weights)
+            )
         found = found._replace(gradient_bound=end.bound, swap_confidence=slab.of(confidence))
         del end
         return with_validity(found, signals, local, criteria, decay)

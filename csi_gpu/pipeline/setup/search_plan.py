@@ -9,7 +9,7 @@ import numpy as np
 
 from csi_gpu.compiler.base.trees import Table, as_constants
 from csi_gpu.kernels.core.arithmetic import Complex
-from csi_gpu.kernels.core.wrapping import Ruler
+from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.search import FieldGrid, Form, Forms, Preferences
 from csi_gpu.kernels.fieldmap.weak_signal import TISSUE_R2STAR
 from csi_gpu.model.periods import common_period
@@ -18,7 +18,7 @@ from csi_gpu.model.signal_model import (
     complement_projector,
     conditioning,
     is_two_point,
-    spare_values,
+    residual_dof,
     subset,
     time_order,
 )
@@ -35,16 +35,16 @@ _JITTER = 0.015  # of the spacing; times this close to a grid repeat well enough
 # Without a period, the search reaches 1/(mean spacing) to either side of zero, and at least this.
 # Without spare echoes every alias fits exactly, and a wide search would crowd out the true field.
 _REACH_PPM, _REACH_HZ, _REACH_HZ_WITHOUT_SPARE = 5.0, 1100.0, 700.0
-_STRAIN = 0.025  # without spare echoes many fits are exact, and only the amounts rank them
+_PHASE_PENALTY = 0.025  # without spare echoes many fits are exact, and only the amounts rank them
 # The share of its belief that a voxel passes on, in each round of messages. Tree reweighting (½)
 # needs some 40 rounds on real scans for what 0.9 does in 6. Only an implant's rim tells it from
 # water, so with such species the first rounds pass everything, however far.
 _SHARES, _FAR_SHARES = (0.9,) * 6, (1.0, 1.0, 0.9, 0.9, 0.9, 0.9)
-_RARITY = 0.001  # pure water and pure silicone fit each other exactly; the commoner one wins
-_FAT_RARITY = 1.5e-4  # under fast decay, multi-peak fat mimics water better than water mimics fat
+_RARE_PRIOR = 0.001  # pure water and pure silicone fit each other exactly; the commoner one wins
+_FAT_PRIOR = 1.5e-4  # under fast decay, multi-peak fat mimics water better than water mimics fat
 # Fat's many peaks also soak up what no species explains, such as the fields of two tissues in one
 # voxel. With less, swaps beside the lungs grow once the echoes are corrected.
-_MIMICRY = 3.0
+_OVERFIT = 3.0
 _OFF_CENTRE = 2e-4  # per period²; breaks the exact ties of one-peak spectra
 
 
@@ -53,7 +53,7 @@ class SearchPlan:
     forms: Forms | None  # None for two echoes
     grid: FieldGrid
     reach: float  # Hz to either side of zero
-    ruler: Ruler
+    wrapping: Wrapping
     preferences: Preferences
     shares: tuple[float, ...]
     fewest_rounds: int
@@ -70,7 +70,7 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
     model, hz_per_ppm = _leading_echoes(model), HZ_PER_PPM_AND_TESLA * tesla
     times, species = model.echo_times - model.echo_times[0], len(model.names)
     natural = float((len(times) - 1) / times[-1])  # the period, if the spacing is even
-    least_reach = _REACH_HZ if spare_values(model) else _REACH_HZ_WITHOUT_SPARE
+    least_reach = _REACH_HZ if residual_dof(model) else _REACH_HZ_WITHOUT_SPARE
     width, swap = 2 * max(_REACH_PPM * hz_per_ppm, least_reach, natural), fat_shift(tesla)
     period = common_period(times, _JITTER * np.diff(times).min(), most=8)
     jitter = 0.0
@@ -94,13 +94,13 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
             candidates=min(_MOST_CANDIDATES, max(2, 2 * species - 2) * periods),
         ),
         reach=width / 2,
-        ruler=Ruler(period, 1 / period if period else 0.0, min(natural, 3 * swap) ** -2),
+        wrapping=Wrapping(period, 1 / period if period else 0.0, min(natural, 3 * swap) ** -2),
         preferences=_preferences(model, natural),
         jitter=jitter,
-        swap=_swap(model, width) if species == 2 and spare_values(model) else None,
+        swap=_swap(model, width) if species == 2 and residual_dof(model) else None,
         has_ties=has_rare or _is_one_peak(model),
         shares=_FAR_SHARES if has_rare else _SHARES,
-        fewest_rounds=4 if has_rare else 1 if spare_values(model) else 2,
+        fewest_rounds=4 if has_rare else 1 if residual_dof(model) else 2,
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         # With more species, the misfit that such a floor leaves would decide their ties.
         least_r2star=0.0 if has_rare else TISSUE_R2STAR,
@@ -134,10 +134,12 @@ def _preferences(model: SignalModel, period: float) -> Preferences:
     is_one_peak = _is_one_peak(model)
     kinds = zip(_are_rare(model), model.is_fat, strict=True)
     return Preferences(
-        rarity=[_RARITY * rare + _FAT_RARITY * (fat and not is_one_peak) for rare, fat in kinds],
+        species_prior=[
+            _RARE_PRIOR * rare + _FAT_PRIOR * (fat and not is_one_peak) for rare, fat in kinds
+        ],
         incoherence=None,
-        strain=None if spare_values(model) else _STRAIN,
-        mimicry=_MIMICRY * (not is_one_peak),
+        phase_penalty=None if residual_dof(model) else _PHASE_PENALTY,
+        overfit=_OVERFIT * (not is_one_peak),
         off_centre=_OFF_CENTRE * is_one_peak / period**2,
     )
 
