@@ -75,3 +75,12 @@ def require(present, reason):
 
 def share_right(result, truth):
     return np.mean(np.abs(to_host(result.pdff) - truth.pdff)[truth.mask] < 0.1)
+
+
+def triglyceride(double_bonds, interrupted=None, chain=None):
+    """Shifts from water and weights, by Berglund et al. (2012) and Bydder et al. (2011)."""
+    n, m = double_bonds, interrupted or 0.093 * double_bonds**2
+    methylene = 6 * (chain or 16.8 + 0.25 * n) - 24 - 8 * n + 2 * m
+    protons = np.array([9, methylene, 6, 4 * n - 4 * m, 6, 2 * m, 2, 2, 1, 2 * n])
+    ppm = np.array([0.9, 1.3, 1.59, 2.03, 2.25, 2.77, 4.1, 4.3, 5.21, 5.31])
+    return ppm - 4.7, protons / protons.sum()

@@ -73,7 +73,8 @@ def least_squares(weight: Array, pull: Array, coordinates: Coordinates, degree: 
 def moments(planes: Array, coordinates: Coordinates) -> np.ndarray:
     """Σ plane·zᵃyᵇxᶜ as [plane, item, (a, b, c)], with two terms' product at `PRODUCTS`."""
     z, y, x = map(_powers_of, coordinates)
-    rows = array_namespace(planes).reshape(planes, (-1, len(x)))
+    # One product for each plane and item, so that its rounding does not depend on the batch.
+    rows = array_namespace(planes).reshape(planes, (-1, len(z) * len(y), len(x)))
     over_x = to_host(exact_matmul(rows, constant(x, rows))).astype(float)
     over_y = y.T @ over_x.reshape(-1, len(y), _SUMS[2])
     return (z.T @ over_y.reshape(-1, len(z), _SUMS[1] * _SUMS[2])).reshape(*planes.shape[:2], -1)

@@ -58,10 +58,8 @@ def run(
 
     def groups() -> Iterator[tuple[np.ndarray, Maps]]:
         for reader, around, own in _groups(readers, sign, settings):
-            slabs, maps_given = (
-                SlabReader(reader, plan.slabs, advance),
-                batch.given_for(given, reader.items),
-            )
+            slabs = SlabReader(reader, plan.slabs, advance)
+            maps_given = batch.given_for(given, reader.items)
             if around is None:
                 maps, found = fit_magnitudes(slabs, maps_given.noise, own)
             else:
@@ -108,10 +106,8 @@ def _solve(
     if given.initial is None:
         field = unwrap(fits, fitting.search.wrapping.period, noise)
         at_edge = protocol.about_field(field, sample, fitting)
-    start = [
-        Own(field, fits.own.r2star, fits.own.inverse_curvature, fits.energy)
-    ]  # `refine` frees it
-    del fits, field
+    start = [Own(field, fits.own.r2star, fits.own.inverse_curvature, fits.energy)]
+    del fits, field  # so that `refine` can free them
     fast = has_fast_decay(sample, fitting)
     is_wrong = sign.is_wrong[slabs.reader.items]
     judgement = confidence, _criteria(verdicts, is_wrong, sample, given, fitting)

@@ -29,10 +29,8 @@ def noise_radius(model: SignalModel, noise_std: float, mismatch: float = 0.0) ->
     that the model lacks.
     """
     unit = "the echoes' units"
-    sigma, extra = (
-        checks.number(noise_std, "noise_std", unit),
-        checks.number(mismatch, "mismatch", unit),
-    )
+    sigma = checks.number(noise_std, "noise_std", unit)
+    extra = checks.number(mismatch, "mismatch", unit)
     return extra + sigma * math.sqrt(2 * len(model.echo_times))
 
 

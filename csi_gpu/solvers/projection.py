@@ -40,7 +40,7 @@ def project(problem: Problem, duals: Duals | None, iterations: int) -> Projectio
 def project_fully(
     problem: Problem, tolerance: float, most: int, duals: Duals | None = None
 ) -> Projection:
-    """PrimalDual until `x` is exact for balls and a target within `tolerance` of the given ones.
+    """Iterate until `x` is exact for balls and a target within `tolerance` of the given ones.
 
     Along a chain of active bounds the balls' errors add up, so their sum along every line must be
     small too. And `x` must have come to rest: the last block of iterations may move no voxel by

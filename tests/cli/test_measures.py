@@ -7,7 +7,7 @@ import pytest
 import csi_gpu
 from csi_gpu.cli.main import main
 from tests.files import writers
-from tests.support import close
+from tests.support import SIX, close
 
 EXCITATION = {"RepetitionTime": 10, "FlipAngle": 10}
 
@@ -129,3 +129,18 @@ def test_the_highest_r2star_is_where_the_second_echo_meets_the_noise(capsys):
     close(30 * np.exp(-highest * 3.3e-3), 1.2, 0.03)
     main(words.split())
     assert f"up to {highest:.0f}/s" in capsys.readouterr().out
+
+
+def test_a_slice_of_unknown_thickness_gets_no_volume_and_all_settings_are_stored(tmp_path):
+    np.savez(tmp_path / "s.npz", echoes=writers.ECHOES[:, :1], echo_times=SIX, field_strength=3)
+    np.save(tmp_path / "labels.npy", np.ones(writers.ECHOES[0, :1].shape, int))
+    words = f"separate {tmp_path}/s.npz -o {tmp_path}/out --voxel-size 2 2 --no-picture --labels"
+    assert main([*words.split(), str(tmp_path / "labels.npy")]) == 0
+    (row,) = csv.DictReader((tmp_path / "out" / "regions.csv").read_text().splitlines())
+    assert row["volume_ml"] == ""
+    stored = json.loads((tmp_path / "out" / "result.json").read_text())["settings"]
+    assert (stored["echo_correction"], stored["flip_angle"], stored["labels"]) == (
+        "auto",
+        None,
+        True,
+    )

@@ -6,8 +6,7 @@ import pytest
 import csi_gpu
 from benchmarks import datasets
 from csi_gpu.backends.devices import to_host
-from csi_gpu.model.species import protons
-from tests.support import MODEL, SIX, close, separate, share_right, signal, small_body
+from tests.support import MODEL, SIX, close, separate, share_right, signal, small_body, triglyceride
 
 TWELVE = 1.2e-3 + 0.7e-3 * np.arange(12)
 
@@ -117,9 +116,7 @@ def test_t1_correction_takes_maps():
 
 
 def oil(double_bonds, interrupted=None, chain=None, pdff=0.9, **options):
-    interrupted = interrupted or 0.093 * double_bonds**2
-    peaks = protons(chain or 16.8 + 0.25 * double_bonds, double_bonds, interrupted)
-    fat = csi_gpu.Species("fat", list(peaks), list(peaks.values()))
+    fat = csi_gpu.Species("fat", *triglyceride(double_bonds, interrupted, chain))
     return uniform(csi_gpu.SignalModel(TWELVE, 3.0, ("water", fat)), [1 - pdff, pdff], **options)
 
 
@@ -167,3 +164,25 @@ def test_mistakes_name_their_remedy(call, remedy):
     echoes = small_body()[1]
     with pytest.raises((ValueError, TypeError), match=remedy):
         call(echoes, separate(echoes))
+
+
+def test_the_deviation_after_t1_correction_ignores_the_order_of_species():
+    names = ["water", "fat", "silicone"]
+    echoes = uniform(csi_gpu.SignalModel(SIX, 3.0, names), [0.5, 0.4, 0.1], snr=200)
+    one, other = (
+        csi_gpu.correct_t1(separate(echoes, species=order), 0.012, 15, t1_other=2.0).pdff_std
+        for order in (names, names[::-1])
+    )
+    close(one, other, rtol=1e-3)
+
+
+def test_the_deviation_after_t1_correction_matches_the_scatter():
+    result = separate(uniform(MODEL, [0.6, 0.4], snr=100, shape=(60, 60)))
+    corrected = csi_gpu.correct_t1(result, 0.01, 30, t1_water=2.0)
+    close(np.median(corrected.pdff_std), corrected.pdff.std(), rtol=0.06)
+
+
+def test_an_oil_that_its_own_spectrum_explains_fits_the_model():
+    result = csi_gpu.fat_composition(oil(6, pdff=0.8, snr=200), TWELVE, 3.0)
+    assert result.fits_model
+    assert result.pdff_valid.mean() > 0.9

@@ -259,3 +259,12 @@ def test_a_background_rounded_to_mostly_zeros_spoils_nothing(times):
     assert np.abs(result.fieldmap).max() < 10_000
     assert share_right(result, truth) > 0.99
     assert len(times) == 2 or np.median(result.swap_confidence[truth.mask]) > 0.9
+
+
+def test_a_model_of_another_field_strength_is_used_and_named():
+    with pytest.warns(csi_gpu.SeparationWarning, match="SignalModel is for 3 T") as caught:
+        result = csi_gpu.separate(small_body()[1], SIX, 1.5, MODEL)
+    assert (result.field_strength, caught[0].filename) == (3, __file__)
+    assert not csi_gpu.Species("silicone oil", [-4.9]).is_fat
+    with pytest.raises(TypeError, match="not iterable"):
+        list(result)

@@ -35,10 +35,8 @@ def sheet(heading: str, panels: Sequence[Panel], aspect: float) -> Image.Image:
     height = round(_MAP * min(max(tallness, _SHORTEST), _TALLEST))
     width = min(_MAP, height / tallness)
     size = (max(round(width), 1), max(round(width * tallness), 1))
-    columns, cell = (
-        math.ceil(len(panels) / _ROWS),
-        (_MAP + 2 * _GAP + _BAR + _LABELS, height + 2 * _LINE),
-    )
+    columns = math.ceil(len(panels) / _ROWS)
+    cell = (_MAP + 2 * _GAP + _BAR + _LABELS, height + 2 * _LINE)
     page = Image.new("RGB", (columns * cell[0], _ROWS * cell[1] + _LINE), "white")
     pen, font = ImageDraw.Draw(page), ImageFont.load_default(15)
     pen.text((page.width // 2, _GAP), heading, "black", font, "ma")

@@ -159,10 +159,8 @@ class Vectors:
         return rows
 
     def call(self, name: str, result: Any, arguments: list[Any]) -> Any:
-        module, signature = (
-            self.builder.module,
-            ir.FunctionType(result, [x.type for x in arguments]),
-        )
+        module = self.builder.module
+        signature = ir.FunctionType(result, [x.type for x in arguments])
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self.builder.call(function, arguments)
 

@@ -27,12 +27,7 @@ def recorder(bits: int) -> Recorder:
 def function_of(record: Record, bits: int, lanes: int) -> Any:
     """The Triton function. No size or address is compiled in, so one serves every image."""
     text, name = source(record, bits, lanes), f"<csi_gpu {record.digest(bits, lanes)}>"
-    linecache.cache[name] = (
-        len(text),
-        None,
-        text.splitlines(True),
-        name,
-    )  # Triton reads the source
+    linecache.cache[name] = (len(text), None, text.splitlines(True), name)  # Triton reads it there
     scope: dict[str, Any] = {"__name__": __name__, "tl": triton.language}
     exec(compile(text, name, "exec"), scope)
     names = list(parameters(record, bits))
@@ -43,10 +38,8 @@ def function_of(record: Record, bits: int, lanes: int) -> Any:
 
 def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | None:
     lanes = _VOXELS_PER_BLOCK if launch.axis is None else _LINES_PER_BLOCK
-    function, real = (
-        function_of(record, launch.bits, lanes),
-        getattr(torch, launch.dtype_name("real")),
-    )
+    function = function_of(record, launch.bits, lanes)
+    real = getattr(torch, launch.dtype_name("real"))
 
     def run(launch: Launch) -> list[Array]:
         device = launch.arrays[0].device

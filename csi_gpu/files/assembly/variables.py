@@ -75,10 +75,8 @@ def from_variables(
         values = setting(units, is_needed)
         return float(values[0]) if values is not None and np.ptp(values) == 0 else None
 
-    times, flag = (
-        setting(_ECHO_TIMES, request.echo_times is None),
-        number({"precessionisclockwise": 1}, True),
-    )
+    times = setting(_ECHO_TIMES, request.echo_times is None)
+    flag = number({"precessionisclockwise": 1}, True)
     known = times if request.echo_times is None else request.echo_times
     count = None if known is None else known.size
     parts = [

@@ -188,10 +188,8 @@ def _frame(
     )
     slope, intercept = number("RescaleSlope") or 1.0, number("RescaleIntercept") or 0.0
     if (slope, intercept) == (1, 0):
-        slope, intercept = (
-            number("RealWorldValueSlope") or 1.0,
-            number("RealWorldValueIntercept") or 0.0,
-        )
+        slope = number("RealWorldValueSlope") or 1.0
+        intercept = number("RealWorldValueIntercept") or 0.0
     is_stripped = (number("NumberOfFrames") or 1) > 1 and sources[0] is header
     repetition = number("RepetitionTime")
     scale_slope = _private(sources, _PHILIPS_SCALE_SLOPE, "<f4") if vendor == "philips" else None

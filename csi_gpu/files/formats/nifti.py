@@ -116,10 +116,8 @@ def _described(
     path: Path, text: str, settled: set[str], sidecar: Sidecar, request: Request
 ) -> _File:
     name = nifti_names.parse(text, settled, sidecar.text("ProtocolName")[:200])
-    number, echo = (
-        sidecar.number("SeriesNumber"),
-        sidecar.number("EchoNumber") if sidecar.is_own else None,
-    )
+    number = sidecar.number("SeriesNumber")
+    echo = sidecar.number("EchoNumber") if sidecar.is_own else None
     times = sidecar.numbers("EchoTime") or sidecar.numbers("EchoTime2")
     by_folder = nifti_names.folder_of(in_full(path).parent.name, None)
     named = name.component or (

@@ -96,10 +96,8 @@ def _read(path: Path, stack: np.ndarray, is_phase: bool) -> np.ndarray:
     planes = []
     with reading(data), data.open("rb") as file:
         for line in stack:
-            (columns, rows), dtype = (
-                line["recon resolution"].tolist(),
-                np.dtype(f"<u{line['image pixel size'] // 8}"),
-            )
+            columns, rows = line["recon resolution"].tolist()
+            dtype = np.dtype(f"<u{line['image pixel size'] // 8}")
             size = rows * columns * dtype.itemsize
             file.seek(int(line["index in REC file"]) * size)
             stored = np.frombuffer(file.read(size), dtype).reshape(rows, columns)

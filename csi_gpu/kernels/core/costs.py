@@ -6,15 +6,11 @@ from csi_gpu.compiler.language import Plane, Planes, partial_sums
 from csi_gpu.kernels.core.statistics import indicator
 
 ROUNDING = 1e-4  # share of the energy that an exact fit may leave
-_OUTLIER = 0.1  # share of the energy beyond which a residual says nothing about the sign
 
 
 @kernel
 def paired_sums(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Plane:
     """The sums over tissue of both costs, of their squared difference, and of 1."""
-    first, second = (
-        xp.where(energy > floor, xp.minimum(cost, _OUTLIER * energy) + ROUNDING * energy, 0.0)
-        for cost in costs
-    )
+    first, second = (xp.where(energy > floor, cost + ROUNDING * energy, 0.0) for cost in costs)
     square = (first - second) * (first - second)
     return partial_sums(xp, [first, second, square, indicator(xp, energy > floor, energy)])

@@ -7,8 +7,8 @@ from csi_gpu.compiler.language import Plane
 from csi_gpu.kernels.core.arithmetic import clamp, wrap
 
 # In squared units, of which a swap is about 0.1. Real jumps at air cost no more than a swap. Small
-# ones must be almost free, or the candidate whose field is less noisy would win whole organs.
-_LARGEST_JUMP, _NOISE_JUMP, _NOISE_SLOPE = 0.1, 0.01, 0.02
+# ones must be free, or the candidate whose field is less noisy would win whole organs.
+_LARGEST_JUMP, _NOISE_JUMP = 0.1, 0.01
 
 
 class Wrapping(NamedTuple):
@@ -22,7 +22,6 @@ class Wrapping(NamedTuple):
         return wrap(xp, a - b, self.period, self.inverse_period)
 
     def jump(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
-        """About the squared difference in units, but nearly nothing for what noise can cause."""
+        """About the squared difference in units, but nothing for what noise can cause."""
         d = self.difference(xp, a, b)
-        square = d * d * self.inverse_unit2
-        return clamp(xp, square - _NOISE_JUMP, _NOISE_SLOPE * square, _LARGEST_JUMP)
+        return clamp(xp, d * d * self.inverse_unit2 - _NOISE_JUMP, 0.0, _LARGEST_JUMP)

@@ -23,7 +23,6 @@ UNSURE, _MORE_UNSURE = 0.04, 0.08
 _FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its window's
 _EVEN_WEIGHT = 20.0  # Hz; more precise voxels count no more, or a window's mean would be its edge's
 _R2STAR_SPREAD = 0.05  # as a share of the window's
-_LEAN = 0.7  # of the way to water's field; iron settles in tissues of water
 
 
 class Ballot(NamedTuple):
@@ -71,19 +70,18 @@ def ballot(
     period: float,
     lean: float,
 ) -> Ballot:
-    """Where the voxel's own next step would end, less `lean` Hz for all that seems to be fat."""
+    """Where the voxel's own next step would end, less `lean` Hz for all that seems to be fat.
+
+    Iron settles in tissues of water.
+    """
     own = take_step(xp, signals.echoes, fieldmap, r2star, goal)
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, goal.basis)
-    fat = clamp(
-        xp,
-        fat_fraction(fitted.concentrations, goal.basis.is_fat)[0].re + xp.zeros_like(loose),
-        0.0,
-        1.0,
-    )
+    fat = fat_fraction(fitted.concentrations, goal.basis.is_fat)[0].re + xp.zeros_like(loose)
+    fat = clamp(xp, fat, 0.0, 1.0)
     precision = xp.where(
         signals.energy > 0, 1 / (noise2 * own.inverse_curvature + _EVEN_WEIGHT**2), 0.0
     )
-    turn = phasor(xp, (own.fieldmap - _LEAN * lean * loose * fat) * (TWO_PI / period)) * precision
+    turn = phasor(xp, (own.fieldmap - lean * loose * fat) * (TWO_PI / period)) * precision
     weight = loose * signals.energy
     return Ballot(turn.re, turn.im, weight, weight * own.r2star)
 
@@ -108,12 +106,8 @@ def pooled_prior(
 
 
 def _angle(xp: Namespace, z: Complex) -> Plane:
-    """Of a unit number, to 0.01 rad: from its half angle's sine, by the series of the arcsine."""
+    """Of a unit number, to 0.01 rad: from its quarter's sine, by the series of the arcsine."""
     half_cosine = xp.sqrt(xp.maximum(0.5 + 0.5 * z.re, 0.0))
-    quarter_sine = xp.sqrt(xp.maximum(0.5 - 0.5 * half_cosine, 0.0))
-    size = (
-        4
-        * quarter_sine
-        * (1 + quarter_sine * quarter_sine * (1 / 6 + 0.11 * quarter_sine * quarter_sine))
-    )
+    sine = xp.sqrt(xp.maximum(0.5 - 0.5 * half_cosine, 0.0))
+    size = 4 * sine * (1 + sine * sine * (1 / 6 + 0.11 * sine * sine))
     return xp.where(z.im < 0, -size, size)

@@ -182,12 +182,8 @@ def assessed(
     if preferences.phase_penalty is not None:
         phase_penalty = _phase_penalty(xp, fitted, goal) / (energy + TINY)
         penalty += preferences.phase_penalty * phase_penalty / (phase_penalty + _CLEAR_PENALTY)
-    fat = inverse * total(
-        [
-            xp.zeros_like(energy),
-            *(s for s, is_fat in zip(sizes, basis.is_fat, strict=True) if is_fat),
-        ]
-    )
+    fats = (size for size, is_fat in zip(sizes, basis.is_fat, strict=True) if is_fat)
+    fat = inverse * total([xp.zeros_like(energy), *fats])
     cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > 1.5 * energy
     ordinary = xp.maximum(GOOD_FIT * energy, _NOISE_AT_MOST * len(echoes) * pooling.noise2)
     return Candidate(

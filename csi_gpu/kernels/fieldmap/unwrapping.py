@@ -66,14 +66,10 @@ def plant(
     for axis, size in enumerate(sizes, -3):  # highest at the centre, from where paths are shortest
         rank = xp.abs(2 * position(xp, energy, axis) - (size - 0.5)) - 0.5
         number = number * size + (size - 1 - rank)
-    variance = (
-        xp.minimum(noise.variance * own.inverse_curvature / (period * period), 1.0)
-        + _LEAST_VARIANCE
-    )
-    tree = Tree(
-        xp.where(tissue, number + 1, 0.0), xp.zeros_like(energy), own.fieldmap * 1.0
-    )  # a copy
-    return tree, xp.where(tissue, variance, 0.0)
+    variance = xp.minimum(noise.variance * own.inverse_curvature / (period * period), 1.0)
+    copy = own.fieldmap * 1.0
+    tree = Tree(xp.where(tissue, number + 1, 0.0), xp.zeros_like(energy), copy)
+    return tree, xp.where(tissue, variance + _LEAST_VARIANCE, 0.0)
 
 
 @kernel

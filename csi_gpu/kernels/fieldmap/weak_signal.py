@@ -94,10 +94,8 @@ def guide(
 
     fields = differences.neighbours(xp, own.fieldmap, axes)
     offset = mean([wrapping.difference(xp, field, own.fieldmap) for field in fields], weights, 0)
-    pull, r2star = (
-        trust(_FIELD_SPREAD, xp.minimum(noise2, _NOISIEST * noise.typical)),
-        mean(differences.neighbours(xp, own.r2star, axes), votes, TISSUE_R2STAR),
-    )
+    pull = trust(_FIELD_SPREAD, xp.minimum(noise2, _NOISIEST * noise.typical))
+    r2star = mean(differences.neighbours(xp, own.r2star, axes), votes, TISSUE_R2STAR)
     # A fit that came out high in R2* has less curvature and would be pulled further than a low
     # one, which would bias the mean. So the pull is relative to the neighbours' curvature.
     relative = precision * total(weights) / (energy * together + TINY)

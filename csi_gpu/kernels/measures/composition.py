@@ -57,10 +57,8 @@ class Chemistry(NamedTuple):
 def chemistry_for(model: SignalModel, unknowns: int) -> Chemistry:
     """At the temperature that the main peak of the model's fat shows."""
     cooling = main_peak(only_fat(model) or PRESETS["fat"]) + MAIN_FAT_PPM
-    lines, times = (
-        (Species("peak", [ppm + cooling]) for ppm in protons(0, 0, 0)),
-        np.sort(model.echo_times),
-    )
+    lines = (Species("peak", [ppm + cooling]) for ppm in protons(0, 0, 0))
+    times = np.sort(model.echo_times)
     signals = (line.signal(times, model.field_strength or 0).tolist() for line in lines)
     return as_constants(
         Chemistry([[Complex(z.real, z.imag) for z in own] for own in signals], unknowns)

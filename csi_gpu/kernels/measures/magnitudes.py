@@ -32,7 +32,6 @@ from csi_gpu.kernels.quality.noise import Votes, votes_of
 _DAMPING = 0.2  # of the curvature, times the share of the signal that the fit still leaves
 _ROUNDING = 1e-10  # the share of the energy that single precision may leave unfitted
 _MOST_NOISE = 2.0  # times its mean energy, which six echoes of noise pass in 2% of voxels
-_MODEL_ERROR = 0.004  # the share of its signal by which a real scan misses the model in each echo
 _SAME_TISSUE = 0.05  # the share of the signal by which neighbours in one tissue may differ
 _MEMORY = 0.85  # how much evidence survives one voxel of the same tissue
 _MOST_EVIDENCE, _MOST_VOXELS = 6.0, 30.0  # beyond these, the model's own error would be counted
@@ -73,9 +72,8 @@ def start(
     sizes, times = [z.re for z in signals.echoes], goal.basis.times
     middle = total(times) * (1 / len(times))
     spread = total((t - middle) * (t - middle) for t in times) * (1 / len(times))
-    lean = total(m * (middle - t) for m, t in zip(sizes, times, strict=True)) / (
-        total(sizes) + TINY
-    )
+    lean = total(m * (middle - t) for m, t in zip(sizes, times, strict=True))
+    lean = lean / (total(sizes) + TINY)
     zero = xp.zeros_like(signals.energy)
     rate = clamp(xp, lean / spread, 0.0, goal.largest_r2star) if r2star is None else zero + r2star
     decay = decays(xp, rate, goal.basis)
@@ -123,10 +121,8 @@ def evidence(
 ) -> tuple[Planes, Planes]:
     """The log odds of the second fit, and 1 if they count; and likenesses to the voxels before."""
     sizes, energy, count = [z.re for z in signals.echoes], signals.energy, len(signals.echoes)
-    variance = noise2 + (_MODEL_ERROR**2 / count) * energy + TINY
-    odds = clamp(
-        xp, (fits[0].cost - fits[1].cost) / (2 * variance), -_MOST_EVIDENCE, _MOST_EVIDENCE
-    )
+    odds = (fits[0].cost - fits[1].cost) / (2 * noise2 + _ROUNDING * energy + TINY)
+    odds = clamp(xp, odds, -_MOST_EVIDENCE, _MOST_EVIDENCE)
 
     def likeness(axis: int) -> Plane:
         gaps = [m - shift(xp, m, axis, -1) for m in sizes]

@@ -35,5 +35,5 @@ def relaxed(
 
 def _mean_gain(xp: Namespace, c: Vector, gains: Planes, is_fat: Sequence[int], kind: int) -> Plane:
     """Of the fats or of the others, by their amounts."""
-    sizes = [(xp.sqrt(x.abs2()) + TINY) * (fat == kind) for x, fat in zip(c, is_fat, strict=True)]
+    sizes = [(xp.sqrt(x.abs2()) + TINY) * int(k == kind) for x, k in zip(c, is_fat, strict=True)]
     return total(a * b for a, b in zip(sizes, gains, strict=True)) / (total(sizes) + TINY)

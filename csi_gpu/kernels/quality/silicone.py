@@ -1,7 +1,7 @@
 """Find silicone that the model lacks.
 
 It fits as water, or nearly as fat, at a field that is off by its shift. Along a line of voxels it
-shows as a pure species whose line lies 4.9 ppm below the field of the tissue before it.
+shows as a line 4.9 ppm below the field of the tissue before it.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,6 @@ from csi_gpu.compiler.language import Plane, Planes
 from csi_gpu.kernels.core.wrapping import Wrapping
 
 NEAR = 0.1  # of silicone's shift, or half a ppm: a swap lies three times as far
-_PURE = 0.15  # a PDFF
 
 
 class Shifts(NamedTuple):
@@ -48,8 +47,8 @@ def sightings(
     field, is_known = before
     line = xp.where(pdff > 0.5, fieldmap - shifts.fat, fieldmap)
     is_found, miss = is_silicone(xp, line, field, shifts, wrapping)
-    is_tissue, is_pure = xp.abs(test) > 0.5, xp.abs(pdff - 0.5) > 0.5 - _PURE
-    is_found = is_found & is_tissue & is_pure & (is_known > 0)
+    is_tissue = xp.abs(test) > 0.5
+    is_found = is_found & is_tissue & (is_known > 0)
     field = xp.where(is_found, field + 0.5 * miss, xp.where(test > 0, fieldmap, field))
     is_known = xp.where(is_tissue, xp.maximum(is_known, test), 0.0)
     return (field, is_known), xp.where(is_found, count + 0.5, count)

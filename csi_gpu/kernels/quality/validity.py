@@ -23,7 +23,6 @@ _HOPELESS, _CERTAIN = 0.1, 0.9  # confidences that noise hardly brings to `DOUBT
 # at this R2*, where a pooled field makes the deviation too small.
 _PDFF_STD, _HALVED_AT = 0.12, 900.0
 _R2STAR_STD, _R2STAR_SHARE = 45.0, 0.2  # 1/s, and of R2* on top; more biases it, as it is positive
-_MISFIT = 2.0  # fast decay leaves little but noise
 _AGREEMENT = 0.3  # between R2* with fat and without; 15% of fat can make 0.2
 _CLEAR = 1.25
 _SEEN = 9.5  # σ² in the first two echoes, which noise passes in one voxel of twenty
@@ -36,7 +35,6 @@ class Measures(NamedTuple):
     pdff_std: Plane | None
     r2star: Plane
     r2star_std: Plane | None
-    misfit: Plane | None
 
 
 class Tests(NamedTuple):
@@ -75,8 +73,6 @@ def tests(
     # A swap hardly changes a fast decay, so that needs only enough echoes above the noise.
     is_fast = found.r2star > FAST
     is_followed = echoes[min(2, len(echoes) - 1)].abs2() > 2.2 * noise.variance  # its median is 1.4
-    if found.misfit is not None:
-        is_followed = is_followed & (found.misfit < _MISFIT)
     in_decay = xp.where(is_followed, zero + DOUBTFUL, _HOPELESS)
     in_decay = xp.where(is_fast, xp.maximum(confidence, in_decay), confidence)
     is_there = is_tissue | (norm2(echoes[:2]) > _SEEN * noise.variance)

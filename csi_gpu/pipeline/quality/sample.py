@@ -46,9 +46,8 @@ def shifts_at(tesla: float) -> Shifts:
 
 
 def take_sample(slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitting) -> Sample:
-    index = (
-        slabs.reader.sample() if slabs.reader.sample(2 * SAMPLE_SIZE) else ()
-    )  # or all is quicker
+    is_large = slabs.reader.sample(2 * SAMPLE_SIZE)  # or else all voxels are quicker
+    index = slabs.reader.sample() if is_large else ()
     visible, doubtful, counts = counting.counts_of(
         slabs.read(index),
         Step._make(part(x, index) for x in fits.own),

@@ -55,9 +55,7 @@ def with_validity(
     maps: Maps, signals: Signals, noise: Noise, criteria: Criteria, decay: Decay | None = None
 ) -> Maps:
     assert maps.swap_confidence is not None
-    measures = validity.Measures(
-        maps.swap_confidence, maps.pdff_std, maps.r2star, maps.r2star_std, maps.misfit
-    )
+    measures = validity.Measures(maps.swap_confidence, maps.pdff_std, maps.r2star, maps.r2star_std)
     tests = validity.tests(signals, measures, noise, decay, criteria.largest_r2star)
     foreign = criteria.silicone and _silicone(maps, tests.pdff, criteria.silicone)
     allowed = [per_item(1.0 * criteria.is_sound * flag) for flag in (True, criteria.has_r2star)]

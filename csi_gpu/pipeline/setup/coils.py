@@ -43,10 +43,8 @@ def _rank_one(coils: Sequence[Sequence[Array]], scale: np.ndarray, reference: np
     zero = xp.zeros_like(xp.real(coils[0][0]))
     blank = [Complex(zero, zero)] * len(coils[0])
     guess: Vector = [Complex(zero + 1, zero), *blank[1:]]
-    own_scale, flags = (
-        per_item(scale),
-        [per_item(1.0 * (reference == c)) for c in range(len(coils))],
-    )
+    own_scale = per_item(scale)
+    flags = [per_item(1.0 * (reference == c)) for c in range(len(coils))]
     for _ in range(_POWER_ITERATIONS):
         sums = CoilSums(blank, zero, blank[0])
         for coil, is_reference in zip(coils, flags, strict=True):

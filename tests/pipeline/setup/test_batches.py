@@ -114,3 +114,21 @@ def test_a_batch_launches_and_waits_as_often_as_one_item(torch, error):
 
     scaled = np.stack([item * 2.0**power for power in range(8)], axis=1)
     assert counted(torch.tensor(scaled)) == counted(torch.tensor(item))
+
+
+def test_an_item_of_the_other_sign_is_conjugated_alone(tmp_path):
+    echoes = small_body(SHAPE)[1][:, None]
+    batch = np.stack([echoes, echoes, echoes.conj()], axis=1)
+    result = separate(batch, conjugate="auto")
+    close(result.pdff[2], result.pdff[0], 1e-5)
+    csi_gpu.save_result(result, tmp_path, formats=["npz"])
+    close(csi_gpu.correct_echoes(batch, csi_gpu.load_result(tmp_path))[:, 2], echoes, 1e-6)
+    with pytest.warns(csi_gpu.SeparationWarning, match=r"Item \[2\]: The conjugate"):
+        assert not separate(batch).pdff_valid[2].any()
+
+
+@pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
+def test_an_empty_item_hides_no_misfit():
+    spoilt = small_body(SHAPE)[1] * np.float32([1, 1, 0.3, 1, 2, 1])[:, None, None]
+    batch = np.stack([spoilt, 0 * spoilt], axis=1)[:, :, None]
+    assert separate(batch, echo_correction=False).fits_model is False
