@@ -200,3 +200,15 @@ def test_unusable_voxels_do_not_pull_their_neighbours(on):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         csi_gpu.solve(smooth_problem()[0], MODEL, **options)
+
+
+def test_a_converged_descent_has_moved_less_than_its_tolerance():
+    echoes, _, field, r2star = voxels(count=1)
+    steps = []
+    start, step = (
+        xi(field + 5, r2star),
+        0.1 * analysis.step_limit(echoes, MODEL, field, r2star),
+    )
+    result = csi_gpu.solve(echoes, MODEL, start, step=step, tolerance=1e-4, callback=steps.append)
+    assert result.converged
+    assert 0 < abs(steps[-1].fieldmap - steps[-2].fieldmap).max() < 2e-4

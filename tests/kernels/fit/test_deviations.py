@@ -40,3 +40,25 @@ def test_the_misfit_of_noise_alone_is_one():
     for fit in (csi_gpu.separate, csi_gpu.fat_composition):
         result = fit(echoes, SIX, 3.0, species=["water", oil], noise_std=SIGMA)
         close(np.mean(result.misfit**2), 1, 0.03)
+
+
+@pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
+def test_that_of_two_echoes_allows_for_the_common_phase_and_the_field():
+    times, truth = np.array([1.4e-3, 3.1e-3]), np.array([0.8, 0.2, 0.3, 20.0])
+
+    def two(water, fat, phase, field):
+        amounts = water + fat * np.exp(-2j * np.pi * 3.4 * 42.58 * 1.5 * times)
+        return amounts * np.exp(1j * phase + 2j * np.pi * field * times)
+
+    slopes = np.array([(two(*truth + h) - two(*truth - h)) / 2e-5 for h in 1e-5 * np.eye(4)])
+    by_pdff, inverse = np.array([-0.2, 0.8, 0, 0]), np.linalg.inv((slopes.conj() @ slopes.T).real)
+    options = {"species": ["water", "fat_one_peak"], "noise_std": SIGMA, "initial_fieldmap": 20.0}
+    result = csi_gpu.separate(two(*truth)[:, None, None] * np.ones((4, 4)), times, 1.5, **options)
+    close(result.pdff_std, SIGMA * np.sqrt(by_pdff @ inverse @ by_pdff), rtol=1e-3)
+
+
+def test_noisy_water_has_no_fat_on_average_and_shows_its_noise():
+    noise = np.random.default_rng(0).standard_normal((6, 60, 60, 2)) @ [0.03, 0.03j]
+    result = csi_gpu.separate(echoes_of(1, 0, *TRUTH[2:])[:, None, None] + noise, SIX, 3.0)
+    close(result.pdff.mean(), 0, 0.002)
+    close(result.noise_std, 0.03, rtol=0.03)
