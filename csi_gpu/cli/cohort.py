@@ -26,9 +26,9 @@ from csi_gpu.files.writing import staging
 from csi_gpu.files.writing.region_table import valid_figures
 from csi_gpu.files.writing.result_formats import VALID
 from csi_gpu.files.writing.results import SIDECAR
-from csi_gpu.kernels.quality.validity import DOUBTFUL
 from csi_gpu.separation.relaxation import excitation_in_words
 from csi_gpu.separation.result import Result
+from csi_gpu.tuning.quality import DOUBTFUL
 
 SUMMARY = "summary.csv"
 _COLUMNS = (

@@ -136,9 +136,8 @@ def as_one_item(
     echoes: Array, model: SignalModel, mask: Array | None = None, needs_phase: bool = True
 ) -> EchoReader:
     """All voxels, behind an axis of one item."""
-    batch = Echoes(
-        echoes[:, None, ...], time_order(model), None if mask is None else mask[None, ...]
-    )
+    mask = None if mask is None else mask[None, ...]
+    batch = Echoes(echoes[:, None, ...], time_order(model), mask)
     return survey(batch, np.zeros(1, int), needs_phase)[0]
 
 
@@ -164,6 +163,4 @@ def _peaks(echoes: Echoes, items: np.ndarray, index: Index) -> np.ndarray:
     peaks, counts = preparation.peaks(planes, mask, huge)
     exponent, limit = np.frexp(quantiles_of(peaks, _BRIGHT))[1], math.frexp(huge)[1] - 8
     size = np.full(exponent.shape, math.prod(planes[0].shape[1:]))
-    return np.concatenate(
-        [2.0 ** -np.minimum(np.maximum(exponent, -limit), limit), size, totals(counts)]
-    )
+    return np.concatenate([2.0 ** -exponent.clip(-limit, limit), size, totals(counts)])

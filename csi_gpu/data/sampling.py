@@ -90,9 +90,8 @@ def variance_from(median: np.ndarray, freedom: int) -> np.ndarray:
 
     The median ignores the minority of voxels that the model does not describe.
     """
-    return median / (
-        _CHI2_MEDIAN_OF_ONE if freedom == 1 else freedom * (1 - 2 / (9 * freedom)) ** 3
-    )
+    of_chi2 = _CHI2_MEDIAN_OF_ONE if freedom == 1 else freedom * (1 - 2 / (9 * freedom)) ** 3
+    return median / of_chi2
 
 
 def scarcity(tissue: np.ndarray, sample: Array) -> np.ndarray:

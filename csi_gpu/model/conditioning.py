@@ -15,9 +15,8 @@ def least_deviations(
 ) -> tuple[float, float, float]:
     """The Cramér–Rao bounds on PDFF, R2* and the field."""
     times, species = model.echo_times, len(model.names)
-    is_fat = np.array(
-        model.is_fat if any(model.is_fat) else np.arange(species) == species - 1, float
-    )
+    flags = model.is_fat if any(model.is_fat) else np.arange(species) == species - 1
+    is_fat = np.array(flags, float)
     c = np.zeros(species)
     c[is_fat.argmin()] += 1 - pdff
     c[is_fat.argmax()] += pdff
@@ -32,9 +31,8 @@ def least_deviations(
     if len(values) < len(norms) or values[-1] < _SINGULAR * values[0]:
         return np.inf, np.inf, np.inf
     root = directions.T / values / norms[:, None] / snr  # the covariance is root·rootᵀ
-    fraction, decay, field = (
-        float(np.linalg.norm(x)) for x in ((is_fat - is_fat @ c) @ root[:species], *root[-2:])
-    )
+    rows = (is_fat - is_fat @ c) @ root[:species], *root[-2:]
+    fraction, decay, field = np.linalg.norm(rows, axis=1).tolist()
     return fraction, 0.0 if two_point else decay, field
 
 

@@ -32,12 +32,7 @@ def even_but_for_rounding(times: np.ndarray) -> np.ndarray | None:
     order, steps = np.argsort(times), np.arange(len(times))
     ordered, gaps = times[order], np.diff(times[order])
     is_rounded = np.abs(times - np.round(times / _ROUNDING) * _ROUNDING).max() <= TIME_TOLERANCE
-    if (
-        not is_rounded
-        or len(times) < 3
-        or np.ptp(gaps) < _ROUNDING / 2
-        or gaps.min() < 4 * _ROUNDING
-    ):
+    if not is_rounded or len(gaps) < 2 or np.ptp(gaps) < _ROUNDING / 2 or min(gaps) < 4 * _ROUNDING:
         return None
     spacings = np.linspace(gaps.min(), gaps.max(), 201)
     firsts = ordered - np.outer(spacings, steps)  # the first echo time, according to each echo

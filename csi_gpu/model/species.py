@@ -38,17 +38,16 @@ class Species:
         if not isinstance(self.name, str) or not self.name:
             raise TypeError(f"A species needs a name such as 'fat' first, not {self.name!r}.")
         shifts = np.ravel(np.asarray(self.shifts_ppm, dtype=float))
-        weights = (
-            np.ones(shifts.size) if self.weights is None else np.ravel(self.weights).astype(float)
+        weights = np.ravel([1] * shifts.size if self.weights is None else self.weights).astype(
+            float
         )
         if shifts.size == 0 or shifts.shape != weights.shape:
             raise ValueError(
                 f"Species {self.name!r} has {shifts.size} shifts and {weights.size} weights; "
                 "give one weight for each peak."
             )
-        if not (
-            np.all(weights >= 0) and 0 < weights.sum() < math.inf and np.isfinite(shifts).all()
-        ):
+        is_positive = np.all(weights >= 0) and 0 < weights.sum() < math.inf
+        if not (is_positive and np.isfinite(shifts).all()):
             raise ValueError(f"Species {self.name!r} needs finite shifts and non-negative weights.")
         object.__setattr__(self, "shifts_ppm", tuple(shifts.tolist()))
         if abs(weights.sum() - 1) > _ROUNDED_SUM:

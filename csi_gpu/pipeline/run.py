@@ -20,7 +20,7 @@ from csi_gpu.pipeline.fieldmap.locate import VoxelFits, locate, steps_to_locate
 from csi_gpu.pipeline.fieldmap.neighbourhood import Neighbourhood, measure_neighbourhoods
 from csi_gpu.pipeline.fieldmap.timing import settle_echo_times
 from csi_gpu.pipeline.fieldmap.unwrap import unwrap
-from csi_gpu.pipeline.measures.composition import STEPS, with_free_spectrum
+from csi_gpu.pipeline.measures.composition import with_free_spectrum
 from csi_gpu.pipeline.measures.magnitudes import fit_magnitudes
 from csi_gpu.pipeline.quality import protocol
 from csi_gpu.pipeline.quality.model_check import Verdict, check_model, judged
@@ -34,6 +34,7 @@ from csi_gpu.pipeline.refine.final import refine
 from csi_gpu.pipeline.setup import batch
 from csi_gpu.pipeline.setup.settings import Fitting, GivenMaps, Report, Settings
 from csi_gpu.pipeline.setup.slabs import Plan, Slab, SlabReader
+from csi_gpu.tuning.measures import COMPOSITION_STEPS
 
 
 class Separated(NamedTuple):
@@ -117,7 +118,7 @@ def _solve(
     regions, scales = about_regions(maps, sample, given.mask, fitting), slabs.reader.scale
     sigmas = noise.typical.entries**0.5 / scales
     steps = steps_to_locate(given.initial) + steps_to_refine(given.bound)
-    steps += STEPS * bool(settings.counts)
+    steps += COMPOSITION_STEPS * bool(settings.counts)
     scarce, reports = scarcity(sample.counts.visible, sample.visible), []
     for item, (fits_model, notes, _) in enumerate(verdicts):
         notes = [*notes, *filter(None, [at_edge.get(item)])]

@@ -158,9 +158,8 @@ def checked_model(call: SimpleNamespace) -> SignalModel:
         )
     if not isinstance(species, SignalModel):
         return SignalModel(times, call.field_strength, species, temperature=call.temperature)
-    if times.shape != species.echo_times.shape or not np.allclose(
-        times, species.echo_times, atol=1e-8
-    ):
+    own = species.echo_times
+    if times.shape != own.shape or not np.allclose(times, own, atol=1e-8):
         raise ValueError(
             "The SignalModel passed as species has other echo times; build it for echo_times."
         )

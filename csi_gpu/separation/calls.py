@@ -99,9 +99,8 @@ class _FormulaCall:
 
     def outputs(self, arrays: Sequence[Array]) -> list[tuple[tuple[int, ...], bool]]:
         planes, fieldmap, r2star = arrays
-        shape = tuple(
-            checked_point(self.formula.name, planes, self.model, fieldmap, r2star)[1].shape
-        )
+        point = checked_point(self.formula.name, planes, self.model, fieldmap, r2star)
+        shape = tuple(point[1].shape)
         echoes, species = self.model.matrix.shape
         return {
             "forward": [((echoes, *shape), True)],

@@ -48,9 +48,8 @@ def fat_composition(
     _check(model, unknowns, least, call.differentiable)
     require_enough_to_separate(model)
     call.echoes = checked_echoes(echoes, model)
-    settings = replace(
-        arguments.checked_settings(call, model), counts=int(unknowns), min_pdff=least
-    )
+    settings = arguments.checked_settings(call, model)
+    settings = replace(settings, counts=int(unknowns), min_pdff=least)
     worst = max(composition_noise(model, unknowns, _TYPICAL_SNR))
     note = (
         f"These echoes hardly show the fat's composition: at an SNR of {_TYPICAL_SNR:g} a count "

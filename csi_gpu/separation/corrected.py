@@ -45,9 +45,8 @@ def correct_echoes(echoes: Array, result: Result, *, coil_axis: int | None = Non
         like = xp.real(echoes)
         one = xp.ones((len(rows), *(1, 1, 1, *shape)[-3:]), dtype=like.dtype, device=device(like))
         factors = _factors(rows[:, :, 0] + 1j * rows[:, :, 1], one)
-        return signed * xp.reshape(
-            factors, tuple(1 if axis == coil_axis else n for axis, n in enumerate(echoes.shape))
-        )
+        shared = tuple(1 if axis == coil_axis else n for axis, n in enumerate(echoes.shape))
+        return signed * xp.reshape(factors, shared)
 
 
 def stored_errors(

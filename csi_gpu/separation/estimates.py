@@ -42,9 +42,8 @@ def estimated_noise(reader: EchoReader, model: SignalModel) -> float:
         )
     fitting = Fitting.of(model, model.field_strength or _NOMINAL_FIELD)
     sample = reader.read(reader.sample())
-    fits = (
-        fitting.polish(sample, c.field, c.r2star, 5).value for c in find_candidates(sample, fitting)
-    )
+    candidates = find_candidates(sample, fitting)
+    fits = (fitting.polish(sample, c.field, c.r2star, 5).value for c in candidates)
     xp = array_namespace(sample.energy)
     residual = functools.reduce(xp.minimum, fits)
     median = quantile(xp.abs(2 * residual), sample.energy, reader.least_tissue, 0.5)

@@ -88,9 +88,8 @@ def _result(
 ) -> Result:
     (maps, fitting, sign, reports), items = found, settings.shape[:-3]
     notes += protocol.about_protocol(fitting, settings.has_phase)
-    notes += batch.by_item(
-        [[*a, *b.notes] for a, b in zip(sign.notes, reports, strict=True)], items
-    )
+    of_each = [[*a, *b.notes] for a, b in zip(sign.notes, reports, strict=True)]
+    notes += batch.by_item(of_each, items)
     corrections = batch.by_item([correction.in_words for correction in sign.corrections], items)
     if fitting is not settings.fitting:
         times = ", ".join(f"{1000 * time:.3f}" for time in fitting.model.echo_times)

@@ -32,14 +32,8 @@ def objective(
     grows_over = max(times[0], times[-1] - times[0]) if residual == "oblique" else times[0]
     largest = min(_VISIBLE_DECAY / needed, _LARGEST_EXPONENT / max(grows_over, 1e-9))
     curvature = typical_curvature(model)
-    return Objective(
-        basis_of(model),
-        residual,
-        unknowns,
-        _DAMPING * curvature,
-        _FAINTEST * curvature,
-        float(largest),
-    )
+    damping, least = _DAMPING * curvature, _FAINTEST * curvature
+    return Objective(basis_of(model), residual, unknowns, damping, least, float(largest))
 
 
 def for_tight_bounds(goal: Objective) -> Objective:

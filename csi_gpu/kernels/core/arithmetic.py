@@ -139,9 +139,7 @@ class Factors(NamedTuple):
 
     def quadratic(self, b: Vector) -> Any:
         """bᴴ(LDLᴴ)⁻¹b"""
-        return total(
-            y.abs2() * d for y, d in zip(self.forward(b), self.inverse_diagonal, strict=True)
-        )
+        return total(map(operator.mul, map(Complex.abs2, self.forward(b)), self.inverse_diagonal))
 
 
 def factorize(xp: Namespace, triangle: Sequence[Vector]) -> Factors:
@@ -150,10 +148,7 @@ def factorize(xp: Namespace, triangle: Sequence[Vector]) -> Factors:
     for *off_diagonal, diagonal in triangle:
         column = [entry.conj() for entry in off_diagonal]
         pivot = diagonal.re - factors.quadratic(column) if column else diagonal.re
-        row = [
-            y.conj() * d
-            for y, d in zip(factors.forward(column), factors.inverse_diagonal, strict=True)
-        ]
+        row = scaled(map(Complex.conj, factors.forward(column)), factors.inverse_diagonal)
         factors.lower.append(row)
         # Rounding can leave nothing of a pivot when decay has erased all but the first echoes.
         factors.inverse_diagonal.append(1 / xp.maximum(pivot, 1e-7 * diagonal.re + TINY))

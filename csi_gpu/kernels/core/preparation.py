@@ -30,9 +30,8 @@ def peaks(xp: Namespace, echoes: Planes, mask: Plane | None, huge: float) -> tup
     parts = list(zip(*(split(xp, z) for z in echoes), strict=True))
     usable = functools.reduce(lambda a, b: a & b, (xp.isfinite(x) for p in parts for x in p))
     usable = usable if mask is None else usable & mask
-    real, imag = (
-        xp.where(usable, functools.reduce(xp.maximum, map(xp.abs, p)), 0.0) for p in parts
-    )
+    largest = (functools.reduce(xp.maximum, map(xp.abs, p)) for p in parts)
+    real, imag = (xp.where(usable, x, 0.0) for x in largest)
     peak = xp.maximum(real, imag)
     counts = [indicator(xp, x > 0, peak) for x in (peak, real, imag)]
     return stack(xp, [xp.where(peak > 0, peak, huge)]), partial_sums(xp, counts)

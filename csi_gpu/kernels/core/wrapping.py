@@ -5,10 +5,7 @@ from typing import NamedTuple
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.language import Plane
 from csi_gpu.kernels.core.arithmetic import clamp, wrap
-
-# In squared units, of which a swap is about 0.1. Real jumps at air cost no more than a swap. Small
-# ones must be free, or the candidate whose field is less noisy would win whole organs.
-_LARGEST_JUMP, _NOISE_JUMP = 0.1, 0.01
+from csi_gpu.tuning import start as tuned
 
 
 class Wrapping(NamedTuple):
@@ -24,4 +21,4 @@ class Wrapping(NamedTuple):
     def jump(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
         """About the squared difference in units, but nothing for what noise can cause."""
         d = self.difference(xp, a, b)
-        return clamp(xp, d * d * self.inverse_unit2 - _NOISE_JUMP, 0.0, _LARGEST_JUMP)
+        return clamp(xp, d * d * self.inverse_unit2 - tuned.NOISE_JUMP, 0.0, tuned.LARGEST_JUMP)

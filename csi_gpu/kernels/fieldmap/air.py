@@ -7,12 +7,7 @@ from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
 from csi_gpu.compiler.language import Plane, shift
 from csi_gpu.kernels.core.arithmetic import total
-
-# Voxels to either side in the plane. With less, dark tissue between bright organs passes for air.
-_REACH = 4
-# The mean energy around a voxel of air may be this much above that of noise: three deviations with
-# six echoes. With more, a few voxels of dim tissue pass for air.
-_ABOVE_NOISE = 1.28
+from csi_gpu.tuning import start as tuned
 
 
 def noise_ceiling(echoes: int, coils: int = 1) -> float:
@@ -34,10 +29,10 @@ def without_air(
     plane: Sequence[int],
 ) -> Plane:
     """Zero where a voxel is darker than `tissue`, and both it and its surroundings are as noise."""
-    reaches = {axis: _REACH if axis in plane else 1 for axis in axes}
+    reaches = {axis: tuned.AIR_REACH if axis in plane else 1 for axis in axes}
     steps = [(a, s) for a, reach in reaches.items() for s in range(-reach, reach + 1) if s]
     around = [energy, *(shift(xp, energy, axis, step) for axis, step in steps)]
-    level = 2 * echoes * _ABOVE_NOISE * noise2
+    level = 2 * echoes * tuned.ABOVE_NOISE * noise2
     excess = total(xp.where(x > 0, x - level, 0.0) for x in around)
     stands_out = (energy > noise_ceiling(echoes) * noise2) | (energy > tissue)
     return xp.where((excess > 0) | stands_out, energy, 0.0)

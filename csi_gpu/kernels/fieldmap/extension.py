@@ -5,9 +5,7 @@ from csi_gpu.compiler.fusion import kernel, revision
 from csi_gpu.compiler.language import Plane
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
-
-_FADING = 0.99  # per voxel; any factor below 1 ranks distances alike
-_BLENDING = 0.95  # of a running mean; with 0.8, enforcing a bound takes twice as long
+from csi_gpu.tuning import refine as tuned
 
 Near = tuple[Plane, Plane]  # the nearness to tissue, from 1 in it to 0, and that tissue's field
 
@@ -20,7 +18,7 @@ def sources(xp: Namespace, fieldmap: Plane, energy: Plane, noise: Noise) -> Near
 @revision
 def extend(xp: Namespace, last: Near, energy: Plane, own: Near) -> tuple[Near, Near]:
     """Give each voxel the field of the nearest tissue."""
-    nearness = _FADING * last[0]
+    nearness = tuned.FADING * last[0]
     found = xp.maximum(nearness, own[0]), xp.where(nearness > own[0], last[1], own[1])
     return found, found
 
@@ -33,4 +31,4 @@ def blend(
     memory, mean = last
     is_reached = (nearness > 0) & (nearness < 1)
     mean = xp.where(is_reached, fieldmap + memory * (mean - fieldmap), fieldmap)
-    return (_BLENDING * xp.ones_like(energy), mean), mean
+    return (tuned.BLENDING * xp.ones_like(energy), mean), mean

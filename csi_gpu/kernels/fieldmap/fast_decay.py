@@ -15,14 +15,7 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit import orthogonal
 from csi_gpu.kernels.fit.maps import fat_fraction
 from csi_gpu.kernels.fit.steps import Objective, Prior, take_step
-
-# A voxel is loose from the first value to fully so at the second: by its window's R2* in
-# 1/s, and by the deviation of its field, as a share of the fat shift.
-_FAST, FASTER = 540.0, 640.0
-UNSURE, _MORE_UNSURE = 0.04, 0.08
-_FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its window's
-_EVEN_WEIGHT = 20.0  # Hz; more precise voxels count no more, or a window's mean would be its edge's
-_R2STAR_SPREAD = 0.05  # as a share of the window's
+from csi_gpu.tuning import refine as tuned
 
 
 class Ballot(NamedTuple):
@@ -48,14 +41,14 @@ def unsure(
     The weight starts far sooner, or it would pick the voxels whose R2* came out high.
     """
     deviation = xp.where(energy > 0, xp.sqrt(noise2 * inverse_curvature) / swap, 0.0)
-    weight = ramp(xp, deviation, UNSURE / 4, UNSURE / 2)
-    return ramp(xp, deviation, UNSURE, _MORE_UNSURE), weight, weight * r2star
+    weight = ramp(xp, deviation, tuned.UNSURE / 4, tuned.UNSURE / 2)
+    return ramp(xp, deviation, tuned.UNSURE, tuned.MORE_UNSURE), weight, weight * r2star
 
 
 @kernel
 def looseness(xp: Namespace, share: Plane, weights: Plane, rates: Plane, is_wanted: float) -> Plane:
     """From 0, for a voxel that can be left to itself, to 1. The sums are its window's."""
-    return is_wanted * share * ramp(xp, rates / (weights + TINY), _FAST, FASTER)
+    return is_wanted * share * ramp(xp, rates / (weights + TINY), tuned.FAST, tuned.FASTER)
 
 
 @kernel
@@ -78,9 +71,8 @@ def ballot(
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, goal.basis)
     fat = fat_fraction(fitted.concentrations, goal.basis.is_fat)[0].re + xp.zeros_like(loose)
     fat = clamp(xp, fat, 0.0, 1.0)
-    precision = xp.where(
-        signals.energy > 0, 1 / (noise2 * own.inverse_curvature + _EVEN_WEIGHT**2), 0.0
-    )
+    variance = noise2 * own.inverse_curvature + tuned.EVEN_WEIGHT**2
+    precision = xp.where(signals.energy > 0, 1 / variance, 0.0)
     turn = phasor(xp, (own.fieldmap - lean * loose * fat) * (TWO_PI / period)) * precision
     weight = loose * signals.energy
     return Ballot(turn.re, turn.im, weight, weight * own.r2star)
@@ -100,8 +92,8 @@ def pooled_prior(
     rest = unit(xp, Complex(sums.cosine, sums.sine) * phasor(xp, fieldmap * (-TWO_PI / period)))
     field = fieldmap + _angle(xp, rest) * (period / TWO_PI)
     r2star = sums.r2star / (sums.weight + TINY)
-    spread = (_R2STAR_SPREAD / TWO_PI) * xp.maximum(r2star, _FAST)
-    pooled = Prior(field, noise2 * _FIELD_SPREAD**-2, r2star, noise2 / (spread * spread))
+    spread = (tuned.R2STAR_IN_WINDOW / TWO_PI) * xp.maximum(r2star, tuned.FAST)
+    pooled = Prior(field, noise2 * tuned.FIELD_IN_WINDOW**-2, r2star, noise2 / (spread * spread))
     return Prior._make(old + loose * (new - old) for old, new in zip(prior, pooled, strict=True))
 
 

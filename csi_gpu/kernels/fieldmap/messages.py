@@ -14,24 +14,10 @@ from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums
 from csi_gpu.kernels.core.arithmetic import TINY, clamp
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.wrapping import Wrapping
-from csi_gpu.kernels.fieldmap.search import (
-    GOOD_FIT,
-    Candidate,
-    Pooling,
-    Preferences,
-    assessed,
-    least,
-)
+from csi_gpu.kernels.fieldmap.search import Candidate, Pooling, Preferences, assessed, least
 from csi_gpu.kernels.fit import orthogonal
 from csi_gpu.kernels.fit.steps import Objective, Step
-
-# Beyond this energy a voxel gains little weight, as its errors are the model's and not the noise's.
-# Else a step of the field is drawn towards darker tissue, and swaps all that lies between.
-_BRIGHT_ENOUGH = 0.1
-_TIE = 0.002  # residuals closer than this share of the energy are within the grid's error
-_MEMORY = 0.85  # how much evidence survives one voxel: it is pooled over about six
-_BY_CHANCE = 0.5  # a contrast below minus this counts against a voxel, whatever its neighbours say
-_CONVINCING = 0.15  # the mean contrast of residuals that gives a confidence of 1 − 1/e
+from csi_gpu.tuning import start as tuned
 
 
 class Sender(NamedTuple):
@@ -65,8 +51,8 @@ def first_beliefs(
     costs = [c.cost if c.handicap is None else c.cost + c.handicap for c in candidates]
     # Where even the best candidate fits badly, artefacts decide the ranking: discount it.
     misfit = xp.maximum(functools.reduce(xp.minimum, costs), 0.0)
-    trust = GOOD_FIT * energy / (GOOD_FIT * energy + misfit + TINY)
-    share = _BRIGHT_ENOUGH / (_BRIGHT_ENOUGH + energy)
+    trust = tuned.GOOD_FIT * energy / (tuned.GOOD_FIT * energy + misfit + TINY)
+    share = tuned.BRIGHT_ENOUGH / (tuned.BRIGHT_ENOUGH + energy)
     costs, weight = [cost * (trust * share) for cost in costs], energy * share
     if anchor is not None:
         pulls = (100 * weight * wrapping.jump(xp, c.field, anchor) for c in candidates)
@@ -130,10 +116,8 @@ def choose(
     usual_r2star: float,
 ) -> Choice:
     zero = xp.zeros_like(energy)
-    options = [
-        (b, zero + i, *c[:3])
-        for i, (b, c) in enumerate(zip((zero, *beliefs), candidates, strict=True))
-    ]
+    pairs = zip((zero, *beliefs), candidates, strict=True)
+    options = [(b, zero + i, *c[:3]) for i, (b, c) in enumerate(pairs)]
     belief, index, cost, field, r2star = least(xp, options)
 
     def best_other(column: int) -> Plane:
@@ -143,10 +127,9 @@ def choose(
     contrast = _contrast(xp, cost, best_other(2), energy)
     # How much the energy would rise with another candidate, per unit of weight.
     margin = (best_other(0) - belief) / (weight + TINY)
-    ceiling = xp.minimum(contrast + _BY_CHANCE, 10 * margin)
-    return only_where(
-        xp, energy > 0, Choice(field, r2star, contrast, ceiling), (0.0, usual_r2star, 0.0, 0.0)
-    )
+    ceiling = xp.minimum(contrast + tuned.BY_CHANCE, 10 * margin)
+    found = Choice(field, r2star, contrast, ceiling)
+    return only_where(xp, energy > 0, found, (0.0, usual_r2star, 0.0, 0.0))
 
 
 @kernel
@@ -169,12 +152,12 @@ def against_swap(
     start = Candidate(xp.zeros_like(energy), field, own.r2star)
     rival = assessed(xp, signals, start, goal, preferences, pooling)
     contrast = _contrast(xp, 2 * own.value, rival.cost, energy)
-    return only_where(xp, energy > 0, (contrast, contrast + _BY_CHANCE))
+    return only_where(xp, energy > 0, (contrast, contrast + tuned.BY_CHANCE))
 
 
 def _contrast(xp: Namespace, own: Plane, rival: Plane, energy: Plane) -> Plane:
     own, rival = xp.maximum(own, 0.0), xp.maximum(rival, 0.0)
-    return (rival - own) / (rival + own + _TIE * energy + TINY)
+    return (rival - own) / (rival + own + tuned.TIE * energy + TINY)
 
 
 @revision
@@ -189,7 +172,7 @@ def pool(
     """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
     mean, last_field, last_energy = previous
     smooth = clamp(xp, 1 - 50 * wrapping.jump(xp, field, last_field), 0.0, 1.0)
-    memory = _MEMORY * smooth * xp.minimum(last_energy / (energy + TINY), 1.0)
+    memory = tuned.MEMORY * smooth * xp.minimum(last_energy / (energy + TINY), 1.0)
     mean = evidence + memory * (mean - evidence)
     return (mean, field, energy), mean
 
@@ -197,4 +180,4 @@ def pool(
 @kernel
 def confidence(xp: Namespace, pooled: Plane, ceiling: Plane) -> Plane:
     """Near 1 if the data and the neighbours both speak for the choice; 0 if either does not."""
-    return 1 - xp.exp(clamp(xp, pooled, 0.0, xp.maximum(ceiling, 0.0)) * (-1 / _CONVINCING))
+    return 1 - xp.exp(clamp(xp, pooled, 0.0, xp.maximum(ceiling, 0.0)) * (-1 / tuned.CONVINCING))

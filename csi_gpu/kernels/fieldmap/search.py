@@ -31,13 +31,9 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.weak_signal import weakness
 from csi_gpu.kernels.fit import common_phase, orthogonal
 from csi_gpu.kernels.fit.steps import Objective, step_from, take_step
+from csi_gpu.tuning import start as tuned
 
-_POOLED, _UNPOOLED = 20.0, 50.0  # the ratios ‖s‖/σ between which pooling fades out
-_CLEAR_PENALTY = 0.02  # of the energy; from 0.005 to 0.03 the same simulations come out right
-GOOD_FIT = 0.01  # the share of the energy that a right fit leaves in a real scan
-_NOISE_AT_MOST = 5  # σ² per echo that a residual of noise all but never reaches
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
-_NEGATIVE_AMPLITUDE = 0.05  # cost per unit of −water·fat; tissue holds no negative amounts
 
 
 class Form(NamedTuple):
@@ -83,7 +79,7 @@ class Pooling(NamedTuple):
     noise2: float
 
     def weakness(self, xp: Namespace, energy: Plane) -> Plane:
-        return weakness(xp, energy, self.noise2, _POOLED, _UNPOOLED)
+        return weakness(xp, energy, self.noise2, tuned.POOLED, tuned.UNPOOLED)
 
 
 Residual = Callable[[Sequence[Any]], tuple[Plane, Plane]]
@@ -149,7 +145,7 @@ def search_common_phase(
         rare = total(
             c.re * c.re * w for c, w in zip(fitted.concentrations, species_prior, strict=True)
         )
-        return norm2(fitted.error) + _NEGATIVE_AMPLITUDE * negative + rare, r2star
+        return norm2(fitted.error) + tuned.NEGATIVE_AMPLITUDE * negative + rare, r2star
 
     return _minima(xp, residual, energy, grid)
 
@@ -181,11 +177,12 @@ def assessed(
         penalty += preferences.incoherence * incoherence * incoherence  # or noise would count
     if preferences.phase_penalty is not None:
         phase_penalty = _phase_penalty(xp, fitted, goal) / (energy + TINY)
-        penalty += preferences.phase_penalty * phase_penalty / (phase_penalty + _CLEAR_PENALTY)
+        penalty += preferences.phase_penalty * phase_penalty / (phase_penalty + tuned.CLEAR_PENALTY)
     fats = (size for size, is_fat in zip(sizes, basis.is_fat, strict=True) if is_fat)
     fat = inverse * total([xp.zeros_like(energy), *fats])
     cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > 1.5 * energy
-    ordinary = xp.maximum(GOOD_FIT * energy, _NOISE_AT_MOST * len(echoes) * pooling.noise2)
+    by_noise = tuned.NOISE_AT_MOST * len(echoes) * pooling.noise2
+    ordinary = xp.maximum(tuned.GOOD_FIT * energy, by_noise)
     return Candidate(
         xp.where(is_spare, candidate.cost, cost + penalty * energy),
         after.fieldmap,
@@ -264,9 +261,8 @@ def _minima(xp: Namespace, residual: Residual, energy: Plane, grid: FieldGrid) -
         # rounding cannot cancel the denominator at a minimum, even of a flat curve.
         tilt = before - cost
         offset = 0.5 * tilt / ((before - last) + (cost - last) + TINY)
-        new = Candidate(
-            last - 0.25 * tilt * offset, row[0] + (offset - 1) * grid.spacing, last_r2star
-        )
+        field = row[0] + (offset - 1) * grid.spacing
+        new = Candidate(last - 0.25 * tilt * offset, field, last_r2star)
         is_minimum = (last <= before) & (last < cost)
         return last, cost, r2star, only_where(xp, is_minimum, _insert(xp, found, new), found)
 

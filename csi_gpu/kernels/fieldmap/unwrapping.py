@@ -15,12 +15,9 @@ from csi_gpu.kernels.core.differences import Axes, neighbours
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.steps import Step
+from csi_gpu.tuning import start as tuned
 
-# Edges with a squared step, in periods, below this are free. A smooth organ is then entered at
-# one place and moves as a whole; with any cost, two ways in would meet in its middle.
-_SAFE = 0.002
 _LEAST_VARIANCE = 1e-12
-_WEAK_VARIANCE = 0.05  # no edge between weak voxels is free, so each follows the nearest tissue
 
 
 class Tree(NamedTuple):
@@ -47,7 +44,7 @@ def grow(
     turns = (tree.field - last.field) * inverse
     whole = xp.round(turns)
     risk = (turns - whole) * (turns - whole) + variance + last_variance
-    excess = xp.maximum(risk - _SAFE, 0.0)
+    excess = xp.maximum(risk - tuned.SAFE, 0.0)
     distance = last.distance + excess * excess
     better = (last.part > tree.part) | ((last.part >= tree.part) & (distance < tree.distance))
     joins = better & (is_growing > 0) & (last.part > 0)
@@ -106,7 +103,6 @@ def replant(
     field = xp.where(tissue, tree.field - offset, tree.field)
     weak = indicator(xp, ~tissue & (energy > 0), energy)
     beside_weak = total([xp.zeros_like(energy), *neighbours(xp, weak, axes)]) > 0
-    variance = xp.where(
-        tissue, _LEAST_VARIANCE * indicator(xp, beside_weak, energy), _WEAK_VARIANCE * weak
-    )
+    on_rim = _LEAST_VARIANCE * indicator(xp, beside_weak, energy)
+    variance = xp.where(tissue, on_rim, tuned.WEAK_VARIANCE * weak)
     return Tree(indicator(xp, tissue, energy), xp.zeros_like(energy), field), variance

@@ -14,14 +14,7 @@ from csi_gpu.kernels.core.basis import TWO_PI, Basis
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.weak_signal import weakness
 from csi_gpu.model.decay import FAST, LEAST_SECOND_ECHO
-
-# Signals in units of σ. Late echoes count as gone up to the first, which noise hardly ever passes,
-# and not at all from the second; with more, the rim of the tissue around lowers R2*.
-_GONE, _LEFT = 3.0, 4.0
-# Of the echoes after the second: between the first two values the fit with fat takes over, which in
-# simulation is then as good. Below the third, no voxel knows its own R2*.
-_WATER_ALONE, _WITH_FAT, _WEAK = 0.55, 0.95, 2.0
-_SPREAD = 0.1  # of R2*, mostly by the fat that was left out
+from csi_gpu.tuning import refine as tuned
 
 
 class Products(NamedTuple):
@@ -43,7 +36,7 @@ class Decay(NamedTuple):
 def gone(xp: Namespace, signals: Signals, noise2: Plane) -> Plane:
     """1 if the late echoes hold only noise, falling to 0."""
     late = signals.echoes[2:][-2:] or signals.echoes[-1:]
-    weight = weakness(xp, norm2(late) * (1 / len(late)), noise2, _GONE, _LEFT)
+    weight = weakness(xp, norm2(late) * (1 / len(late)), noise2, tuned.GONE, tuned.NOT_GONE)
     return xp.where(signals.energy > 0, weight, 0.0)
 
 
@@ -75,15 +68,12 @@ def decay(
     expected, seen = total(x - others[-1] for x in others[:3]), sums.later * per_noise
     later = xp.sqrt(xp.maximum(others[0], seen - 2 * chance))
     left = xp.maximum(sums.last * per_noise - 2, 0.0)  # in the last echo, as by slow tissue
-    is_fast = (
-        own
-        * ramp(xp, first - chance - in_air - 2 * left, 0.0, 1.0)
-        * ramp(xp, r2star, FAST, 1.5 * FAST)
-    )
-    share = is_fast * (1 - ramp(xp, later, _WATER_ALONE, _WITH_FAT))
+    is_tissue = ramp(xp, first - chance - in_air - 2 * left, 0.0, 1.0)
+    is_fast = own * is_tissue * ramp(xp, r2star, FAST, 1.5 * FAST)
+    share = is_fast * (1 - ramp(xp, later, tuned.WATER_ALONE, tuned.WITH_FAT))
     is_exponential = seen > 0.6 * expected - chance / 2  # or much fat has dimmed the first echo
     is_measured = is_exponential & (second > LEAST_SECOND_ECHO**2 + 40 / count)
-    return Decay(r2star, share, (is_fast > 0.5) & (later < _WEAK), is_measured)
+    return Decay(r2star, share, (is_fast > 0.5) & (later < tuned.TOO_WEAK), is_measured)
 
 
 @kernel
@@ -92,7 +82,7 @@ def blended(
 ) -> Planes:
     """R2*, and the weight of its prior."""
     pooled = xp.minimum(found.r2star, largest)
-    spread = (_SPREAD / TWO_PI) * xp.maximum(pooled, FAST)
+    spread = (tuned.WATER_SPREAD / TWO_PI) * xp.maximum(pooled, FAST)
     before = xp.zeros_like(r2star) if weight is None else weight
     pairs = (r2star, pooled), (before, noise2 / (spread * spread))
     return [old + found.share * (new - old) for old, new in pairs]

@@ -13,16 +13,7 @@ from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fit.steps import Prior
-
-# Neighbours count fully up to the first ratio ‖s‖/σ, and not at all from the second, where a
-# voxel's own fit is unbiased and reaches the Cramér–Rao bound.
-_WEAK, _STRONG = 10.0, 16.0
-_FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
-_R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
-TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
-_NOISIEST = 1.5  # times the typical variance; more sharpens the field's wraps beside the lungs
-_UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
-_SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
+from csi_gpu.tuning import refine as tuned
 
 
 class Noise(NamedTuple):
@@ -90,20 +81,19 @@ def guide(
     def trust(spread: float, noise2: Plane) -> Plane:
         """The precision of the neighbours' mean as a prediction, in units of 1/σ²."""
         as_prediction = together / (1 + together * spread**2 / (noise2 + TINY))
-        return weakness(xp, energy, noise2, _WEAK, _STRONG) * as_prediction
+        return weakness(xp, energy, noise2, tuned.WEAK, tuned.STRONG) * as_prediction
 
     fields = differences.neighbours(xp, own.fieldmap, axes)
     offset = mean([wrapping.difference(xp, field, own.fieldmap) for field in fields], weights, 0)
-    pull = trust(_FIELD_SPREAD, xp.minimum(noise2, _NOISIEST * noise.typical))
-    r2star = mean(differences.neighbours(xp, own.r2star, axes), votes, TISSUE_R2STAR)
+    pull = trust(tuned.FIELD_SPREAD, xp.minimum(noise2, tuned.NOISIEST * noise.typical))
+    r2star = mean(differences.neighbours(xp, own.r2star, axes), votes, tuned.TISSUE_R2STAR)
     # A fit that came out high in R2* has less curvature and would be pulled further than a low
     # one, which would bias the mean. So the pull is relative to the neighbours' curvature.
     relative = precision * total(weights) / (energy * together + TINY)
-    prior = Prior(
-        own.fieldmap + offset, pull, r2star, trust(_R2STAR_SPREAD / TWO_PI, noise2) * relative
-    )
+    on_r2star = trust(tuned.R2STAR_SPREAD / TWO_PI, noise2) * relative
+    prior = Prior(own.fieldmap + offset, pull, r2star, on_r2star)
     found = Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
-    is_weak = (energy > 0) & (energy < _STRONG**2 * noise2)
+    is_weak = (energy > 0) & (energy < tuned.STRONG**2 * noise2)
     return only_where(xp, is_weak, found, (own.fieldmap, own.fieldmap, 0.0, own.r2star, 0.0))
 
 
@@ -122,7 +112,7 @@ def unsettled(
     """
     moved = xp.abs(after - before) > xp.sqrt(noise.variance * inverse_curvature) + 0.05
     counted = indicator(xp, moved & (energy > noise.threshold(xp)), energy)
-    return partial_sums(xp, [only_where(xp, energy > 0, counted - _UNSETTLED)])
+    return partial_sums(xp, [only_where(xp, energy > 0, counted - tuned.UNSETTLED)])
 
 
 @kernel
@@ -135,4 +125,4 @@ def automatic_bound(
     is_tissue = energy > threshold
     for ahead in (shift(xp, energy, axis, 1) for axis in axes):
         is_tissue = is_tissue & ((ahead > threshold) | (ahead <= 0))
-    return xp.where(is_tissue, steepness + _SLACK, float("inf"))
+    return xp.where(is_tissue, steepness + tuned.SLACK, float("inf"))

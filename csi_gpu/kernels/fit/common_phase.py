@@ -42,9 +42,8 @@ def fit(
     b = correlate(turned, decay, basis)
     phase = _half_angle(xp, unit(xp, dot(b, gram.solve(b))))
     amplitudes = gram.solve(_real([x * phase.conj() for x in b]))
-    return orthogonal.fit_with(
-        amplitudes, [u * phase.conj() for u in turned], decay, gram, basis
-    ), phase
+    aligned = [u * phase.conj() for u in turned]
+    return orthogonal.fit_with(amplitudes, aligned, decay, gram, basis), phase
 
 
 def expansion(fitted: Fit, basis: Basis) -> Expansion:

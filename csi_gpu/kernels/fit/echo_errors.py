@@ -28,14 +28,10 @@ from csi_gpu.kernels.core.basis import Basis
 from csi_gpu.kernels.core.costs import ROUNDING
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit.in_phase import Fats, InPhase
+from csi_gpu.tuning import echo_errors as tuned
 
 Powers = Sequence[tuple[int, ...]]  # of z, y and x in each term of a polynomial
 Pattern = Sequence[tuple[int, int]]  # the log gain and the phase that one unknown gives each echo
-
-_LARGEST_LOG_GAIN = 0.7  # a polynomial runs wild outside the tissue that it was fitted to
-# The model is wrong where there is fat, whose spectrum varies. So as a witness of the errors, a
-# voxel is doubted by this share of its fat. From 0.15 to 0.6, simulated livers read alike.
-_FAT_ERROR = 0.3
 
 
 class Scales(NamedTuple):
@@ -83,7 +79,7 @@ def evidence(
     dof = 2 * echoes - len(voxel.tangents)
     variance = (norm2(error) + scales.typical_misfit) * (0.5 / dof)
     variance = variance + ROUNDING * signals.energy * (0.5 / echoes) + TINY
-    model_error = _FAT_ERROR**2 / echoes * voxel.energy_beyond_water()
+    model_error = tuned.FAT_ERROR**2 / echoes * voxel.energy_beyond_water()
     # A voxel whose field is unsure may be lean only by its noise.
     slope = real_inner(voxel.tangents[-2], voxel.by_field) * scales.unsure_field
     sure = slope * slope / (slope * slope + scales.typical_misfit * (1 / dof) + TINY)
@@ -118,6 +114,7 @@ def inverse_factors(xp: Namespace, like: Plane, errors: Errors) -> list[Complex]
     place = [first + step * position(xp, like, axis) for axis, (first, step) in enumerate(axes, -3)]
     terms = [math.prod(x for x, n in zip(place, t, strict=True) for _ in range(n)) for t in powers]
     return [
-        phasor(xp, -e.im) * xp.exp(clamp(xp, -e.re, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN))
+        phasor(xp, -e.im)
+        * xp.exp(clamp(xp, -e.re, -tuned.LARGEST_LOG_GAIN, tuned.LARGEST_LOG_GAIN))
         for e in (total(scaled(map(Complex._make, row), terms)) for row in coefficients)
     ]

@@ -82,14 +82,12 @@ def gradient(
     order, scale, sign, errors = reading
     s = [_signed(split(xp, echoes[k]), sign) * scale for k in order]
     factors = errors and inverse_factors(xp, solution.fieldmap, errors)
-    pulled = _through_fit(
-        xp, scaled(s, factors) if factors else s, solution, goal, cotangents, 1 / scale
-    )
+    fitted = scaled(s, factors) if factors else s
+    pulled = _through_fit(xp, fitted, solution, goal, cotangents, 1 / scale)
     pulled = scaled(pulled, (factor.conj() for factor in factors)) if factors else pulled
     found = dict(zip(order, (_signed(z, sign) * scale for z in pulled), strict=True))
-    return stacked(
-        xp, [tuple(xp.where(solution.mask, x, 0.0) for x in found[k]) for k in sorted(found)]
-    )
+    masked = [tuple(xp.where(solution.mask, x, 0.0) for x in found[k]) for k in sorted(found)]
+    return stacked(xp, masked)
 
 
 def _through_fit(
@@ -130,9 +128,8 @@ def _solve(
 def _maps(
     xp: Namespace, parts: Planes, fieldmap: Plane, r2star: Plane, goal: Objective, unit: float
 ) -> Any:
-    found = voxel_maps(
-        xp, Signals(_vector(parts), xp.ones_like(fieldmap)), fieldmap, r2star, goal, unit
-    )
+    signals = Signals(_vector(parts), xp.ones_like(fieldmap))
+    found = voxel_maps(xp, signals, fieldmap, r2star, goal, unit)
     return found.concentrations, found.pdff, found.fieldmap, found.r2star
 
 

@@ -21,10 +21,9 @@ from csi_gpu.kernels.core.basis import TWO_PI, Basis, with_columns
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit import common_phase
 from csi_gpu.kernels.fit.steps import Objective
+from csi_gpu.tuning import echo_errors as tuned
 
 Fats = Sequence[Sequence[Sequence[tuple[float, float]]]]  # `model.fat.signals` of one item
-
-_RICH = 0.2  # a fat fraction; in much less, a tissue's own misfit would pass for the spectrum
 
 
 class InPhase:
@@ -77,7 +76,7 @@ class InPhase:
         """In fat, and in the rest: each from 0 without it to nearly 1."""
         whole, fat = total(self._amounts), total([xp.zeros_like(self._amounts[0]), *self._fats])
         squares = (xp.maximum(x, 0.0) * x for x in (fat, 2 * (whole - fat)))
-        return [x / (x + _RICH**2 * whole * whole + TINY) for x in squares]
+        return [x / (x + tuned.RICH**2 * whole * whole + TINY) for x in squares]
 
 
 @kernel

@@ -60,9 +60,8 @@ def _gradient(
 def _hessian(
     xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
 ) -> Planes:
-    d = oblique.derivatives(
-        xp, formula.in_time_order(xp, echoes), fieldmap, r2star, formula.basis, 2
-    )
+    in_order = formula.in_time_order(xp, echoes)
+    d = oblique.derivatives(xp, in_order, fieldmap, r2star, formula.basis, 2)
     return [0.5 * d.norm2(1), pack(xp, d.product(0, 2) * 0.5)]
 
 
@@ -75,9 +74,8 @@ def _concentrations(
         if formula.kind == "oblique"
         else orthogonal.fit(xp, s, fieldmap, r2star, basis).concentrations
     )
-    return [
-        stack(xp, [pack(xp, x) for x in orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)])
-    ]
+    at_zero = orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)
+    return [stack(xp, [pack(xp, x) for x in at_zero])]
 
 
 FORMULAS = {
@@ -111,9 +109,8 @@ def echo_changes(xp: Namespace, point: Point, formula: Formula, changes: Planes)
     of_xi: list[Any] = [None, None]
     if len(changes) > species:
         of_xi = [(xp.real(changes[-1]),), (TWO_PI * xp.imag(changes[-1]),)]
-    return stacked(
-        xp, _finite(xp, here, here.push([*(parts_of(xp, x) for x in changes[:species]), *of_xi]))
-    )
+    pushed = here.push([*(parts_of(xp, x) for x in changes[:species]), *of_xi])
+    return stacked(xp, _finite(xp, here, pushed))
 
 
 @kernel

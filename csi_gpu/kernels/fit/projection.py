@@ -137,9 +137,8 @@ def _dual_step(xp: Namespace, problem: Problem, term: Term) -> Plane:
         ahead = (shift(xp, inverse_curvature, axis, 1) for axis in axes)
         row_sum = inverse_curvature + functools.reduce(xp.maximum, ahead)
     else:
-        row_sum = 2 * len(axes) * inverse_curvature + total(
-            differences.neighbours(xp, inverse_curvature, axes)
-        )
+        around = total(differences.neighbours(xp, inverse_curvature, axes))
+        row_sum = 2 * len(axes) * inverse_curvature + around
     return xp.where(inverse_curvature > 0, 1 / (column_sum * row_sum + TINY), 0.0)
 
 

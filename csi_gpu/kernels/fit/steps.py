@@ -12,12 +12,7 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.fit import common_phase, oblique, orthogonal
 from csi_gpu.kernels.fit.oblique import Expansion
-
-# A voxel rests after a step below this many Hz, or once about a twentieth of its deviation is left.
-_AT_REST, _BESIDE_SCATTER = 0.05, 1e-3
-# A step leaves a share of itself to do. In 99% of real tissue, its square is below this times the
-# objective per energy.
-_LEFT, _LEAST_LEFT = 60.0, 0.01
+from csi_gpu.tuning import refine as tuned
 
 
 class Objective(NamedTuple):
@@ -80,9 +75,8 @@ def step_from(
         fieldmap = fieldmap - length * here.gradient.re
         if prior is not None:
             inverse_curvature = length / (1 + prior.field_weight * length)
-            fieldmap = fieldmap + inverse_curvature * prior.field_weight * (
-                prior.fieldmap - fieldmap
-            )
+            share = inverse_curvature * prior.field_weight
+            fieldmap = fieldmap + share * (prior.fieldmap - fieldmap)
     if goal.unknowns != "fieldmap":
         r2star = r2star - TWO_PI * length * here.gradient.im
         if prior is not None:
@@ -106,9 +100,8 @@ def step(
     """One step. A voxel without signal stays, and yields to a projection only if `passive` > 0."""
     here = expand(xp, signals.echoes, fieldmap, r2star, goal)
     result = step_from(xp, here, fieldmap, r2star, goal, length, prior)
-    yielding = (
-        0.0 if passive is None else indicator(xp, passive > 0, passive) / goal.least_curvature
-    )
+    least = goal.least_curvature
+    yielding = 0.0 if passive is None else indicator(xp, passive > 0, passive) / least
     return only_where(xp, signals.energy > 0, result, (fieldmap, r2star, yielding, 0.0))
 
 
@@ -130,13 +123,14 @@ def polish(
     def advance(carry: tuple[Step, Plane], _: object) -> tuple[Step, Plane]:
         at, unrest = carry
         after = take_step(xp, signals.echoes, at.fieldmap, at.r2star, goal)
-        left = clamp(xp, after.value * left_per_value, _LEAST_LEFT, 1.0)
-        at_rest = _AT_REST**2 + _BESIDE_SCATTER * after.value * after.inverse_curvature / left
+        left = clamp(xp, after.value * left_per_value, tuned.LEAST_LEFT, 1.0)
+        scatter = tuned.BESIDE_SCATTER * after.value * after.inverse_curvature
+        at_rest = tuned.AT_REST**2 + scatter / left
         beyond = _squared_distance(at[:2], after[:2]) - at_rest
         taken = (after, xp.where(signals.energy > floor, beyond, 0.0))
         return only_where(xp, unrest > 0, taken, carry)
 
-    zero, left_per_value = xp.zeros_like(fieldmap), _LEFT / (signals.energy + TINY)
+    zero, left_per_value = xp.zeros_like(fieldmap), tuned.LEFT / (signals.energy + TINY)
     start = Step(fieldmap, r2star, zero, zero)
     end, _ = fold(xp, advance, (start, zero + 1), repeats)
     return only_where(xp, signals.energy > 0, end, start)

@@ -35,6 +35,7 @@ from csi_gpu.kernels.fit.steps import Objective, take_step
 from csi_gpu.model.fat import main_peak
 from csi_gpu.model.signal_model import SignalModel, dof_among, only_fat
 from csi_gpu.model.species import MAIN_FAT_PPM, PRESETS, Species, all_counts, protons
+from csi_gpu.tuning import measures as tuned
 
 QUANTITIES = (
     "double_bonds",
@@ -44,8 +45,6 @@ QUANTITIES = (
     "monounsaturated",
     "polyunsaturated",
 )
-_START, _RANGES = 3.0, ((-4.0, 12.0), (-6.0, 9.0), (6.0, 40.0))  # wide, or noise would be biased
-_LARGEST_STEP = 2.0
 
 
 class Chemistry(NamedTuple):
@@ -60,9 +59,8 @@ def chemistry_for(model: SignalModel, unknowns: int) -> Chemistry:
     lines = (Species("peak", [ppm + cooling]) for ppm in protons(0, 0, 0))
     times = np.sort(model.echo_times)
     signals = (line.signal(times, model.field_strength or 0).tolist() for line in lines)
-    return as_constants(
-        Chemistry([[Complex(z.real, z.imag) for z in own] for own in signals], unknowns)
-    )
+    peaks = [[Complex(z.real, z.imag) for z in own] for own in signals]
+    return as_constants(Chemistry(peaks, unknowns))
 
 
 @kernel
@@ -80,21 +78,15 @@ def fit(
 
     def step(at: Any, _: object) -> Any:
         here = _Voxel(xp, signals, at[0], at[1], at[2], goal, chemistry)
-        pulls = [
-            Complex(real_inner(direction, here.fitted.error), 0) for direction in here.directions
-        ]
-        moves = [
-            clamp(xp, move.re, -_LARGEST_STEP, _LARGEST_STEP) for move in here.normal.solve(pulls)
-        ]
-        counts = [
-            clamp(xp, x + d, *limits) for x, d, limits in zip(at[2], moves, _RANGES, strict=False)
-        ]
-        moved = take_step(
-            xp, signals.echoes, at[0], at[1], _with_fat(goal, _spectrum(xp, counts, chemistry))
-        )
+        pulls = [Complex(real_inner(way, here.fitted.error), 0) for way in here.directions]
+        most = tuned.LARGEST_STEP
+        moves = [clamp(xp, move.re, -most, most) for move in here.normal.solve(pulls)]
+        counts = [clamp(xp, at[2][i] + move, *tuned.RANGES[i]) for i, move in enumerate(moves)]
+        own = _with_fat(goal, _spectrum(xp, counts, chemistry))
+        moved = take_step(xp, signals.echoes, at[0], at[1], own)
         return at[0] if holds_field else moved.fieldmap, moved.r2star, counts
 
-    start = all_counts([xp.zeros_like(fieldmap) + _START])[: chemistry.unknowns]
+    start = all_counts([xp.zeros_like(fieldmap) + tuned.START])[: chemistry.unknowns]
     return fold(xp, step, (fieldmap, r2star, start), repeats)
 
 

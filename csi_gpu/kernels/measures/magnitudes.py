@@ -28,15 +28,9 @@ from csi_gpu.kernels.fit import orthogonal
 from csi_gpu.kernels.fit.maps import Maps, fat_fraction, limited
 from csi_gpu.kernels.fit.steps import Objective
 from csi_gpu.kernels.quality.noise import Votes, votes_of
+from csi_gpu.tuning import measures as tuned
 
-_DAMPING = 0.2  # of the curvature, times the share of the signal that the fit still leaves
 _ROUNDING = 1e-10  # the share of the energy that single precision may leave unfitted
-_MOST_NOISE = 2.0  # times its mean energy, which six echoes of noise pass in 2% of voxels
-_SAME_TISSUE = 0.05  # the share of the signal by which neighbours in one tissue may differ
-_MEMORY = 0.85  # how much evidence survives one voxel of the same tissue
-_MOST_EVIDENCE, _MOST_VOXELS = 6.0, 30.0  # beyond these, the model's own error would be counted
-_FOR_WATER = 1.0  # the log odds without evidence
-_SAME_ANSWER = 0.1  # two fat fractions this close are no choice
 
 
 class RealFit(NamedTuple):
@@ -91,7 +85,7 @@ def polish(
         errors, slopes, _ = _linear(xp, signals, at, noise, goal)
         cost, pulls = _dot(errors, errors), [_dot(slope, errors) for slope in slopes]
         is_held = (at.r2star <= 0) & (pulls[-1] < 0)
-        damping = _DAMPING * xp.sqrt(cost / (signals.energy + TINY))
+        damping = tuned.DAMPING * xp.sqrt(cost / (signals.energy + TINY))
         moves = _normal(xp, slopes, damping, is_held).solve([Complex(x, 0) for x in pulls])
         rate = at.r2star
         if len(moves) > 2:
@@ -122,13 +116,13 @@ def evidence(
     """The log odds of the second fit, and 1 if they count; and likenesses to the voxels before."""
     sizes, energy, count = [z.re for z in signals.echoes], signals.energy, len(signals.echoes)
     odds = (fits[0].cost - fits[1].cost) / (2 * noise2 + _ROUNDING * energy + TINY)
-    odds = clamp(xp, odds, -_MOST_EVIDENCE, _MOST_EVIDENCE)
+    odds = clamp(xp, odds, -tuned.MOST_EVIDENCE, tuned.MOST_EVIDENCE)
 
     def likeness(axis: int) -> Plane:
         gaps = [m - shift(xp, m, axis, -1) for m in sizes]
-        ratio = _dot(gaps, gaps) / (4 * count * noise2 + _SAME_TISSUE**2 * energy + TINY)
+        ratio = _dot(gaps, gaps) / (4 * count * noise2 + tuned.SAME_TISSUE**2 * energy + TINY)
         ratio = xp.minimum(ratio * ratio, 1e6)
-        return xp.where(shift(xp, energy, axis, -1) > 0, _MEMORY / (1 + ratio * ratio), 0.0)
+        return xp.where(shift(xp, energy, axis, -1) > 0, tuned.MEMORY / (1 + ratio * ratio), 0.0)
 
     present = xp.where(energy > 0, xp.ones_like(energy), 0.0)
     return (odds * present, present), [likeness(axis) * present for axis in axes]
@@ -160,12 +154,13 @@ def maps(
     basis, energy, (sums, voxels) = goal.basis, signals.energy, pooled
     noise2 = floor.variance
     dof = len(signals.echoes) - unknowns(goal)
-    most = _MOST_VOXELS if dof else 0.0  # either fit matches as many echoes as it has unknowns
+    most = tuned.MOST_VOXELS if dof else 0.0  # either fit matches as many echoes as it has unknowns
     odds = sums * xp.minimum(most / (voxels + TINY), 1.0)
-    prior = -_FOR_WATER if basis.is_fat[1] else _FOR_WATER
+    prior = -tuned.FOR_WATER if basis.is_fat[1] else tuned.FOR_WATER
     fit = RealFit._make(xp.where(odds + prior > 0, b, a) for a, b in zip(*fits, strict=True))
     shares = [fat_fraction(_amounts(each), basis.is_fat) for each in (*fits, fit)]
-    apart = clamp(xp, xp.abs(shares[0][0].re - shares[1][0].re) * (2 / _SAME_ANSWER) - 1, 0.0, 1.0)
+    gap = xp.abs(shares[0][0].re - shares[1][0].re)
+    apart = clamp(xp, gap * (2 / tuned.SAME_ANSWER) - 1, 0.0, 1.0)
     support = xp.maximum(xp.where(odds + prior > 0, odds + prior, -odds), 0.0)
     confidence = 1 - apart * xp.exp(support * -0.25)
 
@@ -185,9 +180,8 @@ def maps(
         if dof
         else None,
     ]
-    gain = xp.exp(fit.r2star * basis.first_time) * xp.where(
-        fit.first + fit.second < 0, -unit + xp.zeros_like(energy), unit
-    )
+    signed = xp.where(fit.first + fit.second < 0, -unit + xp.zeros_like(energy), unit)
+    gain = xp.exp(fit.r2star * basis.first_time) * signed
     pdff_std, r2star_std, noise, misfit = deviations if knows_noise else [None] * 4
     is_moving = energy < 0
     if len(slopes) > 2:  # an undamped step, beside the deviation and 1/s
@@ -222,7 +216,7 @@ def _linear(
     in_air = 2 * len(decay) * coils * noise2
     excess = signals.energy / (in_air + _ROUNDING * signals.energy + TINY) - 1
     beyond_air = excess * xp.sqrt(xp.zeros_like(noise2) + coils) + 1  # more coils scatter less
-    floor = noise2 * clamp(xp, beyond_air / _MOST_NOISE - 1, 0.0, 1.0)
+    floor = noise2 * clamp(xp, beyond_air / tuned.MOST_NOISE - 1, 0.0, 1.0)
     for k, (echo, mixture) in enumerate(zip(signals.echoes, mixtures, strict=True)):
         power = mixture.abs2() * decay[k] * decay[k]
         excess = _excess(xp, power, noise)

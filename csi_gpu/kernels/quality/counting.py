@@ -8,16 +8,13 @@ from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.core.wrapping import Wrapping
-from csi_gpu.kernels.fieldmap.fast_decay import FASTER, UNSURE
 from csi_gpu.kernels.fieldmap.water_alone import gone
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.kernels.quality.model_check import excess
 from csi_gpu.kernels.quality.silicone import Shifts, is_silicone
-from csi_gpu.kernels.quality.validity import DOUBTFUL
-
-_VISIBLE = 0.15**2  # of the first echo's energy in bright tissue; lungs and ghosts lie below it
-_ABOVE_NOISE = 9.0  # times σ²; one voxel of air in a hundred exceeds it
+from csi_gpu.tuning import quality as tuned
+from csi_gpu.tuning.refine import FASTER, UNSURE
 
 
 @kernel
@@ -36,8 +33,8 @@ def counts_of(
     """The visible voxels, the doubtful among them, and the counts of `pipeline.sample.Counts`."""
     echoes, energy = signals
     first = echoes[0].abs2()
-    visible = (first > _VISIBLE * bright) & (first > _ABOVE_NOISE * noise.variance)
-    doubtful, unsure = confidence < DOUBTFUL, UNSURE * shifts.fat
+    visible = (first > tuned.VISIBLE * bright) & (first > tuned.ABOVE_NOISE * noise.variance)
+    doubtful, unsure = confidence < tuned.DOUBTFUL, UNSURE * shifts.fat
     misfits = (excess(xp, own.value, energy, noise, len(echoes), dof, m) for m in (False, True))
     loose = (noise.variance * own.inverse_curvature > unsure * unsure) & (own.r2star > FASTER)
     beside_silicone = energy < 0
@@ -45,7 +42,7 @@ def counts_of(
     for axis, step in ((axis, step) for axis in axes for step in (-3, 3)):
         field, is_sure = shift(xp, own.fieldmap, axis, step), shift(xp, confidence, axis, step)
         is_found, _ = is_silicone(xp, line, field, shifts, wrapping)
-        beside_silicone = beside_silicone | (is_found & (is_sure > DOUBTFUL))
+        beside_silicone = beside_silicone | (is_found & (is_sure > tuned.DOUBTFUL))
     marks = (visible, *(misfit > 1 for misfit in misfits), doubtful, loose, beside_silicone)
     late = gone(xp, signals, noise.variance)
     early = clamp(xp, (first - echoes[-1].abs2()) / (noise.variance + TINY), -8.0, 8.0)

@@ -17,12 +17,7 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.weak_signal import weakness
 from csi_gpu.kernels.fit import orthogonal
-
-_FULL_WEIGHT = 0.02  # the energy per echo from which a voxel counts in full: tissue outvotes air
-_ALONE = 1e-6  # the weight of a voxel's own residual, which matters only if it has no neighbours
-# A fit chases pure noise, and leaves about half of it. So where the whole signal is under twice
-# the noise found, that noise counts double; the correction has faded out at four times.
-_ONLY_NOISE, _MORE_THAN_NOISE = 2**0.5, 2.0
+from csi_gpu.tuning import quality as tuned
 
 
 class Air(NamedTuple):
@@ -69,10 +64,9 @@ def residual_votes(
         both = energy + other + TINY
         return _weight(xp, xp.minimum(energy, other), echoes), norm2(gap) / both
 
-    alone = (_ALONE * _weight(xp, energy, echoes), norm2(errors))
-    return _cast(
-        xp, [[alone, *(pair(a, d) for a in axes)] for d in distances], energy, echoes, axes, air
-    )
+    alone = (tuned.ALONE * _weight(xp, energy, echoes), norm2(errors))
+    values = [[alone, *(pair(a, d) for a in axes)] for d in distances]
+    return _cast(xp, values, energy, echoes, axes, air)
 
 
 @kernel
@@ -99,9 +93,8 @@ def field_votes(
         return weight, bend * bend / (4 * inverse_curvature + total(sides(inverse_curvature)))
 
     nothing = (xp.zeros_like(energy), xp.zeros_like(energy))
-    return _cast(
-        xp, [[nothing, *(triple(a, d) for a in axes)] for d in distances], energy, echoes, axes, air
-    )
+    values = [[nothing, *(triple(a, d) for a in axes)] for d in distances]
+    return _cast(xp, values, energy, echoes, axes, air)
 
 
 @kernel
@@ -109,9 +102,8 @@ def variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float
     """σ² from local sums. The factors turn a mean root, to the fourth power, into σ²."""
     found = _from_mean(sums.roots, sums.weight, per_root)
     if_air = _from_mean(sums.energy_roots, sums.weight, per_energy_root)
-    return xp.minimum(
-        found * (1 + weakness(xp, if_air, found, _ONLY_NOISE, _MORE_THAN_NOISE)), if_air
-    )
+    is_air = weakness(xp, if_air, found, tuned.ONLY_NOISE, tuned.MORE_THAN_NOISE)
+    return xp.minimum(found * (1 + is_air), if_air)
 
 
 @kernel
@@ -141,7 +133,7 @@ def _ahead(xp: Namespace, vector: Vector, axis: int, step: int) -> list[Complex]
 
 
 def _weight(xp: Namespace, energy: Plane, echoes: int) -> Plane:
-    share = xp.minimum(energy * (1 / (_FULL_WEIGHT * echoes)), 1.0)
+    share = xp.minimum(energy * (1 / (tuned.FULL_WEIGHT * echoes)), 1.0)
     return share * share
 
 

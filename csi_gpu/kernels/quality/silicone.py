@@ -10,8 +10,7 @@ from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import sweep
 from csi_gpu.compiler.language import Plane, Planes
 from csi_gpu.kernels.core.wrapping import Wrapping
-
-NEAR = 0.1  # of silicone's shift, or half a ppm: a swap lies three times as far
+from csi_gpu.tuning import quality as tuned
 
 
 class Shifts(NamedTuple):
@@ -26,7 +25,7 @@ def is_silicone(
 ) -> tuple[Plane, Plane]:
     """Whether a `line` beside tissue of that `field` is, and by how much it misses."""
     miss = wrapping.difference(xp, line + shifts.silicone, field)
-    return xp.abs(miss) < NEAR * shifts.silicone, miss
+    return xp.abs(miss) < tuned.NEAR_SILICONE * shifts.silicone, miss
 
 
 @sweep

@@ -16,16 +16,9 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.water_alone import Decay
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.model.decay import FAST
+from csi_gpu.tuning import quality as tuned
 
-DOUBTFUL = 0.5  # a swap confidence
-_HOPELESS, _CERTAIN = 0.1, 0.9  # confidences that noise hardly brings to `DOUBTFUL`
-# With a larger deviation of PDFF, simulated livers read over two points high. The limit has halved
-# at this R2*, where a pooled field makes the deviation too small.
-_PDFF_STD, _HALVED_AT = 0.12, 900.0
-_R2STAR_STD, _R2STAR_SHARE = 45.0, 0.2  # 1/s, and of R2* on top; more biases it, as it is positive
-_AGREEMENT = 0.3  # between R2* with fat and without; 15% of fat can make 0.2
 _CLEAR = 1.25
-_SEEN = 9.5  # σ² in the first two echoes, which noise passes in one voxel of twenty
 
 
 class Measures(NamedTuple):
@@ -58,35 +51,32 @@ def tests(
     echoes, energy = signals
     is_tissue, confidence = energy > noise.threshold(xp), found.confidence
     zero = xp.zeros_like(energy)  # deviations, over their limits:
-    per_std = (1 + found.r2star * found.r2star * _HALVED_AT**-2) * (1 / _PDFF_STD)
+    per_std = (1 + found.r2star * found.r2star * tuned.HALVED_AT**-2) * (1 / tuned.PDFF_STD)
     of_pdff = zero if found.pdff_std is None else found.pdff_std * per_std
-    limit = _R2STAR_STD + _R2STAR_SHARE * found.r2star
+    limit = tuned.R2STAR_STD + tuned.R2STAR_SHARE * found.r2star
     of_r2star = zero if found.r2star_std is None else found.r2star_std / limit
 
     def mark(confidence: Plane, deviation: Plane, is_tissue: Plane) -> Plane:
-        passes = (confidence >= DOUBTFUL) & (deviation < 1)
-        is_clear = (confidence < _HOPELESS) | (deviation > 2)
-        is_clear = is_clear | ((confidence > _CERTAIN) & (deviation < 0.5))
+        passes = (confidence >= tuned.DOUBTFUL) & (deviation < 1)
+        is_clear = (confidence < tuned.HOPELESS) | (deviation > 2)
+        is_clear = is_clear | ((confidence > tuned.CERTAIN) & (deviation < 0.5))
         size = xp.where(is_clear, zero + _CLEAR, 1.0)
         return xp.where(is_tissue, xp.where(passes, size, -size), 0.0)
 
     # A swap hardly changes a fast decay, so that needs only enough echoes above the noise.
     is_fast = found.r2star > FAST
     is_followed = echoes[min(2, len(echoes) - 1)].abs2() > 2.2 * noise.variance  # its median is 1.4
-    in_decay = xp.where(is_followed, zero + DOUBTFUL, _HOPELESS)
+    in_decay = xp.where(is_followed, zero + tuned.DOUBTFUL, tuned.HOPELESS)
     in_decay = xp.where(is_fast, xp.maximum(confidence, in_decay), confidence)
-    is_there = is_tissue | (norm2(echoes[:2]) > _SEEN * noise.variance)
+    is_there = is_tissue | (norm2(echoes[:2]) > tuned.SEEN * noise.variance)
     is_fading = norm2(echoes[:2]) > 2 * norm2(echoes[-2:])  # noise alone can fit as fast decay
-    own = Tests(
-        mark(confidence, of_pdff, is_tissue),
-        mark(in_decay, of_r2star, is_tissue),
-        xp.where(is_there & is_fast & is_fading, found.r2star, 0.0),
-    )
+    rate = xp.where(is_there & is_fast & is_fading, found.r2star, 0.0)
+    own = Tests(mark(confidence, of_pdff, is_tissue), mark(in_decay, of_r2star, is_tissue), rate)
     if decay is None:
         return own
-    agrees = xp.abs(found.r2star - decay.r2star) < _AGREEMENT * decay.r2star
+    agrees = xp.abs(found.r2star - decay.r2star) < tuned.AGREEMENT * decay.r2star
     is_measured = decay.is_measured & agrees & (decay.r2star < largest_r2star)
-    of_window = mark(xp.where(is_measured, zero + DOUBTFUL, _HOPELESS), zero, is_there)
+    of_window = mark(xp.where(is_measured, zero + tuned.DOUBTFUL, tuned.HOPELESS), zero, is_there)
     rate = xp.where(is_measured, found.r2star, decay.r2star)
     pairs = zip((mark(zero, zero, is_there), of_window, rate), own, strict=True)
     return Tests._make(xp.where(decay.is_weak, *pair) for pair in pairs)

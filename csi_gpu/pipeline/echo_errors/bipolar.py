@@ -22,15 +22,7 @@ from csi_gpu.model.fat import PARTS
 from csi_gpu.pipeline.echo_errors.causes import READOUTS, Design, Polarities
 from csi_gpu.pipeline.fieldmap.candidates import least_cost, total_costs
 from csi_gpu.pipeline.setup.settings import Fitting
-
-_TRIALS = 8  # over half a turn
-_FINER = 3  # times the sample; that follows an error of 20 rad across a volume
-# The share of the energy that the best fits must leave for a try. An error of many turns leaves
-# 0.05 or more, and most sound scans under 0.02.
-_SUSPECT = 0.025
-INCOHERENCE = 0.5  # a phase error can pass for fat, but only for fat out of phase with water
-_INDIFFERENT = 2.0  # a ratio of costs; an error of many turns gives 1, and sound scans above 3
-_BETTER = 0.8  # the share of a cost that a guess must get below; the real bipolar liver gets 0.35
+from csi_gpu.tuning import echo_errors as tuned
 
 
 def start(
@@ -44,9 +36,9 @@ def start(
     """The unknowns from which to step: zero, unless a guess fits clearly better."""
     left, energy = item_sums(misfit, sample.energy)
     unknowns, is_told = np.zeros((len(left), len(design.term))), READOUTS in design.certain
-    if not (is_open := (left > _SUSPECT * energy) | is_told).any():
+    if not (is_open := (left > tuned.SUSPECT * energy) | is_told).any():
         return unknowns
-    fitting = fitting.preferring(incoherence=INCOHERENCE)
+    fitting = fitting.preferring(incoherence=tuned.INCOHERENCE)
     coordinates = reader.coordinates(reader.sample(size))
 
     def costs(trials: Iterable[np.ndarray]) -> np.ndarray:
@@ -55,17 +47,19 @@ def start(
     # With a large error, the worst one to add hardly matters.
     probes = [(0.0, design.readouts[0]), *((np.pi / 4, signs) for signs in design.readouts)]
     plain, *worst = costs(_alternating(_flat(phase + 0 * left), signs) for phase, signs in probes)
-    if not (is_open := is_open & (is_told | (np.min(worst, axis=0) < _INDIFFERENT * plain))).any():
+    is_open &= is_told | (np.min(worst, axis=0) < tuned.INDIFFERENT * plain)
+    if not is_open.any():
         return unknowns
-    finer = reader.sample(_FINER * size)
+    finer = reader.sample(tuned.FINER * size)
     guesses = [
         (number, phase)
         for number, signs in enumerate(design.readouts)
         for phase in _guesses(reader.read(finer), reader.coordinates(finer), signs, fitting)
     ]
     left = costs(_alternating(phase, design.readouts[number]) for number, phase in guesses)
-    for item in np.flatnonzero(is_open & (left.min(axis=0) < _BETTER * plain)).tolist():
-        number, phase = guesses[np.argmax(_BETTER * left[:, item] <= left[:, item].min())]
+    for item in np.flatnonzero(is_open & (left.min(axis=0) < tuned.BETTER_GUESS * plain)).tolist():
+        is_good = tuned.BETTER_GUESS * left[:, item] <= left[:, item].min()
+        number, phase = guesses[is_good.argmax()]
         unknowns[item] = (design.pattern == PARTS + number) * phase[item, design.term]
     return unknowns
 
@@ -74,7 +68,7 @@ def _guesses(
     sample: Signals, coordinates: Coordinates, polarities: Polarities, fitting: Fitting
 ) -> Iterator[np.ndarray]:
     """Phases that may fit, as [item, term], those nearest to zero first."""
-    phases, ones = np.pi * np.arange(_TRIALS) / _TRIALS, np.ones(sample.energy.shape[0])
+    phases, ones = np.pi * np.arange(tuned.TRIALS) / tuned.TRIALS, np.ones(sample.energy.shape[0])
     trials = (_alternating(_flat(phase * ones), polarities) for phase in phases)
     costs = [least_cost(without_errors(sample, trial, coordinates), fitting) for trial in trials]
     # The cost repeats every half turn. On an even train, a quarter turn passes for half a period

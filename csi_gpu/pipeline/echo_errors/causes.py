@@ -13,16 +13,9 @@ from csi_gpu.kernels.fit.echo_errors import Pattern
 from csi_gpu.model.fat import PARTS
 from csi_gpu.model.signal_model import SignalModel, residual_dof
 from csi_gpu.pipeline.setup.settings import Polarities
+from csi_gpu.tuning import echo_errors as tuned
 
 READOUTS, FIRST, EACH = "alternate readouts or two shots", "the first echo", "each echo"
-_OWN_ERRORS = 16  # later echoes have only the errors that they share by a readout or a shot
-# A decay that is not exponential looks like a gain, and so does fat. So a gain must explain this
-# much more for each spare value; the sound real scans reach two thirds of it.
-_GAIN_CAUTION = 25.0
-_LIKELY_GAIN = 0.03  # the real bipolar liver has half of it; a phase is likely within a radian
-# Radians. The first moves PDFF by up to a quarter of a point. The second can change a basin or the
-# sign, and between alternate echoes it shows a bipolar readout: other real scans reach 0.06.
-NOTABLE, LARGE = 0.01, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +72,7 @@ def design_for(
 
     for cause, degree in itertools.product(dict.fromkeys(causes), range(DEGREE + 1)):
         add([p for p, c in enumerate(causes) if c == cause], [degree], cause not in certain, 0, 1)
-    patterns, caution = [1j * np.array(row) for row in phases], _GAIN_CAUTION * spare
+    patterns, caution = [1j * np.array(row) for row in phases], tuned.GAIN_CAUTION * spare
     # With one spare echo, the first echo's phase and gain together could pass for anything.
     gains = [(READOUTS, row) for row in readouts] + [(FIRST, k == 0)] * (spare > 2)
     for cause, row in gains:
@@ -87,14 +80,14 @@ def design_for(
         patterns.append(np.array(row, complex))
         by_cause = {c: np.c_[x, patterns[-1] * (c == cause)] for c, x in by_cause.items()}
         if cause == READOUTS:  # the receiver's filter slopes along the readout
-            add(own, [1], 0, 3, LARGE)
-            add(own, [0], 2, caution, 2 * LARGE)  # this one looks most like fat
+            add(own, [1], 0, 3, tuned.LARGE)
+            add(own, [0], 2, caution, 2 * tuned.LARGE)  # this one looks most like fat
         add(own, [2] if cause == READOUTS else [0, 1, 2], 1 + caution / 3, 0, 1)
     pattern, term = np.array(unknowns).T
     compiled = tuple(tuple((int(z.real), int(z.imag)) for z in row) for row in patterns)
     starts, bars = np.array(groups, int)[:, 0], np.array(groups).T[1:]
     sizes = np.diff(starts, append=len(term))
-    prior = np.where(pattern < PARTS + len(phases), pattern >= PARTS, _LIKELY_GAIN**-2)
+    prior = np.where(pattern < PARTS + len(phases), pattern >= PARTS, tuned.LIKELY_GAIN**-2)
     return Design(readouts, compiled, by_cause, certain, pattern, term, prior, starts, sizes, bars)
 
 
@@ -102,7 +95,7 @@ def _phases(readouts: Sequence[Polarities], lines: np.ndarray) -> tuple[list[str
     """The cause and the pattern of each phase that those before it cannot make."""
     k, causes, rows = np.arange(lines.shape[1]), [READOUTS] * len(readouts), list[Any](readouts)
     shots = [("three shots", k % 3 == n) for n in (1, 2) if len(k) > 4]
-    for cause, row in ((FIRST, k == 0), *shots, *((EACH, k == n) for n in k[1:_OWN_ERRORS])):
+    for cause, row in ((FIRST, k == 0), *shots, *((EACH, k == n) for n in k[1 : tuned.OWN_ERRORS])):
         known = np.array([*lines, *rows])
         if np.linalg.matrix_rank(np.r_[known, [row]], 1e-3) > np.linalg.matrix_rank(known, 1e-3):
             rows.append(row)

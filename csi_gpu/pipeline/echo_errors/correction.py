@@ -19,20 +19,19 @@ from csi_gpu.data.polynomials import terms_for, without_errors
 from csi_gpu.data.sampling import SAMPLE_SIZE, axes_of, quantile
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.fieldmap.fast_decay import UNSURE
 from csi_gpu.kernels.fit import echo_errors, in_phase
 from csi_gpu.model.fat import PARTS
 from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.echo_errors import bipolar, fat_spectrum
-from csi_gpu.pipeline.echo_errors.causes import EACH, LARGE, NOTABLE, Design, design_for
+from csi_gpu.pipeline.echo_errors.causes import EACH, Design, design_for
 from csi_gpu.pipeline.echo_errors.evidence import Evidence, shrunk, summed
 from csi_gpu.pipeline.echo_errors.fat_spectrum import Departure, for_kernels
 from csi_gpu.pipeline.fieldmap.candidates import find_candidates
 from csi_gpu.pipeline.fieldmap.choice import choose_field
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
-
-_MOST_STEPS = 10  # real scans take three or four
+from csi_gpu.tuning import echo_errors as tuned
+from csi_gpu.tuning.refine import UNSURE
 
 
 class Correction(NamedTuple):
@@ -74,7 +73,7 @@ def estimate(reader: EchoReader, settings: Settings, room: float) -> list[Correc
 def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> list[Correction]:
     """An item that has settled rides along with the others, and keeps its answer."""
     # The overfit penalty needs the noise, not yet known. More incoherence would swap noisy fat.
-    fitting = settings.fitting.preferring(overfit=0.0, incoherence=bipolar.INCOHERENCE / 4)
+    fitting = settings.fitting.preferring(overfit=0.0, incoherence=tuned.INCOHERENCE / 4)
     goal, floor, index = fitting.goal, reader.least_tissue, reader.sample(size)
     inverse_period = fitting.search.wrapping.inverse_period
     unsure = UNSURE * fat_shift(fitting.field_strength)
@@ -84,7 +83,7 @@ def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> l
     unknowns = bipolar.start(reader, size, raw, fit[-1], design, fitting)
     errors, is_stale = design.errors(unknowns), np.count_nonzero(unknowns, axis=1) > 0
     searched, found = 0 * errors, dict[int, Correction]()
-    for step in range(1, _MOST_STEPS + 1):
+    for step in range(1, tuned.MOST_STEPS + 1):
         if unknowns.any():
             sample, start = without_errors(raw, errors, reader.coordinates(index)), fit[:2]
             if is_stale.any():
@@ -104,10 +103,10 @@ def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> l
         departure = fat_spectrum.fitted(evidence.of_fat, before[:, :PARTS], fitting.model)
         unknowns[:, :PARTS] = departure.value
         errors, change = design.errors(unknowns), (unknowns - before)[:, None, PARTS:]
-        is_stale = evidence.size(errors - searched) > LARGE
+        is_stale = evidence.size(errors - searched) > tuned.LARGE
         is_done = (change @ evidence.of_errors.weight[:, PARTS:, PARTS:] @ change.mT)[:, 0, 0] < 1
         is_done &= fat_spectrum.has_settled(departure, before[:, :PARTS], settings)
-        if (is_done := is_done | (step == _MOST_STEPS)).any():
+        if (is_done := is_done | (step == tuned.MOST_STEPS)).any():
             answers = _corrections(unknowns, evidence, departure, design, settings)
             found = {item: answers[item] for item in np.flatnonzero(is_done).tolist()} | found
         if len(found) == len(unknowns):
@@ -132,9 +131,9 @@ def _corrections(
     words: list[list[str]] = [[] for _ in errors]
     for part, text in ((np.imag, "a phase of {:.2f} rad"), (np.real, "a gain of {:.1%}")):
         sizes, asked = evidence.size(part(errors)), design.certain * (part is np.imag)
-        for item in np.flatnonzero((sizes > NOTABLE) | bool(asked)).tolist():
+        for item in np.flatnonzero((sizes > tuned.NOTABLE) | bool(asked)).tolist():
             own = {c: evidence.size(part(design.errors(unknowns, [c])))[item] for c in causes}
-            least = min(NOTABLE, max(own.values()) / 2)
+            least = min(tuned.NOTABLE, max(own.values()) / 2)
             names = dict.fromkeys([*asked, *(cause for cause in own if own[cause] > least)])
             where = EACH if EACH in names or len(names) > 2 else " and ".join(names)
             words[item].append(f"{text.format(sizes[item])} (RMS) in {where}")

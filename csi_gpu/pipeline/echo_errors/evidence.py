@@ -11,10 +11,7 @@ from csi_gpu.model.conditioning import noise_gain
 from csi_gpu.model.fat import PARTS, SPREAD
 from csi_gpu.pipeline.echo_errors.causes import READOUTS, Design
 from csi_gpu.pipeline.setup.settings import Settings
-
-# Neighbours share the model's error, so each of n voxels counts as n to the minus this power.
-# With more, simulated errors of 0.02 rad are left in part; with less, noise alone gets corrected.
-_SHARING = 0.3
+from csi_gpu.tuning import echo_errors as tuned
 
 
 class Equations(NamedTuple):
@@ -40,7 +37,7 @@ def summed(planes: Array, coordinates: Coordinates, design: Design) -> Evidence:
     """From the planes of `echo_errors.evidence`."""
     sums = moments(planes, coordinates).transpose(1, 0, 2)
     voxels = 1 + sums[:, 0, :1]
-    counted = sums.reshape(len(sums), -1) * voxels**-_SHARING
+    counted = sums.reshape(len(sums), -1) * voxels**-tuned.SHARING
     of_fat, of_errors = (Equations(*(counted.take(x, 1) for x in at)) for at in _places(design))
     means = sums[:, :2] / (sums[:, :1, :1] + 1e-30)
     return Evidence(of_fat, of_errors, means[:, 0].take(PRODUCTS, 1), means[:, 1, 0])

@@ -11,11 +11,7 @@ from csi_gpu.model.signal_model import SignalModel, spectra_of
 from csi_gpu.model.species import PPM_PER_DEGREE
 from csi_gpu.pipeline.echo_errors.evidence import Equations
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
-
-_COLD = -0.05  # ppm; five degrees move the PDFF of an even mixture by about a point
-_OUT_OF_PLACE = -0.2  # ppm
-_AT_REST = 0.03  # of `fat.SPREAD`; moves PDFF by under a tenth of a point
-_UNKNOWN = 0.25  # of `fat.SPREAD`; vials with four echoes reach half of it
+from csi_gpu.tuning import echo_errors as tuned
 
 
 class Departure(NamedTuple):
@@ -49,17 +45,14 @@ def for_kernels(departures: np.ndarray, fitting: Fitting) -> Fats:
 
 def has_settled(now: Departure, before: np.ndarray, settings: Settings) -> np.ndarray:
     """For each item, as far as anything rests on it."""
-    matters = (
-        settings.calibrates_fat
-        | (now.value[:, 0] < _COLD)
-        | (abs(now.value[:, -1]) > fat.SPREAD[-1])
-    )
-    return ~matters | (abs(now.value - before) < _AT_REST * fat.SPREAD).all(axis=1)
+    is_odd = (now.value[:, 0] < tuned.COLD) | (abs(now.value[:, -1]) > fat.SPREAD[-1])
+    matters = settings.calibrates_fat | is_odd
+    return ~matters | (abs(now.value - before) < tuned.FAT_AT_REST * fat.SPREAD).all(axis=1)
 
 
 def is_out_of_place(departure: Departure | None) -> bool:
     """Whether the shift points beyond a cool room's, as under wrong echo times."""
-    return departure is not None and departure.value[0] < _OUT_OF_PLACE
+    return departure is not None and departure.value[0] < tuned.OUT_OF_PLACE
 
 
 def with_own_fat(fitting: Fitting, departure: Departure | None) -> Fitting:
@@ -74,7 +67,9 @@ def with_own_fat(fitting: Fitting, departure: Departure | None) -> Fitting:
 def about_fat(departure: Departure | None, scarcity: float, settings: Settings) -> str | None:
     """The less tissue there is, the surer a cold fat must be."""
     if settings.calibrates_fat:
-        unknown = [True] * 2 if departure is None else departure.deviation > _UNKNOWN * fat.SPREAD
+        unknown = (
+            fat.SPREAD if departure is None else departure.deviation
+        ) > tuned.UNKNOWN * fat.SPREAD
         names = [
             name for name, flag in zip(("shift", "double bonds"), unknown, strict=False) if flag
         ]
@@ -85,7 +80,8 @@ def about_fat(departure: Departure | None, scarcity: float, settings: Settings) 
             if names
             else None
         )
-    if departure is None or departure.value[0] + 3 * scarcity**0.5 * departure.deviation[0] > _COLD:
+    margin = 3 * scarcity**0.5  # deviations
+    if departure is None or departure.value[0] + margin * departure.deviation[0] > tuned.COLD:
         return None
     if departure.value[0] < 0.95 * fat.limits(settings.fitting.model)[0, 0]:
         return (

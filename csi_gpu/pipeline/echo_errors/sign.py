@@ -14,16 +14,11 @@ from csi_gpu.data.echoes import EchoReader
 from csi_gpu.data.sampling import SAMPLE_SIZE, scarcity, totals
 from csi_gpu.kernels.core import costs
 from csi_gpu.model.signal_model import is_two_point, residual_dof
-from csi_gpu.pipeline.echo_errors.causes import LARGE, NOTABLE
 from csi_gpu.pipeline.echo_errors.correction import Correction, errors_of, estimate
 from csi_gpu.pipeline.fieldmap.candidates import least_cost
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
+from csi_gpu.tuning import echo_errors as tuned
 
-# Ratios of residuals that count as clear. Real scans with fat reach 1.19 or more and a fat-free
-# one 1.09. Without spare echoes only priors leave a residual, and that one reaches 1.11.
-_CLEAR, _CLEAR_WITHOUT_SPARE = 1.12, 1.3
-_DECISIVE = 1.6  # in simulation, an error of the echoes gave the wrong sign up to 1.4
-_SIGNIFICANT = 5.0  # standard errors
 _UNDECIDED = (
     "The data cannot decide the sign convention, so the echoes were used as they are. If water and "
     "fat are swapped everywhere, pass conjugate=True (--conjugate yes)."
@@ -87,11 +82,11 @@ def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.nd
     found = estimate(reader._replace(sign=signs * reader.sign), settings, room)
     pairs: list[Pair] = [[own, own.conjugated()][::s] for own, s in zip(found, signs, strict=True)]
     sizes = np.array([own.size for own in found])
-    if (changed := np.flatnonzero((sizes > NOTABLE) | (votes == 0))).size:
+    if (changed := np.flatnonzero((sizes > tuned.NOTABLE) | (votes == 0))).size:
         votes[changed] = vote(changed, pairs)
     # Unless that settles it, the other sign gets its own errors. A sign must win under both.
-    needed = 2 * ((sizes > NOTABLE) | (signs < 0))
-    if (unsure := np.flatnonzero((sizes > LARGE) | (votes * signs < needed))).size:
+    needed = 2 * ((sizes > tuned.NOTABLE) | (signs < 0))
+    if (unsure := np.flatnonzero((sizes > tuned.LARGE) | (votes * signs < needed))).size:
         rivals = estimate(reader._replace(sign=-signs * reader.sign).select(unsure), settings, room)
         mirrored = list(pairs)
         for item, own in zip(unsure, rivals, strict=True):
@@ -109,9 +104,9 @@ def _votes(both: EchoReader, fitting: Fitting, thinning: int) -> np.ndarray:
     cost, floor = least_cost(sample, fitting), per_item(both.least_tissue[:count])
     pair, energy = (cost[:count, ...], cost[count:, ...]), sample.energy[:count, ...]
     as_is, conjugated, scatter, tissue = totals(costs.paired_sums(pair, energy, floor))
-    clear = _CLEAR if residual_dof(fitting.model) else _CLEAR_WITHOUT_SPARE
+    clear = tuned.CLEAR if residual_dof(fitting.model) else tuned.CLEAR_WITHOUT_SPARE
     ratio = np.maximum(as_is, conjugated) / (np.minimum(as_is, conjugated) + 1e-30)
-    is_significant = abs(as_is - conjugated) > _SIGNIFICANT * scatter**0.5
+    is_significant = abs(as_is - conjugated) > tuned.SIGNIFICANT * scatter**0.5
     is_clear = ratio - 1 > (clear - 1) * scarcity(tissue, energy)
-    strength = (is_significant & is_clear) * (1 + (ratio > _DECISIVE))
+    strength = (is_significant & is_clear) * (1 + (ratio > tuned.DECISIVE))
     return np.where(as_is < conjugated, strength, -strength)

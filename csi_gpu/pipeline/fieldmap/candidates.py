@@ -11,8 +11,8 @@ from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap import search
 from csi_gpu.kernels.fieldmap.search import Candidate, Pooling
-from csi_gpu.kernels.fieldmap.weak_signal import TISSUE_R2STAR
 from csi_gpu.pipeline.setup.settings import Fitting
+from csi_gpu.tuning.refine import TISSUE_R2STAR
 
 
 def find_candidates(
@@ -22,9 +22,8 @@ def find_candidates(
     plan = fitting.search
     if plan.forms is None:
         return _for_two_echoes(signals, fitting)
-    pooling = pooling or Pooling(
-        plane_axes(signals.energy), per_item(np.zeros(signals.energy.shape[0]))
-    )
+    no_noise = per_item(np.zeros(signals.energy.shape[0]))
+    pooling = pooling or Pooling(plane_axes(signals.energy), no_noise)
     goal = fitting.goal._replace(least_r2star=plan.least_r2star)
     found = search.search(signals, pooling, plan.forms, plan.grid)
     return [search.assess(signals, c, goal, plan.preferences, pooling) for c in found]

@@ -13,10 +13,7 @@ from csi_gpu.kernels.fieldmap.messages import Choice, Sender
 from csi_gpu.kernels.fieldmap.search import Candidate
 from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
 from csi_gpu.pipeline.setup.search_plan import SearchPlan
-
-_SMOOTHNESS = 4.0  # weight of a field jump against the residual; 2 to 8 score alike
-# The share of the weight that may change its label in the last round; at 0.001 real scans suffer.
-_AT_REST = 3e-4
+from csi_gpu.tuning import start as tuned
 
 
 def choose_field(
@@ -43,7 +40,7 @@ def choose_field(
             labels, sums = messages.labels(beliefs, weight, labels, floor)
             if done >= plan.fewest_rounds:
                 changed, whole = totals(sums)
-                is_moving = is_moving * (changed > _AT_REST * whole)
+                is_moving = is_moving * (changed > tuned.LABELS_AT_REST * whole)
             if not is_moving.any():
                 break
         for way in ways:
@@ -54,7 +51,7 @@ def choose_field(
                 (beliefs, sent[way]),
                 fields,
                 sent[Direction(way.axis, not way.reverse)],
-                per_item(_SMOOTHNESS * couplings[way.axis]),
+                per_item(tuned.SMOOTHNESS * couplings[way.axis]),
                 per_item(share * is_moving),
                 plan.wrapping,
             )
@@ -68,7 +65,6 @@ def confidence_in(choice: Choice, energy: Array, wrapping: Wrapping, plane: Axes
     for axis in plane:
         for reverse in (False, True):
             like = (evidence, field, energy)
-            evidence = messages.pool(
-                Direction(axis, reverse), like, energy, evidence, field, wrapping
-            )
+            way = Direction(axis, reverse)
+            evidence = messages.pool(way, like, energy, evidence, field, wrapping)
     return messages.confidence(evidence, choice.ceiling)

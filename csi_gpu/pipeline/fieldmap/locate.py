@@ -53,13 +53,11 @@ def locate(
             start = start if initial is None else xp.where(xp.isfinite(anchor), anchor, start)
             own = fitting.polish(signals, start, choice.r2star, steps, floor)
         else:
-            own = fitting.polish(
-                signals, anchor, xp.full_like(energy, plan.usual_r2star), steps, floor
-            )
+            r2star = xp.full_like(energy, plan.usual_r2star)
+            own = fitting.polish(signals, anchor, r2star, steps, floor)
             choice = _against_swap(signals, own, around, fitting)
-        return VoxelFits(
-            own, energy, confidence_in(choice, energy, plan.wrapping, around.pooling.axes)
-        )
+        confidence = confidence_in(choice, energy, plan.wrapping, around.pooling.axes)
+        return VoxelFits(own, energy, confidence)
 
     return slabs.gather(in_slab)
 

@@ -12,12 +12,11 @@ from csi_gpu.data.items import alike
 from csi_gpu.data.sampling import axes_in, in_three, quantiles_of, variance_from
 from csi_gpu.kernels.fieldmap import search
 from csi_gpu.kernels.fieldmap.search import Pooling
+from csi_gpu.tuning import start as tuned
 
 Couplings = Mapping[int, np.ndarray]  # by axis, for each item
 
 _SAMPLE_SIZE = 2048
-_ALIKE = 2.0  # slices may differ this much more than neighbours in the plane, by anatomy alone
-_FLOOR = 1e-4  # a variance, relative to bright tissue, that counts as no difference
 
 
 class Neighbourhood(NamedTuple):
@@ -43,7 +42,8 @@ def measure_neighbourhoods(
     couplings = {axis: np.full(count, (finest / sizes[axis]) ** 2) for axis in axes}
     if len(axes) == 3:
         in_plane = np.maximum(variances[-1], variances[-2])
-        likeness = _ALIKE * (in_plane + _FLOOR) / (variances[-3] + _FLOOR)
+        floor = tuned.NO_DIFFERENCE
+        likeness = tuned.ALIKE * (in_plane + floor) / (variances[-3] + floor)
         couplings[-3] = np.minimum(couplings[-3], likeness)
     noise2, in_dark = np.min(list(found.values()) or np.zeros((1, 2, count)), axis=0)
     # Part of a voxel of pure noise passes for a multiple of its neighbour.

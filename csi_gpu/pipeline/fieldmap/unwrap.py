@@ -15,12 +15,10 @@ from csi_gpu.kernels.fieldmap import unwrapping
 from csi_gpu.kernels.fieldmap.unwrapping import Tree
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
+from csi_gpu.tuning import start as tuned
 
 # A round follows two bends of a path.
 _ROUNDS_BETWEEN_CHECKS = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16)
-# The share and number of voxels that may change in the last round. On real scans, later rounds move
-# only some tens of bright voxels.
-_SETTLED, _MOST_UNSETTLED = 0.015, 2000
 # Means take every nth voxel of an image beyond this size, so that float32 can sum them.
 _STRIDES = {0: 1, 1 << 13: 7, 1 << 21: 61}
 
@@ -31,16 +29,15 @@ def unwrap(fits: VoxelFits, period: float, noise: Noise) -> Array:
     if not period:
         return fieldmap
     count, nz, ny, nx = fieldmap.shape
-    tree, variance = unwrapping.plant(
-        fits.own, energy, noise, period, (1.0 * nz, 1.0 * ny, 1.0 * nx)
-    )
+    sizes = (1.0 * nz, 1.0 * ny, 1.0 * nx)
+    tree, variance = unwrapping.plant(fits.own, energy, noise, period, sizes)
     is_growing, before = np.ones(count), cast(Planes, (variance, variance))
     for done, rounds in enumerate(_ROUNDS_BETWEEN_CHECKS):
         for _ in range(rounds):
             tree = _grow(tree, variance, period, per_item(is_growing))
         before, counts = unwrapping.changed(before, tree, period, axes_of(variance))
         changed, seams = totals(counts)
-        is_moving = (changed > min(_SETTLED * nz * ny * nx, _MOST_UNSETTLED)) | (not done)
+        is_moving = (changed > min(tuned.SETTLED * nz * ny * nx, tuned.MOST_UNSETTLED)) | (not done)
         is_growing = is_growing * (is_moving & (seams > 0))
         if not is_growing.any():
             break
@@ -52,15 +49,8 @@ def unwrap(fits: VoxelFits, period: float, noise: Noise) -> Array:
 def _grow(tree: Tree, variance: Array, period: float, is_growing: float) -> Tree:
     for axis in axes_of(variance):
         for reverse in (True, False):
-            tree = unwrapping.grow(
-                Direction(axis, reverse),
-                (tree, variance),
-                variance,
-                tree,
-                period,
-                1 / period,
-                is_growing,
-            )
+            way, like = Direction(axis, reverse), (tree, variance)
+            tree = unwrapping.grow(way, like, variance, tree, period, 1 / period, is_growing)
     return tree
 
 

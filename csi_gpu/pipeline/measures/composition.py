@@ -10,9 +10,7 @@ from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.kernels.measures import composition
 from csi_gpu.pipeline.setup.settings import Settings
 from csi_gpu.solvers.objectives import repeats
-
-STEPS = 12
-_LARGEST_DEVIATION = 2.0  # in double bonds, beyond which a voxel says nothing
+from csi_gpu.tuning import measures as tuned
 
 
 def with_composition(
@@ -26,12 +24,11 @@ def with_composition(
     """`first` are the maps with the given spectrum, whose signal is scaled back by `unit`."""
     goal, model = settings.fitting.goal, settings.fitting.model
     chemistry = composition.chemistry_for(model, settings.counts)
-    solution = composition.fit(
-        signals, first.fieldmap, first.r2star, goal, chemistry, holds_field, repeats(STEPS)
-    )
+    start, steps = (first.fieldmap, first.r2star), repeats(tuned.COMPOSITION_STEPS)
+    solution = composition.fit(signals, *start, goal, chemistry, holds_field, steps)
     found = composition.maps(signals, solution, noise2, goal, chemistry, unit)
     xp, stack = array_namespace(first.mask), cast(Array, found.composition)
-    is_precise = stack[len(composition.QUANTITIES), ...] < _LARGEST_DEVIATION
+    is_precise = stack[len(composition.QUANTITIES), ...] < tuned.LARGEST_DEVIATION
     is_fitted = first.mask & is_precise & (cast(Array, first.pdff) >= settings.min_pdff)
     pairs = zip(found, first._replace(composition=cast(Array, math.nan)), strict=True)
     return Maps._make(

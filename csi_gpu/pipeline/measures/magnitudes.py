@@ -17,24 +17,21 @@ from csi_gpu.kernels.measures import magnitudes
 from csi_gpu.kernels.measures.magnitudes import Floor, RealFit
 from csi_gpu.kernels.quality import noise
 from csi_gpu.kernels.quality.noise import Votes
-from csi_gpu.kernels.quality.validity import DOUBTFUL
-from csi_gpu.pipeline.quality.noise import DIMMEST_TISSUE, per_mean_root
+from csi_gpu.pipeline.quality.noise import per_mean_root
 from csi_gpu.pipeline.quality.validity import Criteria, with_validity
 from csi_gpu.pipeline.setup.settings import Report, Settings
 from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
 from csi_gpu.solvers.objectives import repeats
-
-_STEPS = (10, 4, 4)  # without the floor, and then with each estimate of the noise
-_MUCH_DOUBT = 0.1  # of the tissue
-_MISFITTING = 0.02  # of the energy; real scans leave under 0.002, and an SNR of 6 this much
-_UNSETTLED = 0.05  # of the tissue; at an SNR of 25, noise keeps a few voxels moving
+from csi_gpu.tuning import measures as tuned
+from csi_gpu.tuning.quality import DIMMEST_TISSUE, DOUBTFUL
 
 
 def fit_magnitudes(
     slabs: SlabReader, sigma: Array | None, settings: Settings
 ) -> tuple[Maps, list[Report]]:
     reader, floor = slabs.reader, slabs.reader.least_tissue
-    steps = _STEPS + _STEPS[1:] * (settings.coils > 1)  # a high floor settles slowly
+    steps = list(tuned.MAGNITUDE_STEPS)
+    steps += steps[1:] * (settings.coils > 1)  # a high floor settles slowly
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> tuple[Maps, Array]:
         return _fit(signals, slab.of(sigma), reader.scale, steps, settings)
@@ -43,17 +40,16 @@ def fit_magnitudes(
     index, xp = reader.sample(), array_namespace(maps.r2star)
     energy, scale = slabs.read(index).energy, per_item(reader.scale)
     marks = (part(maps.swap_confidence, index) < DOUBTFUL, part(is_moving, index), energy > 0)
-    sums = statistics.sums_above(
-        [xp.astype(x, energy.dtype) for x in marks], energy, per_item(floor)
-    )
+    planes = [xp.astype(x, energy.dtype) for x in marks]
+    sums = statistics.sums_above(planes, energy, per_item(floor))
     *counts, tissue = totals(sums)
     doubtful, moving = np.array(counts) / np.maximum(tissue, 1)
     left = noise.scaled_variance(part(maps.residual, index), scale) / (energy + 1e-30)
     sigmas = left if maps.noise_map is None else part(maps.noise_map, index)
     reports = []
     for item, (misfit, level) in enumerate(quantiles([left, sigmas], energy, floor, 0.5).T):
-        fits = None if maps.misfit is None or not tissue[item] else bool(misfit <= _MISFITTING)
-        ending = (sum(steps), bool(moving[item] <= _UNSETTLED), 0.0)
+        fits = None if maps.misfit is None or not tissue[item] else bool(misfit <= tuned.MISFITTING)
+        ending = (sum(steps), bool(moving[item] <= tuned.UNSETTLED), 0.0)
         notes = _doubts(doubtful[item], misfit)
         reports.append(Report(settings.fitting, reader.scale[item], level, fits, *ending, notes))
     return maps, reports
@@ -88,12 +84,12 @@ def _fit(
 
 def _doubts(doubtful: float, misfit: float) -> list[str]:
     notes = []
-    if misfit > _MISFITTING:
+    if misfit > tuned.MISFITTING:
         notes.append(
             f"The model leaves {misfit**0.5:.0%} of a typical voxel's signal, so the maps may be "
             "wrong. Check the echo times, their order and the field strength."
         )
-    if doubtful > _MUCH_DOUBT:
+    if doubtful > tuned.MUCH_DOUBT:
         notes.append(
             f"In {doubtful:.0%} of the tissue the magnitudes cannot tell water from fat, and a "
             "PDFF of p may be about 1 − p. Look at the swap confidence; more echoes, or the "

@@ -19,6 +19,7 @@ from csi_gpu.model.signal_model import at_field, is_separable, spectra_of, time_
 from csi_gpu.pipeline.fieldmap.candidates import total_costs
 from csi_gpu.pipeline.setup.settings import Fitting
 from csi_gpu.pipeline.setup.slabs import SlabReader
+from csi_gpu.tuning import quality as tuned
 
 OPPOSITE_SIGN = "They fit far better with the opposite sign. Pass conjugate='auto'."
 _SAMPLE_SIZE = 2048
@@ -26,12 +27,6 @@ _FIELDS = (0.55, 1.5, 3.0, 7.0)  # T
 # Of the fat's frequency. Within the second pair lie cold fat and, by their fit, the real bodies.
 _SCALES = np.divide([18, 36, 47, 56, 66, 74, 82, 92, 108, 122, 135, 155, 185, 210, 260, 520], 100)
 _POSSIBLE = (0.85, 1.15)
-_ANY_PAIR_UP_TO = 6  # echoes; among more, only neighbours are exchanged
-# The share of the cost that undoing a fault must get below: alone, beside a fault found by other
-# means, and for an offset. Water fits at any field strength, and a phantom of it reaches 0.61.
-_BETTER, _FAR_BETTER, _BETTER_WITHOUT_OFFSET = 0.5, 0.25, 0.65
-_NOTICEABLE = 0.005  # an offset, as a share of bright tissue
-_FITTED = 0.2  # the most that the fit may leave of the energy without the offset, or all is noise
 
 
 class _Fault(NamedTuple):
@@ -49,7 +44,7 @@ def offsets(slabs: SlabReader, fitting: Fitting) -> dict[int, str]:
     index, as_given = reader.sample(_SAMPLE_SIZE), reader._replace(errors=None)
     raw = slabs.read(index) if reader.errors is None else as_given.read(index)
     centre = Complex._make(quantiles(raw.echoes[-1], raw.energy, 0 * reader.scale, 0.5))
-    which = np.flatnonzero(centre.abs2() >= _NOTICEABLE**2)
+    which = np.flatnonzero(centre.abs2() >= tuned.NOTICEABLE**2)
     if not which.size:
         return {}
     reader, centre = reader.select(which), Complex(centre.re[which], centre.im[which])
@@ -58,8 +53,8 @@ def offsets(slabs: SlabReader, fitting: Fitting) -> dict[int, str]:
     before, after = total_costs((signals, fitting) for signals in (reader.read(index), undone))
     (energy,) = item_sums(undone.energy)
     is_all_offset = energy <= ROUNDING * centre.abs2() * math.prod(raw.energy.shape[1:])
-    is_better = after + ROUNDING * energy < _BETTER_WITHOUT_OFFSET * before
-    has_one = is_better & ~is_all_offset & (after <= _FITTED * energy)
+    is_better = after + ROUNDING * energy < tuned.BETTER_WITHOUT_OFFSET * before
+    has_one = is_better & ~is_all_offset & (after <= tuned.FITTED * energy)
     values = (centre.re + 1j * reader.sign * centre.im) / reader.scale
     return {
         item: f"They fit far better without an offset of about {value:.3g}, as when real and "
@@ -96,9 +91,9 @@ def other_faults(
         # A correction may have taken up the fault, or be needed to see it.
         for form in [raw] if errors is None else [raw, corrected]:
             same, other = costs(_frequencies(form.read(index), fitting)).swapaxes(0, 1)
-            least = np.minimum(same, other / _BETTER)  # the other sign only gives an alias
+            least = np.minimum(same, other / tuned.BETTER)  # the other sign only gives an alias
             after = np.r_[after, np.where(in_frequency, least, np.inf)]
-    is_better = after.min(axis=0) < np.where(has_a_rival, _FAR_BETTER, _BETTER) * before
+    is_better = after.min(axis=0) < np.where(has_a_rival, tuned.FAR_BETTER, tuned.BETTER) * before
     best = {item: texts[after[:, item].argmin()] for item in np.flatnonzero(is_better).tolist()}
     return {item: text for item, text in best.items() if text}
 
@@ -157,7 +152,7 @@ def _orders(count: int) -> Iterator[list[int]]:
     """Two echoes exchanged; all reversed; and those stored by shot or sorted by name, put back."""
     plain = list(range(count))
     for j, k in itertools.combinations(plain, 2):
-        if k == j + 1 or count <= _ANY_PAIR_UP_TO:
+        if k == j + 1 or count <= tuned.ANY_PAIR_UP_TO:
             yield [k if i == j else j if i == k else i for i in plain]
     stored = [plain[::-1], plain[::2] + plain[1::2], sorted(plain, key=lambda i: str(i + 1))]
     yield from (np.argsort(order).tolist() for order in stored if order != plain)

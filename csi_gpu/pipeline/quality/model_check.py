@@ -11,7 +11,6 @@ from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.quality import model_check
 from csi_gpu.model.signal_model import residual_dof, time_order
 from csi_gpu.model.species import fat_shift
-from csi_gpu.pipeline.echo_errors.causes import LARGE
 from csi_gpu.pipeline.echo_errors.fat_spectrum import is_out_of_place
 from csi_gpu.pipeline.echo_errors.sign import Sign
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
@@ -19,15 +18,8 @@ from csi_gpu.pipeline.quality import diagnosis
 from csi_gpu.pipeline.quality.sample import Sample
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
 from csi_gpu.pipeline.setup.slabs import SlabReader
-
-# Shares of the tissue. The check fails if this much is beyond noise and ordinary scans, where sound
-# ones reach 0.14. Likely faults are tried from less: of that, of doubt, or of a mild misfit when
-# the sign is not confirmed or a correction may hide a fault.
-_MISFITTING, _WORTH_A_TRY, _MUCH_DOUBT, _MILDLY_MISFITTING = 0.25, 0.15, 0.2, 0.2
-# Voxels by which an echo may seem displaced, or the share of the misfit that this may explain.
-# Sound scans reach 0.35 and 0.02; an echo moved by one voxel gives 1 and 0.06.
-_DISPLACED, _EXPLAINED = 0.8, 0.03
-_WITH_A_FAULT = 0.4  # the most confidence that is left when a fault spoils the whole image
+from csi_gpu.tuning import quality as tuned
+from csi_gpu.tuning.echo_errors import LARGE
 
 
 class Verdict(NamedTuple):
@@ -39,15 +31,8 @@ class Verdict(NamedTuple):
 def judged(fits: VoxelFits, noise: Noise, fitting: Fitting) -> VoxelFits:
     """With the confidence lowered in each voxel that cannot be believed."""
     model, swap = fitting.model, fat_shift(fitting.field_strength)
-    confidence = model_check.judge(
-        fits.confidence,
-        fits.own,
-        fits.energy,
-        noise,
-        swap,
-        len(model.echo_times),
-        residual_dof(model),
-    )
+    counts = len(model.echo_times), residual_dof(model)
+    confidence = model_check.judge(fits.confidence, fits.own, fits.energy, noise, swap, *counts)
     return fits._replace(confidence=confidence)
 
 
@@ -63,12 +48,11 @@ def check_model(
     displaced = _displacements(slabs, fits, fitting, scarce)
     faults = diagnosis.offsets(slabs, fitting)
     own = [sign.corrections[item] for item in reader.items.tolist()]
-    is_suspect = (bad > _WORTH_A_TRY) | (doubtful > _MUCH_DOUBT)
     is_corrected = np.array([correction.size > LARGE for correction in own])
-    is_odd = (bad > _WORTH_A_TRY) | (doubtful > _MUCH_DOUBT)
-    is_odd |= (mild > _MILDLY_MISFITTING) & (not sign.confirmed)
+    is_odd = (bad > tuned.WORTH_A_TRY) | (doubtful > tuned.MUCH_DOUBT)
+    is_odd |= (mild > tuned.MILDLY_MISFITTING) & (not sign.confirmed)
     is_odd |= np.array([is_out_of_place(correction.fat) for correction in own])
-    is_suspect = is_odd | ((mild > _MILDLY_MISFITTING) & is_corrected)
+    is_suspect = is_odd | ((mild > tuned.MILDLY_MISFITTING) & is_corrected)
     if tried := sorted({*np.flatnonzero(is_suspect).tolist(), *displaced} - set(faults)):
         has_a_rival, which = [item in displaced for item in tried], np.array(tried)
         found = diagnosis.other_faults(reader.select(which), fitting, has_a_rival, is_odd[which])
@@ -79,13 +63,13 @@ def check_model(
             note = f"The model does not fit the echoes, so the maps may be wrong. {fault}"
             is_told = sign.notes[reader.items[item]] and fault == diagnosis.OPPOSITE_SIGN
             return Verdict(False, [] if is_told else [note], has_fault=True)
-        if bad[item] > min(_MISFITTING * scarce[item], 1 - _MISFITTING):
+        if bad[item] > min(tuned.MISFITTING * scarce[item], 1 - tuned.MISFITTING):
             return Verdict(False, [_unexplained(bad[item], settings)])
         return Verdict(True if counts.visible[item] else None, [])
 
     items, confidence = range(len(reader.items)), fits.confidence
     if faults:
-        factors = np.array([_WITH_A_FAULT if item in faults else 1.0 for item in items])
+        factors = np.array([tuned.WITH_A_FAULT if item in faults else 1.0 for item in items])
         confidence = model_check.lowered(confidence, per_item(factors))
     return list(map(verdict, items)), confidence
 
@@ -106,8 +90,8 @@ def _displacements(
         f"others by a voxel or more along {'zyx'[axes[worst // len(order)]]}. Register the echoes, "
         "or leave that one out."
         for item, worst in enumerate(explained.argmax(axis=0).tolist())
-        if abs(voxels[worst, item]) >= _DISPLACED
-        and explained[worst, item] >= _EXPLAINED * scarce[item] * sums[-1, item]
+        if abs(voxels[worst, item]) >= tuned.DISPLACED
+        and explained[worst, item] >= tuned.EXPLAINED * scarce[item] * sums[-1, item]
     }
 
 

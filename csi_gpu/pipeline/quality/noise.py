@@ -18,10 +18,7 @@ from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
 from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
-
-DIMMEST_TISSUE = 4e-4  # energy relative to bright tissue; ghosts and ringing lie below it
-_DISTANCES = (1, 2, 4, 8)  # twofold interpolation frees voxels at 2, and common filters at 4
-_LEVEL = 1.12  # a variance that grows by less than this, at twice the distance, has levelled off
+from csi_gpu.tuning import quality as tuned
 
 
 def measure_noise(
@@ -30,15 +27,14 @@ def measure_noise(
     """`given` is the caller's σ."""
     reader, fitting = slabs.reader, settings.fitting
     echoes = len(fitting.model.echo_times)
-    variance = (
-        _variance(slabs, fits, fitting)
-        if given is None
-        else noise.scaled_variance(given, per_item(reader.scale))
-    )
+    if given is None:
+        variance = _variance(slabs, fits, fitting)
+    else:
+        variance = noise.scaled_variance(given, per_item(reader.scale))
     index = reader.sample()
     typical = quantile(part(variance, index), part(fits.energy, index), reader.least_tissue, 0.5)
     ceiling = noise_ceiling(echoes, settings.coils)
-    return Noise(variance, per_item(typical), ceiling, DIMMEST_TISSUE * echoes)
+    return Noise(variance, per_item(typical), ceiling, tuned.DIMMEST_TISSUE * echoes)
 
 
 def _variance(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array:
@@ -62,10 +58,10 @@ def _correlation(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> np.nda
     """
     index = slabs.reader.slices()
     fits = map_leaves(lambda x: part(x, index), fits)
-    sums = totals(_votes(slabs.read(index), fits, fitting, _DISTANCES, None))
+    sums = totals(_votes(slabs.read(index), fits, fitting, tuned.DISTANCES, None))
     variances = (sums[1::2] / (sums[::2] + 1e-30)) ** 4 + 1e-30
     growth = variances[1:] / variances[:-1]
-    chosen = (growth <= np.maximum(_LEVEL, growth.min(axis=0))).argmax(axis=0)
+    chosen = (growth <= np.maximum(tuned.LEVEL, growth.min(axis=0))).argmax(axis=0)
     return chosen.choose(variances) / variances[0]
 
 
@@ -78,16 +74,8 @@ def _votes(
         fitted = signals._replace(energy=energy)
         errors = noise.residuals(fitted, own.fieldmap, own.r2star, fitting.goal.basis, only)
         return noise.residual_votes(errors, energy, echoes, axes, distances, air)
-    return noise.field_votes(
-        own.fieldmap,
-        own.inverse_curvature,
-        energy,
-        fitting.search.wrapping,
-        echoes,
-        axes,
-        distances,
-        air,
-    )
+    field = own.fieldmap, own.inverse_curvature
+    return noise.field_votes(*field, energy, fitting.search.wrapping, echoes, axes, distances, air)
 
 
 def per_mean_root(freedom: int) -> float:

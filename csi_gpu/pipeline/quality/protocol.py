@@ -9,8 +9,7 @@ from csi_gpu.model.conditioning import conditioning_warning
 from csi_gpu.model.signal_model import is_two_point
 from csi_gpu.pipeline.quality.sample import Sample
 from csi_gpu.pipeline.setup.settings import Fitting
-
-_AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning
+from csi_gpu.tuning import quality as tuned
 
 
 def about_protocol(fitting: Fitting, has_phase: bool) -> list[str]:
@@ -33,4 +32,5 @@ def about_field(fieldmap: Array, sample: Sample, fitting: Fitting) -> dict[int, 
         f"The field reaches ±{reach:.0f} Hz, the edge of the search for these uneven echo times, "
         "and species may swap beyond it. Pass an initial_fieldmap."
     )
-    return dict.fromkeys(np.flatnonzero(outer > _AT_EDGE * sample.counts.visible).tolist(), note)
+    is_at_edge = outer > tuned.AT_EDGE * sample.counts.visible
+    return dict.fromkeys(np.flatnonzero(is_at_edge).tolist(), note)

@@ -18,13 +18,7 @@ from csi_gpu.model.signal_model import is_two_point
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.quality.sample import Sample
 from csi_gpu.pipeline.setup.settings import Fitting
-
-_LARGE, _FEWEST_VOXELS = 0.03, 50  # of the tissue; sound scans without a swap reach 0.02
-# Lungs and ghosts decay fast too, but in bands: a square of this share of the image's width is
-# at most three quarters full of them.
-_ORGAN, _FULL = 1 / 6, 0.8
-_ALL_IN_DOUBT, _ONLY_NOISE = 0.9, 0.03  # noise alone makes one voxel in a hundred visible
-_JUMP, _FEW_JUMPS = 1 / 3, 0.2  # of the fat shift, and of a region's border
+from csi_gpu.tuning import quality as tuned
 
 
 class _Item(NamedTuple):
@@ -52,10 +46,10 @@ def about_regions(
     planes, sums = counting.left_out(sample.visible, sample.doubtful, *reasons)
     *counts, tissue, unseen = totals(sums)
     # A mask must not make a region large, so half of what it hides counts as tissue.
-    least = np.minimum(_LARGE * (tissue + unseen / 2), _ALL_IN_DOUBT * tissue)
-    least = np.maximum(least, _FEWEST_VOXELS * size / math.prod(shape))
+    least = np.minimum(tuned.LARGE_REGION * (tissue + unseen / 2), tuned.ALL_IN_DOUBT * tissue)
+    least = np.maximum(least, tuned.FEWEST_VOXELS * size / math.prod(shape))
     doubtful, visible = sample.counts.doubtful, sample.counts.visible
-    is_noise = (doubtful > _ALL_IN_DOUBT * visible) & (visible < _ONLY_NOISE * size)
+    is_noise = (doubtful > tuned.ALL_IN_DOUBT * visible) & (visible < tuned.HARDLY_ANY * size)
     note = "Hardly any voxel stands out from the noise, so the maps mean little. Check the data."
     notes = {item: [note] for item in np.flatnonzero(is_noise).tolist()}
     if (which := np.flatnonzero((np.max(counts, axis=0) >= least) & ~is_noise)).size:
@@ -103,9 +97,10 @@ def _is_iron(region: np.ndarray, item: _Item, shape: tuple[int, ...]) -> bool:
 
     if _decay(region, item) < FAST / 2 or (item.without_pdff | item.swapped)[region].mean() < 0.25:
         return False
-    square = np.ceil(_ORGAN * max(shape[1:]) * np.divide(region.shape[1:], shape[1:])).astype(int)
+    density = np.divide(region.shape[1:], shape[1:])
+    square = np.ceil(tuned.ORGAN * max(shape[1:]) * density).astype(int)
     fill = ndimage.uniform_filter(1.0 * region, (1, *square), mode="constant").max()
-    return bool(max(fill, region.sum() / item.tissue.sum()) > _FULL)
+    return bool(max(fill, region.sum() / item.tissue.sum()) > tuned.FULL)
 
 
 def _decay(region: np.ndarray, item: _Item) -> float:
@@ -149,8 +144,8 @@ def _is_held(region: np.ndarray, item: _Item, fitting: Fitting) -> bool:
         border = (region[before] & sure[after]) | (sure[before] & region[after])
         steps = np.abs(np.diff(field, axis=axis))[border | (region[before] & region[after])]
         borders += int(np.count_nonzero(border))
-        jumps += int(np.count_nonzero(steps > _JUMP * fat_shift(fitting.field_strength)))
-    return jumps < _FEW_JUMPS * borders
+        jumps += int(np.count_nonzero(steps > tuned.JUMP * fat_shift(fitting.field_strength)))
+    return jumps < tuned.FEW_JUMPS * borders
 
 
 def _extent(region: np.ndarray, sample: Sample, shape: tuple[int, ...]) -> str:

@@ -18,8 +18,7 @@ from csi_gpu.kernels.quality import silicone, validity
 from csi_gpu.model.signal_model import is_two_point
 from csi_gpu.pipeline.quality.sample import Sample, shifts_at
 from csi_gpu.pipeline.setup.settings import Fitting
-
-_WORTH_A_LOOK = 0.002  # of the tissue; the rim of an implant of 3% has four times as much
+from csi_gpu.tuning import quality as tuned
 
 
 class Silicone(NamedTuple):
@@ -41,11 +40,11 @@ def silicone_search(sample: Sample, fitting: Fitting) -> Silicone | None:
     """In the items with a sign of it."""
     counts, model, wrapping = sample.counts, fitting.model, fitting.search.wrapping
     shifts = shifts_at(fitting.field_strength)
-    which = counts.beside_silicone > _WORTH_A_LOOK * counts.visible
+    which = counts.beside_silicone > tuned.WORTH_A_LOOK * counts.visible
     # These echoes may show its line where they show that of water or of fat.
     gaps = (shifts.silicone, shifts.silicone - shifts.fat)
     apart = min(abs(math.remainder(gap, wrapping.period or math.inf)) for gap in gaps)
-    can_tell = apart > 2.5 * silicone.NEAR * shifts.silicone and not is_two_point(model)
+    can_tell = apart > 2.5 * tuned.NEAR_SILICONE * shifts.silicone and not is_two_point(model)
     if can_tell and sorted(model.is_fat) == [False, True] and which.any():
         return Silicone(shifts, wrapping, which)
     return None

@@ -102,9 +102,9 @@ def _steps(
     passive: Array | None,
 ) -> _State:
     for _ in range(schedule.steps):
-        field, r2star, inverse_curvature = steps.step(signals, *at[:2], goal, None, prior, passive)[
-            :3
-        ]
+        step = steps.step(signals, *at[:2], goal, None, prior, passive)
+        field, r2star, inverse_curvature = step[:3]
+        del step
         at, duals = _State(field, r2star, at.fieldmap, inverse_curvature), at.duals
         if bound is not None:
             problem = Problem(field, inverse_curvature, [Term("gradient", bound)], axes_of(field))
@@ -116,9 +116,7 @@ def _steps(
 
 
 def _is_exceeded(problem: Problem) -> bool:
-    excess = projection.violation(
-        problem.target, problem.inverse_curvature, problem.terms, problem.axes
-    )
+    excess = projection.violation(*problem[:4])
     return bool(to_host(largest(excess)).any())
 
 

@@ -16,9 +16,7 @@ from csi_gpu.kernels.fieldmap.weak_signal import Guide, Noise, Own
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.quality.sample import Sample
 from csi_gpu.pipeline.setup.settings import Fitting
-
-_ROUNDS = 8  # R2* of 1000/s has then come within 3%, and the field within 15 Hz
-_WORTH_POOLING = 0.02  # the share of the visible voxels; edges at air stay below it
+from csi_gpu.tuning import refine as tuned
 
 
 class Fast(NamedTuple):
@@ -29,7 +27,7 @@ class Fast(NamedTuple):
 
 
 def has_fast_decay(sample: Sample, fitting: Fitting) -> Fast:
-    counts, least = sample.counts, _WORTH_POOLING * sample.counts.visible
+    counts, least = sample.counts, tuned.WORTH_POOLING * sample.counts.visible
     by_chance = 7 * np.sqrt(counts.gone)  # three deviations
     return Fast(
         (counts.loose > least) & (fitting.fixed_r2star is None),
@@ -62,7 +60,7 @@ def pool_fast_decay(
     loose = fast_decay.looseness(unsure, weights, rates, per_item(1.0 * which))
     del unsure, votes, weights, rates
     fieldmap, r2star, prior = guide.fieldmap, own.r2star, guide.prior
-    for lean in (swap, *[0.0] * (_ROUNDS - 1)):
+    for lean in (swap, *[0.0] * (tuned.ROUNDS - 1)):
         cast = fast_decay.ballot(signals, fieldmap, r2star, loose, noise2, goal, period, lean)
         sums = Ballot._make(window_sums(cast))
         prior = fast_decay.pooled_prior(sums, guide.prior, fieldmap, loose, noise2, period)

@@ -20,8 +20,7 @@ from csi_gpu.pipeline.setup.settings import Settings
 from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
 from csi_gpu.solvers.descent import largest_violation
 from csi_gpu.solvers.projection import enforce
-
-_MARGIN_IN_AIR = 0.005  # of a bound; aiming at it exactly takes twice the iterations
+from csi_gpu.tuning import refine as tuned
 
 
 def refine(
@@ -45,14 +44,9 @@ def refine(
 
     def solved(signals: Signals, slab: Slab, _: object = None) -> Refined:
         local = noise._replace(variance=slab.of(noise.variance))
+        key, own_bound = slab.kept.start, slab.of(bound)
         end, moving = descend(
-            signals,
-            waiting.pop(slab.kept.start),
-            slab.of(bound),
-            local,
-            couplings,
-            fitting,
-            fast.loose,
+            signals, waiting.pop(key), own_bound, local, couplings, fitting, fast.loose
         )
         unsettled.append(xp.sum(xp.reshape(moving, (moving.shape[1], -1)), axis=1))
         if settings.counts and imposed is not None:  # the bound is then enforced on this field
@@ -82,9 +76,8 @@ def refine(
             if whole is not None:
                 axes = tuple(couplings)
                 weights = implicit.held_by_bound(end.fieldmap, signals.energy, slab.of(bound), axes)
-            found = found._replace(
-                prior_precision=implicit.prior_precision(slab.of(fitted), weights)
-            )
+            precision = implicit.prior_precision(slab.of(fitted), weights)
+            found = found._replace(prior_precision=precision)
         found = found._replace(gradient_bound=end.bound, swap_confidence=slab.of(confidence))
         del end
         return with_validity(found, signals, local, criteria, decay)
@@ -92,7 +85,7 @@ def refine(
     whole = None
     if imposed is not None:  # it has to hold between the slabs too
         whole, energy = slabs.gather(lambda s, slab, _: (solved(s, slab), s.energy), False)
-        aim = Term("gradient", xp.where(fitted > 0, imposed, imposed * (1 - _MARGIN_IN_AIR)))
+        aim = Term("gradient", xp.where(fitted > 0, imposed, imposed * (1 - tuned.MARGIN_IN_AIR)))
         fieldmap = enforce(whole.fieldmap, energy, [Term("gradient", imposed)], [aim])
         whole = whole._replace(fieldmap=fieldmap)
         del energy, aim

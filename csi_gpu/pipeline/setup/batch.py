@@ -22,9 +22,8 @@ def as_items(echoes: Array, settings: Settings, mask: Array | None) -> Echoes:
     order, mask = time_order(settings.fitting.model), map_as_items(mask, shape)
     if coil_axis is None:
         return Echoes(xp.reshape(echoes, (len(order), *_with_four_axes(shape))), order, mask)
-    by_coil = xp.reshape(
-        xp.moveaxis(echoes, coil_axis, 1), (len(order), -1, *_with_four_axes(shape))
-    )
+    coils_second = xp.moveaxis(echoes, coil_axis, 1)
+    by_coil = xp.reshape(coils_second, (len(order), -1, *_with_four_axes(shape)))
     return combine_coils(Echoes(xp.moveaxis(by_coil, 1, 2), order, mask))
 
 

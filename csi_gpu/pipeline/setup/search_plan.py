@@ -11,7 +11,6 @@ from csi_gpu.compiler.base.trees import Table, as_constants
 from csi_gpu.kernels.core.arithmetic import Complex
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.search import FieldGrid, Form, Forms, Preferences
-from csi_gpu.kernels.fieldmap.weak_signal import TISSUE_R2STAR
 from csi_gpu.model.periods import common_period
 from csi_gpu.model.signal_model import (
     SignalModel,
@@ -24,28 +23,8 @@ from csi_gpu.model.signal_model import (
 )
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA, fat_shift
 from csi_gpu.solvers.objectives import objective
-
-_R2STARS = (40.0, 140.0, 350.0, 800.0)  # tried on the grid, in 1/s
-_POINTS_PER_LOBE = 5.0  # grid points per 1/(last − first echo time)
-_POINTS_PER_SWAP = 5.0  # resolves the two minima where water and fat are nearly in phase
-_FEWEST_POINTS, _MOST_POINTS, _TWO_ECHO_POINTS = 24, 2048, 64
-_MOST_CANDIDATES = 6
-_MOST_ECHOES = 12  # later echoes sharpen the minima but hardly reorder them
-_JITTER = 0.015  # of the spacing; times this close to a grid repeat well enough to be unwrapped
-# Without a period, the search reaches 1/(mean spacing) to either side of zero, and at least this.
-# Without spare echoes every alias fits exactly, and a wide search would crowd out the true field.
-_REACH_PPM, _REACH_HZ, _REACH_HZ_WITHOUT_SPARE = 5.0, 1100.0, 700.0
-_PHASE_PENALTY = 0.025  # without spare echoes many fits are exact, and only the amounts rank them
-# The share of its belief that a voxel passes on, in each round of messages. Tree reweighting (½)
-# needs some 40 rounds on real scans for what 0.9 does in 6. Only an implant's rim tells it from
-# water, so with such species the first rounds pass everything, however far.
-_SHARES, _FAR_SHARES = (0.9,) * 6, (1.0, 1.0, 0.9, 0.9, 0.9, 0.9)
-_RARE_PRIOR = 0.001  # pure water and pure silicone fit each other exactly; the commoner one wins
-_FAT_PRIOR = 1.5e-4  # under fast decay, multi-peak fat mimics water better than water mimics fat
-# Fat's many peaks also soak up what no species explains, such as the fields of two tissues in one
-# voxel. With less, swaps beside the lungs grow once the echoes are corrected.
-_OVERFIT = 3.0
-_OFF_CENTRE = 2e-4  # per period²; breaks the exact ties of one-peak spectra
+from csi_gpu.tuning import start as tuned
+from csi_gpu.tuning.refine import TISSUE_R2STAR
 
 
 @dataclass(frozen=True)
@@ -70,9 +49,9 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
     model, hz_per_ppm = _leading_echoes(model), HZ_PER_PPM_AND_TESLA * tesla
     times, species = model.echo_times - model.echo_times[0], len(model.names)
     natural = float((len(times) - 1) / times[-1])  # the period, if the spacing is even
-    least_reach = _REACH_HZ if residual_dof(model) else _REACH_HZ_WITHOUT_SPARE
-    width, swap = 2 * max(_REACH_PPM * hz_per_ppm, least_reach, natural), fat_shift(tesla)
-    period = common_period(times, _JITTER * np.diff(times).min(), most=8)
+    least_reach = tuned.REACH_HZ if residual_dof(model) else tuned.REACH_HZ_WITHOUT_SPARE
+    width, swap = 2 * max(tuned.REACH_PPM * hz_per_ppm, least_reach, natural), fat_shift(tesla)
+    period = common_period(times, tuned.JITTER * np.diff(times).min(), most=8)
     jitter = 0.0
     if period <= width:
         jitter = float(np.var(2 * np.pi * (times * period - np.round(times * period))))
@@ -81,9 +60,9 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
     else:
         period = 0.0
 
-    finest = min(1 / (_POINTS_PER_LOBE * times[-1]), swap / _POINTS_PER_SWAP)
-    fewest = _TWO_ECHO_POINTS if is_two_point(model) else _FEWEST_POINTS
-    points = min(max(math.ceil(width / finest - 1e-6), fewest), _MOST_POINTS)
+    finest = min(1 / (tuned.POINTS_PER_LOBE * times[-1]), swap / tuned.POINTS_PER_SWAP)
+    fewest = tuned.TWO_ECHO_POINTS if is_two_point(model) else tuned.FEWEST_POINTS
+    points = min(max(math.ceil(width / finest - 1e-6), fewest), tuned.MOST_POINTS)
     pairs, has_rare = _pairs_by_lag(times), species > 2 and any(_are_rare(model))
     periods = max(1, math.ceil(width / natural - 0.25))
     return SearchPlan(
@@ -91,7 +70,7 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         grid=FieldGrid(
             rows=_grid(width, points, [times[k] - times[j] for (j, k), *_ in pairs]),
             spacing=width / points,
-            candidates=min(_MOST_CANDIDATES, max(2, 2 * species - 2) * periods),
+            candidates=min(tuned.MOST_CANDIDATES, max(2, 2 * species - 2) * periods),
         ),
         reach=width / 2,
         wrapping=Wrapping(period, 1 / period if period else 0.0, min(natural, 3 * swap) ** -2),
@@ -99,7 +78,7 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         jitter=jitter,
         swap=_swap(model, width) if species == 2 and residual_dof(model) else None,
         has_ties=has_rare or _is_one_peak(model),
-        shares=_FAR_SHARES if has_rare else _SHARES,
+        shares=tuned.FAR_SHARES if has_rare else tuned.SHARES,
         fewest_rounds=4 if has_rare else 1 if residual_dof(model) else 2,
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         # With more species, the misfit that such a floor leaves would decide their ties.
@@ -110,7 +89,7 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
 
 def _swap(model: SignalModel, width: float) -> float:
     """The added field at which the second species looks most like the first."""
-    fields = np.linspace(-width / 2, width / 2, _MOST_POINTS)
+    fields = np.linspace(-width / 2, width / 2, tuned.MOST_POINTS)
     waves = np.exp(2j * np.pi * np.outer(fields, model.echo_times))
     return float(fields[np.argmax(abs(waves @ (model.matrix[:, 1] * model.matrix[:, 0].conj())))])
 
@@ -124,10 +103,9 @@ def _grid(width: float, points: int, lags: list[float]) -> Table:
 
 
 def _forms(model: SignalModel, pairs: list[list[tuple[int, int]]], fixed: float | None) -> Forms:
-    visible = [r for r in _R2STARS if r <= 0.5 * objective(model).largest_r2star] or _R2STARS[:1]
-    return as_constants(
-        Forms(pairs, [_form(model, r, pairs) for r in (visible if fixed is None else [fixed])])
-    )
+    visible = [r for r in tuned.R2STARS if r <= 0.5 * objective(model).largest_r2star]
+    rates = (visible or tuned.R2STARS[:1]) if fixed is None else [fixed]
+    return as_constants(Forms(pairs, [_form(model, r, pairs) for r in rates]))
 
 
 def _preferences(model: SignalModel, period: float) -> Preferences:
@@ -135,12 +113,13 @@ def _preferences(model: SignalModel, period: float) -> Preferences:
     kinds = zip(_are_rare(model), model.is_fat, strict=True)
     return Preferences(
         species_prior=[
-            _RARE_PRIOR * rare + _FAT_PRIOR * (fat and not is_one_peak) for rare, fat in kinds
+            tuned.RARE_PRIOR * rare + tuned.FAT_PRIOR * (fat and not is_one_peak)
+            for rare, fat in kinds
         ],
         incoherence=None,
-        phase_penalty=None if residual_dof(model) else _PHASE_PENALTY,
-        overfit=_OVERFIT * (not is_one_peak),
-        off_centre=_OFF_CENTRE * is_one_peak / period**2,
+        phase_penalty=None if residual_dof(model) else tuned.PHASE_PENALTY,
+        overfit=tuned.OVERFIT * (not is_one_peak),
+        off_centre=tuned.OFF_CENTRE * is_one_peak / period**2,
     )
 
 
@@ -150,7 +129,7 @@ def _is_one_peak(model: SignalModel) -> bool:
 
 def _leading_echoes(model: SignalModel) -> SignalModel:
     order = time_order(model)
-    leading = subset(model, order[:_MOST_ECHOES])
+    leading = subset(model, order[: tuned.MOST_ECHOES])
     return leading if conditioning(leading) > 0.5 * conditioning(model) else subset(model, order)
 
 
@@ -166,7 +145,7 @@ def _form(model: SignalModel, r2star: float, pairs: list[list[tuple[int, int]]])
     matrix = np.exp(-r2star * (times - times[0]))[:, None] * model.matrix
     form = complement_projector(matrix)
     weights = [
-        [Complex(2 * form[p].real.item(), 2 * form[p].imag.item()) for p in lag] for lag in pairs
+        [Complex(2 * float(form[p].real), 2 * float(form[p].imag)) for p in lag] for lag in pairs
     ]
     return Form(r2star, np.diag(form).real.tolist(), weights)
 

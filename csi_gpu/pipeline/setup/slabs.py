@@ -85,9 +85,8 @@ def plan_memory(echoes: Array, settings: Settings) -> Plan:
     for_item = samples + max(needs.whole * voxels, for_check)
     is_small = fixed + items * for_item < _ALWAYS_FREE
     limit = int(budget) if budget is not None else None if is_small else devices.free_memory(echoes)
-    slabs = _fewest_slabs(
-        volume, needs, fixed + samples, fixed + samples + for_check, limit, budget is not None
-    )
+    held = fixed + samples
+    slabs = _fewest_slabs(volume, needs, held, held + for_check, limit, budget is not None)
     room = math.inf if limit is None else limit - fixed
     return Plan(int(max(1, min(items, room / for_item))), slabs, room)
 

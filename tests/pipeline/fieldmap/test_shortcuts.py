@@ -71,7 +71,7 @@ def test_a_clean_scan_takes_fewer_rounds_than_a_hard_one():
 def test_ending_the_rounds_early_changes_no_tissue(monkeypatch, snr):
     truth, echoes = small_body((64, 64), snr, 900.0)
     early = separate(echoes)
-    monkeypatch.setattr("csi_gpu.pipeline.fieldmap.choice._AT_REST", -1.0)
+    monkeypatch.setattr("csi_gpu.tuning.start.LABELS_AT_REST", -1.0)
     close(early.pdff[truth.mask], separate(echoes).pdff[truth.mask], 0.01)
 
 

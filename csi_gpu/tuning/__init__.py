@@ -1,0 +1,1 @@
+"""The tuned constants of each stage, with what set them."""
