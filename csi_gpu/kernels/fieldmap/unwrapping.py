@@ -2,6 +2,7 @@
 
 Every voxel starts as the root of its own part. It joins a neighbour with a higher part number,
 or one that offers a cheaper path to the same root, and then moves to that neighbour's period.
+A part number has several digits where one float could not tell all voxels apart.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,15 @@ from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel, revision
-from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums, position, shift
+from csi_gpu.compiler.language import (
+    Plane,
+    Planes,
+    choice,
+    only_where,
+    partial_sums,
+    position,
+    shift,
+)
 from csi_gpu.kernels.core.arithmetic import total
 from csi_gpu.kernels.core.differences import Axes, neighbours
 from csi_gpu.kernels.core.statistics import indicator
@@ -19,9 +28,11 @@ from csi_gpu.tuning import start as tuned
 
 _LEAST_VARIANCE = 1e-12
 
+Digits = Sequence[Sequence[tuple[int, float]]]  # the axes that each one counts, with their sizes
+
 
 class Tree(NamedTuple):
-    part: Plane  # 0 for a voxel not reached yet
+    part: Planes  # the digits, highest first; 0 for a voxel not reached yet
     distance: Plane
     field: Plane
 
@@ -46,46 +57,55 @@ def grow(
     risk = (turns - whole) * (turns - whole) + variance + last_variance
     excess = xp.maximum(risk - tuned.SAFE, 0.0)
     distance = last.distance + excess * excess
-    better = (last.part > tree.part) | ((last.part >= tree.part) & (distance < tree.distance))
-    joins = better & (is_growing > 0) & (last.part > 0)
-    offer = (last.part, distance, tree.field - whole * period)
-    tree = Tree(*(xp.where(joins, new, old) for new, old in zip(offer, tree, strict=True)))
+    better = distance < tree.distance
+    for offered, own in zip(last.part[::-1], tree.part[::-1], strict=True):
+        better = (offered > own) | ((offered >= own) & better)
+    joins = better & (is_growing > 0) & (last.part[0] > 0)
+    tree = choice(xp, joins, Tree(last.part, distance, tree.field - whole * period), tree)
     return (tree, variance), tree
 
 
 @kernel
 def plant(
-    xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, sizes: Sequence[float]
+    xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, digits: Digits
 ) -> tuple[Tree, Plane]:
     """A forest of single voxels and its variance, in which only tissue takes part."""
     tissue = energy > noise.threshold(xp)
-    number = xp.zeros_like(energy)
-    for axis, size in enumerate(sizes, -3):  # highest at the centre, from where paths are shortest
-        rank = xp.abs(2 * position(xp, energy, axis) - (size - 0.5)) - 0.5
-        number = number * size + (size - 1 - rank)
+    part = [xp.where(tissue, _number(xp, energy, axes), 0.0) for axes in digits]
     variance = xp.minimum(noise.variance * own.inverse_curvature / (period * period), 1.0)
     copy = own.fieldmap * 1.0
-    tree = Tree(xp.where(tissue, number + 1, 0.0), xp.zeros_like(energy), copy)
+    tree = Tree(part, xp.zeros_like(energy), copy)
     return tree, xp.where(tissue, variance + _LEAST_VARIANCE, 0.0)
+
+
+def _number(xp: Namespace, like: Plane, axes: Sequence[tuple[int, float]]) -> Plane:
+    """From 1, and highest at the centre, from where paths are shortest."""
+    number = xp.zeros_like(like)
+    for axis, size in axes:
+        index = position(xp, like, axis)
+        side = index - (size - 1 - index)
+        number = number * size + (size - 1 - xp.maximum(side - 1, -side))
+    return number + 1
 
 
 @kernel
 def changed(
     xp: Namespace, before: Planes, after: Tree, period: float, axes: Axes
 ) -> tuple[Planes, Plane]:
-    """Copies of the part and the field, and two counts, either of which is zero at the end.
+    """Copies of the field and the part, and two counts, either of which is zero at the end.
 
     One is of the voxels that are not as `before`; one of the seams between parts or periods.
     """
 
-    def differs(part: Plane, field: Plane) -> Plane:
-        is_other = (xp.abs(after.part - part) > 0) | (xp.abs(after.field - field) > 0.5 * period)
-        return indicator(xp, is_other & (part > 0), part)
+    def differs(field: Plane, *part: Plane) -> Plane:
+        apart = total(xp.abs(a - b) for a, b in zip(after.part, part, strict=True))
+        is_other = (apart > 0) | (xp.abs(after.field - field) > 0.5 * period)
+        return indicator(xp, is_other & (part[0] > 0), field)
 
-    ahead = (differs(shift(xp, after.part, a, 1), shift(xp, after.field, a, 1)) for a in axes)
-    counts = differs(*before), total([xp.zeros_like(after.part), *ahead])
-    copies = after.part * 1.0, after.field * 1.0
-    return copies, partial_sums(xp, only_where(xp, after.part > 0, counts))
+    own = after.field, *after.part
+    ahead = (differs(*(shift(xp, x, axis, 1) for x in own)) for axis in axes)
+    counts = differs(*before), total([xp.zeros_like(after.field), *ahead])
+    return [x * 1.0 for x in own], partial_sums(xp, only_where(xp, after.part[0] > 0, counts))
 
 
 @kernel
@@ -99,10 +119,10 @@ def replant(
     xp: Namespace, tree: Tree, offset: Plane, energy: Plane, axes: Axes
 ) -> tuple[Tree, Plane]:
     """Centre the parts, and make their rims the root from which the weak voxels are reached."""
-    tissue = tree.part > 0
+    tissue = tree.part[0] > 0
     field = xp.where(tissue, tree.field - offset, tree.field)
     weak = indicator(xp, ~tissue & (energy > 0), energy)
     beside_weak = total([xp.zeros_like(energy), *neighbours(xp, weak, axes)]) > 0
     on_rim = _LEAST_VARIANCE * indicator(xp, beside_weak, energy)
     variance = xp.where(tissue, on_rim, tuned.WEAK_VARIANCE * weak)
-    return Tree(indicator(xp, tissue, energy), xp.zeros_like(energy), field), variance
+    return Tree([indicator(xp, tissue, energy)], xp.zeros_like(energy), field), variance
