@@ -50,6 +50,9 @@ def pytest_configure(config):
     if config.getoption("numprocesses", None):  # the workers have all cores already
         for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ.setdefault(name, "1")
+    # As on a device that DLPack cannot reach, or its arrays would get fused kernels.
+    type(array_api_strict.asarray(0)).__dlpack_device__ = lambda _: (12, 0)
+    config.addinivalue_line("filterwarnings", "ignore:Kernels on array_api_strict")
     if not config.getoption("device"):
         importlib.import_module("csi_gpu.compiler.runner").eagerly = strict_once.eagerly
     if config.getoption("stand_in"):

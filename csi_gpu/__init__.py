@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from csi_gpu.forks import postponed as _postponed
 from csi_gpu.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -90,6 +91,7 @@ _MODULES = {
 }
 
 
+@_postponed()
 def __getattr__(name: str) -> Any:
     if name in ("analysis", "phantoms"):
         return importlib.import_module(f"{__name__}.{name}")

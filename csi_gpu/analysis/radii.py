@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_gpu.backends import checks, devices
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.trees import Table
@@ -78,6 +79,7 @@ class TruePoint:
         return xp.reshape(xp.where(self.signals.energy > 0, values, 0.0), self.shape)
 
 
+@for_any_library
 def curvature_quotient(
     echoes: Array,
     model: SignalModel,
@@ -91,6 +93,7 @@ def curvature_quotient(
         return point.as_map(point.quotient(array_namespace(radius).reshape(radius, (1, -1))))
 
 
+@for_any_library
 def step_limit(
     echoes: Array,
     model: SignalModel,
@@ -104,6 +107,7 @@ def step_limit(
         return point.as_map(4 / (2 + rho) / (point.norms()[0] + TINY)) * point.scale * point.scale
 
 
+@for_any_library
 def convergence_radius(
     echoes: Array,
     model: SignalModel,

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -62,10 +63,21 @@ def count(value: Any, name: str) -> int:
     return int(value)
 
 
-def checked_voxel_size(voxel_size: Any, ndim: int) -> tuple[float, ...] | None:
+def axis(value: Any, name: str, of: str, shape: Sequence[int]) -> int:
+    """Counted from the first."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not -len(shape) <= value < len(shape):
+        raise ValueError(
+            f"{name} is {value!r}, but echoes have shape {tuple(shape)}; pass the axis of the "
+            f"{of}, from 0 to {len(shape) - 1}."
+        )
+    return int(value) % len(shape)
+
+
+def checked_voxel_size(voxel_size: Any, needed: int) -> tuple[float, ...] | None:
     if voxel_size is None:
         return None
-    sizes, needed = np.ravel(host_numbers(voxel_size, "voxel_size", "mm")), min(ndim, 3)
+    sizes = np.ravel(host_numbers(voxel_size, "voxel_size", "mm"))
     if len(sizes) != needed or not np.all((sizes > 0) & np.isfinite(sizes)):
         raise ValueError(
             f"voxel_size is {tuple(sizes.tolist())}, but the images have {needed} spatial axes; "

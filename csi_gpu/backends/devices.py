@@ -2,14 +2,13 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from array_api_compat import device
 
+from csi_gpu.backends import limits
 from csi_gpu.backends.types import (
     Array,
     DType,
@@ -18,8 +17,6 @@ from csi_gpu.backends.types import (
     is_cupy_array,
     is_torch_array,
 )
-
-_CGROUP = Path("/sys/fs/cgroup")
 
 
 def real_dtype(x: Array) -> DType:
@@ -40,6 +37,11 @@ def real_bytes(x: Array) -> int:
 def largest_number(x: Array) -> float:
     """Of the array's precision. It stands in for infinity, which has misled CuPy."""
     return float(_limits(x.__class__.__name__, x.dtype).max)
+
+
+def largest_count(x: Array) -> int:
+    """Up to which the array's precision holds every whole number."""
+    return 2 << _limits(x.__class__.__name__, x.dtype).nmant
 
 
 @functools.cache
@@ -161,27 +163,15 @@ def free_memory(x: Array) -> int | None:
             free, limit = x.device.mem_info[0] + pool.free_bytes(), pool.get_limit()
             return int(min(free, limit - pool.used_bytes()) if limit else free)
     if is_on_host(x):
-        return _free_host_memory()
-    if x.device.type != "cuda":
+        return limits.free_memory()
+    import torch
+
+    try:
+        gpu = getattr(torch, x.device.type)
+        cached = gpu.memory_reserved(x.device) - gpu.memory_allocated(x.device)
+        return int(gpu.mem_get_info(x.device)[0] + cached)
+    except (AttributeError, RuntimeError):  # not every kind of device tells
         return None
-    from torch import cuda
-
-    cached = cuda.memory_reserved(x.device) - cuda.memory_allocated(x.device)
-    return int(cuda.mem_get_info(x.device)[0] + cached)
-
-
-def _free_host_memory() -> int | None:
-    """What the system has available, within a container's or a batch job's limit."""
-    limits = []
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int((_CGROUP / "memory.max").read_text()))
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min(limits, default=None)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

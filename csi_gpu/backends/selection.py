@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from array_api_compat import device as device_of
 
+from csi_gpu import forks
 from csi_gpu.backends.devices import on_device, to_host
+from csi_gpu.backends.foreign import borrowed
 from csi_gpu.backends.types import (
     Array,
     Device,
@@ -19,7 +21,12 @@ from csi_gpu.backends.types import (
 )
 
 BACKENDS = ("numpy", "cupy", "torch")
-_SERVERS = {"cpu": ("numpy", "torch"), "cuda": ("cupy", "torch"), "mps": ("torch",)}
+_SERVERS = {
+    "cpu": ("numpy", "torch"),
+    "cuda": ("cupy", "torch"),
+    "xpu": ("torch",),
+    "mps": ("torch",),
+}
 _INSTALL = {
     "cupy": "install it with a compiler: `pip install 'cupy-cuda12x[ctk]'`, or cuda13x for CUDA 13",
     "torch": "install it with `pip install torch`",
@@ -36,6 +43,7 @@ class Target:
     device: str
 
 
+@forks.postponed()
 def obstacle(backend: str, device: str) -> str | None:
     """Why `backend` cannot compute on `device`, or None if it can."""
     kind, _, index = device.partition(":")
@@ -56,14 +64,16 @@ def obstacle(backend: str, device: str) -> str | None:
         count = (
             library.cuda.runtime.getDeviceCount()
             if backend == "cupy"
-            else library.cuda.device_count()
+            else getattr(library, kind).device_count()
         )
     except RuntimeError as error:
         return f"{backend} finds no GPU ({_first_line(error)}); install an NVIDIA driver"
+    if count == 0 and kind == "xpu":
+        return "torch finds no Intel GPU; install its driver and an XPU build of torch"
     if count == 0:
         return f"{backend} finds no GPU; install an NVIDIA driver and a CUDA build of {backend}"
     if int(index or 0) >= count:
-        return f"{backend} finds only cuda:0 to cuda:{count - 1}"
+        return f"{backend} finds only {kind}:0 to {kind}:{count - 1}"
     return _first_operation(backend, device)
 
 
@@ -119,11 +129,14 @@ def resolve(backend: str | None, device: Device, like: Any = None) -> Target:
     own = _location(like)
     if backend is None and not isinstance(device, str | None):
         backend = next((b for b in BACKENDS if type(device).__module__.startswith(b)), None)
+    is_open = device is None or (isinstance(device, str) and device == "auto")
+    if is_open and own.device != "cpu" and backend in (None, own.backend):
+        return own  # of whatever kind, it works
     if device is None:
         keeps_device = backend is None or backend in _SERVERS.get(own.device.split(":")[0], ())
         names = [own.device if keeps_device else "cuda" if backend == "cupy" else "cpu"]
-    elif isinstance(device, str) and device == "auto":
-        names = [*[own.device] * (own.device != "cpu"), "cuda", "cpu"]
+    elif is_open:
+        names = [*[own.device] * own.device.startswith("cuda"), "cuda", "xpu", "cpu"]
     else:
         names = [_device_name(device)]
     reasons = []
@@ -154,6 +167,7 @@ def joining(x: Array, *others: Any) -> Array:
 
 def as_array(x: Any) -> Array:
     """Any container as an array in native byte order. Sequences of arrays are stacked."""
+    x = list(map(_usable, x)) if isinstance(x, list | tuple) else _usable(x)
     if isinstance(x, list | tuple) and x and all(map(is_array, x)):
         if len({tuple(item.shape) for item in x}) > 1:
             raise ValueError("The arrays in the list differ in shape; pass images of one shape.")
@@ -165,9 +179,15 @@ def as_array(x: Any) -> Array:
     return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))
 
 
+def _usable(x: Any) -> Any:
+    """An array with a namespace stays in it, since its library may be tracing another argument."""
+    return x if hasattr(x, "__array_namespace__") else borrowed(x)
+
+
 def beside(x: Any, like: Array, dtype: Any) -> Array:
     """`x` as an array of `dtype` with the library and device of `like`."""
     xp, x = array_namespace(like), as_array(x)
+    x = x if array_namespace(x) is xp else borrowed(x)
     if array_namespace(x) is not xp and _both_on_cuda(x, like):
         x = _move(x, _location(like))
     elif array_namespace(x) is not xp:
@@ -203,7 +223,9 @@ def _device_name(device: Device) -> str:
     name = f"cuda:{device.id}" if type(device).__module__.startswith("cupy") else str(device)
     kind, colon, index = name.partition(":")
     if kind not in _SERVERS or (colon and not index.isdigit()):
-        raise ValueError(f"device is {device!r}; use 'cpu', 'cuda', 'cuda:1', 'mps' or 'auto'.")
+        raise ValueError(
+            f"device is {device!r}; use 'cpu', 'cuda', 'cuda:1', 'xpu', 'mps' or 'auto'."
+        )
     return name
 
 

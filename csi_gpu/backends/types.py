@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 
 import array_api_compat
 
+from csi_gpu import forks
+
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 DType: TypeAlias = Any
@@ -17,7 +19,8 @@ _namespaces: dict[type, Namespace] = {}
 def array_namespace(x: Array) -> Namespace:
     """The Array API namespace of `x`. Finding it anew takes longer than a small operation."""
     if type(x) not in _namespaces:
-        _namespaces[type(x)] = array_api_compat.array_namespace(x)
+        with forks.postponed():  # it imports
+            _namespaces[type(x)] = array_api_compat.array_namespace(x)
     return _namespaces[type(x)]
 
 

@@ -14,6 +14,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from csi_gpu.backends import limits
 from csi_gpu.backends.selection import resolve, usable_devices
 from csi_gpu.cli import cohort
 from csi_gpu.cli.cohort import Entry, Row
@@ -89,7 +90,7 @@ def connect(options: argparse.Namespace, scans: int) -> Iterator[Any]:
                 ) from error
         else:
             target = resolve(options.backend, options.device)
-            devices = threads.cores() if target.device == "cpu" else len(usable_devices(target))
+            devices = limits.cores() if target.device == "cpu" else len(usable_devices(target))
             stack.enter_context(dask.config.set({"distributed.scheduler.http.routes": []}))
             cluster = LocalCluster(
                 n_workers=min(options.workers or devices, scans),
@@ -112,7 +113,7 @@ def _on_worker(entry: Entry, options: argparse.Namespace, run: str) -> Row:
     everyone = client.scheduler_info(n_workers=-1)["workers"]
     host = everyone[worker.address]["host"]
     neighbours = sorted(str(info["name"]) for info in everyone.values() if info["host"] == host)
-    with _one_scan_at_a_time, threads.at_most(max(1, threads.cores() // len(neighbours))):
+    with _one_scan_at_a_time, threads.at_most(max(1, limits.cores() // len(neighbours))):
         starts, row = client.get_metadata(key, (0, None))
         if row or starts >= _MOST_STARTS:  # an answer dies with its worker, if not yet fetched
             return row or entry.row("failed", _KILLER)

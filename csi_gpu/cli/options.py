@@ -122,7 +122,7 @@ _MEASURES = [
 ]
 DEVICE = [
     _choice("--backend", "numpy cupy torch", None, "fit", store=None),
-    Option("--device", "cpu (default), cuda, cuda:1, mps or auto", "fit", store=None,
+    Option("--device", "cpu (default), cuda, cuda:1, xpu, mps or auto", "fit", store=None,
            type=str.lower),
     _switch("--eager", "run the unfused reference kernels", store=None),
 ]

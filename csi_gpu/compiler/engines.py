@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.backends.devices import borrows_host
+from csi_gpu.backends.foreign import is_plain_inside
 from csi_gpu.backends.selection import has_module
 from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
 from csi_gpu.compiler import policy, runner, trial
-from csi_gpu.compiler.base.launch import Engine, Unfused
+from csi_gpu.compiler.base.launch import Engine, Expected, Unfused
 
 _CPU = "cpu.engine"
 
@@ -29,7 +31,7 @@ def will_fuse(like: Array) -> bool:
 
 def select_engine(arrays: list[Array]) -> Engine:
     if policy.switch() is False:
-        raise Unfused("fusion is switched off")
+        raise Expected("fusion is switched off")
     first = arrays[0]
     if isinstance(first, np.ndarray | np.generic):
         name = _CPU
@@ -38,10 +40,10 @@ def select_engine(arrays: list[Array]) -> Engine:
     elif is_cupy_array(first):
         name = "gpu.cuda"
     else:
-        raise Unfused(f"{type(first).__module__.split('.')[0]} has no compiler")
+        raise Unfused(f"{_name(first)} does not share its memory through DLPack")
     engine = _import_engine(name)
     if name != _CPU and (objection := _objection(name, engine, first)):
-        raise Unfused(objection)
+        raise Expected(objection)
     if isinstance(engine, str):
         raise Unfused(engine)
     return engine
@@ -50,13 +52,13 @@ def select_engine(arrays: list[Array]) -> Engine:
 def _objection(name: str, engine: Engine | str, like: Array) -> str | None:
     """Drivers and compilers vary, so each GPU is tried once before it is trusted."""
     key = (name, f"{type(like).__module__} {like.device}")
-    with _trying:
+    if key in _objections:
+        return _objections[key]
+    with forks.postponed(), _trying:
         if key not in _objections:
             _objections[key] = engine if isinstance(engine, str) else trial.objection(engine, like)
             if objection := _objections[key]:
-                runner.report_failure(
-                    name if isinstance(engine, str) else engine.NAME, like, objection
-                )
+                runner.report_failure(getattr(engine, "NAME", name), like, objection)
         return _objections[key]
 
 
@@ -66,8 +68,12 @@ def _torch_engine(arrays: list[Array]) -> str:
     if is_forward_mode() or (torch.is_grad_enabled() and any(x.requires_grad for x in arrays)):
         raise Unfused("autograd needs the eager kernels")
     device = arrays[0].device
-    if torch.compiler.is_compiling() or device.type == "meta" or not all(map(has_memory, arrays)):
-        raise Unfused("the tensors are being traced")
+    if torch.compiler.is_compiling() or device.type == "meta":
+        raise Expected("the tensors are being traced")
+    if (hidden := next((x for x in arrays if not has_memory(x)), None)) is not None:
+        if is_plain_inside(hidden):
+            raise Unfused("torch.func has to see every step")
+        raise Unfused(f"{_name(hidden)} intercepts every operation, and hides its memory")
     if any(array.device != device for array in arrays):
         raise Unfused("the tensors are on different devices")
     if device.type == "cuda" and torch.version.cuda and _has_cuda_bindings():
@@ -75,6 +81,10 @@ def _torch_engine(arrays: list[Array]) -> str:
     if borrows_host(arrays[0]):
         raise Unfused("Apple GPUs have no compiler")
     return _CPU if device.type == "cpu" else "gpu.triton"
+
+
+def _name(array: Array) -> str:
+    return f"{type(array).__module__.split('.')[0]}'s {type(array).__name__}"
 
 
 def is_forward_mode() -> bool:
@@ -86,17 +96,19 @@ def is_forward_mode() -> bool:
 def has_memory(tensor: Array) -> bool:
     """False for fake tensors and for those wrapped by `torch.func`."""
     try:
-        return type(tensor).__name__ in ("Tensor", "Parameter") and tensor.data_ptr() != 0
+        return is_plain_inside(tensor) and tensor.data_ptr() != 0
     except RuntimeError:
         return False
 
 
 @functools.cache
+@forks.postponed()
 def _has_cuda_bindings() -> bool:
     return has_module("cuda.bindings")
 
 
 @functools.cache
+@forks.postponed()
 def _import_engine(name: str) -> Any:
     """The engine's module, or why it cannot be had."""
     try:

@@ -10,10 +10,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from csi_gpu import forks
 from csi_gpu.backends.devices import is_out_of_memory
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler import eager, policy
-from csi_gpu.compiler.base.launch import Engine, Launch, Program, Unfused
+from csi_gpu.compiler.base.launch import Engine, Expected, Launch, Program, Unfused
 from csi_gpu.compiler.base.layout import Layout, Leaves, builder
 from csi_gpu.compiler.base.record import Record, record
 from csi_gpu.compiler.base.trees import map_leaves
@@ -21,6 +22,7 @@ from csi_gpu.compiler.base.trees import map_leaves
 _TOO_SMALL = "the job is too small to repay compiling"
 _IRREGULAR = "the arrays are empty, single numbers, or differ in shape or precision"
 _compiling = threading.RLock()
+_told: set[str] = set()  # the causes of large eager jobs so far
 
 failed: set[tuple[str, str]] = set()  # engines, and the devices on which they did
 
@@ -44,15 +46,12 @@ class Kernel:
     layouts: list[Layout] = field(default_factory=list)
     variants: dict[Any, _Variant] = field(default_factory=dict)
 
-    @functools.cached_property
-    def _parameters(self) -> list[inspect.Parameter]:
-        return list(inspect.signature(self.function).parameters.values())[1:]
-
     def in_order(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
         """All arguments by position, so that naming one makes no new variant."""
-        rest = [named.pop(p.name, p.default) for p in self._parameters[len(arguments) :]]
+        parameters = _parameters(self.function)
+        rest = [named.pop(p.name, p.default) for p in parameters[len(arguments) :]]
         if named or any(value is inspect.Parameter.empty for value in rest):
-            raise TypeError(f"{self.function.__name__} takes {[p.name for p in self._parameters]}.")
+            raise TypeError(f"{self.function.__name__} takes {[p.name for p in parameters]}.")
         return (*arguments, *rest)
 
     def run(self, arguments: tuple[Any, ...], axis: int | None, reverse: bool) -> Any:
@@ -71,6 +70,10 @@ class Kernel:
             return variant.results(outputs)
         except Unfused as reason:
             policy.note("eager", str(reason))
+            is_news = not isinstance(reason, Expected) and str(reason) not in _told
+            if is_news and math.prod(shape) > policy.SMALL_JOB:
+                _told.add(str(reason))
+                _warn(arrays[0], str(reason))
         return eagerly(self.function, arguments, arrays, axis, reverse)
 
     def _match(self, arguments: tuple[Any, ...], is_sweep: bool) -> tuple[Layout, Leaves]:
@@ -86,7 +89,7 @@ class Kernel:
     def _first_run(self, layout: Layout, engine: Engine, launch: Launch) -> Any:
         start, key = time.perf_counter(), (layout, engine, launch.axis == -1)
         only_if_cached = not policy.may_compile(math.prod(launch.shape))
-        with _compiling:
+        with forks.postponed(), _compiling:
             if key not in self.variants:
                 xp = engine.recorder(launch.bits)
                 recorded = record(self.function, layout.structure, layout.kinds, xp)
@@ -94,7 +97,7 @@ class Kernel:
                 self.variants[key] = _Variant(recorded, builder(recorded.structure))
             variant = self.variants[key]
             if variant.failure or (only_if_cached and variant.is_uncached):
-                raise Unfused(variant.failure or _TOO_SMALL)
+                raise Expected(variant.failure or _TOO_SMALL)
             try:
                 program = engine.build(variant.record, launch, only_if_cached)
                 outputs = program(launch) if program else None
@@ -103,13 +106,18 @@ class Kernel:
                     raise
                 variant.failure = f"{engine.NAME} failed: {error}".splitlines()[0]
                 report_failure(engine.NAME, launch.arrays[0], f"{engine.NAME} failed: {error}")
-                raise Unfused(variant.failure) from error
+                raise Expected(variant.failure) from error
         if outputs is None:
             variant.is_uncached = True
-            raise Unfused(_TOO_SMALL)
+            raise Expected(_TOO_SMALL)
         variant.program = program
         policy.note(engine.NAME, compile_seconds=time.perf_counter() - start)
         return variant.results(outputs)
+
+
+@functools.cache
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    return list(inspect.signature(function).parameters.values())[1:]
 
 
 def eagerly(
@@ -133,8 +141,12 @@ def report_failure(engine: str, like: Array, detail: str) -> None:
     """Warn once for each engine and device, and have memory planned for the eager path."""
     if (engine, str(like.device)) not in failed:
         failed.add((engine, str(like.device)))
-        message = (
-            f"Kernels on {like.device} run eagerly, which is far slower and needs about seven "
-            f"times the memory. The cause: {detail}"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        _warn(like, detail)
+
+
+def _warn(like: Array, cause: str) -> None:
+    message = (
+        f"Kernels on {getattr(like, 'device', 'traced arrays')} run eagerly, which is far slower "
+        f"and needs about seven times the memory. The cause: {cause}"
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from csi_gpu.backends import checks
 from csi_gpu.backends.devices import largest_number
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
@@ -87,8 +88,8 @@ class EchoReader(NamedTuple):
         return coordinates_of(self.shape, index)
 
 
-def checked_echoes(echoes: Any, model: SignalModel) -> Array:
-    """Complex echoes, first axis first, left where they are."""
+def checked_echoes(echoes: Any, model: SignalModel, echo_axis: Any = None) -> Array:
+    """Complex echoes along the first axis. `echo_axis` is None for a call that has none."""
     require_model(model)
     if isinstance(echoes, str) or hasattr(echoes, "echo_times") or hasattr(echoes, "__fspath__"):
         raise TypeError(
@@ -104,17 +105,20 @@ def checked_echoes(echoes: Any, model: SignalModel) -> Array:
             "pass magnitude * exp(1j * phase), or real + 1j * imaginary. Without phase, use "
             "separate_magnitudes."
         )
-    if not shape or shape[0] != count:
-        axes = [axis for axis, size in enumerate(shape) if size == count]
-        remedy = (
-            f"the echo axis must come first: use moveaxis(echoes, {axes[-1]}, 0)"
-            if axes
-            else "pass one echo time for each entry of the first axis"
-        )
+    own = (
+        0
+        if echo_axis is None or not shape
+        else checks.axis(echo_axis, "echo_axis", "echoes", shape)
+    )
+    if not shape or shape[own] != count:
+        remedy = f"pass one echo time for each entry of axis {own}"
+        if axes := [axis for axis, size in enumerate(shape) if size == count]:
+            remedy = f"the echo axis must come first: use moveaxis(echoes, {axes[-1]}, 0)"
+            remedy = remedy if echo_axis is None else f"name their axis, as in echo_axis={axes[-1]}"
         raise ValueError(f"echoes have shape {shape}, but there are {count} echo times; {remedy}.")
     if 0 in shape:
         raise ValueError(f"echoes have shape {shape}, which holds no voxels; pass an image.")
-    return echoes
+    return xp.moveaxis(echoes, own, 0) if own else echoes
 
 
 def survey(echoes: Echoes, items: np.ndarray, needs_phase: bool = True) -> list[EchoReader]:

@@ -49,8 +49,8 @@ def run(
 ) -> Separated:
     """After each slab of a pass, `advance` is told how many items it held."""
     echoes = batch.as_items(values, settings, given.mask)
-    given = GivenMaps._make(batch.map_as_items(x, settings.shape) for x in given)
-    items, size = np.arange(math.prod(settings.shape[:-3])), plan.items_at_once
+    given = GivenMaps._make(batch.map_as_items(x, settings.four_axes) for x in given)
+    items, size = np.arange(math.prod(settings.items)), plan.items_at_once
     parts = (items[first : first + size] for first in items[::size])
     readers = [reader for part in parts for reader in survey(echoes, part, settings.has_phase)]
     settings = settle_echo_times(readers, settings)
@@ -70,7 +70,7 @@ def run(
             yield reader.items, maps
             del maps
 
-    maps = batch.joined(groups(), settings.shape)
+    maps = batch.joined(groups(), settings)
     return Separated(maps, settings.fitting, sign, [reports[i] for i in items.tolist()])
 
 

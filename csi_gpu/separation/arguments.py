@@ -1,7 +1,6 @@
 """Check the arguments of `separate`."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -34,8 +33,10 @@ _MOST_ECHOES = 128  # about a minute of compiling
 
 def checked_settings(call: SimpleNamespace, model: SignalModel, has_phase: bool = True) -> Settings:
     """`call` holds every argument, with the echoes checked."""
-    coil_axis = checked_coil_axis(call.coil_axis, call.echoes.shape)
+    coil_axis = checked_coil_axis(call.coil_axis, call.echo_axis, call.echoes)
     shape = tuple(n for axis, n in enumerate(call.echoes.shape) if axis not in (0, coil_axis))
+    dims = _checked_spatial_dims(call.spatial_dims, shape, call.echoes)
+    items, space = shape[: len(shape) - dims], shape[len(shape) - dims :]
     tesla = checked_field_strength(call.field_strength)
     held = 0.0 if call.fixed_r2star is None and is_two_point(model) else call.fixed_r2star
     held = _optional_number(held, "fixed_r2star", "1/s")
@@ -44,14 +45,15 @@ def checked_settings(call: SimpleNamespace, model: SignalModel, has_phase: bool 
     return Settings(
         fitting=Fitting.of(model, model.field_strength or tesla, held, has_phase),
         if_rounded=None if even is None else Fitting.of(even, tesla, held),
-        shape=shape,
-        voxel_size=checks.checked_voxel_size(call.voxel_size, len(shape)),
+        items=items,
+        space=space,
+        voxel_size=checks.checked_voxel_size(call.voxel_size, dims),
         coil_axis=coil_axis,
         coils=1 if coil_axis is None else call.echoes.shape[coil_axis],
         polarities=_checked_polarities(call.bipolar, model),
         conjugate=_checked_switch(call.conjugate, "conjugate"),
         echo_correction=_checked_echo_correction(call.echo_correction, model),
-        calibrates_fat=_checked_fat_spectrum(call.fat_spectrum, model, shape, call.differentiable),
+        calibrates_fat=_checked_fat_spectrum(call.fat_spectrum, model, items, call.differentiable),
         temperature=None if isinstance(call.species, SignalModel) else celsius,
         budget=_optional_number(call.memory_budget, "memory_budget", "bytes"),
         differentiable=bool(call.differentiable),
@@ -69,17 +71,34 @@ def about_field_strength(call: SimpleNamespace) -> list[str]:
     ]
 
 
-def checked_coil_axis(coil_axis: Any, shape: Sequence[int]) -> int | None:
+def checked_coil_axis(coil_axis: Any, echo_axis: int, echoes: Array) -> int | None:
+    """Its place in `echoes`, whose own axis has been moved to the front."""
     if coil_axis is None:
         return None
-    ndim = len(shape)
-    is_axis = isinstance(coil_axis, numbers.Integral) and -ndim <= int(coil_axis) < ndim
-    if isinstance(coil_axis, bool) or not is_axis or coil_axis % ndim == 0:
+    shape, echo_axis = list(echoes.shape[1:]), int(echo_axis or 0) % echoes.ndim
+    shape.insert(echo_axis, echoes.shape[0])
+    if (axis := checks.axis(coil_axis, "coil_axis", "coils", shape)) == echo_axis:
         raise ValueError(
             f"coil_axis is {coil_axis!r}, but echoes have shape {tuple(shape)} with the echoes on "
-            f"axis 0; pass the axis of the coils, from 1 to {ndim - 1}."
+            "that axis; pass the axis of the coils."
         )
-    return int(coil_axis) % ndim
+    return axis + (axis < echo_axis)
+
+
+def _checked_spatial_dims(value: Any, shape: tuple[int, ...], echoes: Array) -> int:
+    most = min(len(shape), 3)
+    if value is not None and (isinstance(value, bool) or value not in range(1, most + 1)):
+        raise ValueError(
+            f"spatial_dims is {value!r}, but beside the echoes and coils the axes are {shape}; "
+            f"pass how many of the last are space, from 1 to {most}."
+        )
+    dims = most if value is None else int(value)
+    if max(shape[len(shape) - dims :], default=0) > devices.largest_count(echoes):
+        raise ValueError(
+            f"An axis of {max(shape)} voxels is more than single precision can count; pass the "
+            "images in their own shape, or in double precision."
+        )
+    return dims
 
 
 def _checked_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ...] | None:
@@ -126,7 +145,7 @@ def _checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
 
 
 def _checked_fat_spectrum(
-    value: Any, model: SignalModel, shape: Sequence[int], differentiable: Any
+    value: Any, model: SignalModel, items: Sequence[int], differentiable: Any
 ) -> bool:
     """Whether the fat is to be calibrated."""
     if value is None:
@@ -141,7 +160,7 @@ def _checked_fat_spectrum(
             "fat_spectrum='auto' starts from the peaks of one fat; pass species with exactly one, "
             "as names or Species rather than as a matrix."
         )
-    if differentiable and math.prod(shape[:-3]) > 1:
+    if differentiable and math.prod(items) > 1:
         raise ValueError(
             "A differentiable batch shares one model, but fat_spectrum='auto' gives each item its "
             "own; pass one item at a time, or a fitted fat_spectrum in species."

@@ -5,6 +5,7 @@ from typing import Any
 
 from csi_gpu.analysis.composition import UNKNOWNS, USEFUL, composition_noise, fewest_echoes
 from csi_gpu.backends import checks
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.torch.operations import outside_graphs
 from csi_gpu.data.echoes import checked_echoes
@@ -18,6 +19,7 @@ _TYPICAL_SNR = 50.0
 
 
 @outside_graphs
+@for_any_library
 def fat_composition(
     echoes: Array,
     echo_times: Any,
@@ -47,7 +49,7 @@ def fat_composition(
     model, least = arguments.checked_model(call), checks.number(min_pdff, "min_pdff", "parts of 1")
     _check(model, unknowns, least, call.differentiable)
     require_enough_to_separate(model)
-    call.echoes = checked_echoes(echoes, model)
+    call.echoes = checked_echoes(echoes, model, call.echo_axis)
     settings = arguments.checked_settings(call, model)
     settings = replace(settings, counts=int(unknowns), min_pdff=least)
     worst = max(composition_noise(model, unknowns, _TYPICAL_SNR))

@@ -6,6 +6,7 @@ import numpy as np
 from array_api_compat import device
 
 from csi_gpu.backends import devices
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.data.echoes import checked_echoes
 from csi_gpu.data.polynomials import TERMS, coordinates_of, without_errors
@@ -17,7 +18,10 @@ from csi_gpu.separation.arguments import checked_coil_axis
 from csi_gpu.separation.result import Result
 
 
-def correct_echoes(echoes: Array, result: Result, *, coil_axis: int | None = None) -> Array:
+@for_any_library
+def correct_echoes(
+    echoes: Array, result: Result, *, coil_axis: int | None = None, echo_axis: int = 0
+) -> Array:
     """`echoes` with the sign that `result` used, and without the errors that it found in them.
 
     The answer has the shape, library and device of `echoes`, and carries their gradients.
@@ -25,28 +29,34 @@ def correct_echoes(echoes: Array, result: Result, *, coil_axis: int | None = Non
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; pass what `separate` returned.")
     times = np.array(result.echo_times)
-    echoes = checked_echoes(echoes, SignalModel.from_matrix(times, np.ones((len(times), 1))))
-    coil_axis, shape = checked_coil_axis(coil_axis, echoes.shape), tuple(result.r2star.shape)
+    model = SignalModel.from_matrix(times, np.ones((len(times), 1)))
+    echoes, shape = checked_echoes(echoes, model, echo_axis), tuple(result.r2star.shape)
+    coil_axis = checked_coil_axis(coil_axis, echo_axis, echoes)
     if tuple(n for axis, n in enumerate(echoes.shape) if axis not in (0, coil_axis)) != shape:
         raise ValueError(
             f"echoes have shape {tuple(echoes.shape)}, but the result's maps have shape {shape}; "
             "pass the echoes that it was made from, with their coil_axis."
         )
-    xp = array_namespace(echoes)
     with devices.on_device(echoes):
-        signed = xp.conj(echoes) if np.all(result.conjugated) else echoes
-        if np.ndim(result.conjugated):
-            flags = np.reshape(result.conjugated, (1, *shape[:-3], 1, 1, 1))
-            flags = flags if coil_axis is None else np.expand_dims(flags, coil_axis)
-            signed = xp.where(xp.asarray(flags, device=device(echoes)), xp.conj(echoes), echoes)
-        if result.echo_errors is None:
-            return signed * 1
-        rows = np.reshape(result.echo_errors, (-1, len(times), 2, len(TERMS)))
-        like = xp.real(echoes)
-        one = xp.ones((len(rows), *(1, 1, 1, *shape)[-3:]), dtype=like.dtype, device=device(like))
-        factors = _factors(rows[:, :, 0] + 1j * rows[:, :, 1], one)
-        shared = tuple(1 if axis == coil_axis else n for axis, n in enumerate(echoes.shape))
-        return signed * xp.reshape(factors, shared)
+        fixed = _corrected(echoes, result, coil_axis)
+        return array_namespace(fixed).moveaxis(fixed, 0, echo_axis or 0)
+
+
+def _corrected(echoes: Array, result: Result, coil_axis: int | None) -> Array:
+    """The signs and the errors have the batch's axes, and so tell them from those of space."""
+    xp, shape = array_namespace(echoes), tuple(result.r2star.shape)
+    signed = xp.conj(echoes) if np.all(result.conjugated) else echoes
+    if batch := np.shape(result.conjugated):
+        flags = np.reshape(result.conjugated, (1, *batch, *[1] * (len(shape) - len(batch))))
+        flags = flags if coil_axis is None else np.expand_dims(flags, coil_axis)
+        signed = xp.where(xp.asarray(flags, device=device(echoes)), xp.conj(echoes), echoes)
+    if result.echo_errors is None:
+        return signed * 1
+    rows = np.reshape(result.echo_errors, (-1, echoes.shape[0], 2, len(TERMS)))
+    space, like = (1, 1, 1, *shape[np.ndim(result.echo_errors) - 3 :])[-3:], xp.real(echoes)
+    one = xp.ones((len(rows), *space), dtype=like.dtype, device=device(like))
+    shared = tuple(1 if axis == coil_axis else n for axis, n in enumerate(echoes.shape))
+    return signed * xp.reshape(_factors(rows[:, :, 0] + 1j * rows[:, :, 1], one), shared)
 
 
 def stored_errors(

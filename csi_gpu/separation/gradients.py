@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from csi_gpu import forks
 from csi_gpu.backends import devices
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.kernels.fit import implicit
@@ -13,7 +14,8 @@ from csi_gpu.kernels.fit.steps import Objective
 
 def with_gradients(maps: Maps, echoes: Array, reading: Reading, goal: Objective) -> Maps:
     """`echoes` are (echo, item, *space), and `maps` hold as many voxels in any shape."""
-    from csi_gpu.compiler.torch import autograd
+    with forks.postponed():
+        from csi_gpu.compiler.torch import autograd
 
     xp, shape = array_namespace(echoes), tuple(echoes.shape[1:])
 

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.model.decay import iron_calibration
 from csi_gpu.model.signal_model import checked_field_strength
 
 
+@for_any_library
 def liver_iron(r2star: Array | float, field_strength: float) -> Any:
     """Iron in mg per g of dry liver, by the calibration of Hernando et al. (Radiology, 2023).
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.backends import devices
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler import policy
@@ -54,7 +55,7 @@ def separated(call: SimpleNamespace, settings: Settings, notes: Sequence[str] = 
 
 
 def _run(echoes: Array, given: GivenMaps, settings: Settings, progress: bool) -> Separated:
-    plan, items = plan_memory(echoes, settings), math.prod(settings.shape[:-3])
+    plan, items = plan_memory(echoes, settings), math.prod(settings.items)
     is_tight = settings.budget is not None or len(plan.slabs) > 1 or plan.items_at_once < items
     passes = 3 if settings.has_phase else 1  # over the slabs
     with (
@@ -67,7 +68,8 @@ def _run(echoes: Array, given: GivenMaps, settings: Settings, progress: bool) ->
 def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps:
     """Coils are combined once more, under autograd."""
     if settings.coil_axis is not None:
-        from csi_gpu.compiler.torch.autograd import with_finite_gradient
+        with forks.postponed():
+            from csi_gpu.compiler.torch.autograd import with_finite_gradient
 
         source = with_finite_gradient(source)
     with policy.apart():
@@ -86,7 +88,7 @@ def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps
 def _result(
     found: Separated, given: GivenMaps, settings: Settings, log: policy.LaunchLog, notes: list[str]
 ) -> Result:
-    (maps, fitting, sign, reports), items = found, settings.shape[:-3]
+    (maps, fitting, sign, reports), items = found, settings.items
     notes += protocol.about_protocol(fitting, settings.has_phase)
     of_each = [[*a, *b.notes] for a, b in zip(sign.notes, reports, strict=True)]
     notes += batch.by_item(of_each, items)
@@ -125,7 +127,8 @@ def _progress(shown: bool, total: int) -> Iterator[Callable[[int], Any]]:
     if not shown:
         yield lambda count: None
         return
-    from tqdm.auto import tqdm
+    with forks.postponed():
+        from tqdm.auto import tqdm
 
     with tqdm(total=total, desc="Separating", unit="stage", leave=False) as bar:
         yield bar.update

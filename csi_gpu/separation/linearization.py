@@ -1,9 +1,11 @@
 """The forward model as a linear operator with its adjoint, for libraries without autograd."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from csi_gpu.backends import devices
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array, beside
 from csi_gpu.backends.types import Array
 from csi_gpu.kernels.fit import operators
@@ -26,27 +28,34 @@ class Linearization:
 
     def apply(self, changes: Array) -> Array:
         """The change of the echoes, to first order."""
-        with devices.on_device(self._point[0]):
-            planes = self._planes(changes, "changes", self.input_shape)
-            found = operators.echo_changes(point_of(self._point), self._formula, planes)
-        return without_axis(found, self._point[1])
+        given = self._checked(changes, "changes", self.input_shape)
+        return _applied(self._point, given, operators.echo_changes, self._formula)
 
     def adjoint(self, echoes: Array) -> Array:
         """The conjugate transpose of `apply`."""
         with_xi = self.input_shape[0] > self._point[0].shape[0]
-        with devices.on_device(self._point[0]):
-            planes = self._planes(echoes, "echoes", self.output_shape)
-            found = operators.echo_adjoint(point_of(self._point), self._formula, planes, with_xi)
-        return without_axis(found, self._point[1])
+        given = self._checked(echoes, "echoes", self.output_shape)
+        return _applied(self._point, given, operators.echo_adjoint, self._formula, with_xi)
 
     def __repr__(self) -> str:
         return f"Linearization({self.input_shape} -> {self.output_shape})"
 
-    def _planes(self, x: Any, name: str, shape: tuple[int, ...]) -> list[Array]:
-        x, (concentrations, fieldmap, _) = as_array(x), self._point
+    @staticmethod
+    def _checked(x: Any, name: str, shape: tuple[int, ...]) -> Array:
+        x = as_array(x)
         if tuple(x.shape) != shape:
             raise ValueError(f"{name} have shape {tuple(x.shape)}; pass an array of shape {shape}.")
-        return planes_of(beside(x, concentrations, concentrations.dtype), fieldmap)
+        return x
+
+
+@for_any_library
+def _applied(
+    point: list[Array], x: Array, kernel: Callable[..., Array], formula: Formula, *options: bool
+) -> Array:
+    concentrations, fieldmap, _ = point
+    with devices.on_device(concentrations):
+        planes = planes_of(beside(x, concentrations, concentrations.dtype), fieldmap)
+        return without_axis(kernel(point_of(point), formula, planes, *options), fieldmap)
 
 
 def linearize(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends import devices
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler.torch.operations import outside_graphs
@@ -20,6 +21,7 @@ from csi_gpu.separation.separate import as_for_separate
 
 
 @outside_graphs
+@for_any_library
 def separate_magnitudes(
     magnitudes: Array,
     echo_times: Any,
@@ -36,6 +38,8 @@ def separate_magnitudes(
     coils: int = 1,
     memory_budget: float | None = None,
     progress: bool = False,
+    echo_axis: int = 0,
+    spatial_dims: int | None = None,
 ) -> Result:
     """Fit |W + F·Φ(t)|·exp(−R2*·t), allowing for the floor of Rician noise.
 
@@ -53,7 +57,7 @@ def separate_magnitudes(
     _require_suitable(model, fixed_r2star)
     if isinstance(coils, bool) or not isinstance(coils, int | np.integer) or coils < 1:
         raise ValueError(f"coils is {coils!r}; pass how many were summed in squares, 1 or more.")
-    call.echoes = _as_echoes(magnitudes, model)
+    call.echoes = _as_echoes(magnitudes, model, echo_axis)
     settings = arguments.checked_settings(call, model, has_phase=False)
     return separated(call, replace(settings, coils=int(coils)))
 
@@ -72,7 +76,7 @@ def _require_suitable(model: SignalModel, fixed_r2star: float | None) -> None:
     require_solvable(model, spare_echoes=0)
 
 
-def _as_echoes(magnitudes: Any, model: SignalModel) -> Array:
+def _as_echoes(magnitudes: Any, model: SignalModel, echo_axis: int) -> Array:
     """As complex numbers, which the stages read."""
     if isinstance(magnitudes, str) or hasattr(magnitudes, "echo_times"):
         raise TypeError(
@@ -86,7 +90,7 @@ def _as_echoes(magnitudes: Any, model: SignalModel) -> Array:
             "phase, or pass abs(echoes)."
         )
     with devices.on_device(values):
-        echoes = checked_echoes(xp.astype(values, devices.complex_dtype(values)), model)
+        echoes = checked_echoes(xp.astype(values, devices.complex_dtype(values)), model, echo_axis)
         finite = xp.where(xp.isfinite(xp.real(echoes)), xp.real(echoes), 0.0)
         least, most = devices.read(xp.min(finite), xp.max(finite))
     if least < -0.1 * most:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from array_api_compat import device
 
 from csi_gpu.backends import checks, devices
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
@@ -37,6 +38,7 @@ class WarmStart:
     _duals: Duals | None = None
 
 
+@for_any_library
 def forward(
     concentrations: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Array:
@@ -44,6 +46,7 @@ def forward(
     return call("forward", "orthogonal", concentrations, model, fieldmap, r2star)[0]
 
 
+@for_any_library
 def residual(
     echoes: Array,
     model: SignalModel,
@@ -56,6 +59,7 @@ def residual(
     return call("residual", kind, echoes, model, fieldmap, r2star)[0]
 
 
+@for_any_library
 def residual_gradient(
     echoes: Array,
     model: SignalModel,
@@ -68,6 +72,7 @@ def residual_gradient(
     return call("gradient", kind, echoes, model, fieldmap, r2star)[0]
 
 
+@for_any_library
 def residual_hessian(
     echoes: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Hessian:
@@ -75,6 +80,7 @@ def residual_hessian(
     return Hessian(*call("hessian", "oblique", echoes, model, fieldmap, r2star))
 
 
+@for_any_library
 def fit_concentrations(
     echoes: Array,
     model: SignalModel,
@@ -88,6 +94,7 @@ def fit_concentrations(
 
 
 @outside_graphs
+@for_any_library
 def project_gradient_bound(
     field: Array,
     bound: Array | float,
@@ -130,7 +137,7 @@ def project_gradient_bound(
                 f"The projection is only within about {result.gap:.2g} Hz; raise max_iterations "
                 "or use float64."
             )
-            warnings.warn(message, SeparationWarning, stacklevel=3)
+            warnings.warn(message, SeparationWarning, stacklevel=4)
         return xp.where(xp.isfinite(field), result.x[0, ...], field)
 
 

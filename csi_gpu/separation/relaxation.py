@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends import checks, devices
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
@@ -19,6 +20,7 @@ _LEAST_FLIP = 1.0  # degrees; less is radians
 LIVER_PDFF = 0.1  # at which the bias is told
 
 
+@for_any_library
 def correct_t1(
     result: Result,
     repetition_time: float,

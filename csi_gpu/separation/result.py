@@ -1,7 +1,6 @@
 """What a separation returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -63,8 +62,10 @@ class Result:
         default_factory=lambda: np.zeros(0)
     )  # before each step of `solve`
     excluded: int  # NaN, infinite or zero voxels, not counting those that the caller masked
-    noise_std: Any = None  # the median of `noise_map` in tissue; an array for a batch
-    conjugated: Any = False  # an array if the items of a batch differ
+    noise_std: float | np.ndarray | None = (
+        None  # the median of `noise_map` in tissue; an array for a batch
+    )
+    conjugated: bool | np.ndarray = False  # an array if the items of a batch differ
     sign_confirmed: bool = False  # whether the data clearly favour the sign that was used
     fits_model: bool | None = None  # None if no spare echo allowed a check, or after `solve`
     corrections: tuple[str, ...] = ()  # in words, what was removed from the echoes and matters

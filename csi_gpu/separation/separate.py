@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array, Device
 from csi_gpu.compiler.torch.operations import outside_graphs
 from csi_gpu.data.echoes import checked_echoes
@@ -16,6 +17,7 @@ from csi_gpu.separation.result import Result
 
 
 @outside_graphs
+@for_any_library
 def separate(
     echoes: Array,
     echo_times: Any,
@@ -39,6 +41,8 @@ def separate(
     memory_budget: float | None = None,
     differentiable: bool = False,
     fat_spectrum: str | None = None,
+    echo_axis: int = 0,
+    spatial_dims: int | None = None,
 ) -> Result:
     """Fit s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t) in every voxel, without swapping the species.
 
@@ -68,11 +72,14 @@ def separate(
             which must be a tensor. By default no map does.
         fat_spectrum: "auto" fits the maps with the scan's own fat: its shift and its double bonds.
             None keeps the spectrum in `species`.
+        echo_axis: The axis of `echoes` that holds the echoes. The maps have the other axes.
+        spatial_dims: How many of the last of those are space; by default, up to three. The rest
+            are a batch, so `echo_axis=1, spatial_dims=2` takes PyTorch's (batch, echo, y, x).
     """
     call = SimpleNamespace(**locals())
     model = arguments.checked_model(call)
     require_enough_to_separate(model)
-    call.echoes = checked_echoes(echoes, model)
+    call.echoes = checked_echoes(echoes, model, echo_axis)
     return separated(call, arguments.checked_settings(call, model))
 
 

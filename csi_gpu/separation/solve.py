@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu.backends import checks, devices
+from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler import policy
@@ -49,6 +50,7 @@ class Iterate(NamedTuple):
 
 
 @outside_graphs
+@for_any_library
 def solve(
     echoes: Array,
     model: SignalModel,

@@ -56,7 +56,7 @@ def test_import_and_help_load_nothing_heavy():
 def test_info_explains_each_target(capsys):
     assert run("info") == 0
     lines = capsys.readouterr().out.splitlines()[3:]
-    assert len(lines) == 5
+    assert len(lines) == 6
     assert "fused by llvm" in lines[0]
     assert all("usable (" in line or "not usable: " in line for line in lines)
 

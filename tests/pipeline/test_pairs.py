@@ -29,10 +29,12 @@ OPTIONS = {
     "noise": {"noise_std": 0.01},
     "voxels": {"voxel_size": (5, 2, 2)},
     "cold": {"temperature": 35},
+    "echoes last": {"echo_axis": -1},
+    "slices": {"spatial_dims": 2},
     "composition": {"fit": csi_gpu.fat_composition},
     "magnitudes": {"fit": csi_gpu.separate_magnitudes},
 }
-WITHOUT_PHASE = {"held R2*", "noise", "voxels", "cold", "magnitudes"}
+WITHOUT_PHASE = {"held R2*", "noise", "voxels", "cold", "echoes last", "slices", "magnitudes"}
 PAIRS = [
     pair
     for pair in itertools.combinations(OPTIONS, 2)
@@ -51,6 +53,11 @@ def run(pair, echoes, gain=1.0, **more):
         options["initial_fieldmap"] = np.broadcast_to(
             BODY.fieldmap, echoes.shape[1 + ("coils" in pair) :]
         )
+    if "slices" in pair and "voxels" in pair:
+        options["voxel_size"] = options["voxel_size"][1:]
+    if "echoes last" in pair:
+        echoes = np.moveaxis(echoes, 0, -1)
+        options |= {"coil_axis": 0} if "coils" in pair else {}
     return options.pop("fit", csi_gpu.separate)(echoes, SIX, 3.0, **options)
 
 
@@ -76,5 +83,6 @@ def test_a_pair_of_options(pair):
 
     if "bound" in pair:
         field = np.where(BODY.mask, plain.fieldmap, np.nan)
-        assert max(np.nanmax(abs(np.diff(field, axis=axis))) for axis in range(3)) < BOUND + 0.02
+        axes = range("slices" in pair, 3)
+        assert max(np.nanmax(abs(np.diff(field, axis=axis))) for axis in axes) < BOUND + 0.02
         close(plain.bound_violation, 0, 0.02)

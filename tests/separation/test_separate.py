@@ -211,7 +211,7 @@ IN_PHASE = np.arange(1, 7) / (3.4 * 42.58 * 3)
     [
         ({"echoes": np.abs(GOOD)}, "real .* complex data with phase"),
         ({"echoes": np.abs(GOOD).astype(complex)}, "carry no phase"),
-        ({"echoes": np.moveaxis(GOOD, 0, -1)}, r"moveaxis\(echoes, 2, 0\)"),
+        ({"echoes": np.moveaxis(GOOD, 0, -1)}, "echo_axis=2"),
         ({"echoes": GOOD[:5]}, "one echo time for each"),
         ({"echoes": GOOD[:, :0]}, "no voxels"),
         ({"echoes": "scan.mat"}, "csi_gpu.load"),

@@ -3,7 +3,6 @@
 Fresh pages cost more than most kernels do, since the system must map and zero them.
 """
 
-import atexit
 import contextlib
 import math
 import threading
@@ -14,20 +13,20 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.backends.types import Array, array_namespace
 
 _ALIGNMENT = 64  # a cache line, and the widest vector
 _PAGE = 4096
 _SMALLEST = 1 << 16  # bytes; the allocator recycles smaller arrays by itself
 _WIDEST = 16  # bytes in a number
-_WASTE = 16  # so that the samples of a batch can use the memory of its maps
 _KEPT_WHEN_IDLE = 1 << 27  # bytes
 
-_returned: deque[np.ndarray] = deque()  # finalizers may run anywhere, so they take no lock
-_lent: dict[int, tuple[weakref.ref[np.ndarray], np.ndarray]] = {}
+# A callback written in Python could swallow a Ctrl-C, so a dead array's is only this `append`.
+_returned: deque[weakref.ref[np.ndarray]] = deque()
+_lent: dict[int, tuple[weakref.ref[np.ndarray], np.ndarray]] = {}  # oldest first
 _free: dict[int, list[np.ndarray]] = {}  # by size; no list is empty
 _lock = threading.Lock()
-atexit.register(_lent.clear)  # no callback may run while the interpreter shuts down
 _made = 0
 _recycling = ContextVar("recycling", default=True)
 _users: list[None] = []  # one entry for each job in progress
@@ -38,10 +37,13 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     if size < _SMALLEST or not _recycling.get():
         return np.empty(shape, dtype)
-    memory = _take(size)
-    array = np.frombuffer(memory.data, dtype, math.prod(shape))
-    reference = weakref.ref(array, _give_back)
-    _lent[id(reference)] = (reference, memory)
+    with _lock:
+        memory = _take(size)
+        array = np.frombuffer(memory.data, dtype, math.prod(shape))
+        reference = weakref.ref(array, _returned.append)
+        _lent[id(reference)] = (reference, memory)
+    if not _users:
+        trim()
     return array.reshape(shape)
 
 
@@ -62,10 +64,20 @@ def allocator_for(voxels: int) -> Callable[[tuple[int, ...], np.dtype], np.ndarr
 
 
 def trim(keep: int = _KEPT_WHEN_IDLE) -> None:
-    """Release all but `keep` bytes of the unused memory."""
+    """Hold at most `keep` bytes, counting those that may yet come back."""
     with _lock:
         _collect()
-        _release(_unused() - keep)
+        lent = sum(memory.size for _, memory in _lent.values())
+        while lent > keep // 2:  # that memory is then its array's own
+            lent -= _lent.pop(next(iter(_lent)))[1].size
+        _release(_unused() + lent - keep)
+
+
+def spare() -> int:
+    """The bytes held for reuse."""
+    with _lock:
+        _collect()
+        return _unused()
 
 
 @contextlib.contextmanager
@@ -75,7 +87,7 @@ def retained() -> Iterator[None]:
     try:
         yield
     finally:
-        _users.pop()
+        del _users[-1:]
         if not _users:
             trim()
 
@@ -91,26 +103,22 @@ def not_recycled() -> Iterator[None]:
         _recycling.reset(token)
 
 
-def _give_back(reference: weakref.ref[np.ndarray]) -> None:
-    _returned.append(_lent.pop(id(reference))[1])
-    if not _users and _lock.acquire(blocking=False):
-        try:
-            _collect()
-            _release(_unused() - _KEPT_WHEN_IDLE)
-        finally:
-            _lock.release()
+@forks.in_child
+def _start_afresh() -> None:
+    global _lock
+    _lock = threading.Lock()
+    for held in (_lent, _free, _users):
+        held.clear()
 
 
 def _take(size: int) -> np.ndarray:
+    """Of exactly that size, since a result may keep it."""
     global _made
-    with _lock:
-        _collect()
-        if size in _free:
-            return _pop(size)
-        if fitting := [other for other in _free if size < other <= _WASTE * size]:
-            return _pop(min(fitting))
-        _release(size)  # so that recycling never raises the peak
-        _made += 1
+    _collect()
+    if size in _free:
+        return _pop(size)
+    _release(size)  # so that recycling never raises the peak
+    _made += 1
     raw = np.empty(size + _PAGE, np.uint8)
     # Arrays that start at the same place in a page would compete for the same cache sets.
     start = (5 * _ALIGNMENT * _made - raw.ctypes.data) % _PAGE
@@ -124,8 +132,8 @@ def _pop(size: int) -> np.ndarray:
 
 def _collect() -> None:
     while _returned:
-        memory = _returned.popleft()
-        _free.setdefault(memory.size, []).append(memory)
+        if loan := _lent.pop(id(_returned.popleft()), None):
+            _free.setdefault(loan[1].size, []).append(loan[1])
 
 
 def _unused() -> int:

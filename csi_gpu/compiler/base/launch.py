@@ -14,6 +14,10 @@ class Unfused(Exception):
     """Why the eager path has to run."""
 
 
+class Expected(Unfused):
+    """A reason that the user chose, or has been told."""
+
+
 class Launch(NamedTuple):
     """The data of one call. `axis` is None unless the kernel is a sweep."""
 

@@ -1,17 +1,26 @@
-"""Share a kernel's tasks among CPU threads."""
+"""Share work among CPU threads.
+
+The helpers are our own: the standard library's pools refuse work once the main thread has ended.
+"""
 
 import contextlib
-import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
+from queue import SimpleQueue
+from typing import Any
+
+from csi_gpu import forks
+from csi_gpu.backends.limits import cores
 
 _SETTINGS = ("CSI_GPU_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")  # the first one set counts
 _WORK_PER_THREAD = 4_000_000  # voxels × operations; less takes no longer than waking a thread
 _WORK_PER_PIECE, _MOST_PIECES = 30_000_000, 16  # several pieces a thread let a quick one do more
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+_idle: list[SimpleQueue[Any]] = []  # the inbox of each helper that has no work
+forks.in_child(_idle.clear)
 
 
 @contextlib.contextmanager
@@ -24,11 +33,6 @@ def at_most(count: int) -> Iterator[None]:
         _limit.reset(token)
 
 
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def available() -> int:
     """The threads to use: all cores, but no more than the environment and `at_most` allow."""
     values = (os.environ.get(name, "").strip() for name in _SETTINGS)
@@ -36,29 +40,62 @@ def available() -> int:
     return min(limit for limit in (cores(), setting, _limit.get()) if limit)
 
 
-def share(run: Callable[[bytes, int, int], None], block: bytes, tasks: int, work: int) -> None:
-    """Run tasks 0 to `tasks`, over as many threads as the work repays."""
+def share(run: Callable[[int, int], None], tasks: int, work: int) -> None:
+    """Run tasks 0 to `tasks`, over as many threads as the work repays.
+
+    `run` must keep its arrays alive, since an interrupt may leave a helper at work.
+    """
     count = work // _WORK_PER_THREAD
     if count < 2 or (count := min(count, tasks, available())) < 2:
-        run(block, 0, tasks)
+        run(0, tasks)
         return
     pieces = min(tasks, count * max(1, min(_MOST_PIECES, work // (count * _WORK_PER_PIECE))))
-    waiting = iter([(tasks * i // pieces, tasks * (i + 1) // pieces) for i in range(pieces)])
+    each(lambda i: run(tasks * i // pieces, tasks * (i + 1) // pieces), pieces, count)
+
+
+def each(work: Callable[[int], Any], pieces: int, threads: int) -> None:
+    """Call `work` for 0 to `pieces`. After a failure no more are begun, and the first is raised."""
+    waiting, failures = iter(range(pieces)), dict[int, BaseException]()
 
     def work_through() -> None:
-        for start, stop in waiting:
-            run(block, start, stop)
+        while not failures and (piece := next(waiting, None)) is not None:
+            try:
+                work(piece)
+            except BaseException as error:
+                failures[piece] = error
 
-    others = [_pool(os.getpid()).submit(work_through) for _ in range(count - 1)]
+    done: SimpleQueue[None] = SimpleQueue()
+    helpers = [inbox for _ in range(min(threads, pieces) - 1) if (inbox := _helper())]
+    for inbox in helpers:
+        inbox.put((work_through, done))
     try:
         work_through()
-        for other in others:
-            other.result()
-    finally:  # the arrays must outlive every thread, even after an interrupt
-        wait(others)
+    except BaseException as interrupt:
+        failures[-1] = interrupt
+    for _ in helpers:
+        done.get()
+    if failures:
+        raise failures[min(failures)]
 
 
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool per process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="csi_gpu")
+def _helper() -> SimpleQueue[Any] | None:
+    """None if the system allows no more threads."""
+    with contextlib.suppress(IndexError):
+        return _idle.pop()
+    inbox: SimpleQueue[Any] = SimpleQueue()
+    try:
+        threading.Thread(target=_serve, args=[inbox], name="csi_gpu", daemon=True).start()
+    except RuntimeError:
+        return None
+    return inbox
+
+
+def _serve(inbox: SimpleQueue[Any]) -> None:
+    while True:
+        work, done = inbox.get()
+        try:
+            work()
+            _idle.append(inbox)
+        finally:
+            del work
+            done.put(None)

@@ -66,7 +66,11 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
         for constants in blocks:
             addresses += (constants.copies.get(real) or _typed(constants, real))[1]
         block = pack(*plan.sizes, *addresses, *scalars)
-        threads.share(compiled, block, plan.tasks, plan.work)
+
+        def run_tasks(start: int, stop: int, _kept: object = (inputs, outputs, blocks)) -> None:
+            compiled(block, start, stop)
+
+        threads.share(run_tasks, plan.tasks, plan.work)
         if is_torch and not record.is_revision:
             import torch
 

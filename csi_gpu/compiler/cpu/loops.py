@@ -9,13 +9,14 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import NO_OFFSET, Symbol
 from csi_gpu.compiler.cpu.control import I8, I32, I64, POINTER, for_range, local, without_subnormals
+from csi_gpu.compiler.cpu.memory import Access, Memory
 from csi_gpu.compiler.cpu.simd import Numbers, Vectors, evaluate
 
 SIZES = 7
@@ -23,15 +24,23 @@ _BAND = 16  # rows; three slices of them, in a dozen arrays, fit a second-level 
 LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together; stays in cache
 
 
-def emit(record: Record, loop: str, bits: int, width: int, name: str, is_x86: bool) -> str:
+class Processor(NamedTuple):
+    vector_bits: int
+    is_x86: bool
+    has_masks: bool  # for loads and stores
+
+
+def emit(record: Record, loop: str, bits: int, name: str, processor: Processor) -> str:
     """The IR of a function `name(block, start, stop)` that runs `record` in that loop nest."""
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER, I64, I64]), name)
     function.attributes.add("nounwind")
     block, start, stop = function.args
     b = ir.IRBuilder(function.append_basic_block())
-    loops = _Loops(Vectors(b, bits, width), record, block)
-    with without_subnormals(b, is_x86), for_range(b, start, stop) as task:
+    can_round = processor.has_masks or not processor.is_x86
+    vectors = Vectors(b, bits, processor.vector_bits // bits, can_round)
+    loops = _Loops(Memory(vectors, processor.has_masks), record, block)
+    with without_subnormals(b, processor.is_x86), for_range(b, start, stop) as task:
         getattr(loops, loop)(loops.enter(task))
     b.ret_void()
     return str(module)
@@ -45,8 +54,10 @@ def _plus(b: Any, index: Any, step: int) -> Any:
 class _Loops:
     """Emits one of the three loop nests into a function."""
 
-    def __init__(self, vectors: Vectors, record: Record, block: Any) -> None:
-        self.vectors, self.record, self.b = vectors, record, vectors.builder
+    def __init__(self, memory: Memory, record: Record, block: Any) -> None:
+        self.memory, self.record = memory, record
+        self.vectors = vectors = memory.vectors
+        self.b = vectors.builder
         places = (vectors.address(block, I64(i), I64) for i in itertools.count())
 
         def word(kind: Any = POINTER) -> Any:
@@ -80,7 +91,7 @@ class _Loops:
 
     def rows(self, row: Any) -> None:
         """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
-        b, vectors, record = self.b, self.vectors, self.record
+        b, vectors, memory, record = self.b, self.vectors, self.memory, self.record
         total, nz, ny, nx = self.sizes
         if any(dz for dz, _, _ in record.offsets):
             row = self._in_bands(row, nz, ny)
@@ -99,8 +110,14 @@ class _Loops:
                     is_inside = b.icmp_unsigned("<", b.add(at, I64(step)), size)
                     length = b.select(is_inside, length, I64(0))
             apart = _plus(b, b.mul(I64(dz), ny), dy) if dz else I64(dy)
-            starts[dz, dy] = b.add(first, b.mul(apart, nx)) if dz or dy else first
+            start = b.add(first, b.mul(apart, nx)) if dz or dy else first
+            if (dz or dy) and not memory.has_masks:  # whole vectors are read from somewhere
+                start = b.select(b.icmp_signed(">", length, I64(0)), start, first)
+            starts[dz, dy] = start
             lengths[dz, dy] = vectors.counting(length, by_lane=False)
+        loads = sorted(
+            {(s.detail[0], s.detail[2]) for s in record.symbols if s.operation == "load"}
+        )
         with self._vectors(count) as x:
             columns = vectors.counting(x, by_lane=True)
 
@@ -120,12 +137,17 @@ class _Loops:
             def ahead(dz: int) -> Any:
                 return vectors.once(("ahead", dz), lambda: b.add(moved((dz, 0, 0)), self._ahead))
 
+            def access(slot: int, offset: tuple[int, int, int]) -> Access:
+                return Access(self.inputs[slot], moved(offset), lanes(offset), record.inputs[slot])
+
+            read = memory.reader(loads, access, map(moved, sorted({o for _, o in loads})), total)
+
             def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
                 base, kind = self.inputs[slot], record.inputs[slot]
                 # A kernel has more streams than the hardware's own prefetcher can follow.
                 dz = offset[0]
-                vectors.once(("stream", slot, dz), lambda: vectors.prefetch(base, ahead(dz), kind))
-                return vectors.load(base, moved(offset), lanes(offset), kind)
+                vectors.once(("stream", slot, dz), lambda: memory.prefetch(base, ahead(dz), kind))
+                return read(slot, offset)
 
             def source(symbol: Symbol) -> Any:
                 if symbol.operation == "inside":
@@ -137,16 +159,16 @@ class _Loops:
                 return vectors.once(("load", slot, offset), lambda: load(slot, offset))[part]
 
             for _, base, kind in written:
-                vectors.prefetch(base, ahead(0), kind)
+                memory.prefetch(base, ahead(0), kind)
             mask, values = lanes(NO_OFFSET), evaluate(vectors, record, source, self.numbers)
             results = [[values[symbol] for symbol in store] for store in record.stores]
             for slot, place in sums.items():
                 so_far = b.load(place)
                 b.store(b.select(mask, b.fadd(so_far, results[slot][0]), so_far), place)
             index = moved(NO_OFFSET)
-            for case in vectors.cases(mask):
+            for case in memory.cases(mask):
                 for slot, base, kind in written:
-                    vectors.store(base, index, case, results[slot], kind)
+                    memory.store(base, index, case, results[slot], kind)
         for slot, so_far in sums.items():
             b.store(vectors.total(b.load(so_far)), vectors.address(self.outputs[slot], row))
 
@@ -164,8 +186,9 @@ class _Loops:
 
     def sweep_across(self, task: Any) -> None:
         """A sweep whose lines lie side by side in memory. Sizes: outer, length, inner, reverse."""
-        b, vectors = self.b, self.vectors
-        _, length, inner, reverse = self.sizes
+        b, vectors, memory = self.b, self.vectors, self.memory
+        outer, length, inner, reverse = self.sizes
+        total, slots = b.mul(b.mul(outer, length), inner), [(i,) for i in range(len(self.inputs))]
         per_outer = b.sdiv(b.add(inner, I64(LINES_PER_TASK - 1)), I64(LINES_PER_TASK))
         line = b.mul(b.srem(task, per_outer), I64(LINES_PER_TASK))
         count = self._least(I64(LINES_PER_TASK), b.sub(inner, line))
@@ -179,18 +202,22 @@ class _Loops:
                 own = [b.gep(carry, [b.sdiv(x, I64(vectors.width))]) for carry in carries]
                 ahead = b.add(index, stride)
 
+                read = memory.reader(
+                    slots, lambda i: Access(self.inputs[i], index, mask), [index], total
+                )
+
                 def load(slot: int) -> Any:
-                    vectors.prefetch(self.inputs[slot], ahead)
-                    return vectors.load(self.inputs[slot], index, mask)[0]
+                    memory.prefetch(self.inputs[slot], ahead)
+                    return read(slot)[0]
 
                 first_input = load(0)
                 with self._if_live([first_input], own):
                     results = self._advance(lambda slot: load(slot) if slot else first_input, own)
                     for base in self._fresh_outputs():
-                        vectors.prefetch(base, ahead)
-                    for case in vectors.cases(mask):
+                        memory.prefetch(base, ahead)
+                    for case in memory.cases(mask):
                         for base, result in zip(self.outputs, results, strict=True):
-                            vectors.store(base, index, case, [result])
+                            memory.store(base, index, case, [result])
 
     def sweep_along(self, task: Any) -> None:
         """A sweep along the last axis: square tiles are transposed so that lanes are lines."""
@@ -216,7 +243,7 @@ class _Loops:
                     at = [self._directed(along, columns, reverse)]
                     # A tile's worth of the next strip, a little at each step, as the work goes on.
                     for base in (*self.inputs, *self._fresh_outputs()):
-                        self.vectors.prefetch(base, b.add(ahead, b.mul(along, I64(width))))
+                        self.memory.prefetch(base, b.add(ahead, b.mul(along, I64(width))))
                     results = self._advance(lambda slot: b.load(b.gep(read[slot], at)), carries)
                     for tile, result in zip(written, results, strict=True):
                         b.store(result, b.gep(tile, at))
@@ -261,6 +288,7 @@ class _Loops:
         function.attributes.add("nounwind")
         b = ir.IRBuilder(function.append_basic_block())
         vectors, width = Vectors(b, outer.bits, outer.width), outer.width
+        memory = Memory(vectors, self.memory.has_masks)
         tile, base, first, stride, height, columns = function.args
         slots = [b.gep(tile, [I32(i)]) for i in range(width)]
         indices = [b.add(first, b.mul(stride, I64(i))) for i in range(width)]
@@ -270,13 +298,15 @@ class _Loops:
         ]
         if writes:
             rows = vectors.transposed([b.load(slot) for slot in slots])
-            for case in vectors.cases(masks[-1]):  # if the last row is whole, all are
+            for case in memory.cases(masks[-1]):  # if the last row is whole, all are
                 for row, index, mask in zip(rows, indices, masks, strict=True):
-                    vectors.store(base, index, case and mask, [row])
+                    memory.store(base, index, case and mask, [row])
         else:
-            rows = [vectors.load(base, *place)[0] for place in zip(indices, masks, strict=True)]
-            for row, slot in zip(vectors.transposed(rows), slots, strict=True):
-                b.store(row, slot)
+            for case in masks[-1:] if memory.has_masks else memory.cases(masks[-1]):
+                places = zip(indices, masks, strict=True)
+                rows = [memory.load(Access(base, i, case and mask))[0] for i, mask in places]
+                for row, slot in zip(vectors.transposed(rows), slots, strict=True):
+                    b.store(row, slot)
         b.ret_void()
         return function
 

@@ -1,9 +1,11 @@
 """Turn a record into machine code for this processor, and load it."""
 
+import contextlib
 import ctypes
 import functools
+import inspect
+import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import llvmlite
@@ -11,26 +13,40 @@ import llvmlite.binding as llvm
 
 from csi_gpu.compiler.base import cache
 from csi_gpu.compiler.base.record import Record
-from csi_gpu.compiler.cpu import loops
+from csi_gpu.compiler.cpu import control, loops, memory, simd
+from csi_gpu.version import __version__
 
 Compiled = Callable[[bytes, int, int], None]  # the launch's block, and the tasks from and up to
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
+# All that the code may call, and where to look if the loader does not know it.
+LIBRARIES = {"__chkstk": ("ntdll", "kernel32")}  # Windows has a large stack probed
 _loaded: dict[str, Compiled] = {}
 
 
 def vector_width(bits: int) -> int:
-    return (512 if "+avx512f" in _processor()[1] else 256) // bits
+    return _abilities().vector_bits // bits
+
+
+def abilities_of(triple: str, features: str) -> loops.Processor:
+    """Pairs of registers would run a tenth faster, as on SSE, and compile 1.5 times as long."""
+    has, is_x86 = set(features.split(",")), triple.startswith("x86_64")
+    bits = 512 if "+avx512f" in has else 256 if is_x86 else 128
+    return loops.Processor(bits, is_x86, "+avx" in has)
+
+
+@functools.cache
+def _abilities() -> loops.Processor:
+    return abilities_of(llvm.get_process_triple(), _processor()[1])
 
 
 def compile_record(record: Record, loop: str, bits: int, only_if_cached: bool) -> Compiled | None:
     """The function that runs `record` in the loop nest of that name. It releases the GIL."""
-    key = cache.key_of(record.digest(loop, bits), _toolchain(), repr(_processor()))
+    key = cache.key_of(record.digest(loop, bits), _toolchain(), repr((_processor(), _abilities())))
     if key not in _loaded:
         name = f"kernel_{key}"
 
         def compile_code() -> bytes:
-            is_x86 = llvm.get_process_triple().startswith("x86_64")
-            return _object_code(loops.emit(record, loop, bits, vector_width(bits), name, is_x86))
+            return _object_code(loops.emit(record, loop, bits, name, _abilities()))
 
         code = cache.fetch(key) if only_if_cached else cache.fetch_or_compile(key, compile_code)
         if code is None:
@@ -51,9 +67,14 @@ def _processor() -> tuple[str, str]:
 @functools.cache
 def _toolchain() -> str:
     """Everything besides the record and the processor that decides the machine code."""
-    emitters = [Path(__file__).with_stem(name) for name in ("control", "loops", "machine", "simd")]
     versions = (llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple())
-    return repr((versions, [path.read_bytes() for path in emitters]))
+    try:
+        emitters = [
+            inspect.getsource(x) for x in (control, loops, memory, simd, sys.modules[__name__])
+        ]
+    except OSError:  # a frozen program has no sources, and does not change them either
+        emitters = [__version__]
+    return repr((versions, emitters))
 
 
 def target_machine(triple: str, name: str, features: str) -> Any:
@@ -97,8 +118,22 @@ def _loader() -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _this_machine())
 
 
+@functools.cache
+def _provide(symbol: str) -> None:
+    """The loader ends the process over a symbol that it cannot find."""
+    if llvm.address_of_symbol(symbol):
+        return
+    for name in LIBRARIES[symbol]:
+        with contextlib.suppress(OSError, AttributeError):
+            function = ctypes.CDLL(name)[symbol]
+            return llvm.add_symbol(symbol, ctypes.cast(function, ctypes.c_void_p).value)
+    raise RuntimeError(f"no library here has {symbol}, which the kernels need")
+
+
 def _load(code: bytes, name: str) -> Compiled:
     loader = _loader()
+    for symbol in filter(lambda symbol: symbol.encode() + b"\0" in code, LIBRARIES):
+        _provide(symbol)
     loader.add_object_file(llvm.ObjectFileRef.from_data(code))
     loader.finalize_object()
     if not (address := loader.get_function_address(name)):

@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from csi_gpu.compiler.base.record import Record, Region
 from csi_gpu.compiler.base.symbolic import Symbol
-from csi_gpu.compiler.cpu.control import I1, I8, I32, I64, for_range, local
+from csi_gpu.compiler.cpu.control import I1, I32, I64, for_range, local
 
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "round": "rint"}
@@ -35,8 +35,9 @@ def _repeated(element: Any, value: Any, width: int) -> Any:
 class Vectors:
     """Builds instructions on vectors of `width` real numbers."""
 
-    def __init__(self, builder: Any, bits: int, width: int) -> None:
+    def __init__(self, builder: Any, bits: int, width: int, can_round: bool = True) -> None:
         self.builder, self.bits, self.width = builder, bits, width
+        self.can_round = can_round
         self.real = ir.FloatType() if bits == 32 else ir.DoubleType()
         self.type = ir.VectorType(self.real, width)
         self._emitted: dict[Any, Any] = {}
@@ -73,22 +74,6 @@ class Vectors:
         lanes = self.builder.bitcast(mask, ir.IntType(self.width))
         return self.builder.icmp_unsigned("!=", lanes, lanes.type(0))
 
-    def cases(self, mask: Any) -> Iterator[Any]:
-        """The masks to emit an access under, each in its own branch. None stands for all lanes.
-
-        Without AVX-512, masked stores and masked loads of bytes are slow: on a Zen 3, they added
-        a third to the time of real scans.
-        """
-        if self.bits * self.width == 512:
-            yield mask
-            return
-        b = self.builder
-        lanes = b.bitcast(mask, ir.IntType(self.width))
-        with b.if_else(b.icmp_unsigned("==", lanes, lanes.type(-1)), likely=True) as branches:
-            for branch, case in zip(branches, (None, mask), strict=True):
-                with branch:
-                    yield case
-
     def once(self, key: Any, emit: Callable[[], Any]) -> Any:
         """What was emitted under this key, if all paths to here have run it."""
         if key not in self._emitted:
@@ -96,55 +81,16 @@ class Vectors:
         return self._emitted[key]
 
     @contextlib.contextmanager
-    def if_any(self, mask: Any) -> Iterator[Any]:
-        """Run the block only if some lane is set. It is given the basic block that decides."""
+    def only_if(self, condition: Any, likely: bool | None = None) -> Iterator[Any]:
+        """The block is given the basic block that decides."""
         emitted, before = self._emitted.copy(), self.builder.block
-        with self.builder.if_then(self.any(mask)):
+        with self.builder.if_then(condition, likely):
             yield before
         self._emitted = emitted
 
     def address(self, base: Any, index: Any, element: Any = None) -> Any:
         """The pointer to element `index` after `base`."""
         return self.builder.gep(base, [index], source_etype=element or self.real)
-
-    def load(self, base: Any, index: Any, mask: Any, kind: str = "real") -> list[Any]:
-        """Load one vector of an array, as one real vector or as real and imaginary parts."""
-        b, width = self.builder, self.width
-        if kind == "complex":
-            pointer = self.address(base, b.shl(index, I64(1)))
-            halves = [
-                self._load(self.address(pointer, I64(h * width)), self._doubled(mask, h), self.type)
-                for h in (0, 1)
-            ]
-            return [self.shuffle(halves[0], halves[1], range(p, 2 * width, 2)) for p in (0, 1)]
-        if kind == "bool":
-            pointer, numbers = self.address(base, index, I8), local(b, self.type)
-            for case in self.cases(mask):
-                flags = self._load(pointer, case, ir.VectorType(I8, width))
-                b.store(b.uitofp(flags, self.type), numbers)
-            return [b.load(numbers)]
-        return [self._load(self.address(base, index), mask, self.type)]
-
-    def store(self, base: Any, index: Any, mask: Any, parts: list[Any], kind: str = "real") -> None:
-        b, width = self.builder, self.width
-        if kind == "complex":
-            pointer = self.address(base, b.shl(index, I64(1)))
-            for h in (0, 1):
-                half = self.interleave(parts[0], parts[1], h)
-                self._store(self.address(pointer, I64(h * width)), self._doubled(mask, h), half)
-        elif kind == "bool":
-            flags = b.zext(parts[0], ir.VectorType(I8, width))
-            self._store(self.address(base, index, I8), mask, flags)
-        else:
-            self._store(self.address(base, index), mask, parts[0])
-
-    def prefetch(self, base: Any, index: Any, kind: str = "real") -> None:
-        """Ask early for the vector at `index`, which may lie outside the array."""
-        b, parts = self.builder, 2 if kind == "complex" else 1
-        for part in range(parts * (kind != "bool")):
-            at = index if parts == 1 else b.add(b.shl(index, I64(1)), I64(part * self.width))
-            pointer = self.address(base, at)
-            self.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(3), I32(1)])
 
     def interleave(self, first: Any, second: Any, half: int) -> Any:
         """Alternate the lanes of the lower (0) or upper (1) halves of two vectors."""
@@ -164,32 +110,18 @@ class Vectors:
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self.builder.call(function, arguments)
 
-    def _doubled(self, mask: Any, half: int) -> Any:
-        return None if mask is None else self.interleave(mask, mask, half)
-
-    def _suffix(self, vector: Any) -> str:
+    def suffix(self, vector: Any) -> str:
         return f"v{self.width}{vector.element.intrinsic_name}"
-
-    def _load(self, pointer: Any, mask: Any, vector: Any) -> Any:
-        if mask is None:
-            return self.builder.load(pointer, align=1, typ=vector)
-        arguments = [pointer, I32(1), mask, _zeros(vector)]
-        return self.call(f"llvm.masked.load.{self._suffix(vector)}.p0", vector, arguments)
-
-    def _store(self, pointer: Any, mask: Any, value: Any) -> None:
-        if mask is None:
-            self.builder.store(value, pointer, align=1)
-            return
-        name = f"llvm.masked.store.{self._suffix(value.type)}.p0"
-        self.call(name, ir.VoidType(), [value, pointer, I32(1), mask])
 
     def compute(self, symbol: Symbol, operands: list[Any]) -> Any:
         """The instruction for one arithmetic symbol."""
         b, operation = self.builder, symbol.operation
         if operation in _ARITHMETIC:
             return getattr(b, _ARITHMETIC[operation])(*operands, flags=("contract",))
+        if operation == "round" and not self.can_round:
+            return self._rounded(operands[0])
         if operation in _INTRINSICS:
-            name = f"llvm.{_INTRINSICS[operation]}.{self._suffix(self.type)}"
+            name = f"llvm.{_INTRINSICS[operation]}.{self.suffix(self.type)}"
             return self.call(name, self.type, operands)
         match operation:
             case "number":
@@ -209,6 +141,15 @@ class Vectors:
             case "negate":
                 return b.fneg(operands[0], flags=("contract",))
         return self._power_of_two(operands[0])
+
+    def _rounded(self, x: Any) -> Any:
+        """Before SSE4.1, LLVM would call the C library for each lane, and compile for minutes."""
+        b, suffix = self.builder, self.suffix(self.type)
+        whole_from = self.constant(self.real, 2.0 ** _FLOAT_FORMAT[self.bits][0])
+        size = self.call(f"llvm.fabs.{suffix}", self.type, [x])
+        nearest = b.fsub(b.fadd(size, whole_from), whole_from)
+        signed = self.call(f"llvm.copysign.{suffix}", self.type, [nearest, x])
+        return b.select(b.fcmp_ordered("<", size, whole_from), signed, x)
 
     def _power_of_two(self, exponent: Any) -> Any:
         """2ⁿ for whole n, by writing n into the exponent bits."""
@@ -274,7 +215,7 @@ def evaluate(
                 values[symbol] = value(symbol)
 
     def branch(choices: list[Symbol], region: Region) -> None:
-        with vectors.if_any(values[choices[0].operands[0]]) as before:
+        with vectors.only_if(vectors.any(values[choices[0].operands[0]])) as before:
             emit(choices[0].loop, region)
             taken, inside = list(map(value, choices)), b.block
         for choice, if_taken in zip(choices, taken, strict=True):

@@ -13,37 +13,50 @@ from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.launch import Launch, Program
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
-from csi_gpu.compiler.gpu.triton_source import ENTRY_POINT, parameters, source
+from csi_gpu.compiler.gpu.triton_source import ENTRY_POINT, VOXEL, parameters, source, tile_width
+
+Options = dict[str, Any]
 
 NAME = "triton"
-# One voxel for each thread, as kernels are long. A sweep has few lines, so its blocks are smaller.
-_VOXELS_PER_BLOCK, _LINES_PER_BLOCK, _LANES_PER_WARP = 256, 64, 64
+_VOXELS_PER_BLOCK = 256  # one for each thread, as kernels are long
 
 
 def recorder(bits: int) -> Recorder:
     return Recorder()
 
 
-def function_of(record: Record, bits: int, lanes: int) -> Any:
-    """The Triton function. No size or address is compiled in, so one serves every image."""
-    text, name = source(record, bits, lanes), f"<csi_gpu {record.digest(bits, lanes)}>"
+def function_of(record: Record, bits: int, axis: int | None, warp: int) -> tuple[Any, int, Options]:
+    """The Triton function, the lanes of its blocks and its options, for warps of that size.
+
+    No size or address is compiled in, so one serves every image.
+    """
+    lanes = _VOXELS_PER_BLOCK if axis is None else warp  # small blocks spread a sweep's few lines
+    text = source(record, bits, lanes, axis == -1)
+    name = f"<csi_gpu {record.digest(bits, lanes, axis == -1)}>"
     linecache.cache[name] = (len(text), None, text.splitlines(True), name)  # Triton reads it there
-    scope: dict[str, Any] = {"__name__": __name__, "tl": triton.language}
+    each = _directly if triton.knobs.runtime.interpret else triton.language.map_elementwise
+    scope: dict[str, Any] = {"__name__": __name__, "tl": triton.language, "each": each}
     exec(compile(text, name, "exec"), scope)
-    names = list(parameters(record, bits))
-    return triton.jit(
-        scope[ENTRY_POINT], do_not_specialize=names, do_not_specialize_on_alignment=names
-    )
+    scope[VOXEL], names = triton.jit(scope[VOXEL]), list(parameters(record, bits))
+    jit = triton.jit(do_not_specialize=names, do_not_specialize_on_alignment=names)
+    warps = lanes * (tile_width(bits) if axis == -1 else 1) // warp
+    return jit(scope[ENTRY_POINT]), lanes, {"num_warps": warps, "enable_fp_fusion": True}
+
+
+def _directly(function: Any, *arguments: Any) -> Any:
+    """Triton's interpreter cannot map a function, but this one works on whole tensors too."""
+    return function(*arguments)
 
 
 def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | None:
-    lanes = _VOXELS_PER_BLOCK if launch.axis is None else _LINES_PER_BLOCK
-    function = function_of(record, launch.bits, lanes)
+    is_gpu = launch.arrays[0].device.type != "cpu"
+    warp = triton.runtime.driver.active.get_current_target().warp_size if is_gpu else 32
+    function, lanes, options = function_of(record, launch.bits, launch.axis, warp)
     real = getattr(torch, launch.dtype_name("real"))
 
     def run(launch: Launch) -> list[Array]:
         device = launch.arrays[0].device
-        is_gpu, library = device.type != "cpu", torch.get_device_module(device)
+        library = torch.get_device_module(device)
 
         def upload(values: Any) -> Array:
             return torch.tensor(values, dtype=real, device="cpu").to(device, non_blocking=True)
@@ -65,9 +78,7 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
                 if key not in constants.copies:
                     constants.copies.setdefault(key, upload(constants.values))
                 arguments += [constants.copies[key], constants.values.size]
-            function[(math.ceil(count / lanes),)](
-                *arguments, num_warps=max(lanes // _LANES_PER_WARP, 1)
-            )
+            function[(math.ceil(count / lanes),)](*arguments, **options)
         return outputs
 
     return run

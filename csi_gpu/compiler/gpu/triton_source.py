@@ -3,14 +3,18 @@
 The parameters are four sizes, the lanes of one item, the inputs, the outputs, the address of the
 scalars, then the address and length of each set of constants. Complex arrays are pairs of reals,
 and flags are bytes.
+
+The arithmetic is a function of one voxel, which `each` maps over the lanes. Written on whole
+tensors, it would take Triton's passes over layouts a time that grows as its square.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import NO_OFFSET, Symbol
 
-ENTRY_POINT = "fused"
+ENTRY_POINT, VOXEL = "fused", "voxel"
 _FORMS = {
     "where": "tl.where({}, {}, {})",
     "negate": "-{}",
@@ -19,6 +23,13 @@ _FORMS = {
     "round": "tl.floor({} + 0.5)",  # Triton has no portable rint; no kernel depends on a tie
     **{name: f"tl.{name}({{}})" for name in ("abs", "sqrt", "sin", "cos", "exp")},
 }
+_OF_LANE: dict[str, Callable[[Any], str]] = {
+    "inside": lambda offset: _inside(offset),
+    "position": lambda axis: f"{'zyx'[axis]}.to(zero.dtype)",
+    "previous": "previous{}".format,
+}
+_BY_LANE = ("load", *_OF_LANE)
+_SECTOR = 32  # bytes that a GPU fetches at once
 
 
 def parameters(record: Record, bits: int) -> dict[str, str]:
@@ -27,107 +38,178 @@ def parameters(record: Record, bits: int) -> dict[str, str]:
     found = {f"n{i}": "i64" for i in range(5)}
     for prefix, kinds in (("in", record.inputs), ("out", record.outputs)):
         found |= {f"{prefix}{i}": "*u8" if kind == "bool" else real for i, kind in enumerate(kinds)}
-    found["scalars"] = real
+    return found | _numbers(record, bits)
+
+
+def tile_width(bits: int) -> int:
+    """The columns that a sweep along x reads at once. Each has a thread of its own."""
+    return 8 * _SECTOR // bits
+
+
+def source(record: Record, bits: int, lanes: int, along_x: bool) -> str:
+    """The text of two functions, in a scope that has `tl` and `each`."""
+    typed = (name + ": tl.int64" * (k == "i64") for name, k in parameters(record, bits).items())
+    if along_x:
+        body = _sweep_in_tiles(record, bits, lanes)
+    else:
+        voxel = _voxel(record, bits)
+        body = _sweep(voxel) if record.carries else _voxelwise(record, voxel)
+    addresses = [name for name, kind in _numbers(record, bits).items() if kind != "i64"]
+    start = [
+        f"lane = tl.program_id(0).to(tl.int64) * {lanes} + tl.arange(0, {lanes})",
+        f"zero = tl.zeros([{lanes}], tl.float{bits})",
+        *(f"previous{i} = zero" for i in range(len(record.carries))),
+        *(f"{name} = {name}.to(tl.int64)" for name in addresses),  # `each` takes no pointers
+    ]
+    pointers = (f"{name} = {name}.to(tl.pointer_type(tl.float{bits}))" for name in addresses)
+    lines = [
+        f"def {VOXEL}({', '.join(_arguments(record, bits))}):",
+        *_indented([*pointers, *_statements(record, None, bits), f"return {_results(record)}"]),
+        f"def {ENTRY_POINT}({', '.join(typed)}):",
+        *_indented([*start, *body]),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _numbers(record: Record, bits: int) -> dict[str, str]:
+    found = {"scalars": f"*fp{bits}"}
     for i in range(record.blocks):
-        found |= {f"block{i}": real, f"size{i}": "i64"}
+        found |= {f"block{i}": f"*fp{bits}", f"size{i}": "i64"}
     return found
 
 
-def source(record: Record, bits: int, lanes: int) -> str:
-    """The text of one function, in a scope where `tl` is `triton.language`."""
-    names = (
-        name + ": tl.int64" * (kind == "i64") for name, kind in parameters(record, bits).items()
-    )
-    voxel = [*_statements(record, None, bits, lanes), *_stores(record)]
-    body = [
-        f"lane = tl.program_id(0).to(tl.int64) * {lanes} + tl.arange(0, {lanes})",
-        f"zero = tl.zeros([{lanes}], tl.float{bits})",
-        *(_sweep(record, voxel) if record.carries else _voxelwise(voxel)),
-    ]
-    return "\n".join([f"def {ENTRY_POINT}({', '.join(names)}):", *_indented(body), ""])
+def _arguments(record: Record, bits: int) -> list[str]:
+    by_lane = (f"v{s.index}" for s in record.symbols if s.operation in _BY_LANE)
+    return ["item", *by_lane, *_numbers(record, bits)]
 
 
-def _voxelwise(voxel: list[str]) -> list[str]:
+def _results(record: Record) -> str:
+    """With `item`, so that there are always several."""
+    ends = dict.fromkeys([*record.carries, *(s for store in record.stores for s in store)])
+    return ", ".join(["item", *(f"v{symbol.index}" for symbol in ends)])
+
+
+def _call(record: Record, bits: int) -> Iterator[str]:
+    """Once the loads are done."""
+    yield "item = tl.where(active, lane // n4, 0)"
+    for symbol in record.symbols:
+        if symbol.operation in _OF_LANE:
+            yield f"v{symbol.index} = {_OF_LANE[symbol.operation](symbol.detail)}"
+    yield f"{_results(record)} = each({VOXEL}, {', '.join(_arguments(record, bits))})"
+    yield from (f"previous{i} = v{symbol.index}" for i, symbol in enumerate(record.carries))
+
+
+def _voxelwise(record: Record, voxel: list[str]) -> list[str]:
     position = ["x = at % n3", "y = at // n3 % n2", "z = at // (n3 * n2) % n1"]
-    return ["at = lane", "active = lane < n0", *position, *voxel]
+    return ["at = lane", "active = lane < n0", *position * record.needs_position, *voxel]
 
 
-def _sweep(record: Record, voxel: list[str]) -> list[str]:
+def _sweep(voxel: list[str]) -> list[str]:
+    at = "at = (lane // n2 * n1 + step + n3 * (n1 - 1 - 2 * step)) * n2 + lane % n2"
+    return ["active = lane < n0 * n2", *_counting("step", "n1", [at, *voxel])]
+
+
+def _sweep_in_tiles(record: Record, bits: int, lanes: int) -> list[str]:
+    """Lines that lie one after another are read and written a few columns at a time."""
+    width, outputs = tile_width(bits), range(len(record.outputs))
+    slots = {s.detail[0]: s.index for s in record.symbols if s.operation == "load"}
     step = [
-        "at = (lane // n2 * n1 + step + n3 * (n1 - 1 - 2 * step)) * n2 + lane % n2",
-        *voxel,
-        *(f"previous{i} = v{symbol.index}" for i, symbol in enumerate(record.carries)),
-        "step += 1",
+        "here = column == step + n3 * (columns - 1 - 2 * step)",
+        *(f"v{i} = tl.sum(tl.where(here, from{slot}, 0), 1)" for slot, i in slots.items()),
+        *_call(record, bits),
+        *(
+            f"to{i} = tl.where(here, (zero + v{symbol.index})[:, None], to{i})"
+            for i, (symbol,) in enumerate(record.stores)
+        ),
     ]
-    starts = (f"previous{i} = zero" for i in range(len(record.carries)))
+    tile = [
+        f"left = (tile + n3 * (tiles - 1 - 2 * tile)) * {width}",
+        f"columns = tl.minimum(n1 - left, {width})",
+        "at = lane[:, None] * n1 + left + column",
+        "inside = active[:, None] & (column < columns)",
+        *(f"from{slot} = tl.load(in{slot} + at, mask=inside, other=0)" for slot in slots),
+        *(f"to{i} = tl.zeros([{lanes}, {width}], zero.dtype)" for i in outputs),
+        *_counting("step", "columns", step),
+        *(f"tl.store(out{i} + at, to{i}, mask=inside)" for i in outputs),
+    ]
     return [
-        "active = lane < n0 * n2",
-        *starts,
-        "step = 0 * n1",
-        "while step < n1:",
-        *_indented(step),
+        "active = lane < n0",
+        f"column = tl.arange(0, {width})[None, :]",
+        f"tiles = (n1 + {width - 1}) // {width}",
+        *_counting("tile", "tiles", tile),
     ]
 
 
-def _stores(record: Record) -> Iterator[str]:
+def _counting(name: str, stop: str, body: Iterable[str], step: int = 1) -> list[str]:
+    body = [*body, f"{name} += {step}"]
+    return [f"{name} = 0 * {stop}", f"while {name} < {stop}:", *_indented(body)]
+
+
+def _voxel(record: Record, bits: int) -> list[str]:
+    lines = []
+    for load in (symbol for symbol in record.symbols if symbol.operation == "load"):
+        value, address = f"v{load.index}", {f"p{load.index}": _address(record, load)}
+        read = f"tl.load(p{load.index}, mask={_inside(load.detail[2])}, other=0).to(zero.dtype)"
+        lines += [f"{value} = zero", *_with_addresses(address, [f"{value} = {read}"])]
+    lines += _call(record, bits)
     for slot, (store, kind) in enumerate(zip(record.stores, record.outputs, strict=True)):
         for part, symbol in enumerate(store):
             value = f"v{symbol.index}" + ".to(tl.uint8)" * (kind == "bool")
-            yield f"tl.store(out{slot} + {len(store)} * at + {part}, {value}, mask=active)"
+            address = {f"q{slot}": f"out{slot} + {len(store)} * at + {part}"}
+            lines += _with_addresses(address, [f"tl.store(q{slot}, {value}, mask=active)"])
+    return lines
 
 
-def _statements(record: Record, loop: int | None, bits: int, lanes: int) -> Iterator[str]:
+def _with_addresses(addresses: dict[str, str], body: Iterable[str]) -> list[str]:
+    """Triton's coalescing pass searches the whole kernel from every address that is computed.
+
+    So the addresses are variables of a loop, which runs once and which LLVM removes.
+    """
+    loop = _counting("once", "1", [*body, *(f"{name} += 1" for name in addresses)])
+    return [*(f"{name} = {address}" for name, address in addresses.items()), *loop]
+
+
+def _statements(record: Record, loop: int | None, bits: int) -> Iterator[str]:
     for symbol in record.scope(loop):
         if symbol.operation == "loop":
-            yield from _loop(record, symbol, bits, lanes)
-        elif symbol.operation == "number":
-            number = f"float('{symbol.detail!r}')"
-            yield f"v{symbol.index} = tl.full([{lanes}], {number}, tl.float{bits})"
-        else:
-            yield f"v{symbol.index} = {_expression(record, symbol)}"
+            yield from _loop(record, symbol, bits)
+        elif symbol.operation not in _BY_LANE:
+            yield f"v{symbol.index} = {_expression(symbol, bits)}"
 
 
-def _loop(record: Record, whole: Symbol, bits: int, lanes: int) -> Iterator[str]:
+def _loop(record: Record, whole: Symbol, bits: int) -> Iterator[str]:
     number, block, width = whole.detail
     count = len(whole.operands) // 2
 
     def carry(symbols: Iterable[Symbol]) -> list[str]:
         return [f"carry{number}_{i} = v{symbol.index}" for i, symbol in enumerate(symbols)]
 
+    body = [f"cells{number} = block{block} + row", *_statements(record, number, bits)]
     yield from carry(whole.operands[:count])
-    yield from (f"row = 0 * size{block}", f"while row < size{block}:")
-    body = [f"cells{number} = block{block} + row", *_statements(record, number, bits, lanes)]
-    yield from _indented([*body, *carry(whole.operands[count:]), f"row += {width}"])
+    yield from _counting("row", f"size{block}", [*body, *carry(whole.operands[count:])], width)
 
 
-def _expression(record: Record, symbol: Symbol) -> str:
+def _address(record: Record, load: Symbol) -> str:
+    slot, part, offset = load.detail
+    index = "at" if offset == NO_OFFSET else "(at + ({} * n2 + {}) * n3 + {})".format(*offset)
+    return f"in{slot} + {2 if record.inputs[slot] == 'complex' else 1} * {index} + {part}"
+
+
+def _expression(symbol: Symbol, bits: int) -> str:
     operation, detail = symbol.operation, symbol.detail
     match operation:
-        case "load":
-            slot, part, offset = detail
-            index = (
-                "at" if offset == NO_OFFSET else "(at + ({} * n2 + {}) * n3 + {})".format(*offset)
-            )
-            address = (
-                f"in{slot} + {2 if record.inputs[slot] == 'complex' else 1} * {index} + {part}"
-            )
-            return f"tl.load({address}, mask={_inside(offset)}, other=0)"
-        case "inside":
-            return _inside(detail)
+        case "number":
+            return f"tl.full([], float('{detail!r}'), tl.float{bits})"
         case "scalar":
-            return f"zero + tl.load(scalars + {detail})"
+            return f"tl.load(scalars + {detail})"
         case "constant":
-            return f"zero + tl.load(block{detail[0]} + {detail[1]})"
+            return "tl.load(block{} + {})".format(*detail)
         case "own":
-            return "tl.load(block{} + {} + {} * (lane // n4), mask=active, other=0)".format(*detail)
-        case "position":
-            return f"{'zyx'[detail]}.to(zero.dtype)"
+            return "tl.load(block{} + {} + {} * item)".format(*detail)
         case "cell":
-            return f"zero + tl.load(cells{detail[0]} + {detail[1]})"
-        case "previous":
-            return f"previous{detail}"
+            return "tl.load(cells{} + {})".format(*detail)
         case "carry":
-            return f"carry{detail[0]}_{detail[1]}"
+            return "carry{}_{}".format(*detail)
         case "result":
             return f"carry{symbol.operands[0].detail[0]}_{detail}"
     operands = [f"v{operand.index}" for operand in symbol.operands]

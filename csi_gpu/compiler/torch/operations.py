@@ -1,9 +1,11 @@
 """Calls of kernels that PyTorch sees as one operation, under autograd and in compiled graphs."""
 
 import functools
+import importlib
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
+from csi_gpu import forks
 from csi_gpu.backends.types import Array, is_torch_array
 from csi_gpu.compiler.torch.registry import operation_for
 
@@ -13,11 +15,19 @@ Answer = TypeVar("Answer")
 
 def call(name: str, text: str, arrays: Sequence[Array]) -> list[Array]:
     if is_torch_array(arrays[0]):
+        if not is_being_compiled(arrays[0]):  # a graph cannot follow a lock
+            _import_autograd()
         from csi_gpu.compiler.torch import autograd
 
         if autograd.is_one_operation(arrays):
             return autograd.call(name, text, arrays)
     return operation_for(name, text).value(arrays)
+
+
+@functools.cache
+@forks.postponed()
+def _import_autograd() -> None:
+    importlib.import_module("csi_gpu.compiler.torch.autograd")
 
 
 def is_being_compiled(x: Any) -> bool:

@@ -4,9 +4,9 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from csi_gpu import forks
 from csi_gpu.compiler.base import threads
 
 Item = TypeVar("Item")
@@ -17,7 +17,8 @@ _PATIENCE, _BETWEEN_LOG_LINES = 0.5, 5.0  # seconds
 def counted(items: Iterable[Item], total: int, title: str, shown: bool) -> Iterable[Item]:
     if not shown:
         return items
-    from tqdm import tqdm
+    with forks.postponed():
+        from tqdm import tqdm
 
     pause = 0.1 if sys.stderr.isatty() else _BETWEEN_LOG_LINES
     return tqdm(items, title, total, leave=False, delay=_PATIENCE, mininterval=pause, unit="")
@@ -27,11 +28,17 @@ def in_parallel(
     work: Callable[[Item], Answer], items: Sequence[Item], title: str, shown: bool
 ) -> list[Answer]:
     """Compressing and decoding release the interpreter's lock."""
-    pool = ThreadPoolExecutor(threads.available())
-    try:
-        return list(counted(pool.map(work, items), len(items), title, shown))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    answers: dict[int, Answer] = {}
+    lock, ticks = threading.Lock(), iter(counted(items, len(items), title, shown))
+
+    def answer(number: int) -> None:
+        with lock:
+            next(ticks)
+        answers[number] = work(items[number])
+
+    threads.each(answer, len(items), threads.available())
+    next(ticks, None)  # closes the bar
+    return [answers[number] for number in range(len(items))]
 
 
 def once(function: Callable[[], Answer]) -> Callable[[], Answer]:

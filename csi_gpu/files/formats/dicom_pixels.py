@@ -6,6 +6,7 @@ import numpy as np
 import pydicom
 from pydicom import uid
 
+from csi_gpu import forks
 from csi_gpu.files.common.folders import File
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.formats.dicom_frames import read_dataset
@@ -35,7 +36,8 @@ def read_pixels(path: File, request: Request) -> np.ndarray:
 
 
 def _decompressed(dataset: Any, shape: tuple[int, int, int], codec: str) -> np.ndarray:
-    import imagecodecs
+    with forks.postponed():
+        import imagecodecs
 
     frames = pydicom.encaps.generate_frames(dataset.PixelData, number_of_frames=shape[0])
     decode, room = getattr(imagecodecs, codec), 4 * shape[1] * shape[2]  # whatever a stream claims

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.files.assembly.variables import DEEPEST, Name, Variable, from_variables
 from csi_gpu.files.common.request import Contents, Request
 from csi_gpu.files.scan import FileError, reading
@@ -38,7 +39,8 @@ def _walk(name: Name, value: object) -> Iterator[tuple[Name, Variable]]:
 
 def load_version5(path: Path, request: Request) -> dict[str, np.ndarray]:
     """All arrays of a MATLAB file, once their claimed sizes have passed."""
-    from scipy.io import loadmat
+    with forks.postponed():
+        from scipy.io import loadmat
 
     size, claimed = path.stat().st_size, 0
     with path.open("rb") as file:

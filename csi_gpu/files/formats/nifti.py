@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.files.assembly.images import (
     Found,
     Grid,
@@ -91,7 +92,8 @@ def add_nifti(found: Found, paths: Sequence[Path], request: Request) -> None:
 
 def open_volume(path: Path, request: Request) -> tuple[Any, np.ndarray]:
     """The image, with its size checked but its data unread, and its affine in millimetres."""
-    import nibabel
+    with forks.postponed():
+        import nibabel
 
     with reading(path):
         image = nibabel.load(path, mmap=False)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.files.assembly.images import EXPORT_AGAIN, Found, Grid, Origin, StoredImage, grouped
 from csi_gpu.files.common.request import Acquisition
 from csi_gpu.files.common.text import read_text
@@ -30,7 +31,8 @@ def half_of(path: Path, suffix: str) -> Path | None:
 
 
 def add_parrec(found: Found, path: Path) -> None:
-    from nibabel.parrec import parse_PAR_header
+    with forks.postponed():
+        from nibabel.parrec import parse_PAR_header
 
     try:
         with reading(path):
@@ -76,7 +78,8 @@ def _image(path: Path, info: Any, stack: np.ndarray) -> StoredImage:
 
 
 def _grid(path: Path, info: Any, stack: np.ndarray) -> Grid:
-    from nibabel.parrec import PARRECHeader
+    with forks.postponed():
+        from nibabel.parrec import PARRECHeader
 
     if (
         stack["slice number"].tolist() != list(range(1, len(stack) + 1))

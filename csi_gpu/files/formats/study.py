@@ -1,5 +1,6 @@
 """What derived DICOM series inherit, so that a viewer shows them beside their source."""
 
+from csi_gpu import forks
 from csi_gpu.files.common.folders import File
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.scan import reading
@@ -14,7 +15,8 @@ OPTIONAL = ("IssuerOfPatientID", "StudyDescription", "StudyInstanceUID", "FrameO
 
 
 def read_study(file: File, request: Request) -> dict[str, str]:
-    from csi_gpu.files.formats.dicom_frames import read_dataset
+    with forks.postponed():
+        from csi_gpu.files.formats.dicom_frames import read_dataset
 
     keywords = [*REQUIRED, *OPTIONAL, "SeriesNumber"]
     with reading(file):

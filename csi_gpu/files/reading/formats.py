@@ -4,6 +4,7 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from csi_gpu import forks
 from csi_gpu.files.assembly import series
 from csi_gpu.files.assembly.images import Found, grouped
 from csi_gpu.files.assembly.variables import from_variables
@@ -46,9 +47,10 @@ def read(path: Path, request: Request) -> Contents:
 
 
 def _read_hdf5(path: Path, request: Request, is_matlab: bool) -> Contents:
-    import h5py
+    with forks.postponed():
+        import h5py
 
-    from csi_gpu.files.formats import hdf5, mrd
+        from csi_gpu.files.formats import hdf5, mrd
 
     with reading(path), h5py.File(path, "r") as file:
         if request.variable is None and (datasets := mrd.datasets_in(file)):
@@ -60,7 +62,8 @@ def _read_hdf5(path: Path, request: Request, is_matlab: bool) -> Contents:
 
 
 def _read_zip(path: Path, request: Request) -> Contents:
-    from csi_gpu.files.formats.dicom import add_dicom
+    with forks.postponed():
+        from csi_gpu.files.formats.dicom import add_dicom
 
     with reading(path), zipfile.ZipFile(path) as archive:
         found = Found()
@@ -119,7 +122,8 @@ def _find(files: Sequence[Path], request: Request) -> Found:
     for file in (file for file in files if file.suffix.lower() == ".par"):
         parrec.add_parrec(found, file)
     if others := [f for f in files if not nifti.is_nifti(f) and f.suffix.lower() not in _NOT_DICOM]:
-        from csi_gpu.files.formats.dicom import add_dicom
+        with forks.postponed():
+            from csi_gpu.files.formats.dicom import add_dicom
 
         add_dicom(found, others, request)
     return found

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.files.assembly.images import Grid
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.formats.arrays import load_npy
@@ -46,9 +47,10 @@ def load_labels(path: Path, scan: Scan, is_resized: bool = False) -> np.ndarray:
 
 
 def _from_nifti(path: Path, scan: Scan, is_resized: bool) -> np.ndarray:
-    from nibabel import orientations
+    with forks.postponed():
+        from nibabel import orientations
 
-    from csi_gpu.files.formats.nifti import open_volume
+        from csi_gpu.files.formats.nifti import open_volume
 
     image, affine = open_volume(path, Request())
     with reading(path):

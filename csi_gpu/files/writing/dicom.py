@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.files.formats.study import OPTIONAL, REQUIRED
 from csi_gpu.files.writing.result_formats import (
     VALID,
@@ -71,7 +72,8 @@ def write_dicom(
 
 
 def _shared(sidecar: Sidecar, study: Mapping[str, str]) -> dict[str, Any]:
-    from pydicom.uid import MRImageStorage
+    with forks.postponed():
+        from pydicom.uid import MRImageStorage
 
     inherited = {word: study[word] for word in (*REQUIRED, *OPTIONAL) if word in study}
     if not sidecar["affine"]:  # the maps cannot be laid over the source
@@ -99,7 +101,8 @@ def _shared(sidecar: Sidecar, study: Mapping[str, str]) -> dict[str, Any]:
 
 
 def _series(name: str, quantity: _Quantity, values: np.ndarray, slope: float) -> dict[str, Any]:
-    from pydicom import Dataset
+    with forks.postponed():
+        from pydicom import Dataset
 
     unit, mapping = Dataset(), Dataset()
     unit.CodeValue, unit.CodeMeaning = quantity.unit, quantity.unit_name
@@ -140,7 +143,8 @@ def _place(affine: np.ndarray, index: int) -> dict[str, Any]:
 
 
 def _write_image(path: Path, tags: Mapping[str, Any], plane: np.ndarray) -> None:
-    from pydicom import Dataset
+    with forks.postponed():
+        from pydicom import Dataset
 
     image = Dataset()
     for keyword, value in tags.items():
@@ -151,7 +155,8 @@ def _write_image(path: Path, tags: Mapping[str, Any], plane: np.ndarray) -> None
 
 
 def _new_uid() -> str:
-    from pydicom.uid import generate_uid
+    with forks.postponed():
+        from pydicom.uid import generate_uid
 
     return generate_uid(prefix=None)
 

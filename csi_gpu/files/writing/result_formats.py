@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.files.common.progress import in_parallel
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.common.text import safe_name
@@ -96,7 +97,8 @@ def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar, progress: bool) 
 
 
 def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
-    from csi_gpu.files.formats.nifti import open_volume
+    with forks.postponed():
+        from csi_gpu.files.formats.nifti import open_volume
 
     def read(stem: str) -> np.ndarray:
         path = folder / f"{stem}.nii.gz"
@@ -133,7 +135,8 @@ def read_npz(path: Path) -> tuple[dict[str, np.ndarray], Sidecar]:
 
 def write_mat(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
     """The ISMRM toolbox's outParams, with axes (x, y, z), and the other maps as further fields."""
-    from scipy.io import savemat
+    with forks.postponed():
+        from scipy.io import savemat
 
     pairs = zip(sidecar["result"]["species"], arrays["concentrations"], strict=True)
     species = np.empty((1, len(arrays["concentrations"])), [("name", object), ("amps", object)])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.eager import along
@@ -93,7 +94,8 @@ def _notes(
 
 def _is_iron(region: np.ndarray, item: _Item, shape: tuple[int, ...]) -> bool:
     """Whether it decays fast, loses much of its PDFF, and is an organ or all that there is."""
-    from scipy import ndimage
+    with forks.postponed():
+        from scipy import ndimage
 
     if _decay(region, item) < FAST / 2 or (item.without_pdff | item.swapped)[region].mean() < 0.25:
         return False
@@ -126,7 +128,8 @@ def _regions(marked: np.ndarray, least: float) -> Iterator[np.ndarray]:
     """The large ones, largest first."""
     if np.count_nonzero(marked) < least:
         return
-    from scipy import ndimage
+    with forks.postponed():
+        from scipy import ndimage
 
     # By the majority around each voxel, since every scan misfits along thin rims.
     labels = ndimage.label(ndimage.uniform_filter(1.0 * marked, (1, 5, 5)) > 0.5)[0]

@@ -18,27 +18,27 @@ from csi_gpu.pipeline.setup.settings import GivenMaps, Settings
 
 def as_items(echoes: Array, settings: Settings, mask: Array | None) -> Echoes:
     """Coils are combined on the way."""
-    xp, shape, coil_axis = array_namespace(echoes), settings.shape, settings.coil_axis
+    xp, shape, coil_axis = array_namespace(echoes), settings.four_axes, settings.coil_axis
     order, mask = time_order(settings.fitting.model), map_as_items(mask, shape)
     if coil_axis is None:
-        return Echoes(xp.reshape(echoes, (len(order), *_with_four_axes(shape))), order, mask)
+        return Echoes(xp.reshape(echoes, (len(order), *shape)), order, mask)
     coils_second = xp.moveaxis(echoes, coil_axis, 1)
-    by_coil = xp.reshape(coils_second, (len(order), -1, *_with_four_axes(shape)))
+    by_coil = xp.reshape(coils_second, (len(order), -1, *shape))
     return combine_coils(Echoes(xp.moveaxis(by_coil, 1, 2), order, mask))
 
 
 def map_as_items(x: Any, shape: tuple[int, ...]) -> Any:
     """What is no map comes back as it is."""
-    return array_namespace(x).reshape(x, _with_four_axes(shape)) if _is_map(x) else x
+    return array_namespace(x).reshape(x, shape) if _is_map(x) else x
 
 
 def given_for(given: GivenMaps, items: np.ndarray) -> GivenMaps:
     return GivenMaps._make(of_items(x, items) if _is_map(x) else x for x in given)
 
 
-def joined(groups: Iterable[tuple[np.ndarray, Maps]], shape: tuple[int, ...]) -> Maps:
+def joined(groups: Iterable[tuple[np.ndarray, Maps]], settings: Settings) -> Maps:
     """The maps of each group of items, as maps of the input's shape."""
-    count, whole = math.prod(shape[:-3]), None
+    count, shape, whole = math.prod(settings.items), settings.shape, None
     for items, maps in groups:
         if len(items) == count:
             whole = maps
@@ -62,10 +62,6 @@ def by_item(texts: Sequence[Sequence[str]], items: tuple[int, ...]) -> list[str]
         text if len(found) == len(texts) else f"Item {', '.join(found)}: {text}"
         for text, found in places.items()
     ]
-
-
-def _with_four_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return (math.prod(shape[:-3]), *(1, 1, 1, *shape)[-3:])
 
 
 def _is_map(x: Any) -> bool:

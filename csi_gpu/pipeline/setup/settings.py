@@ -1,5 +1,6 @@
 """What the stages are told of the caller's choices and of the model, and what they report."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -56,7 +57,8 @@ class Fitting:
 class Settings:
     fitting: Fitting
     if_rounded: Fitting | None  # the same for even echo times, if the given ones may be rounded
-    shape: tuple[int, ...]  # of the maps
+    items: tuple[int, ...]  # the shape of the batch
+    space: tuple[int, ...]  # of one item
     voxel_size: tuple[float, ...] | None
     coil_axis: int | None
     coils: int
@@ -70,6 +72,16 @@ class Settings:
     has_phase: bool = True
     counts: int = 0  # of the fat's composition that are fitted, in voxels above `min_pdff`
     min_pdff: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the maps."""
+        return (*self.items, *self.space)
+
+    @property
+    def four_axes(self) -> tuple[int, ...]:
+        """As the stages have them: (item, z, y, x)."""
+        return (math.prod(self.items), *(1, 1, 1, *self.space)[-3:])
 
 
 class GivenMaps(NamedTuple):

@@ -10,6 +10,7 @@ from array_api_compat import device
 
 from csi_gpu.backends import devices
 from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base import buffers
 from csi_gpu.compiler.base.trees import flatten, map_leaves
 from csi_gpu.compiler.engines import will_fuse
 from csi_gpu.data.echoes import EchoReader
@@ -67,8 +68,8 @@ class Plan(NamedTuple):
 
 
 def plan_memory(echoes: Array, settings: Settings) -> Plan:
-    shape, fitting, budget = settings.shape, settings.fitting, settings.budget
-    volume, items = (1, 1, 1, *shape)[-3:], math.prod(shape[:-3])
+    fitting, budget = settings.fitting, settings.budget
+    items, *volume = settings.four_axes
     voxels, count = math.prod(volume), len(fitting.model.echo_times)
     real_bytes = devices.real_bytes(echoes)
     needs, fixed = footprint(settings, real_bytes, will_fuse(echoes)), 0
@@ -84,11 +85,16 @@ def plan_memory(echoes: Array, settings: Settings) -> Plan:
         fixed += items * voxels * needs.resident
     for_item = samples + max(needs.whole * voxels, for_check)
     is_small = fixed + items * for_item < _ALWAYS_FREE
-    limit = int(budget) if budget is not None else None if is_small else devices.free_memory(echoes)
+    limit = int(budget) if budget is not None else None if is_small else _free_memory(echoes)
     held = fixed + samples
     slabs = _fewest_slabs(volume, needs, held, held + for_check, limit, budget is not None)
     room = math.inf if limit is None else limit - fixed
     return Plan(int(max(1, min(items, room / for_item))), slabs, room)
+
+
+def _free_memory(like: Array) -> int | None:
+    free = devices.free_memory(like)
+    return free if free is None else free + buffers.spare() * devices.is_on_host(like)
 
 
 def _fewest_slabs(

@@ -39,14 +39,16 @@ from csi_gpu.compiler.cpu import engine as cpu
 from csi_gpu.compiler.gpu import triton as engine, triton_source
 
 def build(record, launch, only_if_cached):
-    function = engine.function_of(record, launch.bits, 64)
+    function, _, options = engine.function_of(record, launch.bits, launch.axis, 64)
     source = triton.compiler.ASTSource(function, triton_source.parameters(record, launch.bits))
-    compiled = triton.compile(source, GPUTarget("hip", "gfx942", 64), {"num_warps": 1})
-    built.append(compiled.asm["hsaco"][:4])
+    built.append(triton.compile(source, GPUTarget("hip", "gfx90a", 64), options).asm)
 
 built, cpu.build, cpu.recorder = [], build, engine.recorder
 trial.objection(cpu, np.zeros(1))
-assert built == [b"\\x7fELF"] * 3, built
+assert [code["hsaco"][:4] for code in built] == [b"\\x7fELF"] * 3
+assert all("v_fma" in code["amdgcn"] for code in built)
+# Along x, eight neighbouring threads share a line.
+assert "threadsPerWarp = [8, 8], warpsPerCTA = [8, 1], order = [1, 0]" in built[1]["ttgir"]
 """
 
 
@@ -57,5 +59,5 @@ def test_the_triton_source(torch, script, tmp_path, request):
         "TRITON_INTERPRET": str(int(script is INTERPRETED)),
         "TRITON_CACHE_DIR": str(tmp_path),
     }
-    command = [sys.executable, "-c", script]
+    command = [sys.executable, "-W", "error:TRITON", "-c", script]
     subprocess.run(command, check=True, env=os.environ | settings, cwd=request.config.rootpath)

@@ -132,3 +132,33 @@ def test_an_empty_item_hides_no_misfit():
     spoilt = small_body(SHAPE)[1] * np.float32([1, 1, 0.3, 1, 2, 1])[:, None, None]
     batch = np.stack([spoilt, 0 * spoilt], axis=1)[:, :, None]
     assert separate(batch, echo_correction=False).fits_model is False
+
+
+@pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
+def test_pytorchs_layout_is_a_batch_of_slices(on, tmp_path):
+    items = [mixed_items()[i].astype(np.complex64) for i in (0, 2)]
+    echoes, layout = on(np.stack([items[0].conj(), items[1]])), {"echo_axis": 1}
+    result = separate(echoes, conjugate="auto", voxel_size=(2, 3), spatial_dims=2, **layout)
+    assert result.concentrations.shape == (2, 2, *SHAPE)
+    assert result.conjugated.tolist() == [True, False]
+    csi_gpu.save_result(result, tmp_path / "maps")
+    fixed = csi_gpu.correct_echoes(echoes, csi_gpu.load_result(tmp_path / "maps"), **layout)
+    for i, item in enumerate(items):
+        alone = separate(item, voxel_size=(2, 3))
+        close(result.pdff[i, ...], alone.pdff, 2e-3)
+        close(fixed[i, ...], csi_gpu.correct_echoes(item, alone), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"echo_axis": 3}, "from 0 to 2"),
+        ({"echo_axis": 1}, "echo_axis=0"),
+        ({"spatial_dims": 3}, "from 1 to 2"),
+        ({"spatial_dims": 1, "voxel_size": (1, 1)}, "1 spatial axes"),
+        ({"echo_axis": -3, "coil_axis": 0}, "with the echoes on that axis"),
+    ],
+)
+def test_axes_that_cannot_be(options, message):
+    with pytest.raises(ValueError, match=message):
+        separate(small_body()[1], **options)

@@ -6,6 +6,7 @@ from benchmarks import profiling, references, scenarios
 from benchmarks.scenarios import SIX
 from csi_gpu import phantoms
 from csi_gpu.backends import devices
+from csi_gpu.compiler.base import buffers
 from csi_gpu.pipeline import run
 from csi_gpu.pipeline.setup import slabs
 from tests.support import MAPS, close, least_budget, separate, share_right, small_body
@@ -68,6 +69,7 @@ def test_an_implant_that_spans_slabs_stays_silicone():
 def test_a_device_short_of_memory_works_in_slabs_or_refuses(monkeypatch):
     truth, echoes = small_body((60, 64, 64), 30.0, 2500.0)
     monkeypatch.setattr(devices, "free_memory", lambda _: 3 * echoes.nbytes)
+    buffers.trim(0)
     assert share_right(separate(echoes), truth) > 0.99
     monkeypatch.setattr(devices, "free_memory", lambda _: echoes.nbytes)
     with pytest.raises(MemoryError, match=r"needs at least .* the device has"):
