@@ -46,6 +46,16 @@ def pytest_addoption(parser):
     parser.addoption("--stand-in", action="store_true", help="replace the CUDA driver, for CuPy")
 
 
+@pytest.fixture(autouse=True)
+def _plans_of_its_own(request):
+    """A plan would outlast a patch of the code that it was traced from."""
+    is_patched = "monkeypatch" in request.fixturenames
+    plans = importlib.import_module("csi_gpu.compiler.replay").plans if is_patched else {}
+    plans.clear()
+    yield
+    plans.clear()
+
+
 def pytest_configure(config):
     if config.getoption("numprocesses", None):  # the workers have all cores already
         for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):

@@ -45,6 +45,44 @@ def separating(shape, calls=1, from_truth=False, masked=False, **options):
     return (lambda: csi_gpu.separate(echoes, TIMES, 3.0, **options)), calls, "PDFF error", error
 
 
+def bipolar(shape):
+    """With a phase between the readouts that runs from 0.1 to 0.7 rad across the image."""
+    truth, echoes = body(shape)
+    phase = np.multiply.outer((-1) ** np.arange(len(TIMES)), np.linspace(0.1, 0.7, shape[-1]))
+    echoes = echoes * np.exp(1j * phase[:, None, :]).astype(echoes.dtype)
+
+    def error(result):
+        return 100 * np.abs(result.pdff - truth.pdff)[truth.mask].mean()
+
+    return (lambda: csi_gpu.separate(echoes, TIMES, 3.0, bipolar=True)), 3, "PDFF error", error
+
+
+def as_batch(shape):
+    truth, echoes = body(shape)
+
+    def error(result):
+        return 100 * np.abs(result.pdff[:, 0] - truth.pdff)[truth.mask].mean()
+
+    return (lambda: csi_gpu.separate(echoes[:, :, None], TIMES, 3.0)), 1, "PDFF error", error
+
+
+def first_call(echoes):
+    """A whole process with an empty cache."""
+    script = f"""if True:
+        import numpy as np, csi_gpu
+        times, truth = 1.2e-3 + 1e-3 * np.arange({echoes}), csi_gpu.phantoms.body((4, 32, 32))
+        with csi_gpu.fusion(True):
+            found = csi_gpu.separate(truth.echoes(csi_gpu.SignalModel(times, 3), 50), times, 3)
+        print(100 * np.abs(found.pdff - truth.pdff)[truth.mask].mean())"""
+
+    def work():
+        with tempfile.TemporaryDirectory() as cache:
+            settings = os.environ | {"CSI_GPU_CACHE_DIR": cache}
+            return subprocess.check_output([sys.executable, "-P", "-c", script], env=settings)
+
+    return work, 1, "PDFF error", float
+
+
 def challenge(folder):
     paths = [folder / "challenge" / f"{name}.mat" for name in _CASES]
     scans, fields = list(map(csi_gpu.load, paths)), loadmat(paths[0])["imDataParams"][0, 0]
@@ -98,6 +136,10 @@ def jobs(data):
     found = {
         "16x16": lambda: separating((16, 16), calls=20),
         "128x128": lambda: separating((128, 128), calls=5),
+        "bipolar": lambda: bipolar((128, 128)),
+        "small volume": lambda: separating((32, 128, 128)),
+        "batch": lambda: as_batch((32, 128, 128)),
+        "first call": lambda: first_call(24),
         "volume": lambda: separating(VOLUME),
         "masked volume": lambda: separating(VOLUME, masked=True),
         "initial_fieldmap": lambda: separating(VOLUME, from_truth=True),

@@ -8,7 +8,7 @@ import csi_gpu
 from benchmarks.harness import PROTOCOL, Bench, Tables, measure, size_name
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import synchronize
-from csi_gpu.compiler import runner
+from csi_gpu.compiler import replay, runner
 from csi_gpu.compiler.base import threads
 
 _STAGES = {
@@ -46,7 +46,10 @@ def run(bench: Bench) -> Tables:
 
     with threads.at_most(1):
         measure(separate, echoes, 1)
-        with mock.patch.object(runner.Kernel, "run", timed):
+        with (
+            mock.patch.object(runner.Kernel, "run", timed),
+            mock.patch.dict(replay.plans, clear=True),
+        ):
             start = time.perf_counter()
             separate()
             whole = time.perf_counter() - start

@@ -7,11 +7,17 @@ array-api-strict is some thirty times slower. All code between the kernels still
 import array_api_strict
 
 from csi_gpu.backends.devices import to_host
-from csi_gpu.compiler.base.trees import flatten, map_leaves
+from csi_gpu.compiler.base.trees import PerItem, flatten, map_leaves
 from csi_gpu.compiler.runner import eagerly as strictly
 
 _Strict = type(array_api_strict.asarray(0))
 _seen = set()
+
+
+def _on_host(x):
+    if isinstance(x, PerItem) and x.array is not None:
+        return PerItem(x.entry, array=to_host(x.array))
+    return to_host(x) if isinstance(x, _Strict) else x
 
 
 def eagerly(function, arguments, arrays, axis=None, reverse=False):
@@ -27,6 +33,6 @@ def eagerly(function, arguments, arrays, axis=None, reverse=False):
         found = strictly(function, arguments, arrays, axis, reverse)
         _seen.add(key)
         return found
-    plain = map_leaves(lambda x: to_host(x) if isinstance(x, _Strict) else x, arguments)
+    plain = map_leaves(_on_host, arguments)
     found = strictly(function, plain, [to_host(arrays[0])], axis, reverse)
     return map_leaves(lambda x: array_api_strict.asarray(x, device=arrays[0].device), found)

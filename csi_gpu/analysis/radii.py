@@ -18,7 +18,8 @@ from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.trees import Table
-from csi_gpu.data.echoes import as_one_item, checked_echoes
+from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.data.survey import as_one_item
 from csi_gpu.kernels.core.arithmetic import TINY
 from csi_gpu.kernels.core.basis import TWO_PI, basis_of
 from csi_gpu.kernels.core.preparation import Signals
@@ -59,7 +60,8 @@ class TruePoint:
                 checks.real_map(r2star, like, "r2star", "1/s", True),
             )
             field, decay = (xp.reshape(devices.detached(x), (1, -1)) for x in maps)
-            yield TruePoint(reader.read(), field, decay, model, reader.scale.item(), like)
+            (scale,) = devices.read(reader.scale.array)
+            yield TruePoint(reader.read(), field, decay, model, scale, like)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -30,6 +30,15 @@ def complex_dtype(x: Array) -> DType:
     return xp.complex128 if real_dtype(x) == xp.float64 else xp.complex64
 
 
+def numpy_dtype(x: Array) -> np.dtype:
+    return _as_numpy(x.__class__.__name__, x.dtype)
+
+
+def real_of(x: Array) -> np.dtype:
+    """NumPy's name for `real_dtype`."""
+    return _limits(x.__class__.__name__, x.dtype).dtype
+
+
 def real_bytes(x: Array) -> int:
     return _limits(x.__class__.__name__, x.dtype).bits // 8
 
@@ -46,7 +55,12 @@ def largest_count(x: Array) -> int:
 
 @functools.cache
 def _limits(library: str, dtype: DType) -> np.finfo:
-    return np.finfo(str(dtype).rpartition(".")[2])
+    return np.finfo(_as_numpy(library, dtype))
+
+
+@functools.cache
+def _as_numpy(library: str, dtype: DType) -> np.dtype:
+    return np.dtype(str(dtype).rpartition(".")[2])
 
 
 def as_complex(real: Array, imag: Array) -> Array:
@@ -138,7 +152,7 @@ def exact_matmul(a: Array, b: Array) -> Array:
     if not is_cupy_array(a) and not (is_torch_array(a) and a.device.type == "cuda"):
         return a @ b
     xp = array_namespace(a)
-    return xp.astype(a, xp.float64) @ xp.astype(b, xp.float64)
+    return xp.astype(xp.astype(a, xp.float64) @ xp.astype(b, xp.float64), a.dtype)
 
 
 def segment_sum(values: Array, segments: Array, count: int) -> Array:

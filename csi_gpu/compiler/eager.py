@@ -35,9 +35,10 @@ class _Clamping:
 def plain(leaf: Any, like: Array) -> Any:
     """What an eager kernel sees of an argument. A NumPy scalar would promote float32 images."""
     if isinstance(leaf, PerItem):
-        columns = leaf.values.reshape(len(leaf.entries), -1).T
-        uploaded = constant(columns.reshape(*columns.shape, *[1] * (like.ndim - 1)), like)
-        return rebuild(leaf.structure, (uploaded[i, ...] for i in range(len(columns))))
+        xp = array_namespace(like)
+        rows = constant(leaf.values, like) if leaf.array is None else leaf.array
+        columns = xp.reshape(rows, (*rows.shape, *[1] * (like.ndim - 1)))
+        return rebuild(leaf.structure, (columns[:, i, ...] for i in range(rows.shape[1])))
     if isinstance(leaf, Constants):
         return leaf.tree
     return float(leaf) if isinstance(leaf, float) else leaf

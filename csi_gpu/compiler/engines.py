@@ -14,8 +14,10 @@ from csi_gpu.backends.selection import has_module
 from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
 from csi_gpu.compiler import policy, runner, trial
 from csi_gpu.compiler.base.launch import Engine, Expected, Unfused
+from csi_gpu.compiler.base.trace import Placeholder
 
 _CPU = "cpu.engine"
+_NUMPY = (np.ndarray, np.generic)
 
 _objections: dict[tuple[str, str], str | None] = {}  # to each engine on each GPU
 _trying = threading.RLock()
@@ -24,7 +26,10 @@ _trying = threading.RLock()
 def will_fuse(like: Array) -> bool:
     """Whether kernels on arrays like this one are expected to run fused."""
     try:
-        return (select_engine([like]).NAME, str(like.device)) not in runner.failed
+        return (
+            isinstance(like, Placeholder)
+            or (select_engine([like]).NAME, str(like.device)) not in runner.failed
+        )
     except Unfused:
         return False
 
@@ -33,8 +38,10 @@ def select_engine(arrays: list[Array]) -> Engine:
     if policy.switch() is False:
         raise Expected("fusion is switched off")
     first = arrays[0]
-    if isinstance(first, np.ndarray | np.generic):
+    if isinstance(first, _NUMPY):
         name = _CPU
+    elif isinstance(first, Placeholder):
+        return first.trace.engine
     elif is_torch_array(first):
         name = _torch_engine(arrays)
     elif is_cupy_array(first):

@@ -44,15 +44,19 @@ def sweep(
 
 def revision(
     step: Callable[Concatenate[Namespace, Carry, Plane, Tree, Parameters], tuple[Carry, Tree]],
-) -> Callable[Concatenate[Direction, Carry, Plane, Tree, Parameters], Tree]:
+) -> Callable[Concatenate[Direction, Carry, Any, Tree, Parameters], Tree]:
     """A sweep `step(xp, carry, live, state, *arguments)` that returns a new state.
 
     Voxels where `live` is zero keep their state and break the line. An engine may overwrite the
     old state, so its arrays must be of no further use, and share no memory with any other.
+    In a call, `live` may be a pair of that plane and a switch for each item. An item whose switch
+    is zero has no live voxel, and costs next to nothing.
     """
 
     @functools.wraps(step)
-    def in_live(xp: Namespace, carry: Any, live: Plane, state: Any, *arguments: Any) -> Any:
+    def in_live(xp: Namespace, carry: Any, live: Any, state: Any, *arguments: Any) -> Any:
+        if isinstance(live, tuple):
+            live = xp.where(live[1] > 0, live[0], 0.0)
         revise: Callable[..., Any] = step
         carry, revised = revise(xp, carry, live, state, *arguments)
         return choice(xp, live > 0, carry, 0.0), choice(xp, live > 0, revised, state)

@@ -97,9 +97,16 @@ def may_compile(voxels: int) -> bool:
     return bool(switch()) or voxels > SMALL_JOB or _eager_seconds[0] > _PATIENCE
 
 
-def note(engine: str, reason: str | None = None, compile_seconds: float = 0.0) -> None:
+def has_run_eagerly() -> bool:
+    """In the job in progress."""
+    return any("eager" in current.launches for current in _jobs.get()[-1:])
+
+
+def note(
+    engine: str, reason: str | None = None, compile_seconds: float = 0.0, count: int = 1
+) -> None:
     for current in _jobs.get():
-        current.launches[engine] += 1
+        current.launches[engine] += count
         current.compile_seconds += compile_seconds
         if reason:
             current.reasons.add(reason)

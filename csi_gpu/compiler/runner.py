@@ -17,13 +17,14 @@ from csi_gpu.compiler import eager, policy
 from csi_gpu.compiler.base.launch import Engine, Expected, Launch, Program, Unfused
 from csi_gpu.compiler.base.layout import Layout, Leaves, builder
 from csi_gpu.compiler.base.record import Record, record
+from csi_gpu.compiler.base.trace import Placeholder
 from csi_gpu.compiler.base.trees import map_leaves
 
 _TOO_SMALL = "the job is too small to repay compiling"
 _IRREGULAR = "the arrays are empty, single numbers, or differ in shape or precision"
-_compiling = threading.RLock()
 _told: set[str] = set()  # the causes of large eager jobs so far
 
+compiling = threading.RLock()
 failed: set[tuple[str, str]] = set()  # engines, and the devices on which they did
 
 
@@ -56,19 +57,25 @@ class Kernel:
 
     def run(self, arguments: tuple[Any, ...], axis: int | None, reverse: bool) -> Any:
         layout, (arrays, scalars, blocks, is_one_shape) = self._match(arguments, axis is not None)
-        shape = tuple(arrays[0].shape)
+        first = arrays[0]
+        shape, is_traced = tuple(first.shape), isinstance(first, Placeholder)
         try:
             engine = self.select_engine(arrays)
             if not (is_one_shape and layout.bits and shape) or 0 in shape:
                 raise Unfused(_IRREGULAR)
-            launch = Launch(arrays, scalars, blocks, shape, layout.bits, axis, reverse)
-            variant = self.variants.get((layout, engine, axis == -1))
+            queue = first.trace if is_traced else engine.queue_for(first)
+            launch = Launch(arrays, scalars, blocks, shape, layout.bits, axis, reverse, queue)
+            variant = self.variants.get((layout.form, engine, axis == -1))
             if variant is None or variant.program is None:
+                if is_traced:
+                    raise Unfused("it is not compiled yet")
                 return self._first_run(layout, engine, launch)
             outputs = variant.program(launch)
             policy.note(engine.NAME)
             return variant.results(outputs)
         except Unfused as reason:
+            if is_traced:
+                raise
             policy.note("eager", str(reason))
             is_news = not isinstance(reason, Expected) and str(reason) not in _told
             if is_news and math.prod(shape) > policy.SMALL_JOB:
@@ -87,13 +94,15 @@ class Kernel:
         return self._match(arguments, is_sweep)
 
     def _first_run(self, layout: Layout, engine: Engine, launch: Launch) -> Any:
-        start, key = time.perf_counter(), (layout, engine, launch.axis == -1)
+        start, key = time.perf_counter(), (layout.form, engine, launch.axis == -1)
         only_if_cached = not policy.may_compile(math.prod(launch.shape))
-        with forks.postponed(), _compiling:
+        with forks.postponed(), compiling:
             if key not in self.variants:
                 xp = engine.recorder(launch.bits)
                 recorded = record(self.function, layout.structure, layout.kinds, xp)
-                recorded = replace(recorded, is_revision=self.is_revision)
+                after_live = layout.kinds[layout.kinds.count("carry") + 1 :][:1]
+                is_switched = self.is_revision and after_live != ("real",)
+                recorded = replace(recorded, is_revision=self.is_revision, is_switched=is_switched)
                 self.variants[key] = _Variant(recorded, builder(recorded.structure))
             variant = self.variants[key]
             if variant.failure or (only_if_cached and variant.is_uncached):

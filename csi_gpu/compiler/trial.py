@@ -1,15 +1,18 @@
 """A tiny job that uses every construct of a kernel, to compare a GPU with the eager reference."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, cast
 
 import numpy as np
 
-from csi_gpu.backends.devices import on_device, to_host
+from csi_gpu.backends.devices import is_out_of_memory, numpy_dtype, on_device, to_host
 from csi_gpu.backends.selection import beside
 from csi_gpu.backends.types import Array, Namespace, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.launch import Engine
+from csi_gpu.compiler.base.plan import planned
+from csi_gpu.compiler.base.trace import Trace
 from csi_gpu.compiler.base.trees import Table, as_constants, per_item
 from csi_gpu.compiler.language import Plane, fold, pack, position, shift, stack
 from csi_gpu.compiler.runner import Kernel, eagerly
@@ -33,27 +36,49 @@ def _running(
     return carry * decay + x, carry - gain * x
 
 
-def objection(engine: Engine, like: Array) -> str | None:
-    """Why `engine` should not fuse kernels on the device of `like`, if there is a reason."""
+@functools.cache
+def _kernel(function: Callable[..., Any], engine: Any) -> Kernel:
+    return Kernel(function, lambda arrays: engine)
+
+
+def objection(engine: Engine, like: Array, as_plan: bool = False) -> str | None:
+    """Why `engine` should not fuse kernels on the device of `like`, or play plans of them there."""
     xp = array_namespace(like)
     x, real, imag = np.random.default_rng(0).standard_normal((3, *_SHAPE))
     z = real + 1j * imag
 
     def fused(function: Any, arguments: Any, _: Any, axis: int | None, reverse: bool) -> Any:
-        return Kernel(function, lambda arrays: engine).run(arguments, axis, reverse)
+        return _kernel(function, cast(Hashable, engine)).run(arguments, axis, reverse)
 
     with policy.apart(), on_device(like), policy.fusion(True), policy.job(1) as log:
         expected = _job(eagerly, z, x)
-        found = _job(fused, beside(z, like, xp.complex64), beside(x, like, xp.float32))
+        inputs = [beside(z, like, xp.complex64), beside(x, like, xp.float32)]
+        try:
+            found = _played(engine, fused, inputs) if as_plan else _job(fused, *inputs)
+            errors = [np.abs(to_host(a) - b).max() for a, b in zip(found, expected, strict=True)]
+        except Exception as error:  # a driver may refuse in any way
+            if is_out_of_memory(error):
+                raise
+            return f"{engine.NAME} failed: {error}"
     if not log.fused:
         return "; ".join(sorted(log.reasons))
-    if not np.abs(found - expected).max() < _TOLERANCE:
+    if not np.max(errors) < _TOLERANCE:
         return f"{log.engine} computes wrong values on this device; update its driver"
     return None
 
 
-def _job(run: Callable[..., Any], z: Array, x: Array) -> np.ndarray:
+def _played(engine: Engine, run: Callable[..., Any], inputs: list[Array]) -> list[Array]:
+    queue: Any = engine.queue_for(inputs[0])
+    trace = Trace(engine, queue)
+    with queue.current():
+        results = _job(run, *(trace.placeholder((_SHAPE, numpy_dtype(x))) for x in inputs))
+        return planned(trace, len(inputs), results).play(*queue.located(list(inputs)))
+
+
+def _job(run: Callable[..., Any], z: Array, x: Array) -> list[Array]:
+    """The sweeps follow one another, so that a plan reuses memory."""
     own = per_item(np.array([2.0, -0.5]))
     packed, stacked = run(_mixed, (z, x, own, _CONSTANTS, _TABLE), [z, x], None, False)
-    sweeps = [run(_running, (x, x, 0.5, own), [x], axis, axis == -1) for axis in (-1, -2)]
-    return np.stack([*to_host(stacked), *map(to_host, (packed, *sweeps))])
+    for axis in (-1, -2, -2):
+        x = run(_running, (x, x, 0.5, own), [x], axis, axis == -1)
+    return [packed, stacked, x]

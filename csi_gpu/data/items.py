@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base.trees import PerItem, per_item
+from csi_gpu.compiler.replay import operation
 
 
 def runs(items: np.ndarray) -> list[slice]:
@@ -20,7 +22,21 @@ def runs(items: np.ndarray) -> list[slice]:
 def of_items(x: Array, items: np.ndarray, axis: int = 0) -> Array:
     """Those items of `x`. Neighbouring ones come as a view."""
     parts = [x[(*[slice(None)] * axis, run, ...)] for run in runs(items)]
-    return parts[0] if len(parts) == 1 else array_namespace(x).concat(parts, axis=axis)
+    return parts[0] if len(parts) == 1 else _joined(parts[0], axis, *parts[1:])
+
+
+@operation
+def _joined(first: Array, axis: int, *others: Array) -> Array:
+    return array_namespace(first).concat([first, *others], axis=axis)
+
+
+def picked(numbers: Any, items: np.ndarray) -> Any:
+    """Those items of a `PerItem`. Anything else comes back as it is."""
+    if not isinstance(numbers, PerItem):
+        return numbers
+    if numbers.array is None:
+        return per_item(numbers.values[items].reshape(-1, *numbers.entry))
+    return PerItem(numbers.entry, array=of_items(numbers.array, items))
 
 
 def alike(keys: Iterable[Hashable]) -> dict[Any, np.ndarray]:

@@ -3,13 +3,15 @@
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.devices import constant, exact_matmul, to_host
+from csi_gpu.backends.devices import constant, exact_matmul
+from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import as_constants, per_item
+from csi_gpu.compiler.base.trees import PerItem, as_constants, per_item
+from csi_gpu.compiler.replay import operation
 from csi_gpu.data.sampling import Index, in_three
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit import echo_errors
@@ -43,14 +45,17 @@ def coordinates_of(shape: tuple[int, ...], index: Index = ()) -> Coordinates:
     )
 
 
-def without_errors(signals: Signals, errors: np.ndarray, coordinates: Coordinates) -> Signals:
+def coefficients_of(errors: np.ndarray) -> PerItem:
+    """Echo k of an item carries exp(Σ errors[item, k, i]·zᵃyᵇxᶜ), with (a, b, c) = TERMS[i]."""
+    return per_item(np.ascontiguousarray(errors, complex)[..., None].view(float))
+
+
+def without_errors(signals: Signals, errors: PerItem, coordinates: Coordinates) -> Signals:
     return echo_errors.remove(signals.echoes, for_kernels(errors, coordinates))
 
 
-def for_kernels(errors: np.ndarray, coordinates: Coordinates) -> echo_errors.Errors:
-    """Echo k of an item carries exp(Σ errors[item, k, i]·zᵃyᵇxᶜ), with (a, b, c) = TERMS[i]."""
-    parts = per_item(np.stack([errors.real, errors.imag], axis=-1))
-    return echo_errors.Errors([axis[:2] for axis in coordinates], _POWERS, parts)
+def for_kernels(errors: Any, coordinates: Coordinates) -> echo_errors.Errors:
+    return echo_errors.Errors([axis[:2] for axis in coordinates], _POWERS, errors)
 
 
 @functools.lru_cache(maxsize=64)
@@ -63,21 +68,30 @@ def terms_for(coordinates: Coordinates, degree: int = DEGREE) -> tuple[int, ...]
 
 def least_squares(weight: Array, pull: Array, coordinates: Coordinates, degree: int) -> np.ndarray:
     """The coefficients [item, term] of the polynomial nearest to pull/weight, by that weight."""
-    sums = moments(array_namespace(weight).stack([weight, pull]), coordinates)
+    planes = array_namespace(weight).stack([weight, pull])
+    sums = moments(Later(row_moments(planes, coordinates)), coordinates)
     terms, coefficients = terms_for(coordinates, degree), np.zeros((sums.shape[1], len(TERMS)))
     matrix, right = sums[0][:, PRODUCTS[np.ix_(terms, terms)]], sums[1][:, PRODUCTS[0, terms]]
     coefficients[:, terms] = (np.linalg.pinv(matrix, 1e-5) @ right[..., None])[..., 0]
     return coefficients
 
 
-def moments(planes: Array, coordinates: Coordinates) -> np.ndarray:
+@operation
+def row_moments(planes: Array, coordinates: Coordinates) -> Array:
+    """Σ plane·xᶜ along each row, as (plane, item, row, c).
+
+    There is one product for each plane and item, so that its rounding does not depend on the batch.
+    """
+    x = _powers_of(coordinates[-1])
+    rows = array_namespace(planes).reshape(planes, (*planes.shape[:2], -1, len(x)))
+    return exact_matmul(rows, constant(x, rows))
+
+
+def moments(of_rows: Later, coordinates: Coordinates) -> np.ndarray:
     """Σ plane·zᵃyᵇxᶜ as [plane, item, (a, b, c)], with two terms' product at `PRODUCTS`."""
-    z, y, x = map(_powers_of, coordinates)
-    # One product for each plane and item, so that its rounding does not depend on the batch.
-    rows = array_namespace(planes).reshape(planes, (-1, len(z) * len(y), len(x)))
-    over_x = to_host(exact_matmul(rows, constant(x, rows))).astype(float)
+    (z, y, _), over_x = map(_powers_of, coordinates), of_rows.get()
     over_y = y.T @ over_x.reshape(-1, len(y), _SUMS[2])
-    return (z.T @ over_y.reshape(-1, len(z), _SUMS[1] * _SUMS[2])).reshape(*planes.shape[:2], -1)
+    return (z.T @ over_y.reshape(-1, len(z), _SUMS[1] * _SUMS[2])).reshape(*over_x.shape[:2], -1)
 
 
 @functools.lru_cache(maxsize=64)

@@ -3,21 +3,24 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from csi_gpu.backends.devices import largest_number, to_host
+from csi_gpu.backends.devices import largest_number, real_dtype
+from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler import policy
+from csi_gpu.compiler.base.trees import PerItem, spread
+from csi_gpu.compiler.replay import operation
 from csi_gpu.kernels.core import differences, statistics
 
 Index = tuple[slice, ...]  # into the first axes of each item; empty for all of it
 
-_MOST_RANKS = 2048
 _WINDOW_RADIUS = 6  # 13 × 13 voxels give σ to 3% with six echoes, and a field 13 times as well
 SAMPLE_SIZE = 8192  # gives a median to about 1%
-_USUAL_TISSUE = 0.3  # of an image; the real scans have from a quarter to a half
 _CHI2_MEDIAN_OF_ONE = 0.4549
+_DIGIT = 1 << 20
 
 
 @functools.lru_cache(maxsize=256)
@@ -45,61 +48,95 @@ def part(x: Array, index: Index) -> Array:
     return x[(slice(None), *index, ...)] if index else x
 
 
+def summed(partial_sums: Array) -> Array:
+    """A kernel's partial sums, finished: (plane, item, 1)."""
+    rows = array_namespace(partial_sums).reshape(partial_sums, (*partial_sums.shape[:2], -1))
+    return rows if rows.shape[-1] == 1 else _row_sums(rows)
+
+
+@operation
+def _row_sums(rows: Array) -> Array:
+    return array_namespace(rows).sum(rows, axis=-1, keepdims=True)
+
+
+def planes_in(stack: Array) -> list[Array]:
+    return [stack[plane, ...] for plane in range(stack.shape[0])]
+
+
+def fetched(numbers: Array | Later) -> np.ndarray:
+    """An array (..., item, 1) on the host, without the last axis."""
+    return (numbers if isinstance(numbers, Later) else Later(numbers)).get()[..., 0]
+
+
+def fetched_together(arrays: Sequence[Array | None]) -> list[Any]:
+    return [x and fetched(x) for x in [x if x is None else Later(x) for x in arrays]]
+
+
 def totals(partial_sums: Array) -> np.ndarray:
     """A kernel's partial sums, finished and on the host, as [plane, item]."""
-    axes = tuple(range(2, partial_sums.ndim))
-    return to_host(array_namespace(partial_sums).sum(partial_sums, axis=axes)).astype(float)
+    return fetched(summed(partial_sums))
 
 
+@operation
 def largest(x: Array) -> Array:
-    """The largest value of each item, still on the device."""
-    return array_namespace(x).max(x, axis=tuple(range(1, x.ndim)))
+    """The largest value of each item: (item, 1)."""
+    xp = array_namespace(x)
+    return xp.max(xp.reshape(x, (x.shape[0], -1)), axis=1, keepdims=True)
+
+
+@operation
+def counted(mask: Array, like: Array) -> Array:
+    """The true voxels in all, as two digits that the precision of `like` holds exactly."""
+    xp = array_namespace(mask)
+    count = xp.reshape(xp.asarray(xp.count_nonzero(mask)), (1,))
+    return xp.astype(xp.concat([count // _DIGIT, count % _DIGIT]), real_dtype(like))
+
+
+def count_in(digits: Later) -> int:
+    """Of `counted`."""
+    high, low = digits.get().tolist()
+    return int(high) * _DIGIT + int(low)
+
+
+def has_stopped(switches: PerItem) -> bool:
+    """Eager kernels are worth a wait to ask. Fused ones skip an item that is switched off."""
+    return policy.has_run_eagerly() and not fetched(switches.array).any()
 
 
 def item_sums(*planes: Array) -> np.ndarray:
     return totals(statistics.sums(planes))
 
 
-def quantiles_of(sortable: Array, share: float) -> np.ndarray:
-    """That quantile as [plane, item], leaving out the largest number; 0 if nothing is left.
-
-    The device sorts, and only some evenly spaced ranks reach the host.
-    """
+def quantiles_of(sortable: Array, share: float) -> Array:
+    """That quantile as (plane, item, 1), leaving out the largest number; 0 if nothing is left."""
     xp, (planes, items, *_) = array_namespace(sortable), sortable.shape
-    rows = xp.sort(xp.reshape(sortable, (planes * items, -1)), axis=-1, stable=False)
-    ranks = to_host(rows[:, :: math.ceil(rows.shape[1] / _MOST_RANKS)])
-    counts = (ranks < largest_number(sortable)).sum(axis=1).tolist()
-    found = [ranks.item(row, int(share * n)) if n else 0.0 for row, n in enumerate(counts)]
-    return np.array(found).reshape(planes, items)
+    rows = _sorted(xp.reshape(sortable, (planes * items, -1)))
+    counts = summed(statistics.count_below(rows, largest_number(rows)))[0, ...]
+    return xp.reshape(summed(statistics.at_rank(rows, spread(counts), share)), (planes, items, 1))
 
 
-def quantiles(
-    planes: Sequence[Array], weight: Array, floor: np.ndarray, share: float
-) -> np.ndarray:
+@operation
+def _sorted(rows: Array) -> Array:
+    return array_namespace(rows).sort(rows, axis=-1, stable=False)
+
+
+def quantiles(planes: Sequence[Array], weight: Array, floor: float, share: float) -> Array:
     """Of each plane, where `weight` exceeds the item's `floor`."""
-    sortable = statistics.sortable(planes, weight, per_item(floor), largest_number(weight))
+    sortable = statistics.sortable(planes, weight, floor, largest_number(weight))
     return quantiles_of(sortable, share)
 
 
-def quantile(values: Array, weight: Array, floor: np.ndarray, share: float) -> np.ndarray:
-    return quantiles([values], weight, floor, share)[0]
+def quantile(values: Array, weight: Array, floor: float, share: float) -> Array:
+    return quantiles([values], weight, floor, share)[0, ...]
 
 
-def variance_from(median: np.ndarray, freedom: int) -> np.ndarray:
+def variance_from(median: Any, freedom: int) -> Any:
     """σ² of each real component, from the median of values that follow σ²·χ².
 
     The median ignores the minority of voxels that the model does not describe.
     """
     of_chi2 = _CHI2_MEDIAN_OF_ONE if freedom == 1 else freedom * (1 - 2 / (9 * freedom)) ** 3
     return median / of_chi2
-
-
-def scarcity(tissue: np.ndarray, sample: Array) -> np.ndarray:
-    """1 for an ordinary image, and more as its voxels of `tissue` get fewer, as under a mask.
-
-    A small part of a body misses the model in ways of its own, which could pass for a fault.
-    """
-    return np.maximum(1, _USUAL_TISSUE * math.prod(sample.shape[1:]) / np.maximum(tissue, 1))
 
 
 def axes_of(x: Array) -> tuple[int, ...]:

@@ -43,19 +43,23 @@ def brought_back(result: Result, echoes: Array) -> Result:
     return replace(result, engine=f"{result.engine} on the CPU, for {echoes.device}", **maps)
 
 
+def voxel_counts(fitted: Array, asked: Array | None) -> tuple[int, int]:
+    """Of the voxels that were fitted, and of those in the caller's mask."""
+    xp = array_namespace(fitted)
+    offered = math.prod(fitted.shape) if asked is None else int(xp.count_nonzero(asked))
+    return int(xp.count_nonzero(fitted)), offered
+
+
 def assemble(
     maps: Maps,
-    asked: Array | None,
+    counts: tuple[int, int],
     model: SignalModel,
     log: LaunchLog,
     notes: Sequence[str],
     **details: Any,
 ) -> Result:
-    """`maps` have their final shape. `asked` is the caller's mask."""
-    fitted: Array = maps.mask
-    xp, has_fat = array_namespace(fitted), any(model.is_fat)
-    used = int(xp.count_nonzero(fitted))
-    offered = math.prod(fitted.shape) if asked is None else int(xp.count_nonzero(asked))
+    """`maps` have their final shape, and `counts` are as `voxel_counts` gives them."""
+    xp, has_fat, (used, offered) = array_namespace(maps.r2star), any(model.is_fat), counts
     if not used:
         notes = [
             *notes,

@@ -5,8 +5,9 @@ import math
 
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.data.echoes import EchoReader, as_one_item, checked_echoes
+from csi_gpu.data.echoes import EchoReader, checked_echoes
 from csi_gpu.data.sampling import quantile, variance_from
+from csi_gpu.data.survey import as_one_item
 from csi_gpu.model.signal_model import SignalModel, require_solvable, residual_dof
 from csi_gpu.pipeline.fieldmap.candidates import find_candidates
 from csi_gpu.pipeline.setup.settings import Fitting
@@ -47,4 +48,5 @@ def estimated_noise(reader: EchoReader, model: SignalModel) -> float:
     xp = array_namespace(sample.energy)
     residual = functools.reduce(xp.minimum, fits)
     median = quantile(xp.abs(2 * residual), sample.energy, reader.least_tissue, 0.5)
-    return (variance_from(median, residual_dof(model)) ** 0.5 / reader.scale).item()
+    middle, scale = devices.read(median, reader.scale.array)
+    return variance_from(middle, residual_dof(model)) ** 0.5 / scale

@@ -14,7 +14,7 @@ from csi_gpu.backends.types import Array
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base import buffers
 from csi_gpu.compiler.base.trees import per_item
-from csi_gpu.data.polynomials import coordinates_of, for_kernels
+from csi_gpu.data.polynomials import coefficients_of, coordinates_of, for_kernels
 from csi_gpu.kernels.fit.implicit import Reading
 from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.model.signal_model import only_fat
@@ -50,7 +50,7 @@ def separated(call: SimpleNamespace, settings: Settings, notes: Sequence[str] = 
             if source is not None:
                 found = found._replace(maps=_differentiable(found, source, settings))
             notes = [*arguments.about_field_strength(call), *notes]
-            result = _result(found, given, settings, log, notes)
+            result = _result(found, settings, log, notes)
         return brought_back(result, placed)
 
 
@@ -80,15 +80,15 @@ def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps
         order=tuple(echoes.order),
         scale=per_item(np.array([report.scale for report in found.reports])),
         sign=per_item(np.where(found.sign.conjugated, -1.0, 1.0)),
-        errors=None if errors is None else for_kernels(errors, coordinates),
+        errors=None if errors is None else for_kernels(coefficients_of(errors), coordinates),
     )
     return with_gradients(found.maps, echoes.values, reading, found.reports[0].fitting.goal)
 
 
 def _result(
-    found: Separated, given: GivenMaps, settings: Settings, log: policy.LaunchLog, notes: list[str]
+    found: Separated, settings: Settings, log: policy.LaunchLog, notes: list[str]
 ) -> Result:
-    (maps, fitting, sign, reports), items = found, settings.items
+    (maps, fitting, sign, reports, counts), items = found, settings.items
     notes += protocol.about_protocol(fitting, settings.has_phase)
     of_each = [[*a, *b.notes] for a, b in zip(sign.notes, reports, strict=True)]
     notes += batch.by_item(of_each, items)
@@ -102,7 +102,7 @@ def _result(
     is_one_sign = sign.conjugated.all() == sign.conjugated.any()
     return assemble(
         maps,
-        given.mask,
+        counts,
         fitting.model,
         log,
         notes=notes,
@@ -123,9 +123,9 @@ def _result(
 
 
 @contextlib.contextmanager
-def _progress(shown: bool, total: int) -> Iterator[Callable[[int], Any]]:
+def _progress(shown: bool, total: int) -> Iterator[Callable[[int], Any] | None]:
     if not shown:
-        yield lambda count: None
+        yield None
         return
     with forks.postponed():
         from tqdm.auto import tqdm

@@ -14,7 +14,8 @@ from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.trees import map_leaves, per_item
 from csi_gpu.compiler.torch.operations import outside_graphs
-from csi_gpu.data.echoes import EchoReader, as_one_item, checked_echoes
+from csi_gpu.data.echoes import EchoReader, checked_echoes
+from csi_gpu.data.survey import as_one_item
 from csi_gpu.kernels.core import preparation
 from csi_gpu.kernels.core.basis import TWO_PI
 from csi_gpu.kernels.core.preparation import Signals
@@ -22,7 +23,7 @@ from csi_gpu.kernels.fit import maps
 from csi_gpu.kernels.fit.implicit import Reading
 from csi_gpu.kernels.fit.projection import Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
-from csi_gpu.separation.assembly import assemble, brought_back, for_working
+from csi_gpu.separation.assembly import assemble, brought_back, for_working, voxel_counts
 from csi_gpu.separation.calls import without_axis
 from csi_gpu.separation.estimates import estimated_noise
 from csi_gpu.separation.estimates import noise_radius as radius_for
@@ -160,12 +161,14 @@ class _ScaledInput:
     mask: Array | None
     reader: EchoReader
     signals: Signals
+    scale: float
 
     @staticmethod
     def of(echoes: Array, model: SignalModel, mask: Any) -> "_ScaledInput":
         mask = checks.checked_mask(mask, echoes[0, ...])
         reader = as_one_item(echoes, model, mask)
-        return _ScaledInput(model, echoes[0, ...], mask, reader, reader.read())
+        (scale,) = devices.read(reader.scale.array)
+        return _ScaledInput(model, echoes[0, ...], mask, reader, reader.read(), scale)
 
     def given(self, value: Any, name: str, unit: str, non_negative: bool = True) -> Array:
         value = devices.detached(value)
@@ -173,10 +176,6 @@ class _ScaledInput:
 
     def shaped(self, x: Array) -> Array:
         return without_axis(x, self.like)
-
-    @property
-    def scale(self) -> float:
-        return self.reader.scale.item()
 
 
 def _solve(
@@ -209,13 +208,13 @@ def _solve(
     found = found._replace(gradient_bound=bounds.get("gradient"))
     final, notes = map_leaves(shaped, found), []
     if source is not None:
-        reading = Reading(time_order(model), per_item(inputs.reader.scale), 1.0, None)
+        reading = Reading(time_order(model), per_item(np.array([scale])), 1.0, None)
         final = with_gradients(final, source[:, None, ...], reading, plan.goal)
         notes = [] if state.converged else [_NOT_AT_REST]
     violation = descent.largest_violation(state.fieldmap, signals.energy, plan.field_terms)
     return assemble(
         final,
-        inputs.mask,
+        voxel_counts(final.mask, inputs.mask),
         model,
         log,
         notes=notes,

@@ -11,6 +11,7 @@ from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.base.trees import as_constants
 from csi_gpu.data.sampling import axes_of, largest
+from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.arithmetic import Vector
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit import noise_ball, projection, steps
@@ -91,7 +92,7 @@ def history(state: DescentState) -> np.ndarray:
 def largest_violation(fieldmap: Array, energy: Array, terms: Sequence[Term]) -> Array:
     """In each item."""
     if not terms or not axes_of(fieldmap):
-        return largest(array_namespace(fieldmap).zeros_like(fieldmap))
+        return largest(statistics.filled(fieldmap, 0.0))
     return largest(projection.violation(fieldmap, energy, terms, axes_of(fieldmap)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.base.trees import per_item
-from csi_gpu.data.sampling import axes_of, largest
+from csi_gpu.data.sampling import axes_of, fetched, largest
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.fit import projection
@@ -71,7 +71,7 @@ def enforce(x: Array, energy: Array, bounds: Sequence[Term], aims: Sequence[Term
     problem = Problem(x, xp.astype(energy > 0, x.dtype), aims or bounds, axes)
     at, age = PrimalDual(), 0
     while age < _MOST_ENFORCING:
-        is_open = to_host(largest(projection.violation(x, energy, bounds, axes))) > _ENFORCED
+        is_open = fetched(largest(projection.violation(x, energy, bounds, axes))) > _ENFORCED
         if not is_open.any():
             break
         for _ in range(_block_after(age)):

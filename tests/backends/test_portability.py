@@ -40,7 +40,7 @@ def test_sweeps_and_projections_never_read_the_device(torch):
     """Fake tensors hold no values, and refuse to mix devices."""
     from torch._subclasses import FakeTensorMode
 
-    fitting, couplings = Fitting.of(MODEL, 3.0), {-1: np.ones(1), -2: np.ones(1)}
+    fitting, couplings = Fitting.of(MODEL, 3.0), {-1: 1.0, -2: 1.0}
     with FakeTensorMode():
         echoes = torch.empty((6, 1, 1, 2, 2), dtype=torch.complex64, device="meta")
         signals = preparation.prepare(list(echoes), None, 1.0, 1.0)

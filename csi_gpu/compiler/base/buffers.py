@@ -8,18 +8,17 @@ import math
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
 import numpy as np
 
 from csi_gpu import forks
-from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
 
 _ALIGNMENT = 64  # a cache line, and the widest vector
 _PAGE = 4096
 _SMALLEST = 1 << 16  # bytes; the allocator recycles smaller arrays by itself
-_WIDEST = 16  # bytes in a number
 _KEPT_WHEN_IDLE = 1 << 27  # bytes
 
 # A callback written in Python could swallow a Ctrl-C, so a dead array's is only this `append`.
@@ -48,10 +47,13 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def compact(x: Array) -> Array:
-    """`x` in C order. A NumPy array is copied to recycled memory."""
+    """`x` as plain memory in C order. A NumPy array is copied to recycled memory."""
+    if is_torch_array(x):
+        return x.resolve_conj().resolve_neg().contiguous()
+    if is_cupy_array(x):
+        return x if x.flags.c_contiguous else x.copy()
     if not isinstance(x, np.ndarray):
-        xp = array_namespace(x)
-        return xp.reshape(xp.reshape(x, (-1,)), x.shape)
+        return x
     if x.flags.c_contiguous:
         return x
     copy = empty(x.shape, x.dtype)
@@ -59,8 +61,12 @@ def compact(x: Array) -> Array:
     return copy
 
 
-def allocator_for(voxels: int) -> Callable[[tuple[int, ...], np.dtype], np.ndarray]:
-    return np.empty if voxels * _WIDEST < _SMALLEST else empty
+def tensor_addresses(tensors: Sequence[Array]) -> list[int]:
+    """Zero for those that `compact` would copy."""
+    return [
+        x.data_ptr() if x.is_contiguous() and not (x.is_conj() or x.is_neg()) else 0
+        for x in tensors
+    ]
 
 
 def trim(keep: int = _KEPT_WHEN_IDLE) -> None:

@@ -1,10 +1,12 @@
 """What every engine needs to know about one call of a kernel."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.queue import Queue, Spec
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
 from csi_gpu.compiler.base.trees import Constants
@@ -28,6 +30,7 @@ class Launch(NamedTuple):
     bits: int
     axis: int | None
     reverse: bool
+    queue: Any  # a `Queue`, or None for an engine without any
 
     def dtype_name(self, kind: str) -> str:
         return {"real": f"float{self.bits}", "complex": f"complex{2 * self.bits}"}.get(kind, kind)
@@ -38,15 +41,12 @@ class Launch(NamedTuple):
         threads = sizes[0] if self.axis is None else sizes[0] * sizes[2]
         return *sizes, max(threads // self.shape[0], 1), threads
 
-    def gpu_outputs(
-        self, record: Record, empty: Callable[[tuple[int, ...], str], Array]
-    ) -> tuple[list[Array], list[Array]]:
-        """The arrays to return, and their planes. Each voxel is a partial sum of its own."""
-        arrays, planes = [], []
-        for kind, count, _ in record.arrays:
-            arrays.append(empty((*[count] * bool(count), *self.shape), self.dtype_name(kind)))
-            planes += list(arrays[-1]) if count else arrays[-1:]
-        return arrays, planes
+    def gpu_outputs(self, record: Record) -> list[Spec]:
+        """Each voxel is a partial sum of its own."""
+        return [
+            ((*[count] * bool(count), *self.shape), np.dtype(self.dtype_name(kind)))
+            for kind, count, _ in record.arrays
+        ]
 
 
 def sizes_of(shape: tuple[int, ...], axis: int | None, reverse: bool) -> tuple[int, int, int, int]:
@@ -70,5 +70,8 @@ class Engine(Protocol):
     NAME: str
 
     def recorder(self, bits: int) -> Recorder: ...
+
+    def queue_for(self, like: Array) -> Queue | None:
+        """The caller's present one. Without queues, an engine's launches cannot be planned."""
 
     def build(self, record: Record, launch: Launch, only_if_cached: bool) -> Program | None: ...

@@ -26,6 +26,9 @@ def match(arguments):
             return [{arrays}], [{scalars}], [{blocks}], {shapes}
 """
 
+_forms: dict[Hashable, int] = {}
+_numbers = itertools.count()
+
 Leaves = tuple[list[Array], list[float], list[Constants], Any]  # the last: whether shapes agree
 
 
@@ -34,6 +37,7 @@ class Layout:
     structure: Hashable
     kinds: tuple[Any, ...]  # of each leaf
     bits: int  # zero unless all arrays are floating point of one precision, or boolean
+    form: int  # the same for layouts that differ only in the arrays' library
     match: Callable[[Sequence[Any]], Leaves | None]  # None for arguments of another layout
 
     @staticmethod
@@ -46,7 +50,8 @@ class Layout:
         kinds = ["carry"] * len(carries) + [_kind(leaf) for leaf in leaves[len(carries) :]]
         precisions = {_kind_and_bits(x)[1] for x in leaves if _group(_kind(x)) == "arrays"} - {0}
         bits = max(precisions.pop(), 0) if len(precisions) == 1 else 0
-        return Layout(structure, tuple(kinds), bits, _matcher(structure, kinds, leaves))
+        form = _forms.setdefault((structure, *kinds, bits), next(_numbers))
+        return Layout(structure, tuple(kinds), bits, form, _matcher(structure, kinds, leaves))
 
 
 def builder(structure: Hashable) -> Callable[[Sequence[Any]], Any]:

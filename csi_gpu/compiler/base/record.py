@@ -28,7 +28,8 @@ class Record:
 
     `inputs` and `outputs` name each plane's kind: "real", "complex" or "bool". `stores` has one
     symbol for each output, or two for a complex one. The outputs, in order, make up `arrays`.
-    A sweep also hands `carries` to the next voxel of its line, and may be a `revision`.
+    A sweep also hands `carries` to the next voxel of its line, and may be a `revision`. That
+    may be switched: its first constants then tell in which items it has anything to do.
     """
 
     symbols: tuple[Symbol, ...]
@@ -40,6 +41,12 @@ class Record:
     carries: tuple[Symbol, ...]
     structure: Hashable
     is_revision: bool = False
+    is_switched: bool = False
+
+    @property
+    def state(self) -> slice:
+        """The inputs that a revision may overwrite with its outputs."""
+        return slice(1, 1 + len(self.outputs) * self.is_revision)
 
     @functools.cached_property
     def outputs(self) -> tuple[str, ...]:
@@ -101,7 +108,7 @@ class Record:
             (s.index, s.operation, s.detail, [x.index for x in s.operands]) for s in self.symbols
         ]
         ends = [[s.index for s in store] for store in (*self.stores, self.carries)]
-        layout = (self.inputs, self.arrays, self.scalars, self.blocks, self.is_revision)
+        layout = (self.inputs, self.arrays, self.scalars, self.blocks, self.state, self.is_switched)
         text = repr((lines, ends, layout, context))
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 

@@ -40,13 +40,16 @@ def available() -> int:
     return min(limit for limit in (cores(), setting, _limit.get()) if limit)
 
 
+def may_share(work: int) -> bool:
+    return work >= 2 * _WORK_PER_THREAD
+
+
 def share(run: Callable[[int, int], None], tasks: int, work: int) -> None:
     """Run tasks 0 to `tasks`, over as many threads as the work repays.
 
     `run` must keep its arrays alive, since an interrupt may leave a helper at work.
     """
-    count = work // _WORK_PER_THREAD
-    if count < 2 or (count := min(count, tasks, available())) < 2:
+    if not may_share(work) or (count := min(work // _WORK_PER_THREAD, tasks, available())) < 2:
         run(0, tasks)
         return
     pieces = min(tasks, count * max(1, min(_MOST_PIECES, work // (count * _WORK_PER_PIECE))))

@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from csi_gpu.backends.types import Array
+
 LEAF = "*"
 _BRANCHES, _STATIC = (tuple, list), (int, str, type(None))
 
@@ -24,13 +26,15 @@ class Constants:
     The kernel receives `tree` itself. Its floats are data; its ints and strings are compiled in.
     """
 
+    array: Array = None  # see PerItem
+
     def __init__(self, tree: Any) -> None:
         leaves: list[float] = []
         self.tree = tree
         self.structure = flatten(tree, leaves)
         self.token = _token(self.structure)
         self.values = np.array(leaves, dtype=np.float64)
-        self.copies: dict[Hashable, Any] = {}  # one upload per precision and device
+        self.copies: dict[Hashable, Any] = {}  # one upload per precision and queue
 
 
 def as_constants(tree: Tree) -> Tree:
@@ -51,26 +55,32 @@ class Table(Constants):
 
 
 class PerItem(Constants):
-    """Host numbers with one entry for each item, which is an index along the arrays' first axis.
+    """Numbers with one entry for each item, which is an index along the arrays' first axis.
 
-    The kernel receives one entry: a number, or nested tuples of numbers.
+    The kernel receives one entry: a number, or nested tuples of numbers. Either the host has the
+    `values`, or the device has them in `array`. Both are (item, number).
     """
 
-    def __init__(self, entries: np.ndarray) -> None:
-        self.structure, self.token = _entry_structure(entries.shape[1:])
-        self.entries, self.values = entries, entries.ravel()
+    def __init__(self, entry: tuple[int, ...], values: Any = None, array: Array = None) -> None:
+        self.structure, self.token = _entry_structure(entry)
+        self.entry, self.values, self.array = entry, values, array
         self.copies = {}
 
 
 def per_item(entries: np.ndarray) -> Any:
-    """`PerItem` under whatever type the kernel receives."""
+    """`PerItem` from the host, under whatever type the kernel receives."""
     return _per_item(entries.astype(float, copy=False).tobytes(), entries.shape)
+
+
+def spread(numbers: Array) -> Any:
+    """`PerItem` from an array (item, 1) on the device, in the kernel's precision."""
+    return PerItem((), array=numbers)
 
 
 @functools.lru_cache(maxsize=64)
 def _per_item(content: bytes, shape: tuple[int, ...]) -> PerItem:
     """Values that a job uses again are uploaded only once."""
-    return PerItem(np.frombuffer(content).reshape(shape))
+    return PerItem(shape[1:], np.frombuffer(content).reshape(shape[0], -1))
 
 
 @functools.cache

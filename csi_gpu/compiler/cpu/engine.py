@@ -1,33 +1,33 @@
 """The CPU engine: runs compiled records on NumPy arrays and CPU tensors, over several threads."""
 
-import ctypes
 import functools
-import itertools
 import math
 import struct
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from csi_gpu.backends.types import Array, is_torch_array
-from csi_gpu.compiler.base import buffers, threads
 from csi_gpu.compiler.base.launch import Launch, Program, sizes_of
+from csi_gpu.compiler.base.queue import Command, Queue, Spec
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
-from csi_gpu.compiler.base.trees import Constants
-from csi_gpu.compiler.cpu import elementary, machine
+from csi_gpu.compiler.cpu import elementary, machine, queues
 from csi_gpu.compiler.cpu.loops import LINES_PER_TASK, SIZES
 
 NAME = "llvm"
 _VOXELS_PER_TASK = 4096
 _AHEAD, _FURTHEST_AHEAD = 64, 1024  # voxels by which prefetching runs ahead
 _ROWS_OF_A_LOOP = 16  # a guess, for sharing out the work
-_PLANS_KEPT = 32  # shapes for each kernel; one job has under ten
+_TILINGS_KEPT = 32  # shapes for each kernel; one job has under ten
 
 
 def recorder(bits: int) -> Recorder:
     return Recorder(elementary.expansions(bits))
+
+
+def queue_for(like: Array) -> Queue:
+    return queues.tensors() if is_torch_array(like) else queues.ARRAYS
 
 
 class _Tiling(NamedTuple):
@@ -36,9 +36,8 @@ class _Tiling(NamedTuple):
     sizes: tuple[int, ...]  # the first words of the block
     tasks: int
     work: int
-    outputs: list[tuple[tuple[int, ...], np.dtype]]
+    outputs: list[Spec]
     planes: list[tuple[int, int]] | None  # the array and offset of each, if any are stacked
-    empty: Callable[[tuple[int, ...], np.dtype], np.ndarray]
 
 
 def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | None:
@@ -46,41 +45,35 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
     compiled = machine.compile_record(record, loop, launch.bits, only_if_cached)
     if compiled is None:
         return None
-    real, is_torch = np.dtype(launch.dtype_name("real")), is_torch_array(launch.arrays[0])
+    real = np.dtype(launch.dtype_name("real"))
     dtypes = [np.dtype(launch.dtype_name(array.kind)) for array in record.arrays]
-    plan_for = functools.lru_cache(_PLANS_KEPT)(functools.partial(_plan, record, dtypes, real))
+    tiling_for = functools.lru_cache(_TILINGS_KEPT)(
+        functools.partial(_tiling, record, dtypes, real)
+    )
     words = SIZES + len(record.inputs) + len(record.outputs) + 2 * record.blocks
     pack = struct.Struct(f"{words}q{record.scalars}d").pack
-    state = slice(1, 1 + len(record.outputs))  # of a revision
 
     def run(launch: Launch) -> list[Array]:
-        inputs, scalars, blocks, shape, _, axis, reverse = launch
-        plan = plan_for(shape, axis, reverse)
-        inputs, addresses = _of_tensors(inputs) if is_torch else _of_arrays(inputs)
+        inputs, scalars, blocks, shape, _, axis, reverse, queue = launch
+        sizes, tasks, work, specs, planes = tiling_for(shape, axis, reverse)
+        inputs, addresses = queue.located(inputs)
         if record.is_revision:
-            outputs, starts = inputs[state], addresses[state]
+            outputs, starts = inputs[record.state], addresses[record.state]
         else:
-            outputs = list(itertools.starmap(plan.empty, plan.outputs))
-            starts = _addresses(outputs)
-        addresses += [starts[i] + offset for i, offset in plan.planes] if plan.planes else starts
-        for constants in blocks:
-            addresses += (constants.copies.get(real) or _typed(constants, real))[1]
-        block = pack(*plan.sizes, *addresses, *scalars)
-
-        def run_tasks(start: int, stop: int, _kept: object = (inputs, outputs, blocks)) -> None:
-            compiled(block, start, stop)
-
-        threads.share(run_tasks, plan.tasks, plan.work)
-        if is_torch and not record.is_revision:
-            import torch
-
-            return list(map(torch.from_numpy, outputs))
+            outputs = queue.empty(specs)
+            starts = queue.addresses(outputs)
+        addresses += [starts[i] + offset for i, offset in planes] if planes else starts
+        numbers = [queue.numbers(constants, real) for constants in blocks]
+        for found in numbers:
+            addresses += found[1:]
+        command = Command(compiled, pack(*sizes, *addresses, *scalars), tasks, work)
+        queue.submit(command, (inputs, outputs, numbers))
         return outputs
 
     return run
 
 
-def _plan(
+def _tiling(
     record: Record,
     dtypes: list[np.dtype],
     real: np.dtype,
@@ -110,31 +103,4 @@ def _plan(
         work=voxels * len(record.symbols) * (_ROWS_OF_A_LOOP if record.uses("loop") else 1),
         outputs=outputs,
         planes=planes if len(planes) > len(outputs) else None,
-        empty=buffers.allocator_for(voxels),
     )
-
-
-def _of_tensors(tensors: list[Array]) -> tuple[list[Array], list[int]]:
-    tensors = [x.resolve_conj().resolve_neg().contiguous() for x in tensors]
-    return tensors, [x.data_ptr() for x in tensors]
-
-
-def _of_arrays(arrays: list[Array]) -> tuple[list[Array], list[int]]:
-    """The arrays in C order, and their addresses."""
-    try:
-        return arrays, _addresses(arrays)
-    except (TypeError, ValueError, BufferError):
-        arrays = list(map(buffers.compact, arrays))
-        return arrays, [array.ctypes.data for array in arrays]
-
-
-def _addresses(arrays: list[Array]) -> list[int]:
-    """Several times quicker than `array.ctypes`, but only for writable memory in C order."""
-    return list(map(ctypes.addressof, map(ctypes.c_char.from_buffer, arrays)))
-
-
-def _typed(constants: Constants, dtype: np.dtype) -> tuple[np.ndarray, list[int]]:
-    """The values at this precision, with their address and count."""
-    values = constants.values.astype(dtype)
-    words = [*(_addresses([values]) if values.size else [0]), values.size]
-    return constants.copies.setdefault(dtype, (values, words))

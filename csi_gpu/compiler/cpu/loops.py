@@ -20,6 +20,7 @@ from csi_gpu.compiler.cpu.memory import Access, Memory
 from csi_gpu.compiler.cpu.simd import Numbers, Vectors, evaluate
 
 SIZES = 7
+_SIGNATURE = ir.FunctionType(ir.VoidType(), [POINTER, I64, I64])
 _BAND = 16  # rows; three slices of them, in a dozen arrays, fit a second-level cache
 LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together; stays in cache
 
@@ -32,18 +33,36 @@ class Processor(NamedTuple):
 
 def emit(record: Record, loop: str, bits: int, name: str, processor: Processor) -> str:
     """The IR of a function `name(block, start, stop)` that runs `record` in that loop nest."""
-    module = ir.Module()
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER, I64, I64]), name)
-    function.attributes.add("nounwind")
-    block, start, stop = function.args
-    b = ir.IRBuilder(function.append_basic_block())
+    module, b, (block, start, stop) = _begun(name)
     can_round = processor.has_masks or not processor.is_x86
     vectors = Vectors(b, bits, processor.vector_bits // bits, can_round)
     loops = _Loops(Memory(vectors, processor.has_masks), record, block)
     with without_subnormals(b, processor.is_x86), for_range(b, start, stop) as task:
-        getattr(loops, loop)(loops.enter(task))
+        own = loops.enter(task)
+        with b.if_then(loops.is_on()) if record.is_switched else contextlib.nullcontext():
+            getattr(loops, loop)(own)
     b.ret_void()
     return str(module)
+
+
+def emit_player(name: str) -> str:
+    """The same for a table whose rows hold a function, its block's offset and its tasks."""
+    module, b, (table, start, stop) = _begun(name)
+    with for_range(b, start, stop) as row:
+        function, offset, tasks = (
+            b.load(b.gep(table, [_plus(b, b.mul(row, I64(3)), i)], source_etype=I64), typ=I64)
+            for i in range(3)
+        )
+        block = b.gep(table, [offset], source_etype=I8)
+        b.call(b.inttoptr(function, _SIGNATURE.as_pointer()), [block, I64(0), tasks])
+    b.ret_void()
+    return str(module)
+
+
+def _begun(name: str) -> tuple[Any, Any, Any]:
+    function = ir.Function(ir.Module(), _SIGNATURE, name)
+    function.attributes.add("nounwind")
+    return function.module, ir.IRBuilder(function.append_basic_block()), function.args
 
 
 def _plus(b: Any, index: Any, step: int) -> Any:
@@ -88,6 +107,11 @@ class _Loops:
         self.outputs = list(map(moved, self._all_outputs, record.outputs, record.summed))
         self.numbers = self.numbers._replace(item=item)
         return b.srem(task, self._tasks)
+
+    def is_on(self) -> Any:
+        real, (_, blocks, item) = self.vectors.real, self.numbers
+        flag = self.b.load(self.vectors.address(blocks[0][0], item), typ=real)
+        return self.b.fcmp_ordered(">", flag, real(0))
 
     def rows(self, row: Any) -> None:
         """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""

@@ -16,8 +16,10 @@ from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.cpu import control, loops, memory, simd
 from csi_gpu.version import __version__
 
-Compiled = Callable[[bytes, int, int], None]  # the launch's block, and the tasks from and up to
-_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
+Compiled = Callable[
+    [bytes | int, int, int], None
+]  # the launch's block, and the tasks from and up to
+_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 # All that the code may call, and where to look if the loader does not know it.
 LIBRARIES = {"__chkstk": ("ntdll", "kernel32")}  # Windows has a large stack probed
 _loaded: dict[str, Compiled] = {}
@@ -53,6 +55,12 @@ def compile_record(record: Record, loop: str, bits: int, only_if_cached: bool) -
             return None
         _loaded[key] = _load(code, name)
     return _loaded[key]
+
+
+@functools.cache
+def player() -> Compiled:
+    """Runs rows of a table of launches; see `loops.emit_player`."""
+    return _load(_object_code(loops.emit_player("play")), "play")
 
 
 @functools.cache

@@ -1,7 +1,8 @@
 """Translate a record into CUDA C++: one thread for each voxel, or for each line of a sweep.
 
 The parameters are four sizes, the threads of one item, the inputs, the outputs, the scalars, then
-each set of constants: by value where they fit, else as an address and a length.
+each set of constants: by value where they fit, else as an address and a length. A revision reads
+its state from its outputs.
 """
 
 import math
@@ -25,9 +26,17 @@ _VALUES = """template <int count> struct Values {
     __device__ real operator[](int i) const { return at[i]; }
 };"""
 _THREAD = "const long long thread = blockIdx.x * (long long)blockDim.x + threadIdx.x;"
-_ITEM = "const long long item = thread / n4;"
-LINES_PER_BLOCK = 32  # a sweep has few threads; small blocks spread them over the whole GPU
+_VOXELS_PER_BLOCK = 128
+_LINES_PER_BLOCK = 32  # a sweep has few lines; small blocks spread them over the whole GPU
+_LINES_PER_TILE, _THREADS_PER_TILE = 16, 128  # along x, most threads only move the data
 _PARAMETER_BYTES, _SHARED_BYTES = 4096, 48 * 1024  # what every GPU allows
+
+
+def block_shape(axis: int | None) -> tuple[int, int]:
+    """The voxels or lines that a block serves, and its threads."""
+    if axis == -1:
+        return _LINES_PER_TILE, _THREADS_PER_TILE
+    return (_VOXELS_PER_BLOCK,) * 2 if axis is None else (_LINES_PER_BLOCK,) * 2
 
 
 def by_value(record: Record, bits: int) -> dict[int, int]:
@@ -67,20 +76,31 @@ def source(record: Record, bits: int, along_x: bool = False) -> str:
         f"typedef {'float' if bits == 32 else 'double'} real;",
         _VALUES,
         f'extern "C" __global__ void {ENTRY_POINT}({", ".join(parameters)}) {{',
-        *(_THREAD, *[_ITEM] * record.uses("own"), *body, "}"),
+        *(*body, "}"),
     ]
     return "\n".join(lines) + "\n"
 
 
 def _voxelwise(record: Record, voxel: list[str]) -> list[str]:
     position = "const long long x = at % n3, y = at / n3 % n2, z = at / (n3 * n2) % n1;"
-    start = ["const long long at = thread;", "if (at >= n0) return;"]
-    return [*start, *[position] * record.needs_position, *voxel]
+    start = [_THREAD, "const long long at = thread;", "if (at >= n0) return;"]
+    return [*start, *_item(record), *[position] * record.needs_position, *voxel]
+
+
+def _item(record: Record) -> list[str]:
+    return ["const long long item = thread / n4;"] * record.uses("own")
+
+
+def _input(record: Record, slot: int) -> str:
+    return f"out{slot - 1}" if 0 < slot < record.state.stop else f"in{slot}"
 
 
 def _sweep(record: Record, voxel: list[str]) -> list[str]:
     return [
+        _THREAD,
         "if (thread >= n0 * n2) return;",
+        *_item(record),
+        *["if (!(block0[item] > 0)) return;"] * record.is_switched,
         *(f"real previous{i} = 0;" for i in range(len(record.carries))),
         "for (long long step = 0; step < n1; ++step) {",
         "const long long at = (thread / n2 * n1 + (n3 ? n1 - 1 - step : step)) * n2 + thread % n2;",
@@ -96,17 +116,19 @@ def _sweep_in_tiles(record: Record, bits: int) -> list[str]:
     Neighbouring threads then read and write neighbouring addresses, as in every other kernel.
     """
     slots = sorted({s.detail[0] for s in record.symbols if s.operation == "load"})
-    outputs, lines = range(len(record.outputs)), LINES_PER_BLOCK
-    per_column = (len(slots) + len(outputs)) * lines * bits // 8
+    lines, outputs = _LINES_PER_TILE, range(len(record.outputs))
+    sources = {slot: _input(record, slot) for slot in slots}
+    tiles = dict.fromkeys([*sources.values(), *(f"out{slot}" for slot in outputs)])
+    per_column = len(tiles) * lines * bits // 8
     width = next(w for w in (32, 16, 8, 4, 2, 1) if (w + 1) * per_column <= _SHARED_BYTES)
-    tiles = [*(f"from{slot}" for slot in slots), *(f"to{slot}" for slot in outputs)]
+    is_off = "(first + lines - 1) / n4 == first / n4 && !(block0[first / n4] > 0)"
 
     def each_cell(copies: Iterable[str]) -> list[str]:
         return [
-            f"for (int cell = threadIdx.x; cell < {lines * width}; cell += {lines}) {{",
+            f"for (int cell = threadIdx.x; cell < lines * {width}; cell += {_THREADS_PER_TILE}) {{",
             f"const int line = cell / {width}, column = cell % {width};",
             "const long long at = (first + line) * n1 + left + column;",
-            "if (first + line < n0 && column < columns) {",
+            "if (column < columns) {",
             *copies,
             "}}",
             "__syncthreads();",
@@ -114,29 +136,33 @@ def _sweep_in_tiles(record: Record, bits: int) -> list[str]:
 
     def in_tile(symbol: Symbol) -> str:
         if symbol.operation == "load":
-            return f"from{symbol.detail[0]}[threadIdx.x][column]"
+            return f"tile_{sources[symbol.detail[0]]}[threadIdx.x][column]"
         return _expression(record, symbol, bits)
 
     return [
         # The spare column keeps the lines in different banks.
-        f"__shared__ real {', '.join(f'{name}[{lines}][{width + 1}]' for name in tiles)};",
-        f"const long long first = thread - threadIdx.x, tiles = (n1 + {width - 1}) / {width};",
+        f"__shared__ real {', '.join(f'tile_{name}[{lines}][{width + 1}]' for name in tiles)};",
+        f"const long long first = blockIdx.x * {lines}LL, thread = first + threadIdx.x;",
+        f"const long long tiles = (n1 + {width - 1}) / {width};",
+        f"const int lines = n0 - first < {lines} ? n0 - first : {lines};",
+        *_item(record),
+        *[f"if ({is_off}) return;"] * record.is_switched,
         *(f"real previous{i} = 0;" for i in range(len(record.carries))),
         "for (long long tile = 0; tile < tiles; ++tile) {",
         f"const long long left = (n3 ? tiles - 1 - tile : tile) * {width};",
         f"const int columns = n1 - left < {width} ? n1 - left : {width};",
-        *each_cell(f"from{slot}[line][column] = in{slot}[at];" for slot in slots),
-        "for (int step = 0; step < columns && thread < n0; ++step) {",
+        *each_cell(f"tile_{name}[line][column] = {name}[at];" for name in sources.values()),
+        "for (int step = 0; step < columns && threadIdx.x < lines; ++step) {",
         "const int column = n3 ? columns - 1 - step : step;",
         *(_definition(symbol, in_tile(symbol)) for symbol in record.scope(None)),
         *(
-            f"to{i}[threadIdx.x][column] = v{store[0].index};"
+            f"tile_out{i}[threadIdx.x][column] = v{store[0].index};"
             for i, store in enumerate(record.stores)
         ),
         *(f"previous{i} = v{symbol.index};" for i, symbol in enumerate(record.carries)),
         "}",
         "__syncthreads();",
-        *each_cell(f"out{slot}[at] = to{slot}[line][column];" for slot in outputs),
+        *each_cell(f"out{slot}[at] = tile_out{slot}[line][column];" for slot in outputs),
         "}",
     ]
 
@@ -210,7 +236,7 @@ def _expression(record: Record, symbol: Symbol, bits: int) -> str:
 def _load(record: Record, slot: int, part: int, offset: tuple[int, int, int]) -> str:
     parts = 2 if record.inputs[slot] == "complex" else 1
     if offset == NO_OFFSET:
-        return f"in{slot}[{parts} * at + {part}]"
+        return f"{_input(record, slot)}[{parts} * at + {part}]"
     index = "at + ({} * n2 + {}) * n3 + {}".format(*offset)
     return f"{_inside(offset)} ? in{slot}[{parts} * ({index}) + {part}] : 0"
 

@@ -10,6 +10,7 @@ import triton
 import triton.language
 
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.buffers import compact
 from csi_gpu.compiler.base.launch import Launch, Program
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
@@ -23,6 +24,10 @@ _VOXELS_PER_BLOCK = 256  # one for each thread, as kernels are long
 
 def recorder(bits: int) -> Recorder:
     return Recorder()
+
+
+def queue_for(like: Array) -> None:
+    """Triton has its own launcher."""
 
 
 def function_of(record: Record, bits: int, axis: int | None, warp: int) -> tuple[Any, int, Options]:
@@ -61,12 +66,13 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
         def upload(values: Any) -> Array:
             return torch.tensor(values, dtype=real, device="cpu").to(device, non_blocking=True)
 
-        def empty(shape: tuple[int, ...], dtype: str) -> Array:
-            return torch.empty(shape, dtype=getattr(torch, dtype), device=device)
-
         with library.device(device) if is_gpu else contextlib.nullcontext():
-            inputs = [x.resolve_conj().resolve_neg().contiguous() for x in launch.arrays]
-            outputs, planes = launch.gpu_outputs(record, empty)
+            inputs = list(map(compact, launch.arrays))
+            outputs = [
+                torch.empty(shape, dtype=getattr(torch, dtype.name), device=device)
+                for shape, dtype in launch.gpu_outputs(record)
+            ]
+            planes = [plane for x in outputs for plane in x.view(-1, *launch.shape)]
             *sizes, count = launch.gpu_sizes()
             arguments = [
                 *sizes,
@@ -75,9 +81,10 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
             ]
             for constants in launch.blocks:  # an upload is ordered on its stream
                 key = (NAME, device, real, is_gpu and library.current_stream())
-                if key not in constants.copies:
+                if constants.array is None and key not in constants.copies:
                     constants.copies.setdefault(key, upload(constants.values))
-                arguments += [constants.copies[key], constants.values.size]
+                numbers = compact(constants.copies.get(key, constants.array))
+                arguments += [numbers, numbers.numel()]
             function[(math.ceil(count / lanes),)](*arguments, **options)
         return outputs
 

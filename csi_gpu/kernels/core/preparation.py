@@ -6,7 +6,17 @@ from typing import NamedTuple
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
 from csi_gpu.compiler.language import Plane, Planes, pack, partial_sums, stack
-from csi_gpu.kernels.core.arithmetic import TINY, Complex, Vector, inner, norm2, select, split, unit
+from csi_gpu.kernels.core.arithmetic import (
+    TINY,
+    Complex,
+    Vector,
+    clamp,
+    inner,
+    norm2,
+    select,
+    split,
+    unit,
+)
 from csi_gpu.kernels.core.statistics import indicator
 
 # Energies relative to bright tissue outside this range count as zero or infinite: their
@@ -38,9 +48,22 @@ def peaks(xp: Namespace, echoes: Planes, mask: Plane | None, huge: float) -> tup
 
 
 @kernel
-def energies(xp: Namespace, signals: Signals, huge: float) -> Plane:
-    """Of all echoes and of the first; `huge` in voxels that are left out."""
-    planes = (signals.energy, signals.echoes[0].abs2())
+def scale_for(xp: Namespace, peak: Plane, widest: int) -> Plane:
+    """The power of two that brings `peak` to between ½ and 1, with an exponent within ±`widest`."""
+    scale = xp.ones_like(peak)
+    for factor in (2.0 ** (1 << n) for n in reversed(range(widest.bit_length()))):
+        is_small = (peak > 0) & (peak < 1 / factor)
+        step = xp.where(
+            peak >= factor / 2, 1 / factor, xp.where(is_small, factor, xp.ones_like(peak))
+        )
+        peak, scale = peak * step, scale * step
+    return clamp(xp, scale, 2.0**-widest, 2.0**widest)
+
+
+@kernel
+def energies(xp: Namespace, signals: Signals, share: float, huge: float) -> Plane:
+    """That share of all echoes', and the first echo's; `huge` in voxels that are left out."""
+    planes = (share * signals.energy, signals.echoes[0].abs2())
     return stack(xp, [xp.where(signals.energy > 0, x, huge) for x in planes])
 
 

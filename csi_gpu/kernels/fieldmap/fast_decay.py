@@ -97,6 +97,11 @@ def pooled_prior(
     return Prior._make(old + loose * (new - old) for old, new in zip(prior, pooled, strict=True))
 
 
+@kernel
+def followed(xp: Namespace, own: Planes, pooled: Planes, loose: Plane) -> Planes:
+    return [old + loose * (new - old) for old, new in zip(own, pooled, strict=True)]
+
+
 def _angle(xp: Namespace, z: Complex) -> Plane:
     """Of a unit number, to 0.01 rad: from its quarter's sine, by the series of the arcsine."""
     half_cosine = xp.sqrt(xp.maximum(0.5 + 0.5 * z.re, 0.0))

@@ -13,6 +13,7 @@ from csi_gpu.compiler.fusion import kernel, revision
 from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums
 from csi_gpu.kernels.core.arithmetic import TINY, clamp
 from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.search import Candidate, Pooling, Preferences, assessed, least
 from csi_gpu.kernels.fit import orthogonal
@@ -77,12 +78,9 @@ def pass_messages(
     share: float,
     wrapping: Wrapping,
 ) -> tuple[Sender, tuple[Planes, Planes]]:
-    """Renew the beliefs and the messages of one direction, passing on `share` of each belief.
-
-    An item whose share is zero stays as it is.
-    """
+    """Renew the beliefs and the messages of one direction, passing on `share` of each belief."""
     beliefs, stale = state
-    smoothness = coupling * xp.minimum(weight, sender.weight)
+    smoothness = (tuned.SMOOTHNESS * coupling) * xp.minimum(weight, sender.weight)
     offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
 
     def cheapest(field: Plane) -> Plane:
@@ -90,7 +88,7 @@ def pass_messages(
         return functools.reduce(xp.minimum, options)
 
     first, *others = map(cheapest, fields)
-    messages = [xp.where(share > 0, c - first, old) for c, old in zip(others, stale, strict=True)]
+    messages = [cost - first for cost in others]
     beliefs = [b + (new - old) for b, new, old in zip(beliefs, messages, stale, strict=True)]
     costs = [share * b - back for b, back in zip(beliefs, opposing, strict=True)]
     return Sender(fields, costs, weight), (beliefs, messages)
@@ -98,12 +96,24 @@ def pass_messages(
 
 @kernel
 def labels(
-    xp: Namespace, beliefs: Planes, weight: Plane, before: Plane, floor: float
+    xp: Namespace, beliefs: Planes, weight: Plane, before: Plane, floor: float, is_moving: float
 ) -> tuple[Plane, Plane]:
     """Each voxel's best candidate, and the weight above `floor`: where it changed, and in all."""
     zero, excess = xp.zeros_like(weight), xp.maximum(weight - floor, 0.0)
     _, label = least(xp, [(b, zero + i) for i, b in enumerate((zero, *beliefs))])
-    return label, partial_sums(xp, [xp.where(xp.abs(label - before) > 0.5, excess, 0.0), excess])
+    changed = xp.where(xp.abs(label - before) > 0.5, excess, 0.0)
+    label, *sums = only_where(xp, zero + is_moving > 0, (label, changed, excess))
+    return label, partial_sums(xp, sums)
+
+
+@kernel
+def is_moving(xp: Namespace, changed: Plane, whole: Plane) -> Plane:
+    return indicator(xp, changed > tuned.LABELS_AT_REST * whole, whole)
+
+
+@kernel
+def anchored(xp: Namespace, anchor: Plane, field: Plane) -> Plane:
+    return xp.where(xp.isfinite(anchor), anchor, field)
 
 
 @kernel

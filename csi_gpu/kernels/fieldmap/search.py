@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.base.trees import Table
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes, fold, only_where, stack
+from csi_gpu.compiler.language import Plane, Planes, fold, only_where
 from csi_gpu.kernels.core.arithmetic import (
     TINY,
     Complex,
     Vector,
     dot,
     inner,
-    minus,
     norm2,
     real_inner,
     reciprocal,
@@ -83,19 +82,6 @@ class Pooling(NamedTuple):
 
 
 Residual = Callable[[Sequence[Any]], tuple[Plane, Plane]]
-
-
-@kernel
-def dissimilarity(xp: Namespace, a: Signals, b: Signals, floor: float, huge: float) -> Plane:
-    """What is left of `a` beside the best multiple of `b`, scaled to σ²·χ²(2·echoes − 2).
-
-    One plane holds it where the energy of `a` is above `floor`, and one where it is not. The rest
-    of each is `huge`.
-    """
-    overlap = inner(b.echoes, a.echoes) * (1 / (b.energy + TINY))
-    left = norm2(minus(a.echoes, [s * overlap for s in b.echoes])) / (1 + overlap.abs2())
-    left = xp.where((a.energy > 0) & (b.energy > 0), left, huge)
-    return stack(xp, [xp.where(a.energy > floor, *pair) for pair in ((left, huge), (huge, left))])
 
 
 @kernel

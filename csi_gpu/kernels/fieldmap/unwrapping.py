@@ -45,12 +45,8 @@ def grow(
     tree: Tree,
     period: float,
     inverse: float,
-    is_growing: float,
 ) -> tuple[tuple[Tree, Plane], Tree]:
-    """`variance` is the variance of the field in periods²; zero marks a voxel that no path enters.
-
-    An item for which `is_growing` is 0, not 1, stays as it is.
-    """
+    """`variance` is that of the field in periods²; zero marks a voxel that no path enters."""
     last, last_variance = previous
     turns = (tree.field - last.field) * inverse
     whole = xp.round(turns)
@@ -60,7 +56,7 @@ def grow(
     better = distance < tree.distance
     for offered, own in zip(last.part[::-1], tree.part[::-1], strict=True):
         better = (offered > own) | ((offered >= own) & better)
-    joins = better & (is_growing > 0) & (last.part[0] > 0)
+    joins = better & (last.part[0] > 0)
     tree = choice(xp, joins, Tree(last.part, distance, tree.field - whole * period), tree)
     return (tree, variance), tree
 
@@ -90,7 +86,7 @@ def _number(xp: Namespace, like: Plane, axes: Sequence[tuple[int, float]]) -> Pl
 
 @kernel
 def changed(
-    xp: Namespace, before: Planes, after: Tree, period: float, axes: Axes
+    xp: Namespace, before: Planes, after: Tree, period: float, axes: Axes, is_growing: float
 ) -> tuple[Planes, Plane]:
     """Copies of the field and the part, and two counts, either of which is zero at the end.
 
@@ -105,7 +101,14 @@ def changed(
     own = after.field, *after.part
     ahead = (differs(*(shift(xp, x, axis, 1) for x in own)) for axis in axes)
     counts = differs(*before), total([xp.zeros_like(after.field), *ahead])
-    return [x * 1.0 for x in own], partial_sums(xp, only_where(xp, after.part[0] > 0, counts))
+    found = [x * 1.0 for x in own], only_where(xp, after.part[0] > 0, counts)
+    copies, counts = only_where(xp, xp.zeros_like(after.field) + is_growing > 0, found)
+    return copies, partial_sums(xp, counts)
+
+
+@kernel
+def is_growing(xp: Namespace, changed: Plane, seams: Plane, settled: float) -> Plane:
+    return indicator(xp, (changed > settled) & (seams > 0), seams)
 
 
 @kernel

@@ -4,6 +4,8 @@ Each pair of neighbours gives a value that follows σ²·χ². Local means are t
 which the few large values at an edge hardly move.
 """
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -104,6 +106,22 @@ def variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float
     if_air = _from_mean(sums.energy_roots, sums.weight, per_energy_root)
     is_air = weakness(xp, if_air, found, tuned.ONLY_NOISE, tuned.MORE_THAN_NOISE)
     return xp.minimum(found * (1 + is_air), if_air)
+
+
+@kernel
+def correlation(xp: Namespace, sums: Planes, factor: float) -> Plane:
+    """By how much next neighbours understate σ², since scanners interpolate and filter; times
+    `factor`. `sums` are the weight and the roots for each distance.
+
+    With distance, correlated noise levels off, whereas a misfit goes on growing.
+    """
+    pairs = zip(sums[::2], sums[1::2], strict=True)
+    variances = [_from_mean(roots, weight, 1.0) + 1e-30 for weight, roots in pairs]
+    growths = [further / nearer for nearer, further in itertools.pairwise(variances)]
+    level, chosen = xp.maximum(functools.reduce(xp.minimum, growths), tuned.LEVEL), variances[0]
+    for growth, own in reversed(list(zip(growths, variances, strict=False))):
+        chosen = xp.where(growth <= level, own, chosen)
+    return factor * chosen / variances[0]
 
 
 @kernel

@@ -9,11 +9,18 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.backends.types import array_namespace
+from csi_gpu.compiler.base.trees import PerItem, per_item
 from csi_gpu.compiler.eager import along
 from csi_gpu.data.echoes import EchoReader
-from csi_gpu.data.polynomials import TERMS, Axis, Coordinates, least_squares, without_errors
+from csi_gpu.data.polynomials import (
+    TERMS,
+    Axis,
+    Coordinates,
+    coefficients_of,
+    least_squares,
+    without_errors,
+)
 from csi_gpu.data.sampling import axes_of, item_sums
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.arithmetic import Complex, total
@@ -29,19 +36,22 @@ def start(
     reader: EchoReader,
     size: int,
     sample: Signals,
-    misfit: Array,
+    sums: np.ndarray,
     design: Design,
     fitting: Fitting,
 ) -> np.ndarray:
-    """The unknowns from which to step: zero, unless a guess fits clearly better."""
-    left, energy = item_sums(misfit, sample.energy)
+    """The unknowns from which to step: zero, unless a guess fits clearly better.
+
+    `sums` are those of the sample's misfit and of its energy.
+    """
+    left, energy = sums
     unknowns, is_told = np.zeros((len(left), len(design.term))), READOUTS in design.certain
     if not (is_open := (left > tuned.SUSPECT * energy) | is_told).any():
         return unknowns
     fitting = fitting.preferring(incoherence=tuned.INCOHERENCE)
     coordinates = reader.coordinates(reader.sample(size))
 
-    def costs(trials: Iterable[np.ndarray]) -> np.ndarray:
+    def costs(trials: Iterable[PerItem]) -> np.ndarray:
         return total_costs((without_errors(sample, e, coordinates), fitting) for e in trials)
 
     # With a large error, the worst one to add hardly matters.
@@ -90,8 +100,8 @@ def _guesses(
         yield phase + _flat((order == 4) * np.pi / 2)
 
 
-def _alternating(phase: np.ndarray, polarities: Polarities) -> np.ndarray:
-    return 1j * phase[:, None, :] * np.array(polarities)[:, None]
+def _alternating(phase: np.ndarray, polarities: Polarities) -> PerItem:
+    return coefficients_of(1j * phase[:, None, :] * np.array(polarities)[:, None])
 
 
 def _flat(phase: np.ndarray) -> np.ndarray:
@@ -118,7 +128,8 @@ def _refined(phase: np.ndarray, wave: Complex, coordinates: Coordinates, degree:
     xp = array_namespace(wave.re)
 
     def rest() -> Complex:
-        return without_errors(Signals([wave], wave.re), 1j * phase[:, None], coordinates).echoes[0]
+        turn = coefficients_of(1j * phase[:, None])
+        return without_errors(Signals([wave], wave.re), turn, coordinates).echoes[0]
 
     real, imag = item_sums(*rest())
     phase[:, 0] += np.arctan2(imag, real)

@@ -12,20 +12,30 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_gpu.backends.devices import real_bytes
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.backends.later import Later
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.trees import PerItem, per_item, spread
 from csi_gpu.compiler.language import Planes
+from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.echoes import EchoReader
-from csi_gpu.data.polynomials import terms_for, without_errors
-from csi_gpu.data.sampling import SAMPLE_SIZE, axes_of, quantile
+from csi_gpu.data.polynomials import (
+    Coordinates,
+    coefficients_of,
+    row_moments,
+    terms_for,
+    without_errors,
+)
+from csi_gpu.data.sampling import SAMPLE_SIZE, Index, axes_of, fetched, quantile, summed
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit import echo_errors, in_phase
+from csi_gpu.kernels.fit.in_phase import Fats
 from csi_gpu.model.fat import PARTS
 from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.echo_errors import bipolar, fat_spectrum
-from csi_gpu.pipeline.echo_errors.causes import EACH, Design, design_for
-from csi_gpu.pipeline.echo_errors.evidence import Evidence, shrunk, summed
+from csi_gpu.pipeline.echo_errors.causes import EACH, READOUTS, Design, design_for
+from csi_gpu.pipeline.echo_errors.evidence import Evidence, gathered, shrunk
 from csi_gpu.pipeline.echo_errors.fat_spectrum import Departure, for_kernels
 from csi_gpu.pipeline.fieldmap.candidates import find_candidates
 from csi_gpu.pipeline.fieldmap.choice import choose_field
@@ -43,6 +53,13 @@ class Correction(NamedTuple):
     def conjugated(self) -> "Correction":
         """For the other sign, under which the fat is unknown."""
         return self._replace(errors=None if self.errors is None else self.errors.conj(), fat=None)
+
+
+class _Setting(NamedTuple):
+    fitting: Fitting
+    design: Design
+    coordinates: Coordinates  # of the sample
+    least_tissue: float
 
 
 def errors_of(corrections: Sequence[Correction]) -> np.ndarray | None:
@@ -74,31 +91,22 @@ def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> l
     """An item that has settled rides along with the others, and keeps its answer."""
     # The overfit penalty needs the noise, not yet known. More incoherence would swap noisy fat.
     fitting = settings.fitting.preferring(overfit=0.0, incoherence=tuned.INCOHERENCE / 4)
-    goal, floor, index = fitting.goal, reader.least_tissue, reader.sample(size)
-    inverse_period = fitting.search.wrapping.inverse_period
-    unsure = UNSURE * fat_shift(fitting.field_strength)
-    sample = raw = reader.read(index)
-    fats = for_kernels(np.zeros((len(floor), PARTS)), fitting)
-    fit = in_phase.step(raw, _basins(raw, fitting), goal, fats)
-    unknowns = bipolar.start(reader, size, raw, fit[-1], design, fitting)
+    index, is_told = reader.sample(size), READOUTS in design.certain
+    coordinates = reader.coordinates(index)
+    setting = _Setting(fitting, design, coordinates, reader.least_tissue)
+    fats = for_kernels(np.zeros((len(reader.items), PARTS)), fitting)
+    raw, fit, sums, rows = _opening(reader, index, fats, setting, not is_told)
+    of_rows = None if rows is None else Later(rows)
+    unknowns = bipolar.start(reader, size, raw, fetched(sums), design, fitting)
     errors, is_stale = design.errors(unknowns), np.count_nonzero(unknowns, axis=1) > 0
     searched, found = 0 * errors, dict[int, Correction]()
     for step in range(1, tuned.MOST_STEPS + 1):
-        if unknowns.any():
-            sample, start = without_errors(raw, errors, reader.coordinates(index)), fit[:2]
-            if is_stale.any():
-                start = statistics.either(per_item(is_stale), _basins(sample, fitting), start)
-                searched[is_stale] = errors[is_stale]
-            fats = for_kernels(unknowns[:, :PARTS], fitting)
-            moved = in_phase.step(sample, start, goal, fats)
-            fit = statistics.either(per_item(is_stale | (step > 1)), moved, fit)
-
-        typical = per_item(quantile(fit[-1], sample.energy, floor, 0.5))
-        scales = echo_errors.Scales(per_item(floor), typical, inverse_period, unsure)
-        planes = echo_errors.evidence(sample, fit[:2], goal.basis, fats, design.patterns, scales)
-        evidence = summed(planes, reader.coordinates(index), design)
-        del planes
-
+        if of_rows is None or unknowns.any():
+            searched[is_stale], fats = errors[is_stale], for_kernels(unknowns[:, :PARTS], fitting)
+            flags = per_item(is_stale) if is_stale.any() else None, per_item(is_stale | (step > 1))
+            fit, rows = _stepped(raw, fit, coefficients_of(errors), fats, *flags, setting)
+            of_rows = Later(rows)
+        evidence = gathered(of_rows, coordinates, design)
         before, unknowns = unknowns, shrunk(evidence, unknowns, design, settings)
         departure = fat_spectrum.fitted(evidence.of_fat, before[:, :PARTS], fitting.model)
         unknowns[:, :PARTS] = departure.value
@@ -114,9 +122,49 @@ def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> l
     return [found[item] for item in sorted(found)]
 
 
+@replayed
+def _opening(
+    reader: EchoReader, index: Index, fats: Fats, setting: _Setting, with_evidence: bool
+) -> tuple[Signals, Planes, Array, Array | None]:
+    """The sample, its fit, the sums of its misfit and its energy, and the evidence."""
+    raw = reader.read(index)
+    fit = in_phase.step(raw, _basins(raw, setting.fitting), setting.fitting.goal, fats)
+    sums = summed(statistics.sums([fit[-1], raw.energy]))
+    return raw, fit, sums, _evidence(raw, fit, fats, setting) if with_evidence else None
+
+
+@replayed
+def _stepped(
+    raw: Signals,
+    fit: Planes,
+    errors: PerItem,
+    fats: Fats,
+    is_stale: float | None,
+    is_due: float,
+    setting: _Setting,
+) -> tuple[Planes, Array]:
+    """The fit and the evidence without the errors. Stale items choose their basins anew."""
+    sample, start = without_errors(raw, errors, setting.coordinates), fit[:2]
+    if is_stale is not None:
+        start = statistics.either(is_stale, _basins(sample, setting.fitting), start)
+    fit = statistics.either(is_due, in_phase.step(sample, start, setting.fitting.goal, fats), fit)
+    return fit, _evidence(sample, fit, fats, setting)
+
+
+def _evidence(sample: Signals, fit: Planes, fats: Fats, setting: _Setting) -> Array:
+    fitting, design, coordinates, floor = setting
+    typical = spread(quantile(fit[-1], sample.energy, floor, 0.5))
+    unsure = UNSURE * fat_shift(fitting.field_strength)
+    scales = echo_errors.Scales(floor, typical, fitting.search.wrapping.inverse_period, unsure)
+    planes = echo_errors.evidence(
+        sample, fit[:2], fitting.goal.basis, fats, design.patterns, scales
+    )
+    return row_moments(planes, coordinates)
+
+
 def _basins(sample: Signals, fitting: Fitting) -> Planes:
     """The field and R2* that neighbours choose. Alone, voxels that an error hurts would swap."""
-    couplings = dict.fromkeys(axes_of(sample.energy), np.ones(sample.energy.shape[0]))
+    couplings = dict.fromkeys(axes_of(sample.energy), per_item(np.ones(sample.energy.shape[0])))
     candidates = find_candidates(sample, fitting)
     choice = choose_field(candidates, sample.energy, fitting.search, couplings, rounds=1)
     return [choice.field, choice.r2star]

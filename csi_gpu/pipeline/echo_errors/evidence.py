@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.types import Array
+from csi_gpu.backends.later import Later
 from csi_gpu.data.polynomials import MOMENTS, PRODUCTS, Coordinates, moments
 from csi_gpu.model.conditioning import noise_gain
 from csi_gpu.model.fat import PARTS, SPREAD
@@ -33,9 +33,9 @@ class Evidence(NamedTuple):
         return np.sqrt(abs(squares).max(axis=-1))
 
 
-def summed(planes: Array, coordinates: Coordinates, design: Design) -> Evidence:
-    """From the planes of `echo_errors.evidence`."""
-    sums = moments(planes, coordinates).transpose(1, 0, 2)
+def gathered(of_rows: Later, coordinates: Coordinates, design: Design) -> Evidence:
+    """From the `row_moments` of `echo_errors.evidence`."""
+    sums = moments(of_rows, coordinates).transpose(1, 0, 2)
     voxels = 1 + sums[:, 0, :1]
     counted = sums.reshape(len(sums), -1) * voxels**-tuned.SHARING
     of_fat, of_errors = (Equations(*(counted.take(x, 1) for x in at)) for at in _places(design))

@@ -4,14 +4,18 @@ The conjugate of a water signal is a water signal, so only the asymmetry of a mu
 spectrum, or of three species, can tell the signs apart. An error of the echoes can hide it.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.backends.later import Later
+from csi_gpu.compiler.base.trees import spread
+from csi_gpu.compiler.language import Planes
+from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.echoes import EchoReader
-from csi_gpu.data.sampling import SAMPLE_SIZE, scarcity, totals
+from csi_gpu.data.sampling import SAMPLE_SIZE, fetched, planes_in, summed
 from csi_gpu.kernels.core import costs
 from csi_gpu.model.signal_model import is_two_point, residual_dof
 from csi_gpu.pipeline.echo_errors.correction import Correction, errors_of, estimate
@@ -48,7 +52,7 @@ def decide_sign(readers: Sequence[EchoReader], settings: Settings, room: float) 
     conjugate, pairs = settings.conjugate, dict[int, Pair]()
     votes = np.zeros(sum(len(reader.items) for reader in readers))
     for reader in readers:
-        as_told = reader._replace(sign=-reader.sign) if conjugate is True else reader
+        as_told = reader.signed(-1.0) if conjugate is True else reader
         votes[reader.items], found = _ballots(as_told, settings, room)
         pairs.update(zip(reader.items.tolist(), found, strict=True))
     sides = np.where(abs(votes) > 1, votes, np.sign(votes).sum())
@@ -74,12 +78,15 @@ def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.nd
         return np.zeros(count), [[Correction()] * 2] * count
 
     def vote(which: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:
-        errors = errors_of([pairs[item][side] for side in (0, 1) for item in which])
-        return _votes(reader.select(which).with_both_signs()._replace(errors=errors), fitting, 2)
+        errors = [errors_of([pairs[item][side] for item in which]) for side in (0, 1)]
+        as_is, conjugated = map(reader.select(which).signed, (1.0, -1.0), errors)
+        return fetched(_votes(as_is, conjugated, fitting, 2)[0])
 
-    votes = _votes(reader.with_both_signs(), fitting, 8)
+    first, better = _votes(reader, reader.signed(-1.0), fitting, 8)
+    early = Later(first)
+    found = estimate(reader._replace(sign=spread(better)), settings, room)
+    votes = fetched(early)
     signs = np.where(votes < 0, -1, 1)
-    found = estimate(reader._replace(sign=signs * reader.sign), settings, room)
     pairs: list[Pair] = [[own, own.conjugated()][::s] for own, s in zip(found, signs, strict=True)]
     sizes = np.array([own.size for own in found])
     if (changed := np.flatnonzero((sizes > tuned.NOTABLE) | (votes == 0))).size:
@@ -87,7 +94,7 @@ def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.nd
     # Unless that settles it, the other sign gets its own errors. A sign must win under both.
     needed = 2 * ((sizes > tuned.NOTABLE) | (signs < 0))
     if (unsure := np.flatnonzero((sizes > tuned.LARGE) | (votes * signs < needed))).size:
-        rivals = estimate(reader._replace(sign=-signs * reader.sign).select(unsure), settings, room)
+        rivals = estimate(reader.signed(-signs).select(unsure), settings, room)
         mirrored = list(pairs)
         for item, own in zip(unsure, rivals, strict=True):
             mirrored[item] = [own.conjugated(), own][:: signs[item]]
@@ -98,15 +105,11 @@ def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.nd
     return votes, pairs
 
 
-def _votes(both: EchoReader, fitting: Fitting, thinning: int) -> np.ndarray:
-    """+1 if an item fits clearly better than its conjugate, −1 if worse; doubled if decisively."""
-    sample, count = both.read(both.sample(SAMPLE_SIZE // thinning)), len(both.items) // 2
-    cost, floor = least_cost(sample, fitting), per_item(both.least_tissue[:count])
-    pair, energy = (cost[:count, ...], cost[count:, ...]), sample.energy[:count, ...]
-    as_is, conjugated, scatter, tissue = totals(costs.paired_sums(pair, energy, floor))
+@replayed
+def _votes(as_is: EchoReader, conjugated: EchoReader, fitting: Fitting, thinning: int) -> Planes:
+    """As `costs.vote` has them."""
+    samples = [x.read(x.sample(SAMPLE_SIZE // thinning)) for x in (as_is, conjugated)]
+    pair, energy = [least_cost(sample, fitting) for sample in samples], samples[0].energy
+    sums = planes_in(summed(costs.paired_sums(pair, energy, as_is.least_tissue)))
     clear = tuned.CLEAR if residual_dof(fitting.model) else tuned.CLEAR_WITHOUT_SPARE
-    ratio = np.maximum(as_is, conjugated) / (np.minimum(as_is, conjugated) + 1e-30)
-    is_significant = abs(as_is - conjugated) > tuned.SIGNIFICANT * scatter**0.5
-    is_clear = ratio - 1 > (clear - 1) * scarcity(tissue, energy)
-    strength = (is_significant & is_clear) * (1 + (ratio > tuned.DECISIVE))
-    return np.where(as_is < conjugated, strength, -strength)
+    return costs.vote(sums, clear, float(math.prod(energy.shape[1:])), as_is.sign)

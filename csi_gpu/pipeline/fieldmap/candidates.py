@@ -6,6 +6,7 @@ import numpy as np
 
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.sampling import plane_axes, totals
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
@@ -29,6 +30,7 @@ def find_candidates(
     return [search.assess(signals, c, goal, plan.preferences, pooling) for c in found]
 
 
+@replayed
 def least_cost(signals: Signals, fitting: Fitting) -> Array:
     return search.best_of(find_candidates(signals, fitting)).cost
 
@@ -40,8 +42,8 @@ def total_costs(trials: Iterable[tuple[Signals, Fitting]]) -> np.ndarray:
 
 
 def _for_two_echoes(signals: Signals, fitting: Fitting) -> list[Candidate]:
-    xp, fixed, plan = array_namespace(signals.energy), fitting.fixed_r2star, fitting.search
-    held, likely = (xp.full_like(signals.energy, r) for r in (fixed, fixed or TISSUE_R2STAR))
+    fixed, plan = fitting.fixed_r2star or 0.0, fitting.search
+    held, likely = (statistics.filled(signals.energy, r) for r in (fixed, fixed or TISSUE_R2STAR))
     found = search.search_common_phase(
         signals, likely, fitting.goal.basis, plan.preferences.species_prior, plan.grid
     )

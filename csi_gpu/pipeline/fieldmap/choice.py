@@ -3,9 +3,9 @@
 import numpy as np
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.base.trees import per_item, spread
 from csi_gpu.compiler.language import Direction
-from csi_gpu.data.sampling import totals
+from csi_gpu.data.sampling import has_stopped, planes_in, summed
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap import messages
@@ -13,7 +13,6 @@ from csi_gpu.kernels.fieldmap.messages import Choice, Sender
 from csi_gpu.kernels.fieldmap.search import Candidate
 from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
 from csi_gpu.pipeline.setup.search_plan import SearchPlan
-from csi_gpu.tuning import start as tuned
 
 
 def choose_field(
@@ -34,25 +33,25 @@ def choose_field(
         candidates, energy, anchor, plan.wrapping, len(ways) * (rounds != 0)
     )
     fields, sent = [c.field for c in candidates], dict(zip(ways, silence, strict=False))
-    like, labels, is_moving = Sender(fields, beliefs, weight), weight, np.ones(energy.shape[0])
+    like, labels = Sender(fields, beliefs, weight), weight
+    is_moving = per_item(np.ones(energy.shape[0]))
     for done, share in enumerate(plan.shares[:rounds]):
         if rounds is None and done + 1 >= plan.fewest_rounds:
-            labels, sums = messages.labels(beliefs, weight, labels, floor)
+            labels, sums = messages.labels(beliefs, weight, labels, floor, is_moving)
             if done >= plan.fewest_rounds:
-                changed, whole = totals(sums)
-                is_moving = is_moving * (changed > tuned.LABELS_AT_REST * whole)
-            if not is_moving.any():
-                break
+                is_moving = spread(messages.is_moving(*planes_in(summed(sums))))
+                if has_stopped(is_moving):
+                    break
         for way in ways:
             beliefs, sent[way] = messages.pass_messages(
                 way,
                 like,
-                weight,
+                (weight, is_moving),
                 (beliefs, sent[way]),
                 fields,
                 sent[Direction(way.axis, not way.reverse)],
-                per_item(tuned.SMOOTHNESS * couplings[way.axis]),
-                per_item(share * is_moving),
+                couplings[way.axis],
+                share,
                 plan.wrapping,
             )
     del sent, silence, labels

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import per_item
 from csi_gpu.data.echoes import EchoReader
+from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap import air, messages
 from csi_gpu.kernels.fieldmap.messages import Choice
@@ -29,17 +29,20 @@ def steps_to_locate(initial: Array | None) -> int:
 
 
 def locate(
-    slabs: SlabReader, initial: Array | None, around: Neighbourhood, fitting: Fitting
+    slabs: SlabReader,
+    initial: Array | None,
+    has_gaps: bool,
+    around: Neighbourhood,
+    fitting: Fitting,
 ) -> VoxelFits:
-    plan, steps = fitting.search, steps_to_locate(initial)
-    needs_search = initial is None or plan.swap is None or not _is_complete(initial)
+    """`has_gaps` tells whether `initial` is anywhere not finite."""
+    plan, steps, floor = fitting.search, steps_to_locate(initial), around.air_ceiling
 
     def in_slab(signals: Signals, slab: Slab, so_far: VoxelFits | None) -> VoxelFits:
         signals = _without_air(signals, slabs.reader, around)
-        xp, energy = array_namespace(signals.energy), signals.energy
-        anchor = _continuation(energy, slab, so_far) if initial is None else slab.of(initial)
-        floor = per_item(air.noise_ceiling(len(signals.echoes)) * around.air_variance)
-        if needs_search:
+        energy = signals.energy
+        anchor: Array = _continuation(energy, slab, so_far) if initial is None else slab.of(initial)
+        if initial is None or plan.swap is None or has_gaps:
             choice = choose_field(
                 find_candidates(signals, fitting, around.pooling),
                 energy,
@@ -49,34 +52,22 @@ def locate(
                 rounds=None if initial is None else 0,
                 floor=floor,
             )
-            start = choice.field
-            start = start if initial is None else xp.where(xp.isfinite(anchor), anchor, start)
+            start = choice.field if initial is None else messages.anchored(anchor, choice.field)
             own = fitting.polish(signals, start, choice.r2star, steps, floor)
         else:
-            r2star = xp.full_like(energy, plan.usual_r2star)
+            r2star = statistics.filled(energy, plan.usual_r2star)
             own = fitting.polish(signals, anchor, r2star, steps, floor)
             choice = _against_swap(signals, own, around, fitting)
-        confidence = confidence_in(choice, energy, plan.wrapping, around.pooling.axes)
+        confidence = confidence_in(choice, energy, plan.wrapping, around.plane)
         return VoxelFits(own, energy, confidence)
 
     return slabs.gather(in_slab)
 
 
 def _without_air(signals: Signals, reader: EchoReader, around: Neighbourhood) -> Signals:
-    energy = air.without_air(
-        signals.energy,
-        per_item(around.air_variance),
-        per_item(reader.least_tissue),
-        len(signals.echoes),
-        tuple(around.couplings),
-        around.pooling.axes,
-    )
+    levels, axes = (around.air_variance, reader.least_tissue), tuple(around.couplings)
+    energy = air.without_air(signals.energy, *levels, len(signals.echoes), axes, around.plane)
     return signals._replace(energy=energy)
-
-
-def _is_complete(initial: Array) -> bool:
-    xp = array_namespace(initial)
-    return bool(xp.all(xp.isfinite(initial)))
 
 
 def _against_swap(signals: Signals, own: Step, around: Neighbourhood, fitting: Fitting) -> Choice:

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.backends.later import Later
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.echoes import EchoReader
-from csi_gpu.data.sampling import totals
+from csi_gpu.data.sampling import fetched, summed
 from csi_gpu.kernels.core import statistics
 from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.pipeline.fieldmap.candidates import least_cost
@@ -24,16 +26,17 @@ def settle_echo_times(readers: Sequence[EchoReader], settings: Settings) -> Sett
     if even is None:
         return settings
     if residual_dof(given.model):
-        as_given, if_even = np.sum([_costs(reader, (given, even)) for reader in readers], axis=0)
+        sums = [Later(_costs(reader, reader.signed(-1.0), (given, even))) for reader in readers]
+        costs = np.concatenate(list(map(fetched, sums)), axis=1).reshape(2, 2, -1)
+        as_given, if_even = costs.min(axis=1).sum(axis=1)  # each item under its better sign
         if as_given < _CLEARLY_BETTER * if_even:
             return settings
     return replace(settings, fitting=even)
 
 
-def _costs(reader: EchoReader, fittings: Sequence[Fitting]) -> np.ndarray:
-    """Of the tissue, each item under whichever sign fits it better."""
-    both = reader.with_both_signs()
-    sample = both.read(both.sample(_SAMPLE_SIZE))
-    costs = [least_cost(sample, fitting) for fitting in fittings]
-    sums = totals(statistics.sums_above(costs, sample.energy, per_item(both.least_tissue)))
-    return sums.reshape(len(costs), 2, -1).min(axis=1).sum(axis=1)
+@replayed
+def _costs(reader: EchoReader, conjugated: EchoReader, fittings: Sequence[Fitting]) -> Array:
+    """Of the tissue, by fitting and then by sign."""
+    samples = [x.read(x.sample(_SAMPLE_SIZE)) for x in (reader, conjugated)]
+    costs = [least_cost(sample, fitting) for fitting in fittings for sample in samples]
+    return summed(statistics.sums_above(costs, samples[0].energy, reader.least_tissue))

@@ -1,51 +1,81 @@
 """Unwrap a fieldmap, and put each connected part of it on the period nearest zero."""
 
 import math
-from typing import cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from array_api_compat import device
 
 from csi_gpu.backends.devices import largest_count, segment_sum
+from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.base.trees import per_item, spread
 from csi_gpu.compiler.language import Direction, Planes
-from csi_gpu.data.sampling import axes_of, totals
+from csi_gpu.compiler.replay import operation, replayed
+from csi_gpu.data.sampling import axes_of, has_stopped, planes_in, summed
 from csi_gpu.kernels.fieldmap import unwrapping
 from csi_gpu.kernels.fieldmap.unwrapping import Digits, Tree
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
 from csi_gpu.tuning import start as tuned
 
-# A round follows two bends of a path.
-_ROUNDS_BETWEEN_CHECKS = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16)
+# A round follows two bends of a path. The first few are sent without asking if they are needed.
+_ROUNDS_BETWEEN_CHECKS, _UNASKED = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16), 4
 # Means take every nth voxel of an image beyond this size, so that float32 can sum them.
 _STRIDES = {0: 1, 1 << 13: 7, 1 << 21: 61, 1 << 25: 509, 1 << 28: 4093}
 
 
-def unwrap(fits: VoxelFits, period: float, noise: Noise) -> Array:
-    """Parts are the connected voxels of tissue; others follow the nearest."""
-    fieldmap, energy = fits.own.fieldmap, fits.energy
-    if not period:
-        return fieldmap
-    count, nz, ny, nx = fieldmap.shape
-    digits = _digits(fieldmap)
-    tree, variance = unwrapping.plant(fits.own, energy, noise, period, digits)
-    is_growing, before = np.ones(count), cast(Planes, [variance] * (1 + len(digits)))
-    for done, rounds in enumerate(_ROUNDS_BETWEEN_CHECKS):
-        for _ in range(rounds):
-            tree = _grow(tree, variance, period, per_item(is_growing))
-        before, counts = unwrapping.changed(before, tree, period, axes_of(variance))
-        changed, seams = totals(counts)
-        is_moving = (changed > min(tuned.SETTLED * nz * ny * nx, tuned.MOST_UNSETTLED)) | (not done)
-        is_growing = is_growing * (is_moving & (seams > 0))
-        if not is_growing.any():
+class Forest(NamedTuple):
+    """Its parts are the connected voxels of tissue."""
+
+    tree: Tree
+    variance: Array
+    before: Planes  # the field and the part at the last check
+    is_growing: Any  # for each item
+
+
+def planted(fits: VoxelFits, period: float, noise: Noise) -> Forest:
+    """After the first rounds."""
+    digits = _digits(fits.energy)
+    tree, variance = unwrapping.plant(fits.own, fits.energy, noise, period, digits)
+    is_growing = per_item(np.ones(variance.shape[0]))
+    forest = Forest(tree, variance, [variance] * (1 + len(digits)), is_growing)
+    for check in range(_UNASKED):
+        forest = _until_check(forest, period, check)
+        if has_stopped(forest.is_growing):
             break
-    del before
-    offsets = _offsets(tree, digits, period)
+    return forest
+
+
+def grown(forest: Forest, is_growing: Later, period: float) -> Tree:
+    """`is_growing` is the forest's."""
+    for check in range(_UNASKED, len(_ROUNDS_BETWEEN_CHECKS)):
+        if not is_growing.get().any():
+            break
+        forest = _until_check(forest, period, check)
+        is_growing = Later(forest.is_growing.array)
+    return forest.tree
+
+
+def unwrapped(tree: Tree, energy: Array, period: float) -> Array:
+    """Voxels outside the parts follow the nearest."""
+    offsets = _offsets(tree, _digits(energy), period)
     tree, variance = unwrapping.replant(tree, offsets, energy, axes_of(energy))
     del offsets
-    return _grow(tree, variance, period, per_item(np.ones(count))).field
+    return _grow(tree, variance, period, per_item(np.ones(energy.shape[0]))).field
+
+
+@replayed
+def _until_check(forest: Forest, period: float, check: int) -> Forest:
+    tree, variance, before, is_growing = forest
+    for _ in range(_ROUNDS_BETWEEN_CHECKS[check]):
+        tree = _grow(tree, variance, period, is_growing)
+    before, counts = unwrapping.changed(before, tree, period, axes_of(variance), is_growing)
+    settled = min(tuned.SETTLED * math.prod(variance.shape[1:]), tuned.MOST_UNSETTLED)
+    changed, seams = planes_in(summed(counts))
+    flags = unwrapping.is_growing(changed, seams, float(settled if check else -1))
+    return Forest(tree, variance, before, spread(flags))
 
 
 def _digits(like: Array) -> Digits:
@@ -62,7 +92,7 @@ def _grow(tree: Tree, variance: Array, period: float, is_growing: float) -> Tree
     for axis in axes_of(variance):
         for reverse in (True, False):
             way, like = Direction(axis, reverse), (tree, variance)
-            tree = unwrapping.grow(way, like, variance, tree, period, 1 / period, is_growing)
+            tree = unwrapping.grow(way, like, (variance, is_growing), tree, period, 1 / period)
     return tree
 
 
@@ -71,20 +101,31 @@ def _offsets(tree: Tree, digits: Digits, period: float) -> Array:
     xp, (count, *shape) = array_namespace(tree.field), tree.field.shape
     stride = max(n for least, n in _STRIDES.items() if math.prod(shape) > least)
     bases = [int(math.prod(size for _, size in axes)) + 1 for axes in digits]
-
-    def every(step: int, x: Array) -> Array:
-        return xp.reshape(x, (count, -1))[:, ::step]
-
-    def bins(step: int) -> Array:
-        index = xp.arange(count, dtype=xp.int64, device=device(tree.field))[:, None]
-        for digit, base in zip(tree.part, bases, strict=True):
-            higher, index = index * base, xp.astype(every(step, digit), xp.int64)
-            index += higher
-        return xp.reshape(index, (-1,))
-
-    sample, fields = bins(stride), xp.reshape(every(stride, tree.field), (-1,))
-    size = count * math.prod(bases)
-    sums, counts = (segment_sum(x, sample, size) for x in (fields, xp.ones_like(fields)))
+    field, *part = (xp.reshape(x, (count, -1)) for x in (tree.field, *tree.part))
+    sample = [x[:, ::stride] for x in part]
+    sums, counts = (_by_part(field[:, ::stride], bases, flag, *sample) for flag in (False, True))
     periods = unwrapping.whole_periods(sums, counts, period)
     del sums, counts  # or this would be the job's peak of memory
-    return xp.reshape(xp.take(periods, bins(1)), tree.field.shape)
+    return xp.reshape(_looked_up(periods, bases, *part), tree.field.shape)
+
+
+@operation
+def _by_part(fields: Array, bases: Sequence[int], only_count: bool, *digits: Array) -> Array:
+    xp = array_namespace(fields)
+    values = xp.reshape(xp.ones_like(fields) if only_count else fields, (-1,))
+    return segment_sum(values, _bins(digits, bases), fields.shape[0] * math.prod(bases))
+
+
+@operation
+def _looked_up(table: Array, bases: Sequence[int], *digits: Array) -> Array:
+    return array_namespace(table).take(table, _bins(digits, bases))
+
+
+def _bins(digits: Sequence[Array], bases: Sequence[int]) -> Array:
+    """One for each part of each item."""
+    xp, count = array_namespace(digits[0]), digits[0].shape[0]
+    index = xp.arange(count, dtype=xp.int64, device=device(digits[0]))[:, None]
+    for digit, base in zip(digits, bases, strict=True):
+        higher, index = index * base, xp.astype(digit, xp.int64)
+        index += higher
+    return xp.reshape(index, (-1,))

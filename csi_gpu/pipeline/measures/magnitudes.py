@@ -1,13 +1,25 @@
 """The stages of `separate_magnitudes`: fit from both starts, measure the noise, and choose."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.base.trees import per_item, spread
 from csi_gpu.compiler.language import Direction
-from csi_gpu.data.sampling import part, plane_axes, quantiles, totals, window_sums
+from csi_gpu.compiler.replay import replayed
+from csi_gpu.data.sampling import (
+    count_in,
+    counted,
+    fetched,
+    part,
+    plane_axes,
+    quantiles,
+    totals,
+    window_sums,
+)
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.air import noise_ceiling
@@ -28,7 +40,8 @@ from csi_gpu.tuning.quality import DIMMEST_TISSUE, DOUBTFUL
 
 def fit_magnitudes(
     slabs: SlabReader, sigma: Array | None, settings: Settings
-) -> tuple[Maps, list[Report]]:
+) -> tuple[Maps, list[Report], int]:
+    """Also how many voxels were fitted."""
     reader, floor = slabs.reader, slabs.reader.least_tissue
     steps = list(tuned.MAGNITUDE_STEPS)
     steps += steps[1:] * (settings.coils > 1)  # a high floor settles slowly
@@ -37,35 +50,42 @@ def fit_magnitudes(
         return _fit(signals, slab.of(sigma), reader.scale, steps, settings)
 
     maps, is_moving = slabs.gather(in_slab)
+    used = Later(counted(maps.mask, maps.r2star))
     index, xp = reader.sample(), array_namespace(maps.r2star)
-    energy, scale = slabs.read(index).energy, per_item(reader.scale)
+    energy, scale = slabs.read(index).energy, reader.scale
     marks = (part(maps.swap_confidence, index) < DOUBTFUL, part(is_moving, index), energy > 0)
     planes = [xp.astype(x, energy.dtype) for x in marks]
-    sums = statistics.sums_above(planes, energy, per_item(floor))
+    sums = statistics.sums_above(planes, energy, floor)
     *counts, tissue = totals(sums)
     doubtful, moving = np.array(counts) / np.maximum(tissue, 1)
     left = noise.scaled_variance(part(maps.residual, index), scale) / (energy + 1e-30)
     sigmas = left if maps.noise_map is None else part(maps.noise_map, index)
+    scales, medians = Later(scale.array), fetched(quantiles([left, sigmas], energy, floor, 0.5))
     reports = []
-    for item, (misfit, level) in enumerate(quantiles([left, sigmas], energy, floor, 0.5).T):
+    for item, (misfit, level) in enumerate(medians.T):
         fits = None if maps.misfit is None or not tissue[item] else bool(misfit <= tuned.MISFITTING)
         ending = (sum(steps), bool(moving[item] <= tuned.UNSETTLED), 0.0)
         notes = _doubts(doubtful[item], misfit)
-        reports.append(Report(settings.fitting, reader.scale[item], level, fits, *ending, notes))
-    return maps, reports
+        reports.append(Report(settings.fitting, fetched(scales)[item], level, fits, *ending, notes))
+    return maps, reports, count_in(used)
 
 
+@replayed
 def _fit(
     signals: Signals,
     sigma: Array | None,
-    scale: np.ndarray,
+    scale: Any,
     steps: Sequence[int],
     settings: Settings,
 ) -> tuple[Maps, Array]:
     """Also where R2* is still moving."""
     goal, held, echoes = settings.fitting.goal, settings.fitting.fixed_r2star, len(signals.echoes)
     dof, coils = echoes - magnitudes.unknowns(goal), settings.coils
-    noise2 = 0 * signals.energy if sigma is None else noise.scaled_variance(sigma, per_item(scale))
+    noise2 = (
+        statistics.filled(signals.energy, 0.0)
+        if sigma is None
+        else noise.scaled_variance(sigma, scale)
+    )
     fits, level = magnitudes.start(signals, goal, held), Floor(noise2, float(coils))
     for number, count in enumerate(steps):
         if number and dof and sigma is None:
@@ -75,10 +95,12 @@ def _fit(
         fits = [magnitudes.polish(signals, fit, level, goal, repeats(count)) for fit in fits]
     pooled, knows_noise = _pooled(signals, fits, noise2), dof > 0 or sigma is not None
     maps, is_moving = magnitudes.maps(
-        signals, fits, pooled, level, goal, per_item(1 / scale), knows_noise
+        signals, fits, pooled, level, goal, spread(statistics.inverse(scale.array)), knows_noise
     )
     around = Noise(noise2, None, noise_ceiling(echoes * coils), DIMMEST_TISSUE * echoes)
-    maps = with_validity(maps, signals, around, Criteria(np.ones(len(scale)), held is None))
+    maps = with_validity(
+        maps, signals, around, Criteria(per_item(np.ones(noise2.shape[0])), held is None)
+    )
     return maps._replace(fast_decay=None), is_moving
 
 

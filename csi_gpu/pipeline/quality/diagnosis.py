@@ -1,22 +1,22 @@
 """Name the fault of a scan that does not fit, by undoing each likely one on a sample."""
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.types import array_namespace
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.echoes import Echoes, EchoReader
-from csi_gpu.data.sampling import Index, in_three, item_sums, quantiles
-from csi_gpu.kernels.core import preparation
+from csi_gpu.data.sampling import Index, fetched_together, in_three, quantiles, summed
+from csi_gpu.kernels.core import preparation, statistics
 from csi_gpu.kernels.core.arithmetic import Complex, Vector, norm2, unit
 from csi_gpu.kernels.core.costs import ROUNDING
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.model.signal_model import at_field, is_separable, spectra_of, time_order
-from csi_gpu.pipeline.fieldmap.candidates import total_costs
+from csi_gpu.pipeline.fieldmap.candidates import least_cost, total_costs
 from csi_gpu.pipeline.setup.settings import Fitting
 from csi_gpu.pipeline.setup.slabs import SlabReader
 from csi_gpu.tuning import quality as tuned
@@ -35,32 +35,41 @@ class _Fault(NamedTuple):
     fitting: Fitting
 
 
-def offsets(slabs: SlabReader, fitting: Fitting) -> dict[int, str]:
-    """The items that have one. A large offset passes for water, so this cannot wait for a misfit.
-
-    Air and the last echo's varied phases both put the median at the offset.
-    """
+def centre_of(slabs: SlabReader) -> Array:
+    """The median of the last echo. Air and that echo's varied phases both put it at any offset."""
     reader = slabs.reader
-    index, as_given = reader.sample(_SAMPLE_SIZE), reader._replace(errors=None)
-    raw = slabs.read(index) if reader.errors is None else as_given.read(index)
-    centre = Complex._make(quantiles(raw.echoes[-1], raw.energy, 0 * reader.scale, 0.5))
+    index = reader.sample(_SAMPLE_SIZE)
+    raw = slabs.read(index) if reader.errors is None else reader._replace(errors=None).read(index)
+    return quantiles(raw.echoes[-1], raw.energy, per_item(np.zeros(len(reader.items))), 0.5)
+
+
+def offsets(reader: EchoReader, centre: Complex, fitting: Fitting) -> dict[int, str]:
+    """The items that have one. A large offset passes for water, so no misfit need show it."""
     which = np.flatnonzero(centre.abs2() >= tuned.NOTICEABLE**2)
     if not which.size:
         return {}
     reader, centre = reader.select(which), Complex(centre.re[which], centre.im[which])
-    shift = Complex._make(map(per_item, centre))
-    undone = preparation.without_offset(as_given.select(which).read(index), shift)
-    before, after = total_costs((signals, fitting) for signals in (reader.read(index), undone))
-    (energy,) = item_sums(undone.energy)
-    is_all_offset = energy <= ROUNDING * centre.abs2() * math.prod(raw.energy.shape[1:])
+    sums = _with_and_without(reader, Complex._make(map(per_item, centre)), fitting)
+    (before, after, energy, removed), scale = fetched_together((sums, reader.scale.array))
+    is_all_offset = energy <= ROUNDING * removed
     is_better = after + ROUNDING * energy < tuned.BETTER_WITHOUT_OFFSET * before
     has_one = is_better & ~is_all_offset & (after <= tuned.FITTED * energy)
-    values = (centre.re + 1j * reader.sign * centre.im) / reader.scale
+    values = (centre.re + 1j * reader.sign.values[:, 0] * centre.im) / scale
     return {
         item: f"They fit far better without an offset of about {value:.3g}, as when real and "
         "imaginary images are stored without their rescale intercept. Subtract it."
         for item, value in zip(which[has_one].tolist(), values[has_one].tolist(), strict=True)
     }
+
+
+@replayed
+def _with_and_without(reader: EchoReader, offset: Complex, fitting: Fitting) -> Array:
+    """The sums of a sample's cost, of its cost without the offset, and of both energies."""
+    index = reader.sample(_SAMPLE_SIZE)
+    raw = reader._replace(errors=None).read(index)
+    undone = preparation.without_offset(raw, offset)
+    costs = [least_cost(signals, fitting) for signals in (reader.read(index), undone)]
+    return summed(statistics.sums([*costs, undone.energy, raw.energy]))
 
 
 def other_faults(
@@ -71,9 +80,12 @@ def other_faults(
     The fat's frequency is questioned in the items flagged `in_frequency`.
     """
     index, texts = reader.sample(_SAMPLE_SIZE), []
-    raw = reader._replace(errors=None).with_both_signs()
-    errors = reader.errors
-    corrected = raw._replace(errors=None if errors is None else np.r_[errors, errors.conj()])
+    count, errors = len(reader.items), reader.errors
+    both, signs = reader.select(np.arange(2 * count) % count), np.repeat([1.0, -1.0], count)
+    raw = corrected = both.signed(signs)
+    if errors is not None:
+        own = errors.values.view(complex).reshape(count, *errors.entry[:-1])
+        corrected = both.signed(signs, np.r_[own, own.conj()])
 
     def trials(faults: Iterable[_Fault]) -> Iterator[tuple[Signals, Fitting]]:
         for fault in faults:

@@ -1,12 +1,15 @@
 """Check that the model fits, and lower the confidence where it cannot be believed."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.trees import per_item
-from csi_gpu.data.sampling import part, plane_axes, scarcity, totals
+from csi_gpu.data.echoes import EchoReader
+from csi_gpu.data.sampling import part, plane_axes, summed
+from csi_gpu.kernels.core.arithmetic import Complex
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.quality import model_check
 from csi_gpu.model.signal_model import residual_dof, time_order
@@ -15,7 +18,7 @@ from csi_gpu.pipeline.echo_errors.fat_spectrum import is_out_of_place
 from csi_gpu.pipeline.echo_errors.sign import Sign
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
 from csi_gpu.pipeline.quality import diagnosis
-from csi_gpu.pipeline.quality.sample import Sample
+from csi_gpu.pipeline.quality.sample import Counts
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
 from csi_gpu.pipeline.setup.slabs import SlabReader
 from csi_gpu.tuning import quality as tuned
@@ -28,6 +31,11 @@ class Verdict(NamedTuple):
     has_fault: bool = False  # one that spoils the whole image
 
 
+class Symptoms(NamedTuple):
+    centre: Any  # see `diagnosis.centre_of`
+    drift: Any  # the sums of `model_check.drift`
+
+
 def judged(fits: VoxelFits, noise: Noise, fitting: Fitting) -> VoxelFits:
     """With the confidence lowered in each voxel that cannot be believed."""
     model, swap = fitting.model, fat_shift(fitting.field_strength)
@@ -36,17 +44,33 @@ def judged(fits: VoxelFits, noise: Noise, fitting: Fitting) -> VoxelFits:
     return fits._replace(confidence=confidence)
 
 
-def check_model(
-    slabs: SlabReader, fits: VoxelFits, sample: Sample, sign: Sign, settings: Settings
-) -> tuple[list[Verdict], Array]:
-    """The verdict on each item, and the confidence that is left."""
-    reader, fitting, counts = slabs.reader, settings.fitting, sample.counts
+def symptoms_of(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Symptoms:
+    """On the device."""
     if not residual_dof(fitting.model):
-        return [Verdict(None, [])] * len(reader.items), fits.confidence
+        return Symptoms(None, None)
+    index, axes, drift = slabs.reader.slices(), plane_axes(fits.energy), None
+    if axes:
+        at = part(fits.own.fieldmap, index), part(fits.own.r2star, index)
+        drift = summed(model_check.drift(slabs.read(index), *at, fitting.goal.basis, axes))
+    return Symptoms(diagnosis.centre_of(slabs), drift)
+
+
+def check_model(
+    reader: EchoReader,
+    confidence: Array,
+    symptoms: Symptoms,
+    counts: Counts,
+    scarce: np.ndarray,
+    sign: Sign,
+    settings: Settings,
+) -> tuple[list[Verdict], Array]:
+    """The verdict on each item, and the confidence that is left. `symptoms` are on the host."""
+    fitting = settings.fitting
+    if not residual_dof(fitting.model):
+        return [Verdict(None, [])] * len(reader.items), confidence
     bad, mild, doubtful = np.array(counts[1:4]) / np.maximum(counts.visible, 1)
-    scarce = scarcity(counts.visible, sample.visible)
-    displaced = _displacements(slabs, fits, fitting, scarce)
-    faults = diagnosis.offsets(slabs, fitting)
+    displaced = _displacements(symptoms.drift, plane_axes(confidence), fitting, scarce)
+    faults = diagnosis.offsets(reader, Complex._make(symptoms.centre), fitting)
     own = [sign.corrections[item] for item in reader.items.tolist()]
     is_corrected = np.array([correction.size > LARGE for correction in own])
     is_odd = (bad > tuned.WORTH_A_TRY) | (doubtful > tuned.MUCH_DOUBT)
@@ -67,7 +91,7 @@ def check_model(
             return Verdict(False, [_unexplained(bad[item], settings)])
         return Verdict(True if counts.visible[item] else None, [])
 
-    items, confidence = range(len(reader.items)), fits.confidence
+    items = range(len(reader.items))
     if faults:
         factors = np.array([tuned.WITH_A_FAULT if item in faults else 1.0 for item in items])
         confidence = model_check.lowered(confidence, per_item(factors))
@@ -75,13 +99,11 @@ def check_model(
 
 
 def _displacements(
-    slabs: SlabReader, fits: VoxelFits, fitting: Fitting, scarce: np.ndarray
+    sums: np.ndarray, axes: Sequence[int], fitting: Fitting, scarce: np.ndarray
 ) -> dict[int, str]:
-    index, axes, order = slabs.reader.slices(), plane_axes(fits.energy), time_order(fitting.model)
     if not axes:
         return {}
-    fieldmap, r2star = part(fits.own.fieldmap, index), part(fits.own.r2star, index)
-    sums = totals(model_check.drift(slabs.read(index), fieldmap, r2star, fitting.goal.basis, axes))
+    order = time_order(fitting.model)
     pull, weight = sums[:-1].reshape(2, len(axes) * len(order), -1)
     voxels = pull / (weight + 1e-30)
     explained = pull * voxels

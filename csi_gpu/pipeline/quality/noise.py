@@ -4,11 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base.trees import map_leaves, per_item
-from csi_gpu.data.sampling import part, plane_axes, quantile, totals, window_sums
+from csi_gpu.compiler.base.trees import map_leaves, spread
+from csi_gpu.data.sampling import part, plane_axes, planes_in, quantile, summed, window_sums
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.air import noise_ceiling
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
@@ -30,17 +28,17 @@ def measure_noise(
     if given is None:
         variance = _variance(slabs, fits, fitting)
     else:
-        variance = noise.scaled_variance(given, per_item(reader.scale))
+        variance = noise.scaled_variance(given, reader.scale)
     index = reader.sample()
     typical = quantile(part(variance, index), part(fits.energy, index), reader.least_tissue, 0.5)
     ceiling = noise_ceiling(echoes, settings.coils)
-    return Noise(variance, per_item(typical), ceiling, tuned.DIMMEST_TISSUE * echoes)
+    return Noise(variance, spread(typical), ceiling, tuned.DIMMEST_TISSUE * echoes)
 
 
 def _variance(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array:
     freedom = residual_dof(fitting.model)
     freedom = freedom + (fitting.fixed_r2star is not None) if freedom else 1
-    per_root = per_item(_correlation(slabs, fits, fitting) * per_mean_root(freedom))
+    per_root = spread(_correlation(slabs, fits, fitting, per_mean_root(freedom)))
     per_energy_root = per_mean_root(2 * len(fitting.model.echo_times))
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> Array:
@@ -51,18 +49,11 @@ def _variance(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array:
     return slabs.gather(in_slab)
 
 
-def _correlation(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> np.ndarray:
-    """By how much next neighbours understate σ², since scanners interpolate and filter.
-
-    With distance, correlated noise levels off, whereas a misfit goes on growing.
-    """
+def _correlation(slabs: SlabReader, fits: VoxelFits, fitting: Fitting, factor: float) -> Array:
     index = slabs.reader.slices()
     fits = map_leaves(lambda x: part(x, index), fits)
-    sums = totals(_votes(slabs.read(index), fits, fitting, tuned.DISTANCES, None))
-    variances = (sums[1::2] / (sums[::2] + 1e-30)) ** 4 + 1e-30
-    growth = variances[1:] / variances[:-1]
-    chosen = (growth <= np.maximum(tuned.LEVEL, growth.min(axis=0))).argmax(axis=0)
-    return chosen.choose(variances) / variances[0]
+    sums = summed(_votes(slabs.read(index), fits, fitting, tuned.DISTANCES, None))
+    return noise.correlation(planes_in(sums), factor)
 
 
 def _votes(

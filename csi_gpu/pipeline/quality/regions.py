@@ -10,14 +10,15 @@ from csi_gpu import forks
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.eager import along
+from csi_gpu.compiler.language import Planes
 from csi_gpu.data.items import of_items
-from csi_gpu.data.sampling import in_three, part, totals
+from csi_gpu.data.sampling import in_three, part, summed
 from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.kernels.quality import counting
 from csi_gpu.model.decay import FAST
 from csi_gpu.model.signal_model import is_two_point
 from csi_gpu.model.species import fat_shift
-from csi_gpu.pipeline.quality.sample import Sample
+from csi_gpu.pipeline.quality.sample import Counts, Sample
 from csi_gpu.pipeline.setup.settings import Fitting
 from csi_gpu.tuning import quality as tuned
 
@@ -35,25 +36,30 @@ class _Item(NamedTuple):
     field: np.ndarray
 
 
-def about_regions(
-    maps: Maps, sample: Sample, mask: Array | None, fitting: Fitting
-) -> dict[int, list[str]]:
-    """For each item, the largest region of each cause."""
-    if is_two_point(fitting.model):  # only smoothness ever decides, as its own note says
-        return {}
-    shape, size = tuple(maps.r2star.shape[1:]), math.prod(sample.visible.shape[1:])
+def left_out(maps: Maps, sample: Sample, mask: Array | None) -> tuple[Planes, Array]:
+    """The marks of an `_Item` and their sums, on the device."""
     whole = (maps.pdff_valid, maps.r2star_valid, maps.fast_decay, maps.silicone, mask)
     reasons: list[Any] = [x if x is None else part(x, sample.where) for x in whole]
     planes, sums = counting.left_out(sample.visible, sample.doubtful, *reasons)
-    *counts, tissue, unseen = totals(sums)
+    return planes, summed(sums)
+
+
+def about_regions(
+    maps: Maps, planes: Planes, sums: np.ndarray, sample: Sample, seen: Counts, fitting: Fitting
+) -> dict[int, list[str]]:
+    """For each item, the largest region of each cause, from what was `left_out`."""
+    if is_two_point(fitting.model):  # only smoothness ever decides, as its own note says
+        return {}
+    shape, size = tuple(maps.r2star.shape[1:]), math.prod(sample.visible.shape[1:])
+    counts, (tissue, unseen) = sums[:-2], sums[-2:]
     # A mask must not make a region large, so half of what it hides counts as tissue.
     least = np.minimum(tuned.LARGE_REGION * (tissue + unseen / 2), tuned.ALL_IN_DOUBT * tissue)
     least = np.maximum(least, tuned.FEWEST_VOXELS * size / math.prod(shape))
-    doubtful, visible = sample.counts.doubtful, sample.counts.visible
+    doubtful, visible = seen.doubtful, seen.visible
     is_noise = (doubtful > tuned.ALL_IN_DOUBT * visible) & (visible < tuned.HARDLY_ANY * size)
     note = "Hardly any voxel stands out from the noise, so the maps mean little. Check the data."
     notes = {item: [note] for item in np.flatnonzero(is_noise).tolist()}
-    if (which := np.flatnonzero((np.max(counts, axis=0) >= least) & ~is_noise)).size:
+    if (which := np.flatnonzero((counts.max(axis=0) >= least) & ~is_noise)).size:
         others = (part(x, sample.where) for x in (maps.fast_decay, maps.r2star, maps.fieldmap))
         on_host = (to_host(of_items(x, which)) for x in (*planes, *others))
         for item, *found in zip(which.tolist(), *on_host, strict=True):

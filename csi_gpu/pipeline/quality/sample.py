@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base.trees import per_item
-from csi_gpu.data.sampling import SAMPLE_SIZE, Index, part, plane_axes, totals
+from csi_gpu.data.sampling import SAMPLE_SIZE, Index, part, plane_axes, summed
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.kernels.quality import counting
@@ -36,7 +35,6 @@ class Sample(NamedTuple):
     where: Index
     visible: Array  # what a viewer would call tissue in the first echo, however fast it decays
     doubtful: Array
-    counts: Counts
 
 
 def shifts_at(tesla: float) -> Shifts:
@@ -45,7 +43,10 @@ def shifts_at(tesla: float) -> Shifts:
     )
 
 
-def take_sample(slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitting) -> Sample:
+def take_sample(
+    slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitting
+) -> tuple[Sample, Array]:
+    """Also its `Counts`, on the device."""
     is_large = slabs.reader.sample(2 * SAMPLE_SIZE)  # or else all voxels are quicker
     index = slabs.reader.sample() if is_large else ()
     visible, doubtful, counts = counting.counts_of(
@@ -53,10 +54,10 @@ def take_sample(slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitti
         Step._make(part(x, index) for x in fits.own),
         part(fits.confidence, index),
         noise._replace(variance=part(noise.variance, index)),
-        per_item(slabs.reader.bright_first_echo),
+        slabs.reader.bright_first_echo,
         shifts_at(fitting.field_strength),
         fitting.search.wrapping,
         plane_axes(fits.energy),
         residual_dof(fitting.model),
     )
-    return Sample(index, visible, doubtful, Counts._make(totals(counts)))
+    return Sample(index, visible, doubtful), summed(counts)

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.trees import per_item
 from csi_gpu.compiler.language import Direction
-from csi_gpu.data.sampling import axes_of, largest, totals
+from csi_gpu.compiler.replay import replayed
+from csi_gpu.data.sampling import axes_of, totals
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap import extension, weak_signal
@@ -62,7 +60,7 @@ def descend(
     noise: Noise,
     couplings: Couplings,
     fitting: Fitting,
-    decays_fast: np.ndarray,
+    decays_fast: float | None,
 ) -> tuple[Refined, Array]:
     """Projected descent under `bound`: an array, "auto" or None.
 
@@ -79,9 +77,9 @@ def descend(
         return Refined(*end[:2]), _unsettled(end, fitted, noise)
     prior = None
     if bound is not None:
-        weights = [per_item(coupling) for coupling in couplings.values()]
+        weights = list(couplings.values())
         guide = weak_signal.guide(own, noise, fitting.search.wrapping, axes, weights)
-        if decays_fast.any():
+        if decays_fast is not None:
             guide, r2star = pool_fast_decay(fitted, own, guide, noise, fitting, decays_fast)
         fieldmap, prior = guide
         del guide
@@ -92,6 +90,7 @@ def descend(
     return Refined(*end[:2], bound, held), _unsettled(end, fitted, noise)
 
 
+@replayed
 def _steps(
     signals: Signals,
     at: _State,
@@ -108,16 +107,9 @@ def _steps(
         at, duals = _State(field, r2star, at.fieldmap, inverse_curvature), at.duals
         if bound is not None:
             problem = Problem(field, inverse_curvature, [Term("gradient", bound)], axes_of(field))
-            if prior is not None and not _is_exceeded(problem):  # as a rule, without weak tissue
-                break
             field, duals, _gap = project(problem, duals, schedule.dual_iterations)
             at = at._replace(fieldmap=field, duals=duals)
     return at
-
-
-def _is_exceeded(problem: Problem) -> bool:
-    excess = projection.violation(*problem[:4])
-    return bool(to_host(largest(excess)).any())
 
 
 def _under_imposed(
@@ -141,6 +133,7 @@ def _unsettled(end: _State, fitted: Signals, noise: Noise) -> Array:
     )
 
 
+@replayed
 def _extended(fieldmap: Array, energy: Array, noise: Noise) -> Array:
     state = extension.sources(fieldmap, energy, noise)
     ways = [Direction(axis, reverse) for axis in axes_of(energy) for reverse in (False, True)]

@@ -14,38 +14,37 @@ from csi_gpu.kernels.fieldmap.fast_decay import Ballot
 from csi_gpu.kernels.fieldmap.water_alone import Decay
 from csi_gpu.kernels.fieldmap.weak_signal import Guide, Noise, Own
 from csi_gpu.model.species import fat_shift
-from csi_gpu.pipeline.quality.sample import Sample
+from csi_gpu.pipeline.quality.sample import Counts
 from csi_gpu.pipeline.setup.settings import Fitting
 from csi_gpu.tuning import refine as tuned
 
 
 class Fast(NamedTuple):
-    """The items in which it is worth looking."""
+    """Where it is worth looking, as numbers for each item; None if nowhere."""
 
-    loose: np.ndarray  # for tissue whose field is unsure
-    gone: np.ndarray  # for tissue whose signal is gone after an echo or two
+    loose: float | None  # 1 to look for tissue whose field is unsure
+    in_air: float | None  # for tissue whose signal is gone early; see `water_alone.decay`
 
 
-def has_fast_decay(sample: Sample, fitting: Fitting) -> Fast:
-    counts, least = sample.counts, tuned.WORTH_POOLING * sample.counts.visible
+def has_fast_decay(counts: Counts, noise: Noise, fitting: Fitting) -> Fast:
+    least, echoes = tuned.WORTH_POOLING * counts.visible, len(fitting.model.echo_times)
     by_chance = 7 * np.sqrt(counts.gone)  # three deviations
+    loose, gone = counts.loose > least, counts.early > least + by_chance
+    by_coils = (noise.ceiling - noise_ceiling(echoes)) / 2  # combining favours the first's noise
     return Fast(
-        (counts.loose > least) & (fitting.fixed_r2star is None),
-        (counts.early > least + by_chance) & (len(fitting.model.echo_times) > 2),
+        per_item(loose) if fitting.fixed_r2star is None and loose.any() else None,
+        per_item(np.where(gone, by_coils, 1e30)) if echoes > 2 and gone.any() else None,
     )
 
 
-def of_water_alone(signals: Signals, noise: Noise, fitting: Fitting, which: np.ndarray) -> Decay:
+def of_water_alone(signals: Signals, noise: Noise, fitting: Fitting, in_air: float) -> Decay:
     votes, basis = water_alone.votes(signals, noise.variance), fitting.goal.basis
     sums = water_alone.Products._make(window_sums(votes))
-    # Combining coils favours the first echo's noise.
-    by_coils = (noise.ceiling - noise_ceiling(len(signals.echoes))) / 2
-    in_air = per_item(np.where(which, by_coils, 1e30))
     return water_alone.decay(sums, votes.weight, noise.variance, basis, in_air)
 
 
 def pool_fast_decay(
-    signals: Signals, own: Own, guide: Guide, noise: Noise, fitting: Fitting, which: np.ndarray
+    signals: Signals, own: Own, guide: Guide, noise: Noise, fitting: Fitting, which: float
 ) -> tuple[Guide, Array]:
     """The guide and R2* after Gauss–Newton steps that each window takes together.
 
@@ -57,13 +56,13 @@ def pool_fast_decay(
         own.r2star, own.inverse_curvature, signals.energy, noise2, swap
     )
     weights, rates = window_sums(votes)
-    loose = fast_decay.looseness(unsure, weights, rates, per_item(1.0 * which))
+    loose = fast_decay.looseness(unsure, weights, rates, which)
     del unsure, votes, weights, rates
     fieldmap, r2star, prior = guide.fieldmap, own.r2star, guide.prior
     for lean in (swap, *[0.0] * (tuned.ROUNDS - 1)):
         cast = fast_decay.ballot(signals, fieldmap, r2star, loose, noise2, goal, period, lean)
         sums = Ballot._make(window_sums(cast))
         prior = fast_decay.pooled_prior(sums, guide.prior, fieldmap, loose, noise2, period)
-        fieldmap = fieldmap + loose * (prior.fieldmap - fieldmap)
-        r2star = r2star + loose * (prior.r2star - r2star)
+        pooled = prior.fieldmap, prior.r2star
+        fieldmap, r2star = fast_decay.followed((fieldmap, r2star), pooled, loose)
     return Guide(fieldmap, prior), r2star

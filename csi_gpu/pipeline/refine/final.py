@@ -1,10 +1,9 @@
 """Descend slab by slab, make a caller's bound hold everywhere, and compute the maps."""
 
-import numpy as np
-
-from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import map_leaves, per_item
+from csi_gpu.compiler.base.trees import map_leaves, spread
+from csi_gpu.data.sampling import summed
+from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap import water_alone
 from csi_gpu.kernels.fieldmap.weak_signal import Noise, Own
@@ -33,8 +32,8 @@ def refine(
     fast: Fast,
     confidence: Array,
     criteria: Criteria,
-) -> tuple[Maps, list[tuple[bool, float]]]:
-    """Also whether each item has converged, and its largest excess over the bound."""
+) -> tuple[Maps, Array, list[Array]]:
+    """Also each item's largest excess over the bound; and for each slab, see `descend`."""
     xp, fitting, unsettled = array_namespace(start.energy), settings.fitting, []
     bound = bound if couplings else None
     imposed = None if isinstance(bound, str) else bound
@@ -48,7 +47,7 @@ def refine(
         end, moving = descend(
             signals, waiting.pop(key), own_bound, local, couplings, fitting, fast.loose
         )
-        unsettled.append(xp.sum(xp.reshape(moving, (moving.shape[1], -1)), axis=1))
+        unsettled.append(summed(moving)[0, ...])
         if settings.counts and imposed is not None:  # the bound is then enforced on this field
             free = with_free_spectrum(signals, end.fieldmap, end.r2star, local.variance, settings)
             return Refined(free.fieldmap, free.r2star)
@@ -57,15 +56,15 @@ def refine(
     def mapped(signals: Signals, slab: Slab, _: object) -> Maps:
         end = solved(signals, slab) if whole is None else map_leaves(slab.of, whole)
         local, decay = noise._replace(variance=slab.of(noise.variance)), None
-        if fast.gone.any():
-            decay = of_water_alone(signals, local, fitting, fast.gone)
+        if fast.in_air is not None:
+            decay = of_water_alone(signals, local, fitting, fast.in_air)
         if decay and criteria.largest_r2star:
             by_field, by_decay = end.weights or (0, None)
             r2star, by_decay = water_alone.blended(
                 decay, end.r2star, by_decay, local.variance, criteria.largest_r2star
             )
             end = end._replace(r2star=r2star, weights=(by_field, by_decay))
-        unit = per_item(1 / slabs.reader.scale)
+        unit = spread(statistics.inverse(slabs.reader.scale.array))
         found = maps.maps(
             signals, end.fieldmap, end.r2star, fitting.goal, unit, local.variance, end.weights
         )
@@ -92,7 +91,5 @@ def refine(
     final = slabs.gather(mapped)
     final = final if imposed is None else final._replace(gradient_bound=imposed)
     terms = [] if final.gradient_bound is None else [Term("gradient", final.gradient_bound)]
-    largest = largest_violation(final.fieldmap, xp.astype(final.mask, final.r2star.dtype), terms)
-    violations, *moving = to_host(xp.stack([largest, *unsettled]))
-    converged = np.sum(moving, axis=0) <= 0
-    return final, list(zip(converged.tolist(), violations.tolist(), strict=True))
+    present = slabs.whole.energy if slabs.whole else xp.astype(final.mask, final.r2star.dtype)
+    return final, largest_violation(final.fieldmap, present, terms), unsettled

@@ -7,8 +7,9 @@ import numpy as np
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.base.trees import per_item
-from csi_gpu.data.echoes import Echoes, brightness
-from csi_gpu.data.sampling import sample_index
+from csi_gpu.data.echoes import Echoes
+from csi_gpu.data.sampling import fetched, sample_index
+from csi_gpu.data.survey import brightness
 from csi_gpu.kernels.core import preparation
 from csi_gpu.kernels.core.arithmetic import Complex, Vector
 from csi_gpu.kernels.core.preparation import CoilSums
@@ -25,7 +26,7 @@ def combine_coils(echoes: Echoes) -> Echoes:
         return echoes._replace(values=values[:, :, 0, ...])
     mask = None if mask is None else xp.broadcast_to(mask[:, None, ...], values.shape[1:])
     each, items = echoes._replace(mask=mask), np.arange(count)
-    scale = brightness(each, items, needs_phase=True)[0]
+    scale = fetched(brightness(each, items, needs_phase=True)[0])
     sample = each.planes(items, (slice(None), *sample_index(tuple(shape), _SAMPLE_SIZE)))
     energy = preparation.prepare(*sample, per_item(scale), per_item(np.ones(count))).energy
     strongest = to_host(xp.sum(energy, axis=(2, 3, 4))).argmax(axis=1)

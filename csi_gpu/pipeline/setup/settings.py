@@ -1,5 +1,6 @@
 """What the stages are told of the caller's choices and of the model, and what they report."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,9 +19,9 @@ from csi_gpu.solvers.objectives import objective, repeats
 Polarities = tuple[float, ...]  # ±1 for each echo, in order of time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fitting:
-    """A model, with the objective and the search that suit it."""
+    """A model, with the objective and the search that suit it. Plans know one by its identity."""
 
     model: SignalModel
     field_strength: float
@@ -29,6 +30,7 @@ class Fitting:
     fixed_r2star: float | None
 
     @staticmethod
+    @functools.lru_cache(maxsize=64)
     def of(
         model: SignalModel, tesla: float, fixed_r2star: float | None = None, has_phase: bool = True
     ) -> "Fitting":
@@ -37,8 +39,7 @@ class Fitting:
         return Fitting(model, tesla, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
 
     def preferring(self, **preferences: Any) -> "Fitting":
-        search = replace(self.search, preferences=self.search.preferences._replace(**preferences))
-        return replace(self, search=search)
+        return _preferring(self, **preferences)
 
     def polish(
         self,
@@ -51,6 +52,12 @@ class Fitting:
         """Up to `count` unbounded steps in every voxel."""
         floor = floor or per_item(np.zeros(fieldmap.shape[0]))
         return steps.polish(signals, fieldmap, r2star, self.goal, repeats(count), floor)
+
+
+@functools.lru_cache(maxsize=64)
+def _preferring(fitting: Fitting, **preferences: Any) -> Fitting:
+    search = replace(fitting.search, preferences=fitting.search.preferences._replace(**preferences))
+    return replace(fitting, search=search)
 
 
 @dataclass(frozen=True)

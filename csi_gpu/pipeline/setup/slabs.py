@@ -139,17 +139,22 @@ class MemoryBudgetError(MemoryError, ValueError):
     """The job cannot be done in the memory allowed."""
 
 
-class SlabReader:
+class SlabReader(NamedTuple):
     """Hands out signals slab by slab. Volumes that are one slab are read only once."""
 
-    def __init__(self, reader: EchoReader, slabs: Sequence[Slab], advance: Callable[[int], Any]):
-        self.reader, self.slabs, self._advance = reader, slabs, advance
-        self._whole = reader.read() if len(slabs) == 1 else None
+    reader: EchoReader
+    slabs: Sequence[Slab]
+    advance: Callable[[int], Any] | None  # is told the items of each slab of a pass
+    whole: Signals | None
+
+    @staticmethod
+    def of(reader: EchoReader, slabs: Sequence[Slab], advance: Any) -> "SlabReader":
+        return SlabReader(reader, slabs, advance, reader.read() if len(slabs) == 1 else None)
 
     def read(self, index: Index) -> Signals:
-        if self._whole is None or len(index) > 1:  # a sample is quicker to gather from the echoes
+        if self.whole is None or len(index) > 1:  # a sample is quicker to gather from the echoes
             return self.reader.read(index)
-        return map_leaves(lambda x: part(x, index), self._whole)
+        return map_leaves(lambda x: part(x, index), self.whole)
 
     def gather(
         self, solve: Callable[[Signals, Slab, Part | None], Part], is_a_pass: bool = True
@@ -157,9 +162,10 @@ class SlabReader:
         """Join the trees of arrays, slices third from last, of `solve(signals, slab, so_far)`."""
         whole: Any = None
         for slab in self.slabs:
-            found = solve(self._whole or self.reader.read((slab.solved,)), slab, whole)
-            self._advance(len(self.reader.items) * is_a_pass)
-            if self._whole:
+            found = solve(self.whole or self.reader.read((slab.solved,)), slab, whole)
+            if self.advance and is_a_pass:
+                self.advance(len(self.reader.items))
+            if self.whole:
                 return found
             if whole is None:
                 whole = map_leaves(lambda x: _with_slices(x, self.slabs[-1].kept.stop), found)

@@ -124,7 +124,8 @@ def test_a_failure_stops_the_other_threads_and_is_raised(error):
 
 def test_a_result_holds_no_more_memory_than_its_maps():
     large, small = (small_body((slices, 128, 128))[1] for slices in (8, 1))
-    separate(large), separate(small)
+    for echoes in (large, small) * 2:  # the second call makes the plans
+        separate(echoes)
     buffers.trim(0)
     tracemalloc.start()
     kept = []

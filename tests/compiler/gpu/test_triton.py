@@ -45,7 +45,7 @@ def build(record, launch, only_if_cached):
 
 built, cpu.build, cpu.recorder = [], build, engine.recorder
 trial.objection(cpu, np.zeros(1))
-assert [code["hsaco"][:4] for code in built] == [b"\\x7fELF"] * 3
+assert [code["hsaco"][:4] for code in built] == [b"\\x7fELF"] * 4
 assert all("v_fma" in code["amdgcn"] for code in built)
 # Along x, eight neighbouring threads share a line.
 assert "threadsPerWarp = [8, 8], warpsPerCTA = [8, 1], order = [1, 0]" in built[1]["ttgir"]

@@ -22,5 +22,5 @@ def test_an_echos_error_is_the_exponential_of_its_polynomial():
     terms = [z**a * y**b * x**c for a, b, c in polynomials.TERMS]
     one = np.ones((1, *shape))
     ones, where = Signals([Complex(one, 0 * one)], one), polynomials.coordinates_of(shape)
-    (found,) = polynomials.without_errors(ones, errors, where).echoes
+    (found,) = polynomials.without_errors(ones, polynomials.coefficients_of(errors), where).echoes
     close(found.re + 1j * found.im, np.exp(-np.tensordot(errors[0], terms, 1)), 1e-12)

@@ -9,8 +9,9 @@ from csi_gpu.kernels.core.arithmetic import Complex
 from csi_gpu.kernels.core.basis import basis_of
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.wrapping import Wrapping
-from csi_gpu.kernels.fieldmap import air, messages, search
+from csi_gpu.kernels.fieldmap import air, messages, neighbours
 from csi_gpu.kernels.quality import model_check
+from csi_gpu.tuning.start import SMOOTHNESS
 from tests.support import MODEL, close, signal
 
 
@@ -35,14 +36,14 @@ def test_messages_give_the_exact_costs_on_a_chain():
     like = messages.Sender(list(fields), beliefs, weight)
     sent = [list(np.zeros((2, 7))) for _ in range(2)]
     for back in (False, True):
-        rest = (beliefs, sent[back]), like.fields, sent[not back], 1.0, 1.0, wrapping
+        rest = (beliefs, sent[back]), like.fields, sent[not back], 1 / SMOOTHNESS, 1.0, wrapping
         beliefs, sent[back] = messages.pass_messages(Direction(-1, back), like, weight, *rest)
     close(beliefs, least[1:] - least[0], 1e-12)
 
 
 def test_neighbours_that_differ_by_a_factor_show_the_noise():
     a, b = np.multiply.outer([100, 150j], np.ones((6, 5000))) + noise(2, 6, 5000)
-    close(search.dissimilarity(signals(a), signals(b), 0.0, 1e30)[0].mean(), 10, rtol=0.02)
+    close(neighbours.dissimilarity(signals(a), signals(b), 0.0, 1e30)[0].mean(), 10, rtol=0.02)
 
 
 def test_tissue_with_as_much_signal_as_noise_is_no_air():

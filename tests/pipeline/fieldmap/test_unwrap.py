@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from csi_gpu.backends.later import Later
+from csi_gpu.compiler import replay
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.pipeline.fieldmap import unwrap
@@ -20,7 +22,9 @@ def test_a_ring_beyond_2_to_the_24_voxels_keeps_one_period():
         for x in ((field + 500) % 1000 - 500, ring, 1e-4)
     )
     fits = VoxelFits(Step(wrapped, small, small, small), energy, None)
-    found = unwrap.unwrap(fits, 1000.0, Noise(small, None, 30.0, 1e-3))
+    forest = unwrap.planted(fits, 1000.0, Noise(small, None, 30.0, 1e-3))
+    tree = unwrap.grown(forest, Later(forest.is_growing.array), 1000.0)
+    found = unwrap.unwrapped(tree, energy, 1000.0)
     assert abs(found - field)[..., ring].max() < 0.01
 
 
@@ -29,6 +33,7 @@ def test_part_numbers_of_several_digits_change_nothing(on, monkeypatch, limit):
     echoes = small_body((3, 22, 27), field_span=2500.0)[1]
     batch = on(np.stack([echoes, echoes[..., ::-1]], axis=1))
     expected = separate(batch).fieldmap
+    replay.plans.clear()
     monkeypatch.setattr(unwrap, "largest_count", lambda _: limit)
     close(separate(batch).fieldmap, expected)
 

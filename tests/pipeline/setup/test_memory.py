@@ -7,7 +7,7 @@ from benchmarks.scenarios import SIX
 from csi_gpu import phantoms
 from csi_gpu.backends import devices
 from csi_gpu.compiler.base import buffers
-from csi_gpu.pipeline import run
+from csi_gpu.pipeline import solve
 from csi_gpu.pipeline.setup import slabs
 from tests.support import MAPS, close, least_budget, separate, share_right, small_body
 
@@ -83,6 +83,6 @@ def test_running_out_of_memory_gives_advice(monkeypatch, error):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(run, "locate", fail)
+    monkeypatch.setattr(solve, "locate", fail)
     with pytest.raises(MemoryError, match="memory_budget"):
         separate(phantoms.body((8, 8)).echoes(csi_gpu.SignalModel(SIX, 3)), conjugate=False)

@@ -1,0 +1,94 @@
+"""The CPU's queues, for NumPy arrays and for tensors."""
+
+import ctypes
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base import buffers, threads
+from csi_gpu.compiler.base.queue import Command, Queue, Script, Spec
+from csi_gpu.compiler.cpu import machine
+
+_start_of = ctypes.c_char.from_buffer  # several times quicker than `array.ctypes`
+
+
+class _Arrays(Queue):
+    def addresses(self, arrays: Sequence[Array]) -> list[int]:
+        try:
+            return list(map(ctypes.addressof, map(_start_of, arrays)))
+        except (TypeError, ValueError, BufferError):  # some are strided or read-only
+            return [x.ctypes.data if x.flags.c_contiguous else 0 for x in arrays]
+
+    def compact(self, x: Array) -> Array:
+        return buffers.compact(x)
+
+    def empty(self, specs: Sequence[Spec]) -> list[Array]:
+        return list(itertools.starmap(buffers.empty, specs))
+
+    def upload(self, values: np.ndarray) -> Array:
+        return values
+
+    def submit(self, command: Command, kept: Any) -> None:
+        _share(*command, kept)
+
+    def script(self, commands: Sequence[Command]) -> Script:
+        """Launches too small to share among threads run in one compiled loop, over a table."""
+        starts = itertools.accumulate((len(c.block) for c in commands), initial=24 * len(commands))
+        table = [
+            (ctypes.cast(command.function, ctypes.c_void_p).value, start, command.tasks)
+            for command, start in zip(commands, starts, strict=False)
+        ]
+        parts: list[Callable[[int, Any], None]] = []
+        by_size = itertools.groupby(enumerate(commands), lambda x: threads.may_share(x[1].work))
+        for is_large, group in by_size:
+            rows = [row for row, _ in group]
+            if is_large:
+                parts += [_shared(commands[row], table[row][1]) for row in rows]
+            else:
+                parts.append(_in_turn(rows[0], rows[-1] + 1))
+
+        def send(words: np.ndarray, kept: Any) -> None:
+            address = ctypes.addressof(_start_of(words.data))
+            for part in parts:
+                part(address, (words, kept))
+
+        text = b"".join([np.array(table, np.int64).tobytes(), *(c.block for c in commands)])
+        return Script(np.frombuffer(text, np.int64), send)
+
+
+class _Tensors(_Arrays):
+    def __init__(self) -> None:
+        import torch
+
+        self._tensor = torch.from_numpy
+
+    def addresses(self, arrays: Sequence[Array]) -> list[int]:
+        return buffers.tensor_addresses(arrays)
+
+    def empty(self, specs: Sequence[Spec]) -> list[Array]:
+        return list(map(self._tensor, super().empty(specs)))
+
+    def upload(self, values: np.ndarray) -> Array:
+        return self._tensor(values)
+
+
+ARRAYS = _Arrays()
+tensors = functools.cache(_Tensors)
+
+
+def _in_turn(first: int, stop: int) -> Callable[[int, Any], None]:
+    play = machine.player()
+    return lambda address, _: play(address, first, stop)
+
+
+def _shared(command: Command, start: int) -> Callable[[int, Any], None]:
+    function, _, tasks, work = command
+    return lambda address, kept: _share(function, address + start, tasks, work, kept)
+
+
+def _share(function: machine.Compiled, block: Any, tasks: int, work: int, kept: Any) -> None:
+    threads.share(lambda start, stop, _=kept: function(block, start, stop), tasks, work)  # type: ignore[misc]
