@@ -11,6 +11,26 @@ POINTER = ir.PointerType()
 _FLUSH_TO_ZERO = 1 << 15
 
 
+class _Written(ir.Value):
+    def __init__(self, kind: Any, reference: str, text: str) -> None:
+        self.type, self._reference, self._text = kind, reference, text
+
+    def get_reference(self) -> str:
+        return self._reference
+
+    def __str__(self) -> str:
+        return f"{self._reference} = {self._text}"
+
+
+def written(b: Any, kind: Any, form: str, *operands: Any) -> Any:
+    """An instruction from its text, which takes a fifth of the time that the builder needs."""
+    block, names = b.block, [x.get_reference() for x in operands]
+    value = _Written(kind, f'%"{block.name}:{len(block.instructions)}"', form.format(*names))
+    block.instructions.append(value)
+    b.position_at_end(block)
+    return value
+
+
 @contextlib.contextmanager
 def for_range(b: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
     """What is emitted inside the block runs for each index of `range(start, stop, step)`."""
@@ -22,8 +42,9 @@ def for_range(b: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
     index.add_incoming(start, before)
     b.cbranch(b.icmp_signed("<", index, stop), body, after)
     b.position_at_end(body)
-    yield index
-    index.add_incoming(b.add(index, I64(step), flags=["nsw"]), b.block)
+    # Or LLVM would keep a pointer for each array, on the stack, and be slow to decide that.
+    yield written(b, I64, "freeze i64 {}", index)
+    index.add_incoming(b.add(index, I64(step)), b.block)
     b.branch(test)
     b.position_at_end(after)
 

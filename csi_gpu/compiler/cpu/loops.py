@@ -22,6 +22,7 @@ from csi_gpu.compiler.cpu.simd import Numbers, Vectors, evaluate
 SIZES = 7
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [POINTER, I64, I64])
 _BAND = 16  # rows; three slices of them, in a dozen arrays, fit a second-level cache
+_STREAMS = 32  # outputs worth prefetching; only kernels for small samples have more
 LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together; stays in cache
 
 
@@ -77,14 +78,18 @@ class _Loops:
         self.memory, self.record = memory, record
         self.vectors = vectors = memory.vectors
         self.b = vectors.builder
-        places = (vectors.address(block, I64(i), I64) for i in itertools.count())
+        places = itertools.count()
 
         def word(kind: Any = POINTER) -> Any:
-            return self.b.load(next(places), typ=kind)
+            return vectors.number_at(block, next(places), kind)
+
+        def array() -> Callable[[], Any]:
+            return functools.partial(vectors.number_at, block, next(places), POINTER)
 
         *self.sizes, self._tasks, self._voxels, self._ahead = (word(I64) for _ in range(SIZES))
-        self.inputs = self._all_inputs = [word() for _ in record.inputs]
-        self.outputs = self._all_outputs = [word() for _ in record.outputs]
+        # Each address is read where it is used, since registers could not hold them.
+        self.inputs = [array() for _ in record.inputs]
+        self.outputs = [array() for _ in record.outputs]
         blocks = [(word(), word(I64)) for _ in range(record.blocks)]
         scalars = [
             self.b.fptrunc(word(ir.DoubleType()), vectors.real) for _ in range(record.scalars)
@@ -92,21 +97,13 @@ class _Loops:
         self.numbers = Numbers(scalars, blocks, I64(0))
 
     def enter(self, task: Any) -> Any:
-        """Point the arrays at this task's item, and return the task's number within it."""
+        """Move to this task's item, and return the task's number within it."""
+        self._task, self._origin = task, I64(0)
         if not self.record.is_itemwise:
             return task
-        b, record = self.b, self.record
-        item = b.sdiv(task, self._tasks)
-
-        def moved(base: Any, kind: str, is_summed: bool = False) -> Any:
-            index = b.mul(item, self._tasks if is_summed else self._voxels)
-            index = b.shl(index, I64(int(kind == "complex")))
-            return self.vectors.address(base, index, I8 if kind == "bool" else None)
-
-        self.inputs = list(map(moved, self._all_inputs, record.inputs))
-        self.outputs = list(map(moved, self._all_outputs, record.outputs, record.summed))
-        self.numbers = self.numbers._replace(item=item)
-        return b.srem(task, self._tasks)
+        self.numbers = self.numbers._replace(item=self.b.sdiv(task, self._tasks))
+        self._origin = self.b.mul(self.numbers.item, self._voxels)
+        return self.b.srem(task, self._tasks)
 
     def is_on(self) -> Any:
         real, (_, blocks, item) = self.vectors.real, self.numbers
@@ -117,10 +114,11 @@ class _Loops:
         """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
         b, vectors, memory, record = self.b, self.vectors, self.memory, self.record
         total, nz, ny, nx = self.sizes
+        earlier_rows = b.sub(self._task, row)
         if any(dz for dz, _, _ in record.offsets):
             row = self._in_bands(row, nz, ny)
-        first = b.mul(row, nx)
-        count = self._least(nx, b.sub(total, first))
+        first, end = b.add(self._origin, b.mul(row, nx)), b.add(self._origin, total)
+        count = self._least(nx, b.sub(end, first))
         position = (b.srem(b.sdiv(row, ny), nz), b.srem(row, ny))
         sums = {i: self._scratch(1, 1)[0] for i, is_summed in enumerate(record.summed) if is_summed}
         written = [(i, x, record.outputs[i]) for i, x in enumerate(self.outputs) if i not in sums]
@@ -161,13 +159,17 @@ class _Loops:
             def ahead(dz: int) -> Any:
                 return vectors.once(("ahead", dz), lambda: b.add(moved((dz, 0, 0)), self._ahead))
 
-            def access(slot: int, offset: tuple[int, int, int]) -> Access:
-                return Access(self.inputs[slot], moved(offset), lanes(offset), record.inputs[slot])
+            def base_of(slot: int) -> Any:
+                return vectors.once(("base", slot), self.inputs[slot])
 
-            read = memory.reader(loads, access, map(moved, sorted({o for _, o in loads})), total)
+            def access(slot: int, offset: tuple[int, int, int]) -> Access:
+                base = base_of(slot)
+                return Access(base, moved(offset), lanes(offset), record.inputs[slot])
+
+            read = memory.reader(loads, access, map(moved, sorted({o for _, o in loads})), end)
 
             def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
-                base, kind = self.inputs[slot], record.inputs[slot]
+                base, kind = base_of(slot), record.inputs[slot]
                 # A kernel has more streams than the hardware's own prefetcher can follow.
                 dz = offset[0]
                 vectors.once(("stream", slot, dz), lambda: memory.prefetch(base, ahead(dz), kind))
@@ -182,8 +184,8 @@ class _Loops:
                 slot, part, offset = symbol.detail
                 return vectors.once(("load", slot, offset), lambda: load(slot, offset))[part]
 
-            for _, base, kind in written:
-                memory.prefetch(base, ahead(0), kind)
+            for _, base, kind in written[:_STREAMS]:
+                memory.prefetch(base(), ahead(0), kind)
             mask, values = lanes(NO_OFFSET), evaluate(vectors, record, source, self.numbers)
             results = [[values[symbol] for symbol in store] for store in record.stores]
             for slot, place in sums.items():
@@ -192,9 +194,10 @@ class _Loops:
             index = moved(NO_OFFSET)
             for case in memory.cases(mask):
                 for slot, base, kind in written:
-                    memory.store(base, index, case, results[slot], kind)
+                    memory.store(base(), index, case, results[slot], kind)
         for slot, so_far in sums.items():
-            b.store(vectors.total(b.load(so_far)), vectors.address(self.outputs[slot], row))
+            place = vectors.address(self.outputs[slot](), b.add(earlier_rows, row))
+            b.store(vectors.total(b.load(so_far)), place)
 
     def _in_bands(self, task: Any, nz: Any, ny: Any) -> Any:
         """The row for a task, if a band of rows goes through all slices before the next begins.
@@ -212,11 +215,12 @@ class _Loops:
         """A sweep whose lines lie side by side in memory. Sizes: outer, length, inner, reverse."""
         b, vectors, memory = self.b, self.vectors, self.memory
         outer, length, inner, reverse = self.sizes
-        total, slots = b.mul(b.mul(outer, length), inner), [(i,) for i in range(len(self.inputs))]
+        end = b.add(self._origin, b.mul(b.mul(outer, length), inner))
+        slots = [(i,) for i in range(len(self.inputs))]
         per_outer = b.sdiv(b.add(inner, I64(LINES_PER_TASK - 1)), I64(LINES_PER_TASK))
         line = b.mul(b.srem(task, per_outer), I64(LINES_PER_TASK))
         count = self._least(I64(LINES_PER_TASK), b.sub(inner, line))
-        origin = b.mul(b.sdiv(task, per_outer), length)
+        origin, line = b.mul(b.sdiv(task, per_outer), length), b.add(self._origin, line)
         stride = b.select(b.icmp_signed("!=", reverse, I64(0)), b.neg(inner), inner)
         carries = self._scratch(len(self.record.carries), LINES_PER_TASK // vectors.width)
         with for_range(b, I64(0), length) as along:
@@ -227,21 +231,21 @@ class _Loops:
                 ahead = b.add(index, stride)
 
                 read = memory.reader(
-                    slots, lambda i: Access(self.inputs[i], index, mask), [index], total
+                    slots, lambda i: Access(self.inputs[i](), index, mask), [index], end
                 )
 
                 def load(slot: int) -> Any:
-                    memory.prefetch(self.inputs[slot], ahead)
+                    memory.prefetch(self.inputs[slot](), ahead)
                     return read(slot)[0]
 
                 first_input = load(0)
                 with self._if_live([first_input], own):
                     results = self._advance(lambda slot: load(slot) if slot else first_input, own)
                     for base in self._fresh_outputs():
-                        memory.prefetch(base, ahead)
+                        memory.prefetch(base(), ahead)
                     for case in memory.cases(mask):
                         for base, result in zip(self.outputs, results, strict=True):
-                            memory.store(base, index, case, [result])
+                            memory.store(base(), index, case, [result])
 
     def sweep_along(self, task: Any) -> None:
         """A sweep along the last axis: square tiles are transposed so that lanes are lines."""
@@ -252,27 +256,28 @@ class _Loops:
         tiles = b.sdiv(b.add(length, I64(width - 1)), I64(width))
         carries = self._scratch(len(self.record.carries), 1)
         read, written = (self._scratch(len(x), width) for x in (self.inputs, self.outputs))
-        next_strip = b.mul(b.add(line, I64(width)), length)
+        strip = b.add(self._origin, b.mul(line, length))
+        next_strip = b.add(strip, b.mul(I64(width), length))
         gather, scatter = (self._transposer(writes) for writes in (False, True))
         with for_range(b, I64(0), tiles) as across:
             x = b.mul(self._directed(across, tiles, reverse), I64(width))
             columns = self._least(I64(width), b.sub(length, x))
-            window = [b.add(b.mul(line, length), x), length, height, columns]
+            window = [b.add(strip, x), length, height, columns]
             ahead = b.add(next_strip, b.mul(across, I64(width * width)))
-            b.call(gather, [read[0], self.inputs[0], *window])
+            b.call(gather, [read[0], self.inputs[0](), *window])
             with self._if_live([b.load(b.gep(read[0], [I64(i)])) for i in range(width)], carries):
                 for base, tile in zip(self.inputs[1:], read[1:], strict=True):
-                    b.call(gather, [tile, base, *window])
+                    b.call(gather, [tile, base(), *window])
                 with for_range(b, I64(0), columns) as along:
                     at = [self._directed(along, columns, reverse)]
                     # A tile's worth of the next strip, a little at each step, as the work goes on.
                     for base in (*self.inputs, *self._fresh_outputs()):
-                        self.memory.prefetch(base, b.add(ahead, b.mul(along, I64(width))))
+                        self.memory.prefetch(base(), b.add(ahead, b.mul(along, I64(width))))
                     results = self._advance(lambda slot: b.load(b.gep(read[slot], at)), carries)
                     for tile, result in zip(written, results, strict=True):
                         b.store(result, b.gep(tile, at))
                 for base, tile in zip(self.outputs, written, strict=True):
-                    b.call(scatter, [tile, base, *window])
+                    b.call(scatter, [tile, base(), *window])
 
     @contextlib.contextmanager
     def _if_live(self, live: list[Any], carries: list[Any]) -> Iterator[None]:
@@ -316,19 +321,19 @@ class _Loops:
         tile, base, first, stride, height, columns = function.args
         slots = [b.gep(tile, [I32(i)]) for i in range(width)]
         indices = [b.add(first, b.mul(stride, I64(i))) for i in range(width)]
-        masks = [
-            vectors.first_lanes(b.select(b.icmp_signed("<", I64(i), height), columns, I64(0)))
-            for i in range(width)
-        ]
-        if writes:
-            rows = vectors.transposed([b.load(slot) for slot in slots])
-            for case in memory.cases(masks[-1]):  # if the last row is whole, all are
-                for row, index, mask in zip(rows, indices, masks, strict=True):
-                    memory.store(base, index, case and mask, [row])
-        else:
-            for case in masks[-1:] if memory.has_masks else memory.cases(masks[-1]):
-                places = zip(indices, masks, strict=True)
-                rows = [memory.load(Access(base, i, case and mask))[0] for i, mask in places]
+
+        def mask(row: int) -> Any:
+            is_there = b.icmp_signed("<", I64(row), height)
+            return vectors.first_lanes(b.select(is_there, columns, I64(0)))
+
+        rows = vectors.transposed([b.load(slot) for slot in slots]) if writes else []
+        for case in memory.cases(mask(width - 1)):  # if the last row is whole, all are
+            places = [(index, case and mask(row)) for row, index in enumerate(indices)]
+            if writes:
+                for row, place in zip(rows, places, strict=True):
+                    memory.store(base, *place, [row])
+            else:
+                rows = [memory.load(Access(base, *place))[0] for place in places]
                 for row, slot in zip(vectors.transposed(rows), slots, strict=True):
                     b.store(row, slot)
         b.ret_void()

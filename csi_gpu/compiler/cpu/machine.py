@@ -69,7 +69,9 @@ def _processor() -> tuple[str, str]:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # some ARM systems do not tell; the name then implies them
         features = ""
-    return llvm.get_host_cpu_name(), features
+    # Tuned for its own name, x86 runs no faster, and a Zen takes a fifth longer to compile for.
+    is_generic = features and llvm.get_process_triple().startswith("x86_64")
+    return "x86-64" if is_generic else llvm.get_host_cpu_name(), features
 
 
 @functools.cache

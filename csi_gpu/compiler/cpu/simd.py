@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from csi_gpu.compiler.base.record import Record, Region
 from csi_gpu.compiler.base.symbolic import Symbol
-from csi_gpu.compiler.cpu.control import I1, I32, I64, for_range, local
+from csi_gpu.compiler.cpu.control import I1, I32, I64, POINTER, for_range, local, written
 
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "round": "rint"}
@@ -23,8 +23,13 @@ def _indices(order: tuple[int, ...]) -> Any:
 
 
 @functools.cache
-def _zeros(kind: Any) -> Any:
-    return ir.Constant(kind, None)
+def _vector_of(element: Any, width: int) -> Any:
+    return ir.VectorType(element, width)
+
+
+@functools.cache
+def _whole(value: int) -> Any:
+    return I64(value)
 
 
 @functools.cache
@@ -40,12 +45,14 @@ class Vectors:
         self.can_round = can_round
         self.real = ir.FloatType() if bits == 32 else ir.DoubleType()
         self.type = ir.VectorType(self.real, width)
+        self._forms = {k: f"{x} contract {self.type} {{}}, {{}}" for k, x in _ARITHMETIC.items()}
         self._emitted: dict[Any, Any] = {}
 
     def splat(self, scalar: Any) -> Any:
-        empty = _zeros(ir.VectorType(scalar.type, self.width))
-        single = self.builder.insert_element(empty, scalar, I32(0))
-        return self.shuffle(single, single, [0] * self.width)
+        b, kind = self.builder, _vector_of(scalar.type, self.width)
+        single = written(b, kind, f"insertelement {kind} poison, {scalar.type} {{}}, i32 0", scalar)
+        lanes = f"<{self.width} x i32> zeroinitializer"
+        return written(b, kind, f"shufflevector {kind} {{}}, {kind} poison, {lanes}", single)
 
     def constant(self, element: Any, value: Any) -> Any:
         return _repeated(element, value, self.width)
@@ -90,7 +97,12 @@ class Vectors:
 
     def address(self, base: Any, index: Any, element: Any = None) -> Any:
         """The pointer to element `index` after `base`."""
-        return self.builder.gep(base, [index], source_etype=element or self.real)
+        form = f"getelementptr {element or self.real}, ptr {{}}, i64 {{}}"
+        return written(self.builder, POINTER, form, base, index)
+
+    def number_at(self, base: Any, place: int, kind: Any) -> Any:
+        pointer = self.address(base, _whole(place), I64 if kind is POINTER else kind)
+        return written(self.builder, kind, f"load {kind}, ptr {{}}", pointer)
 
     def interleave(self, first: Any, second: Any, half: int) -> Any:
         """Alternate the lanes of the lower (0) or upper (1) halves of two vectors."""
@@ -99,9 +111,24 @@ class Vectors:
         return self.shuffle(first, second, order)
 
     def transposed(self, rows: list[Any]) -> list[Any]:
-        for _ in range(self.width.bit_length() - 1):  # that many perfect shuffles do it
-            pairs = zip(rows[: self.width // 2], rows[self.width // 2 :], strict=True)
-            rows = [self.interleave(low, high, half) for low, high in pairs for half in (0, 1)]
+        """First within the 128-bit parts of the registers, where shuffles are cheap."""
+        part = 128 // self.bits
+        squares = (rows[first : first + part] for first in range(0, self.width, part))
+        turned = [self._shuffled(square, 1, part) for square in squares]
+        whole = [self._shuffled(list(own), part, self.width) for own in zip(*turned, strict=True)]
+        return [row for own in zip(*whole, strict=True) for row in own]
+
+    def _shuffled(self, rows: list[Any], cell: int, span: int) -> list[Any]:
+        """Transpose each square of `span` lanes, in cells of that many, by perfect shuffles."""
+
+        def source(lane: int, half: int) -> int:
+            place, start = lane % span // cell, lane - lane % span + half * span // 2
+            return start + place // 2 * cell + lane % cell + place % 2 * self.width
+
+        orders = [[source(lane, half) for lane in range(self.width)] for half in (0, 1)]
+        for _ in range(len(rows).bit_length() - 1):
+            pairs = zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True)
+            rows = [self.shuffle(low, high, order) for low, high in pairs for order in orders]
         return rows
 
     def call(self, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -117,7 +144,7 @@ class Vectors:
         """The instruction for one arithmetic symbol."""
         b, operation = self.builder, symbol.operation
         if operation in _ARITHMETIC:
-            return getattr(b, _ARITHMETIC[operation])(*operands, flags=("contract",))
+            return written(b, self.type, self._forms[operation], *operands)
         if operation == "round" and not self.can_round:
             return self._rounded(operands[0])
         if operation in _INTRINSICS:
@@ -178,10 +205,13 @@ def evaluate(
     scalars, blocks, item = numbers
     b = vectors.builder
     values: dict[Symbol, Any] = {}
-    loops: dict[int, tuple[list[Any], Any, Any]] = {}  # the carries, the table and the row at hand
+    loops: dict[int, tuple[list[Any], Any]] = {}  # the carries, and the row at hand
 
-    def broadcast(base: Any, index: Any) -> Any:
-        return vectors.splat(b.load(vectors.address(base, index), typ=vectors.real))
+    def broadcast(base: Any, place: int) -> Any:
+        return vectors.splat(vectors.number_at(base, place, vectors.real))
+
+    def own(block: int, width: int) -> Any:
+        return vectors.address(blocks[block][0], b.mul(item, I64(width)))
 
     def value(symbol: Symbol) -> Any:
         match symbol.operation:
@@ -190,17 +220,16 @@ def evaluate(
             case "scalar":
                 return vectors.splat(scalars[symbol.detail])
             case "constant":
-                return broadcast(blocks[symbol.detail[0]][0], I64(symbol.detail[1]))
+                return broadcast(blocks[symbol.detail[0]][0], symbol.detail[1])
             case "own":
                 block, place, width = symbol.detail
-                return broadcast(blocks[block][0], b.add(b.mul(item, I64(width)), I64(place)))
+                return broadcast(vectors.once(("own", block), lambda: own(block, width)), place)
             case "loop":
                 return loop(symbol)
             case "carry":
                 return b.load(loops[symbol.detail[0]][0][symbol.detail[1]])
             case "cell":
-                _, base, row = loops[symbol.detail[0]]
-                return broadcast(base, b.add(row, I64(symbol.detail[1])))
+                return broadcast(loops[symbol.detail[0]][1], symbol.detail[1])
             case "result":
                 return b.load(values[symbol.operands[0]][symbol.detail])
         return vectors.compute(symbol, [values[x] for x in symbol.operands])
@@ -231,7 +260,7 @@ def evaluate(
             b.store(values[first], slot)
         base, length = blocks[block]
         with for_range(b, I64(0), length, width) as row:
-            loops[number] = slots, base, row
+            loops[number] = slots, vectors.address(base, row)
             emit(number, record.regions[whole])
             for slot, following in zip(slots, whole.operands[count:], strict=True):
                 b.store(values[following], slot)
