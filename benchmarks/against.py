@@ -1,8 +1,10 @@
 """Compare this checkout with any commit: two processes on one thread, taking turns."""
 
 import contextlib
+import importlib.util
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -17,7 +19,17 @@ _ONE_THREAD = ("CSI_GPU_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENB
 
 
 def run(bench: Bench) -> Tables:
-    title = f"Against {bench.commit}, one thread"
+    return _compared(bench, f"Against {bench.commit}, one thread", "jobs.py")
+
+
+def host_time(bench: Bench) -> Tables:
+    title = f"Host time of a call on CUDA arrays against {bench.commit}, without any GPU"
+    if not (importlib.util.find_spec("cupy") and shutil.which("gcc")):
+        return {title: skipped("needs the extras cupy12 and nvrtc, PyTorch and gcc")}
+    return _compared(bench, title, "host_jobs.py")
+
+
+def _compared(bench: Bench, title: str, script: str) -> Tables:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
             ["git", "archive", bench.commit, "csi_gpu"], cwd=_ROOT, capture_output=True
@@ -25,7 +37,7 @@ def run(bench: Bench) -> Tables:
         if archive.returncode:
             return {title: skipped(f"git cannot find {bench.commit}")}
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        with _worker(Path(folder), bench) as theirs, _worker(_ROOT, bench) as ours:
+        with _worker(Path(folder), bench, script) as theirs, _worker(_ROOT, bench, script) as ours:
             names = bench.jobs or ours("names")
             return {title: [_row(name, theirs, ours, bench.repeats) for name in names]}
 
@@ -46,10 +58,10 @@ def _row(name: str, theirs: Callable, ours: Callable, repeats: int) -> Row:
 
 
 @contextlib.contextmanager
-def _worker(tree: Path, bench: Bench) -> Iterator[Callable]:
+def _worker(tree: Path, bench: Bench, script: str) -> Iterator[Callable]:
     """A function that has the package in `tree` do one job."""
     settings = {"PYTHONPATH": str(tree), **dict.fromkeys(_ONE_THREAD, "1")}
-    command = [sys.executable, "-P", Path(__file__).with_name("jobs.py"), str(bench.data or "")]
+    command = [sys.executable, "-P", Path(__file__).with_name(script), str(bench.data or "")]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=os.environ | settings, text=True, **pipes) as process:
 

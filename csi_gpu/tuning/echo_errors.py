@@ -21,7 +21,7 @@ MOST_STEPS = 10  # real scans take three or four
 
 # --- The start for a bipolar readout
 TRIALS = 8  # over half a turn
-FINER = 3  # times the sample; that follows an error of 20 rad across a volume
+FINER = (0.5, 3)  # times the sample, for a slice and a volume; that follows an error of 20 rad
 # The share of the energy that the best fits must leave for a try. An error of many turns leaves
 # 0.05 or more, and most sound scans under 0.02.
 SUSPECT = 0.025

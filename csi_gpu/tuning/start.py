@@ -17,6 +17,7 @@ POINTS_PER_LOBE = 5.0  # grid points per 1/(last − first echo time)
 POINTS_PER_SWAP = 5.0  # resolves the two minima where water and fat are nearly in phase
 FEWEST_POINTS, MOST_POINTS, TWO_ECHO_POINTS = 24, 2048, 64
 MOST_CANDIDATES = 6
+SETTLED_DECAY = 0.4  # a step of R2* times the train's length; without a limit, 400/s swaps livers
 MOST_ECHOES = 12  # later echoes sharpen the minima but hardly reorder them
 JITTER = 0.015  # of the spacing; times this close to a grid repeat well enough to be unwrapped
 # Without a period, the search reaches 1/(mean spacing) to either side of zero, and at least this.

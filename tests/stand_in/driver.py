@@ -12,6 +12,7 @@ import os
 import struct
 import sys
 import threading
+import time
 import traceback
 from ctypes import c_char_p, c_int, c_size_t, c_uint, c_void_p
 from typing import NamedTuple
@@ -40,6 +41,7 @@ class Launch(NamedTuple):
 
 launches: list[Launch] = []
 is_installed = False
+seconds = 0.0  # spent in here
 _calls, _handles = {}, []
 _allocations: list[tuple[int, int, int]] = []  # (address, bytes, device), sorted
 _buffers, _thread, _one_at_a_time = {}, threading.local(), threading.Lock()
@@ -97,11 +99,15 @@ def _serves(names):
 
     def register(function):
         def guarded(*arguments):
+            global seconds
+            start = time.perf_counter()
             try:
                 return function(*arguments) or 0
             except Exception:  # ctypes would swallow it
                 traceback.print_exc()
                 return _UNKNOWN
+            finally:
+                seconds += time.perf_counter() - start
 
         types = [p.annotation for p in inspect.signature(function).parameters.values()]
         _calls.update(dict.fromkeys(names.split(), ctypes.CFUNCTYPE(c_int, *types)(guarded)))

@@ -65,7 +65,7 @@ def planned(trace: Trace, inputs: int, results: Sequence[Placeholder]) -> Plan:
     planner.end_script()
     views = [_viewing(x, planner.places) for x in results]
     launches = sum(isinstance(step, Command) for step in trace.steps)
-    steps = [(_making(trace.queue, inputs, planner.scratch), [])] * bool(planner.scratch)
+    steps: Any = [(_making(trace.queue, inputs, planner.scratch), [])] * bool(planner.scratch)
     return Plan([*steps, *planner.steps], views, planner.slots, launches, trace.kept)
 
 

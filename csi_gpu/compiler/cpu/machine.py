@@ -22,6 +22,9 @@ Compiled = Callable[
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 # All that the code may call, and where to look if the loader does not know it.
 LIBRARIES = {"__chkstk": ("ntdll", "kernel32")}  # Windows has a large stack probed
+# Operations and outputs. Such kernels run only on samples of long trains; unoptimised, they take
+# 1.4 times as long and compile in a third of the time.
+_HUGE, _MANY = 4000, 64
 _loaded: dict[str, Compiled] = {}
 
 
@@ -48,7 +51,8 @@ def compile_record(record: Record, loop: str, bits: int, only_if_cached: bool) -
         name = f"kernel_{key}"
 
         def compile_code() -> bytes:
-            return _object_code(loops.emit(record, loop, bits, name, _abilities()))
+            is_huge = len(record.symbols) > _HUGE and len(record.outputs) > _MANY
+            return _object_code(loops.emit(record, loop, bits, name, _abilities()), is_huge)
 
         code = cache.fetch(key) if only_if_cached else cache.fetch_or_compile(key, compile_code)
         if code is None:
@@ -87,29 +91,29 @@ def _toolchain() -> str:
     return repr((versions, emitters))
 
 
-def target_machine(triple: str, name: str, features: str) -> Any:
+def target_machine(triple: str, name: str, features: str, level: int = 2) -> Any:
     """Options for code that is loaded into a running process, wherever it lands in memory."""
     target = llvm.Target.from_triple(triple)
     # The loader lacks some position-independent relocations of x86, and the absolute ones of POWER.
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
     # With this code model, Windows gets ELF objects, as the loader cannot take its own format.
     return target.create_target_machine(
-        cpu=name, features=features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
+        cpu=name, features=features, opt=level, reloc=relocation, codemodel="jitdefault", jit=True
     )
 
 
-def _this_machine() -> Any:
+def _this_machine(level: int = 2) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = _processor()
-    return target_machine(llvm.get_process_triple(), name, features)
+    return target_machine(llvm.get_process_triple(), name, features, level)
 
 
 _compiler = functools.cache(_this_machine)  # the loader takes over one of its own
 
 
-def _object_code(text: str) -> bytes:
-    return object_code_for(_compiler(), text)
+def _object_code(text: str, is_hasty: bool = False) -> bytes:
+    return object_code_for(_compiler(0 if is_hasty else 2), text)
 
 
 def object_code_for(machine: Any, text: str) -> bytes:

@@ -61,6 +61,16 @@ def scale_for(xp: Namespace, peak: Plane, widest: int) -> Plane:
 
 
 @kernel
+def _unless_dark(xp: Namespace, energy: Plane, least: float) -> Plane:
+    return xp.where(2 * energy > least, energy, 0.0)
+
+
+def of_tissue(sample: Signals, least_tissue: float) -> Signals:
+    """Kernels then skip the voxels that are too dark to count as evidence."""
+    return sample._replace(energy=_unless_dark(sample.energy, least_tissue))
+
+
+@kernel
 def energies(xp: Namespace, signals: Signals, share: float, huge: float) -> Plane:
     """That share of all echoes', and the first echo's; `huge` in voxels that are left out."""
     planes = (share * signals.energy, signals.echoes[0].abs2())

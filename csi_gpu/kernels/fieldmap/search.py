@@ -29,7 +29,7 @@ from csi_gpu.kernels.core.differences import Axes, neighbours
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.weak_signal import weakness
 from csi_gpu.kernels.fit import common_phase, orthogonal
-from csi_gpu.kernels.fit.steps import Objective, step_from, take_step
+from csi_gpu.kernels.fit.steps import Objective, step_from
 from csi_gpu.tuning import start as tuned
 
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
@@ -65,7 +65,7 @@ class Preferences(NamedTuple):
     """Costs per unit of ‖s‖²."""
 
     species_prior: Sequence[float]  # for a voxel made of each species
-    incoherence: float | None  # for species that cancel each other at t = 0
+    incoherence: float  # for species that cancel each other at t = 0
     phase_penalty: float | None  # for amounts that noise could not have moved so far from real ones
     off_centre: float  # for each Hz² of field
     overfit: float  # for a voxel of fat: not per ‖s‖², but per residual beyond the ordinary
@@ -158,9 +158,8 @@ def assessed(
     inverse = 1 / (total(sizes) + TINY)
     penalty = preferences.off_centre * (after.fieldmap * after.fieldmap)
     penalty += inverse * total(s * w for s, w in zip(sizes, preferences.species_prior, strict=True))
-    if preferences.incoherence is not None:
-        incoherence = orthogonal.incoherence(xp, fitted.concentrations)
-        penalty += preferences.incoherence * incoherence * incoherence  # or noise would count
+    incoherence = orthogonal.incoherence(xp, fitted.concentrations)
+    penalty += preferences.incoherence * incoherence * incoherence  # or noise would count
     if preferences.phase_penalty is not None:
         phase_penalty = _phase_penalty(xp, fitted, goal) / (energy + TINY)
         penalty += preferences.phase_penalty * phase_penalty / (phase_penalty + tuned.CLEAR_PENALTY)
@@ -185,12 +184,22 @@ def assess(
     goal: Objective,
     preferences: Preferences,
     pooling: Pooling,
+    repeats: Table,
+    settled: float,
 ) -> Candidate:
-    """Move a candidate off the grids of field and R2*, and add what speaks against it a priori."""
-    field, r2star = take_step(xp, signals.echoes, candidate.field, candidate.r2star, goal)[:2]
-    free = 1 - pooling.weakness(xp, signals.energy)  # a pooled field is better than the voxel's own
-    moved = Candidate(candidate.cost, candidate.field + free * (field - candidate.field), r2star)
-    found = assessed(xp, signals, moved, goal, preferences, pooling)
+    """Move a candidate off the grids of field and R2*, and add what speaks against it a priori.
+
+    After a step that changes R2* by less than `settled`, its prediction holds and it is the last.
+    """
+
+    def advance(carry: tuple[Candidate, Plane], _: object) -> tuple[Candidate, Plane]:
+        at, unrest = carry
+        after = assessed(xp, signals, at._replace(cost=candidate.cost), goal, preferences, pooling)
+        beyond = xp.abs(after.r2star - at.r2star) - settled
+        return only_where(xp, unrest > 0, (after, beyond), carry)
+
+    start = candidate._replace(handicap=xp.zeros_like(signals.energy))
+    found, _ = fold(xp, advance, (start, signals.energy), repeats)
     return only_where(xp, signals.energy > 0, found)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes, only_where, position, stack
+from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums, position, stack
 from csi_gpu.kernels.core.arithmetic import (
     TINY,
     Complex,
@@ -57,41 +57,63 @@ def evidence(
     Equations are the lower triangle of the weight, and then the pull.
     """
     voxel, echoes = InPhase(xp, signals, at, basis, fats), len(signals.echoes)
+    factors = [list(map(Complex._make, pattern)) for pattern in patterns]
     by_fat = voxel.by_departure()
-    changes = [*by_fat, *(scaled(voxel.fit.signal, map(Complex._make, p)) for p in patterns)]
-    absorbed = [[real_inner(t, change) for t in voxel.tangents] for change in changes]
-    error = voxel.unexplained(voxel.fit.error)
+    relative = [*map(voxel.relative, by_fat), *(scaled(f, voxel.power) for f in factors)]
+    absorbed = [*map(voxel.absorbed, by_fat), *(voxel.absorbed(f, True) for f in factors)]
+
+    def whole(i: int, j: int) -> Plane:
+        fats = len(by_fat)
+        return real_inner(
+            *((by_fat[i], by_fat[j]) if i < fats else (factors[i - fats], relative[j]))
+        )
+
+    error = voxel.relative(voxel.fit.error)
+    raw = [
+        *(real_inner(x, voxel.fit.error) for x in by_fat),
+        *(real_inner(f, error) for f in factors),
+    ]
 
     def equations(gains: Sequence[Plane | int], trust: Plane) -> list[Plane]:
+        def left(product: Plane, one: Planes, other: Planes) -> Plane:
+            return product - total(map(operator.mul, one, other))
+
         weights = (
-            (
-                real_inner(changes[i], changes[j])
-                - total(map(operator.mul, absorbed[i], absorbed[j]))
-            )
-            * (gain * gains[j])
+            left(whole(i, j), absorbed[i], absorbed[j]) * (gain * gains[j])
             for i, gain in enumerate(gains)
             for j in range(i + 1)
         )
-        pulls = (real_inner(c, error) * gain for c, gain in zip(changes, gains, strict=False))
+        pulls = (left(raw[i], absorbed[i], voxel.pulls) * gain for i, gain in enumerate(gains))
         return [x * trust for x in (*weights, *pulls)]
 
     tissue = clamp(xp, 2 * signals.energy / (scales.least_energy + TINY) - 1, 0.0, 1.0)
-    dof = 2 * echoes - len(voxel.tangents)
-    variance = (norm2(error) + scales.typical_misfit) * (0.5 / dof)
+    dof = 2 * echoes - len(voxel.pulls)
+    variance = (voxel.misfit + scales.typical_misfit) * (0.5 / dof)
     variance = variance + ROUNDING * signals.energy * (0.5 / echoes) + TINY
     model_error = tuned.FAT_ERROR**2 / echoes * voxel.energy_beyond_water()
     # A voxel whose field is unsure may be lean only by its noise.
-    slope = real_inner(voxel.tangents[-2], voxel.by_field) * scales.unsure_field
-    sure = slope * slope / (slope * slope + scales.typical_misfit * (1 / dof) + TINY)
+    rise = scales.unsure_field * scales.unsure_field / voxel.gram.inverse_diagonal[-2]
+    sure = rise / (rise + scales.typical_misfit * (1 / dof) + TINY)
     to_edge = (2 * scales.inverse_period * at[0]) * (2 * scales.inverse_period * at[0])
     fatty, watery = voxel.richness(xp)  # only water beside it shows the fat's shift and phase
     planes = [
         tissue,
         tissue * 10 * to_edge * to_edge,  # fields that fill the period are off by a square of 2
         *equations([watery, 1, 1, watery], tissue * fatty * fatty / variance),
-        *equations([1] * len(changes), tissue * sure * sure / (variance + model_error)),
+        *equations([1] * len(absorbed), tissue * sure * sure / (variance + model_error)),
     ]
     return stack(xp, only_where(xp, tissue > 0, planes))
+
+
+@kernel
+def harmonics(xp: Namespace, costs: Planes) -> tuple[list[Complex], Plane]:
+    """The first two of costs over one period, with the phases of their minima; and their sizes."""
+    angles = [2 * math.pi * k / len(costs) for k in range(len(costs))]
+    waves = [
+        total(scaled((Complex(-math.cos(n * a), -math.sin(n * a)) for a in angles), costs))
+        for n in (1, 2)
+    ]
+    return waves, partial_sums(xp, [xp.sqrt(wave.abs2()) for wave in waves])
 
 
 class Errors(NamedTuple):

@@ -11,7 +11,7 @@ from csi_gpu.kernels.core.arithmetic import (
     Complex,
     Vector,
     clamp,
-    minus,
+    factorize,
     norm2,
     real_inner,
     scaled,
@@ -27,7 +27,10 @@ Fats = Sequence[Sequence[Sequence[tuple[float, float]]]]  # `model.fat.signals` 
 
 
 class InPhase:
-    """The fit at a field and an R2*, and an orthonormal basis of what its unknowns can change."""
+    """The fit at a field and an R2*, and what its unknowns can change of the signal.
+
+    They are the amounts, the phase, the field and the decay, the last two in Hz.
+    """
 
     def __init__(
         self, xp: Namespace, signals: Signals, at: Planes, basis: Basis, fats: Fats
@@ -41,20 +44,40 @@ class InPhase:
         self.fit, _ = common_phase.fit(xp, signals.echoes, at[0], at[1], self._basis)
         self._amounts = [c.re for c in self.fit.concentrations]
         self._fats = [a for a, is_fat in zip(self._amounts, basis.is_fat, strict=True) if is_fat]
-        by_phase = [z.times_i() for z in self.fit.signal]
-        self.by_field = scaled(by_phase, [TWO_PI * t for t in basis.times])
-        self.by_decay = scaled(self.fit.signal, [-TWO_PI * t for t in basis.times])  # per Hz too
-        self.tangents: list[Vector] = []
-        by_amounts = (scaled(column, self.fit.decay) for column in columns)
-        for change in map(self.unexplained, (*by_amounts, by_phase, self.by_field, self.by_decay)):
-            inverse_length = 1 / xp.sqrt(norm2(change) + TINY)
-            self.tangents.append([z * inverse_length for z in change])
+        signal, rates = self.fit.signal, [TWO_PI * t for t in basis.times]
+        self._by_amounts = [scaled(column, self.fit.decay) for column in columns]
+        self._factors = [  # by which the phase, the field and the decay multiply the signal
+            [Complex(0, 1)] * len(rates),
+            [Complex(0, rate) for rate in rates],
+            [Complex(-rate, 0) for rate in rates],
+        ]
+        self.power = [Complex(z.abs2(), 0) for z in signal]
+        rows = [*map(self._overlaps, self._by_amounts), *map(self._scaling, self._factors)]
+        self.gram = factorize(xp, [row[: i + 1] for i, row in enumerate(rows)])
+        self._lengths = [xp.sqrt(x) for x in self.gram.inverse_diagonal]
+        self.pulls = self.absorbed(self.fit.error)
+        misfit = norm2(self.fit.error) - total(x * x for x in self.pulls)
+        self.misfit = xp.maximum(misfit, 0.0)  # after the best step
 
-    def unexplained(self, change: Vector) -> Vector:
-        for tangent in self.tangents:
-            overlap = real_inner(tangent, change)
-            change = minus(change, [z * overlap for z in tangent])
-        return change
+    def relative(self, change: Vector) -> Vector:
+        """Its inner product with the signal times any factors is that of this with the factors."""
+        return [s.conj() * z for s, z in zip(self.fit.signal, change, strict=True)]
+
+    def _overlaps(self, change: Vector) -> Vector:
+        relative = self.relative(change)
+        found = [real_inner(own, change) for own in self._by_amounts]
+        return [Complex(x, 0) for x in (*found, *(real_inner(f, relative) for f in self._factors))]
+
+    def _scaling(self, factors: Vector) -> Vector:
+        """The overlaps of the signal times these."""
+        found = [real_inner(self.relative(own), factors) for own in self._by_amounts]
+        relative = scaled(factors, self.power)
+        return [Complex(x, 0) for x in (*found, *(real_inner(f, relative) for f in self._factors))]
+
+    def absorbed(self, change: Vector, is_factor: bool = False) -> list[Plane]:
+        """Of a change, or of the signal times these factors, in an orthonormal basis."""
+        overlaps = self._scaling(change) if is_factor else self._overlaps(change)
+        return [z.re for z in scaled(self.gram.forward(overlaps), self._lengths)]
 
     def by_departure(self) -> list[Vector]:
         """The change of the signal by each part of the fat's departure."""
@@ -83,15 +106,14 @@ class InPhase:
 def step(xp: Namespace, signals: Signals, at: Planes, goal: Objective, fats: Fats) -> Planes:
     """The field and R2* after a damped Gauss–Newton step from `at`, and the misfit that is left."""
     voxel = InPhase(xp, signals, at, goal.basis, fats)
-    error = voxel.fit.error
-    damping = 0.5 * goal.damping * norm2(error) + TINY
+    damping = 0.5 * goal.damping * norm2(voxel.fit.error)
+    *_, of_field, of_decay = (1 / xp.sqrt(x) for x in voxel.gram.inverse_diagonal)
 
-    def move(tangent: Vector, change: Vector, error: Vector) -> Plane:
-        slope = real_inner(tangent, change)
-        return real_inner(tangent, error) * slope / (slope * slope + damping)
+    def move(pull: Plane, slope: Plane) -> Plane:
+        return pull * slope / (slope * slope + damping)
 
-    decay = move(voxel.tangents[-1], voxel.by_decay, error)
-    rest = minus(error, [z * decay for z in voxel.by_decay])
-    fieldmap = at[0] + move(voxel.tangents[-2], voxel.by_field, rest)
+    decay = move(voxel.pulls[-1], of_decay)
+    rest = voxel.pulls[-2] - voxel.gram.lower[-1][-1].re * of_field * decay
+    fieldmap = at[0] + move(rest, of_field)
     r2star = clamp(xp, at[1] + TWO_PI * decay, goal.least_r2star, goal.largest_r2star)
-    return only_where(xp, signals.energy > 0, (fieldmap, r2star, norm2(voxel.unexplained(error))))
+    return only_where(xp, signals.energy > 0, (fieldmap, r2star, voxel.misfit))

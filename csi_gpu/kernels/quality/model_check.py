@@ -2,7 +2,7 @@
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, partial_sums, shift
+from csi_gpu.compiler.language import Plane, only_where, partial_sums, shift
 from csi_gpu.kernels.core.arithmetic import TINY, clamp, norm2, real_inner, total, unit
 from csi_gpu.kernels.core.basis import Basis
 from csi_gpu.kernels.core.differences import Axes
@@ -74,4 +74,5 @@ def drift(
             left = 1 - total(tangent[k].abs2() for tangent in tangents)
             pulls.append(-slope * real_inner([unit(xp, fitted.signal[k])], [fitted.error[k]]))
             weights.append(xp.where(size > 0, slope * slope * left, 0.0))
-    return partial_sums(xp, [*pulls, *weights, norm2(fitted.error)])
+    sums = [*pulls, *weights, norm2(fitted.error)]
+    return partial_sums(xp, only_where(xp, signals.energy > 0, sums))

@@ -9,9 +9,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from csi_gpu.backends.types import array_namespace
+from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.base.trees import PerItem, per_item
 from csi_gpu.compiler.eager import along
+from csi_gpu.compiler.language import Planes
+from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.echoes import EchoReader
 from csi_gpu.data.polynomials import (
     TERMS,
@@ -21,52 +23,51 @@ from csi_gpu.data.polynomials import (
     least_squares,
     without_errors,
 )
-from csi_gpu.data.sampling import axes_of, item_sums
+from csi_gpu.data.sampling import Index, axes_of, fetched, item_sums, summed
 from csi_gpu.kernels.core import statistics
-from csi_gpu.kernels.core.arithmetic import Complex, total
-from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.arithmetic import Complex
+from csi_gpu.kernels.core.preparation import Signals, of_tissue
+from csi_gpu.kernels.fit import echo_errors
 from csi_gpu.model.fat import PARTS
 from csi_gpu.pipeline.echo_errors.causes import READOUTS, Design, Polarities
-from csi_gpu.pipeline.fieldmap.candidates import least_cost, total_costs
+from csi_gpu.pipeline.fieldmap.candidates import least_cost
 from csi_gpu.pipeline.setup.settings import Fitting
 from csi_gpu.tuning import echo_errors as tuned
 
 
 def start(
-    reader: EchoReader,
-    size: int,
-    sample: Signals,
-    sums: np.ndarray,
-    design: Design,
-    fitting: Fitting,
+    reader: EchoReader, size: int, sums: np.ndarray, design: Design, fitting: Fitting
 ) -> np.ndarray:
     """The unknowns from which to step: zero, unless a guess fits clearly better.
 
-    `sums` are those of the sample's misfit and of its energy.
+    `sums` are those of the misfit and of the energy in a sample of that `size`.
     """
     left, energy = sums
     unknowns, is_told = np.zeros((len(left), len(design.term))), READOUTS in design.certain
     if not (is_open := (left > tuned.SUSPECT * energy) | is_told).any():
         return unknowns
-    fitting = fitting.preferring(incoherence=tuned.INCOHERENCE)
-    coordinates = reader.coordinates(reader.sample(size))
+    fitting, coarse = (
+        fitting.preferring(incoherence=tuned.INCOHERENCE),
+        reader.sample(size // 4 + 1),
+    )
 
     def costs(trials: Iterable[PerItem]) -> np.ndarray:
-        return total_costs((without_errors(sample, e, coordinates), fitting) for e in trials)
+        return fetched(_total_costs(reader, coarse, list(trials), fitting))
 
-    # With a large error, the worst one to add hardly matters.
-    probes = [(0.0, design.readouts[0]), *((np.pi / 4, signs) for signs in design.readouts)]
-    plain, *worst = costs(_alternating(_flat(phase + 0 * left), signs) for phase, signs in probes)
-    is_open &= is_told | (np.min(worst, axis=0) < tuned.INDIFFERENT * plain)
-    if not is_open.any():
-        return unknowns
-    finer = reader.sample(tuned.FINER * size)
+    nothing = _alternating(_flat(0 * left), design.readouts[0])
+    if not is_told:  # with a large error, the worst one to add hardly matters
+        quarter = _flat(np.pi / 4 + 0 * left)
+        plain, *worst = costs([nothing, *(_alternating(quarter, x) for x in design.readouts)])
+        if not (is_open := is_open & (np.min(worst, axis=0) < tuned.INDIFFERENT * plain)).any():
+            return unknowns
+    finer = reader.sample(math.ceil(size * tuned.FINER[reader.shape[0] > 1]))
     guesses = [
         (number, phase)
         for number, signs in enumerate(design.readouts)
-        for phase in _guesses(reader.read(finer), reader.coordinates(finer), signs, fitting)
+        for phase in _guesses(reader, finer, signs, fitting)
     ]
-    left = costs(_alternating(phase, design.readouts[number]) for number, phase in guesses)
+    found = costs([nothing, *(_alternating(phase, design.readouts[n]) for n, phase in guesses)])
+    plain, left = found[0], found[1:]
     for item in np.flatnonzero(is_open & (left.min(axis=0) < tuned.BETTER_GUESS * plain)).tolist():
         is_good = tuned.BETTER_GUESS * left[:, item] <= left[:, item].min()
         number, phase = guesses[is_good.argmax()]
@@ -74,27 +75,39 @@ def start(
     return unknowns
 
 
+@replayed
+def _total_costs(
+    reader: EchoReader, index: Index, trials: list[PerItem], fitting: Fitting
+) -> Array:
+    return summed(statistics.sums(_costs(reader, index, trials, fitting)))
+
+
+def _costs(reader: EchoReader, index: Index, trials: list[PerItem], fitting: Fitting) -> Planes:
+    sample, coordinates = reader.read(index), reader.coordinates(index)
+    samples = (without_errors(sample, errors, coordinates) for errors in trials)
+    return [least_cost(of_tissue(x, reader.least_tissue), fitting) for x in samples]
+
+
+@replayed
+def _waves(
+    reader: EchoReader, index: Index, trials: list[PerItem], fitting: Fitting
+) -> tuple[list[Complex], Array]:
+    waves, sizes = echo_errors.harmonics(_costs(reader, index, trials, fitting))
+    return waves, summed(sizes)
+
+
 def _guesses(
-    sample: Signals, coordinates: Coordinates, polarities: Polarities, fitting: Fitting
+    reader: EchoReader, index: Index, polarities: Polarities, fitting: Fitting
 ) -> Iterator[np.ndarray]:
     """Phases that may fit, as [item, term], those nearest to zero first."""
-    phases, ones = np.pi * np.arange(tuned.TRIALS) / tuned.TRIALS, np.ones(sample.energy.shape[0])
-    trials = (_alternating(_flat(phase * ones), polarities) for phase in phases)
-    costs = [least_cost(without_errors(sample, trial, coordinates), fitting) for trial in trials]
+    phases, ones = np.pi * np.arange(tuned.TRIALS) / tuned.TRIALS, np.ones(len(reader.items))
+    trials = [_alternating(_flat(phase * ones), polarities) for phase in phases]
     # The cost repeats every half turn. On an even train, a quarter turn passes for half a period
     # of field and fits as well; on a nearly even one, almost as well.
-    waves = {
-        order: total(
-            Complex(-math.cos(angle), -math.sin(angle)) * cost
-            for cost, angle in zip(costs, (order * phases).tolist(), strict=True)
-        )
-        for order in (2, 4)
-    }
-    xp = array_namespace(sample.energy)
-    slow, quick = item_sums(*(xp.sqrt(wave.abs2()) for wave in waves.values()))
-    order = np.where(slow > quick, 2, 4)
-    wave = Complex._make(statistics.either(per_item(1.0 * (order == 2)), waves[2], waves[4]))
-    phase = _phase_of(wave, coordinates) / order[:, None]
+    waves, sizes = _waves(reader, index, trials, fitting)
+    order = np.where(np.greater(*fetched(sizes)), 2, 4)
+    wave = Complex._make(statistics.either(per_item(1.0 * (order == 2)), *waves))
+    phase = _phase_of(wave, reader.coordinates(index)) / order[:, None]
     yield phase
     if (order == 4).any():
         yield phase + _flat((order == 4) * np.pi / 2)

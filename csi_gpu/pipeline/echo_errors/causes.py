@@ -37,12 +37,19 @@ class Design:
     sizes: np.ndarray
     bars: np.ndarray  # the bar, the further bar and that phase, by group
 
-    def errors(self, unknowns: np.ndarray, causes: Sequence[str] | None = None) -> np.ndarray:
+    def errors(self, unknowns: np.ndarray, causes: tuple[str, ...] | None = None) -> np.ndarray:
         """As [item, echo, term]; by default, of all causes."""
-        table = np.zeros((len(unknowns), PARTS + len(self.patterns), len(TERMS)))
-        table[:, self.pattern, self.term] = unknowns
-        shares = (x * (causes is None or cause in causes) for cause, x in self.by_cause.items())
-        return sum(shares) @ table[:, PARTS:]
+        flat = unknowns @ _errors_of_each(self, causes)
+        return flat.view(complex).reshape(len(unknowns), -1, len(TERMS))
+
+
+@functools.lru_cache(maxsize=256)
+def _errors_of_each(design: Design, causes: tuple[str, ...] | None) -> np.ndarray:
+    """As [unknown, (echo, term, real or imaginary)]."""
+    shares = sum(x * (causes is None or cause in causes) for cause, x in design.by_cause.items())
+    by_pattern = np.pad(shares, [(0, 0), (PARTS, 0)]).T[design.pattern]
+    errors = by_pattern[:, :, None] * np.eye(len(TERMS))[design.term][:, None]
+    return np.ascontiguousarray(errors).reshape(len(errors), -1).view(float)
 
 
 def likely_polarities(times: Sequence[float]) -> tuple[Polarities, ...]:

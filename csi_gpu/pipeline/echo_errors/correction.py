@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.devices import real_bytes
+from csi_gpu.backends.devices import is_on_host, real_bytes
 from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.trees import PerItem, per_item, spread
@@ -27,7 +27,7 @@ from csi_gpu.data.polynomials import (
 )
 from csi_gpu.data.sampling import SAMPLE_SIZE, Index, axes_of, fetched, quantile, summed
 from csi_gpu.kernels.core import statistics
-from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.preparation import Signals, of_tissue
 from csi_gpu.kernels.fit import echo_errors, in_phase
 from csi_gpu.kernels.fit.in_phase import Fats
 from csi_gpu.model.fat import PARTS
@@ -42,6 +42,8 @@ from csi_gpu.pipeline.fieldmap.choice import choose_field
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
 from csi_gpu.tuning import echo_errors as tuned
 from csi_gpu.tuning.refine import UNSURE
+
+_CACHE = 1 << 26  # bytes; with more at once, a CPU waits for its memory
 
 
 class Correction(NamedTuple):
@@ -70,18 +72,21 @@ def errors_of(corrections: Sequence[Correction]) -> np.ndarray | None:
     return np.stack([nothing if errors is None else errors for errors, *_ in corrections])
 
 
-def estimate(reader: EchoReader, settings: Settings, room: float) -> list[Correction]:
-    """For each item, as many at once as fit into `room` bytes."""
+def estimate(
+    reader: EchoReader, settings: Settings, room: float, size: int = SAMPLE_SIZE
+) -> list[Correction]:
+    """For each item from `size` voxels, as many items at once as fit into `room` bytes."""
     model, items = settings.fitting.model, np.arange(len(reader.items))
     is_asked = settings.polarities or settings.echo_correction or settings.calibrates_fat
     if not (is_asked and residual_dof(model)):
         return [Correction()] * len(items)
     echoes = len(model.echo_times)
     per_voxel = real_bytes(reader.echoes.values) * (echoes**2 + 20 * echoes + 60)
-    size = max(1, int(min(SAMPLE_SIZE, (settings.budget or math.inf) * reader.density / per_voxel)))
+    size = max(1, int(min(size, (settings.budget or math.inf) * reader.density / per_voxel)))
     terms = terms_for(reader.coordinates(reader.sample(size)))
     design = design_for(model, settings.polarities, settings.echo_correction is True, terms)
     per_sample = per_voxel * min(math.prod(reader.shape), size / reader.density)
+    room = min(room, _CACHE) if is_on_host(reader.echoes.values) else room
     at_once = int(np.clip(room / per_sample, 1, len(items)))
     parts = (reader.select(items[first : first + at_once]) for first in items[::at_once])
     return [found for part in parts for found in _fit(part, size, design, settings)]
@@ -97,7 +102,7 @@ def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> l
     fats = for_kernels(np.zeros((len(reader.items), PARTS)), fitting)
     raw, fit, sums, rows = _opening(reader, index, fats, setting, not is_told)
     of_rows = None if rows is None else Later(rows)
-    unknowns = bipolar.start(reader, size, raw, fetched(sums), design, fitting)
+    unknowns = bipolar.start(reader, size, fetched(sums), design, fitting)
     errors, is_stale = design.errors(unknowns), np.count_nonzero(unknowns, axis=1) > 0
     searched, found = 0 * errors, dict[int, Correction]()
     for step in range(1, tuned.MOST_STEPS + 1):
@@ -127,7 +132,7 @@ def _opening(
     reader: EchoReader, index: Index, fats: Fats, setting: _Setting, with_evidence: bool
 ) -> tuple[Signals, Planes, Array, Array | None]:
     """The sample, its fit, the sums of its misfit and its energy, and the evidence."""
-    raw = reader.read(index)
+    raw = of_tissue(reader.read(index), setting.least_tissue)
     fit = in_phase.step(raw, _basins(raw, setting.fitting), setting.fitting.goal, fats)
     sums = summed(statistics.sums([fit[-1], raw.energy]))
     return raw, fit, sums, _evidence(raw, fit, fats, setting) if with_evidence else None
@@ -145,6 +150,7 @@ def _stepped(
 ) -> tuple[Planes, Array]:
     """The fit and the evidence without the errors. Stale items choose their basins anew."""
     sample, start = without_errors(raw, errors, setting.coordinates), fit[:2]
+    sample = of_tissue(sample, setting.least_tissue)
     if is_stale is not None:
         start = statistics.either(is_stale, _basins(sample, setting.fitting), start)
     fit = statistics.either(is_due, in_phase.step(sample, start, setting.fitting.goal, fats), fit)
@@ -175,12 +181,14 @@ def _corrections(
 ) -> list[Correction]:
     """Causes that the caller wants left in were fitted only so as not to mislead the others."""
     causes = [c for c in design.by_cause if settings.echo_correction or c in design.certain]
-    errors = design.errors(unknowns, causes)
+    if not (design.certain or unknowns[:, PARTS:].any()):
+        return [Correction(fat=own) for own in map(Departure, *fats)]
+    errors = design.errors(unknowns, tuple(causes))
     words: list[list[str]] = [[] for _ in errors]
     for part, text in ((np.imag, "a phase of {:.2f} rad"), (np.real, "a gain of {:.1%}")):
         sizes, asked = evidence.size(part(errors)), design.certain * (part is np.imag)
         for item in np.flatnonzero((sizes > tuned.NOTABLE) | bool(asked)).tolist():
-            own = {c: evidence.size(part(design.errors(unknowns, [c])))[item] for c in causes}
+            own = {c: evidence.size(part(design.errors(unknowns, (c,))))[item] for c in causes}
             least = min(tuned.NOTABLE, max(own.values()) / 2)
             names = dict.fromkeys([*asked, *(cause for cause in own if own[cause] > least)])
             where = EACH if EACH in names or len(names) > 2 else " and ".join(names)

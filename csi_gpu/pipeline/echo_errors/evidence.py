@@ -57,7 +57,7 @@ def shrunk(
     weight[:, :PARTS, :PARTS] += np.diag(SPREAD**-2)
     precision, target = weight + np.diag(design.prior), pull[..., None] + weight @ so_far[..., None]
     # The Cholesky factor shows at once which of the last groups would shrink to nothing.
-    parts = np.linalg.solve(np.linalg.cholesky(precision), target)[..., 0]
+    parts = _forward(precision, target)
     last = np.flatnonzero((np.add.reduceat(parts**2, design.starts, axis=1) >= bars).any(0))[-1]
     end, x, kept = design.starts[last] + design.sizes[last], 0 * target, np.ones_like(so_far)
     covariance = np.linalg.inv(precision[:, :end, :end])
@@ -74,10 +74,18 @@ def shrunk(
     return x[..., 0] * kept
 
 
+def _forward(precision: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """L⁻¹·target, which is the last row of the factor with the target as a border."""
+    count = target.shape[1]
+    bordered = np.full((len(target), count + 1, count + 1), 1e300)
+    bordered[:, :count, :count], bordered[:, count, :count] = precision, target[..., 0]
+    return np.linalg.cholesky(bordered)[:, count, :count]
+
+
 def _bars(evidence: Evidence, so_far: np.ndarray, design: Design, settings: Settings) -> np.ndarray:
     """What each group must explain, as [item, group]."""
     always, further, eased_by = design.bars
-    between_readouts = evidence.size(design.errors(so_far, [READOUTS]).imag)
+    between_readouts = evidence.size(design.errors(so_far, (READOUTS,)).imag)
     eased = (settings.polarities is None) / (1 + (between_readouts[:, None] / eased_by) ** 8)
     # Nearly even times leave a phase in voxels whose field is a period off.
     unit_phase = evidence.of_errors.weight[:, PARTS, PARTS]

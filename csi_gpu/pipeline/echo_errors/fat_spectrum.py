@@ -34,6 +34,8 @@ def fitted(equations: Equations, so_far: np.ndarray, model: SignalModel) -> Depa
         value = (covariance @ (target / overrated))[..., 0]
         deviation = np.sqrt(abs(covariance.diagonal(axis1=1, axis2=2)))
         beyond = ((value - value.clip(*limits)) / deviation)[:, :2]
+        if not beyond.any():
+            break
         overrated = 1 + np.sum(beyond**2, axis=1)[:, None, None]
     return Departure(value.clip(*limits), deviation)
 

@@ -17,12 +17,14 @@ from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.echoes import EchoReader
 from csi_gpu.data.sampling import SAMPLE_SIZE, fetched, planes_in, summed
 from csi_gpu.kernels.core import costs
+from csi_gpu.kernels.core.preparation import of_tissue
 from csi_gpu.model.signal_model import is_two_point, residual_dof
 from csi_gpu.pipeline.echo_errors.correction import Correction, errors_of, estimate
 from csi_gpu.pipeline.fieldmap.candidates import least_cost
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
 from csi_gpu.tuning import echo_errors as tuned
 
+_FOR_A_RIVAL = SAMPLE_SIZE // 4  # voxels; its errors need be precise only once it has won
 _UNDECIDED = (
     "The data cannot decide the sign convention, so the echoes were used as they are. If water and "
     "fat are swapped everywhere, pass conjugate=True (--conjugate yes)."
@@ -94,7 +96,7 @@ def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.nd
     # Unless that settles it, the other sign gets its own errors. A sign must win under both.
     needed = 2 * ((sizes > tuned.NOTABLE) | (signs < 0))
     if (unsure := np.flatnonzero((sizes > tuned.LARGE) | (votes * signs < needed))).size:
-        rivals = estimate(reader.signed(-signs).select(unsure), settings, room)
+        rivals = estimate(reader.signed(-signs).select(unsure), settings, room, _FOR_A_RIVAL)
         mirrored = list(pairs)
         for item, own in zip(unsure, rivals, strict=True):
             mirrored[item] = [own.conjugated(), own][:: signs[item]]
@@ -102,6 +104,11 @@ def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.nd
         duel = vote(unsure, pairs)
         alone = np.where(duel * signs[unsure] > 0, votes[unsure], vote(unsure, mirrored))
         votes[unsure] = duel * (duel * alone > 0)
+        winners = unsure[votes[unsure] * signs[unsure] <= 0]  # or the majority may decide
+        if winners.size:
+            rivals = estimate(reader.signed(-signs).select(winners), settings, room)
+            for item, own in zip(winners, rivals, strict=True):
+                pairs[item] = [found[item], own][:: signs[item]]
     return votes, pairs
 
 
@@ -109,7 +116,8 @@ def _ballots(reader: EchoReader, settings: Settings, room: float) -> tuple[np.nd
 def _votes(as_is: EchoReader, conjugated: EchoReader, fitting: Fitting, thinning: int) -> Planes:
     """As `costs.vote` has them."""
     samples = [x.read(x.sample(SAMPLE_SIZE // thinning)) for x in (as_is, conjugated)]
-    pair, energy = [least_cost(sample, fitting) for sample in samples], samples[0].energy
+    pair = [least_cost(of_tissue(sample, as_is.least_tissue), fitting) for sample in samples]
+    energy = samples[0].energy
     sums = planes_in(summed(costs.paired_sums(pair, energy, as_is.least_tissue)))
     clear = tuned.CLEAR if residual_dof(fitting.model) else tuned.CLEAR_WITHOUT_SPARE
     return costs.vote(sums, clear, float(math.prod(energy.shape[1:])), as_is.sign)

@@ -13,6 +13,7 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap import search
 from csi_gpu.kernels.fieldmap.search import Candidate, Pooling
 from csi_gpu.pipeline.setup.settings import Fitting
+from csi_gpu.solvers.objectives import repeats
 from csi_gpu.tuning.refine import TISSUE_R2STAR
 
 
@@ -27,7 +28,8 @@ def find_candidates(
     pooling = pooling or Pooling(plane_axes(signals.energy), no_noise)
     goal = fitting.goal._replace(least_r2star=plan.least_r2star)
     found = search.search(signals, pooling, plan.forms, plan.grid)
-    return [search.assess(signals, c, goal, plan.preferences, pooling) for c in found]
+    rules = goal, plan.preferences, pooling, repeats(2), plan.settled_r2star
+    return [search.assess(signals, candidate, *rules) for candidate in found]
 
 
 @replayed

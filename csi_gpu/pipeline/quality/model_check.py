@@ -51,7 +51,8 @@ def symptoms_of(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Symptom
     index, axes, drift = slabs.reader.slices(), plane_axes(fits.energy), None
     if axes:
         at = part(fits.own.fieldmap, index), part(fits.own.r2star, index)
-        drift = summed(model_check.drift(slabs.read(index), *at, fitting.goal.basis, axes))
+        fitted = slabs.read(index)._replace(energy=part(fits.energy, index))
+        drift = summed(model_check.drift(fitted, *at, fitting.goal.basis, axes))
     return Symptoms(diagnosis.centre_of(slabs), drift)
 
 

@@ -37,6 +37,7 @@ class SearchPlan:
     shares: tuple[float, ...]
     fewest_rounds: int
     least_r2star: float  # of a candidate
+    settled_r2star: float  # a change that needs no further step
     usual_r2star: float  # of a voxel that is not searched
     jitter: float  # the mean square phase by which the times miss a whole turn over one period
     swap: float | None  # Hz; set if a fit's only serious rival is the exchange of two species
@@ -65,6 +66,8 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
     points = min(max(math.ceil(width / finest - 1e-6), fewest), tuned.MOST_POINTS)
     pairs, has_rare = _pairs_by_lag(times), species > 2 and any(_are_rare(model))
     periods = max(1, math.ceil(width / natural - 0.25))
+    has_ties = has_rare or _is_one_peak(model)
+    is_plain = residual_dof(model) and not has_ties
     return SearchPlan(
         forms=None if is_two_point(model) else _forms(model, pairs, r2star),
         grid=FieldGrid(
@@ -77,12 +80,13 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
         preferences=_preferences(model, natural),
         jitter=jitter,
         swap=_swap(model, width) if species == 2 and residual_dof(model) else None,
-        has_ties=has_rare or _is_one_peak(model),
+        has_ties=has_ties,
         shares=tuned.FAR_SHARES if has_rare else tuned.SHARES,
         fewest_rounds=4 if has_rare else 1 if residual_dof(model) else 2,
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         # With more species, the misfit that such a floor leaves would decide their ties.
         least_r2star=0.0 if has_rare else TISSUE_R2STAR,
+        settled_r2star=tuned.SETTLED_DECAY / float(times[-1]) if is_plain else -1.0,
         usual_r2star=TISSUE_R2STAR if r2star is None else float(r2star),
     )
 
@@ -116,7 +120,7 @@ def _preferences(model: SignalModel, period: float) -> Preferences:
             tuned.RARE_PRIOR * rare + tuned.FAT_PRIOR * (fat and not is_one_peak)
             for rare, fat in kinds
         ],
-        incoherence=None,
+        incoherence=0.0,
         phase_penalty=None if residual_dof(model) else tuned.PHASE_PENALTY,
         overfit=tuned.OVERFIT * (not is_one_peak),
         off_centre=tuned.OFF_CENTRE * is_one_peak / period**2,

@@ -57,6 +57,7 @@ def test_the_life_of_the_cache(folder):
 
 def test_code_for_another_processor_is_not_loaded(folder):
     other = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: 'generic'\n"
+    other += "llvm.get_host_cpu_features = llvm.FeatureMap\n"
     assert engine_of(start()) == "llvm"
     assert engine_of(start(voxels=5, prelude=other)) == TOO_SMALL
 

@@ -38,7 +38,7 @@ sys.meta_path.insert(0, Slow())
 if sys.argv[1] == "compiling":
     from csi_gpu.compiler.cpu import machine
     code = machine._object_code
-    machine._object_code = lambda text: Slow().find_spec("compiling") or code(text)
+    machine._object_code = lambda *given: Slow().find_spec("compiling") or code(*given)
 threading.Thread(target=work).start()
 inside.wait()
 if not os.fork():
