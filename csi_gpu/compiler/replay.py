@@ -16,7 +16,7 @@ import numpy as np
 
 from csi_gpu import forks
 from csi_gpu.backends.devices import is_out_of_memory, numpy_dtype, real_of
-from csi_gpu.backends.types import Array, is_array
+from csi_gpu.backends.types import Array, array_namespace, is_array
 from csi_gpu.compiler import policy, runner, trial
 from csi_gpu.compiler.base import buffers
 from csi_gpu.compiler.base.launch import Engine, Unfused
@@ -76,6 +76,21 @@ def operation(function: Callable[Parameters, Array]) -> Callable[Parameters, Arr
 def dense(x: Array) -> Array:
     """`x` in C order."""
     return x.trace.located([x])[0][0] if isinstance(x, Placeholder) else buffers.compact(x)
+
+
+def row_sums(rows: Array) -> Array:
+    """Over the last axis, which is kept: by the engine if it can, or else by the library."""
+    with contextlib.suppress(Unfused):
+        engine: Any = select_engine([rows])
+        if hasattr(engine, "row_sums"):
+            is_traced = isinstance(rows, Placeholder)
+            return engine.row_sums(rows, rows.trace if is_traced else engine.queue_for(rows))
+    return _library_sums(rows)
+
+
+@operation
+def _library_sums(rows: Array) -> Array:
+    return array_namespace(rows).sum(rows, axis=-1, keepdims=True)
 
 
 def _play(stage: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any] | None:

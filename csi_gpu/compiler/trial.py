@@ -55,6 +55,9 @@ def objection(engine: Engine, like: Array, as_plan: bool = False) -> str | None:
         inputs = [beside(z, like, xp.complex64), beside(x, like, xp.float32)]
         try:
             found = _played(engine, fused, inputs) if as_plan else _job(fused, *inputs)
+            if row_sums := getattr(engine, "row_sums", None):
+                found.append(row_sums(inputs[1], engine.queue_for(like)))
+                expected.append(x.sum(axis=-1, keepdims=True))
             errors = [np.abs(to_host(a) - b).max() for a, b in zip(found, expected, strict=True)]
         except Exception as error:  # a driver may refuse in any way
             if is_out_of_memory(error):

@@ -12,7 +12,7 @@ from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.trees import PerItem, spread
-from csi_gpu.compiler.replay import operation
+from csi_gpu.compiler.replay import operation, row_sums
 from csi_gpu.kernels.core import differences, statistics
 
 Index = tuple[slice, ...]  # into the first axes of each item; empty for all of it
@@ -51,12 +51,7 @@ def part(x: Array, index: Index) -> Array:
 def summed(partial_sums: Array) -> Array:
     """A kernel's partial sums, finished: (plane, item, 1)."""
     rows = array_namespace(partial_sums).reshape(partial_sums, (*partial_sums.shape[:2], -1))
-    return rows if rows.shape[-1] == 1 else _row_sums(rows)
-
-
-@operation
-def _row_sums(rows: Array) -> Array:
-    return array_namespace(rows).sum(rows, axis=-1, keepdims=True)
+    return rows if rows.shape[-1] == 1 else row_sums(rows)
 
 
 def planes_in(stack: Array) -> list[Array]:

@@ -5,6 +5,7 @@ redirects those pointers, so it has to run before CuPy is imported.
 """
 
 import bisect
+import contextlib
 import ctypes
 import inspect
 import itertools
@@ -42,7 +43,7 @@ class Launch(NamedTuple):
 launches: list[Launch] = []
 is_installed = False
 seconds = 0.0  # spent in here
-_calls, _handles = {}, []
+_calls, _handles, _idle = {}, [], threading.Event()
 _allocations: list[tuple[int, int, int]] = []  # (address, bytes, device), sorted
 _buffers, _thread, _one_at_a_time = {}, threading.local(), threading.Lock()
 
@@ -70,6 +71,16 @@ def install(folder):
                 ctypes.py_object(capsules[name]), ctypes.cast(pointer, c_void_p)
             )
     _replace_precompiled_libraries()
+
+
+@contextlib.contextmanager
+def idle():
+    """Launches do nothing inside the block."""
+    _idle.set()
+    try:
+        yield
+    finally:
+        _idle.clear()
 
 
 def _pointer_in(capsule):
@@ -290,6 +301,8 @@ def _launch(
     parameters: c_size_t,
 ):
     """Refuses what a real driver would: code or memory of a device that is not current."""
+    if _idle.is_set():
+        return None
     module, device, name, sizes = _value_of(handle)
     assert blocks_y == blocks_z == threads_y == threads_z == 1 <= min(blocks, threads)
     if device != _current():

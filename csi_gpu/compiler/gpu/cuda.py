@@ -6,15 +6,23 @@ import struct
 
 import numpy as np
 
+from csi_gpu.backends.devices import numpy_dtype
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.launch import Launch, Program
-from csi_gpu.compiler.base.queue import Command
+from csi_gpu.compiler.base.queue import Command, Queue
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
 from csi_gpu.compiler.gpu import queues
-from csi_gpu.compiler.gpu.cuda_source import block_shape, by_value, source
+from csi_gpu.compiler.gpu.cuda_source import (
+    SUMMING_THREADS,
+    block_shape,
+    by_value,
+    row_sums_source,
+    source,
+)
 
 NAME = "cuda"
+_LONGEST_PIECE = 64 * SUMMING_THREADS
 queue_for = queues.queue_for
 
 
@@ -52,6 +60,19 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
         return outputs
 
     return run
+
+
+def row_sums(rows: Array, queue: Queue) -> Array:
+    """Over the last axis, which is kept. The library's own sum would interrupt a plan."""
+    (*shape, length), dtype = rows.shape, numpy_dtype(rows)
+    pieces = math.ceil(length / _LONGEST_PIECE)
+    with queue.current():
+        kept, (start,) = queue.located([rows])
+        (sums,) = made = queue.empty([((*shape, pieces), dtype)])
+        function = queues.Function(queue.load(row_sums_source(8 * dtype.itemsize)), [0, 8, 16, 24])
+        block = struct.pack("4q", start, *queue.addresses(made), length, pieces)
+        queue.submit(Command(function, block, math.prod(shape) * pieces, SUMMING_THREADS), kept)
+    return sums if pieces == 1 else row_sums(sums, queue)
 
 
 def _parameters(

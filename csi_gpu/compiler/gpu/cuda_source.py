@@ -26,10 +26,32 @@ _VALUES = """template <int count> struct Values {
     __device__ real operator[](int i) const { return at[i]; }
 };"""
 _THREAD = "const long long thread = blockIdx.x * (long long)blockDim.x + threadIdx.x;"
-_VOXELS_PER_BLOCK = 128
+_VOXELS_PER_BLOCK = SUMMING_THREADS = 128
 _LINES_PER_BLOCK = 32  # a sweep has few lines; small blocks spread them over the whole GPU
 _LINES_PER_TILE, _THREADS_PER_TILE = 16, 128  # along x, most threads only move the data
 _PARAMETER_BYTES, _SHARED_BYTES = 4096, 48 * 1024  # what every GPU allows
+
+
+def row_sums_source(bits: int) -> str:
+    """Each block of SUMMING_THREADS adds up one piece of a row, always in the same order."""
+    return f"""typedef {"float" if bits == 32 else "double"} real;
+extern "C" __global__ void {ENTRY_POINT}(
+    const real* in, real* out, long long n, long long pieces
+) {{
+    __shared__ real sums[{SUMMING_THREADS}];
+    const long long first = blockIdx.x % pieces * blockDim.x + threadIdx.x;
+    real sum = 0;
+    for (long long at = first; at < n; at += pieces * blockDim.x)
+        sum += in[blockIdx.x / pieces * n + at];
+    for (int half = blockDim.x / 2; half; half /= 2) {{
+        sums[threadIdx.x] = sum;
+        __syncthreads();
+        if (threadIdx.x < half) sum += sums[threadIdx.x + half];
+        __syncthreads();
+    }}
+    if (!threadIdx.x) out[blockIdx.x] = sum;
+}}
+"""
 
 
 def block_shape(axis: int | None) -> tuple[int, int]:

@@ -165,6 +165,14 @@ def test_each_stream_replays_its_own_plans(cupy, stand_in, monkeypatch):
         assert len(one_by_one) < 5 < 100 < len(stand_in.launches)
 
 
+@pytest.mark.parametrize("length", [1, 127, 8193, 20_000])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_row_sums_of_any_length(cupy, stand_in, length, dtype):
+    rows = np.random.default_rng(0).integers(-9, 9, (2, 3, length)).astype(dtype)
+    assert (replay.row_sums(cupy.asarray(rows)).get() == rows.sum(-1, keepdims=True)).all()
+    assert {launch.name for launch in stand_in.launches} == {"fused"}
+
+
 def counted(function, calls):
     return lambda *arguments: calls.append(None) or function(*arguments)
 
