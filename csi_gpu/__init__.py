@@ -9,9 +9,9 @@ from csi_gpu.version import __version__ as __version__
 if TYPE_CHECKING:
     from csi_gpu import analysis, phantoms
     from csi_gpu.compiler.policy import fusion
-    from csi_gpu.files.reading.loading import load
+    from csi_gpu.files.reading.loading import from_mrd, load
     from csi_gpu.files.scan import Scan
-    from csi_gpu.files.writing.results import load_result, save_result
+    from csi_gpu.files.writing.results import load_result, save_result, to_mrd
     from csi_gpu.model.signal_model import SignalModel
     from csi_gpu.model.species import Species
     from csi_gpu.separation.composition import fat_composition
@@ -49,6 +49,7 @@ __all__ = [
     "fat_composition",
     "fit_concentrations",
     "forward",
+    "from_mrd",
     "fusion",
     "linearize",
     "liver_iron",
@@ -64,13 +65,14 @@ __all__ = [
     "separate",
     "separate_magnitudes",
     "solve",
+    "to_mrd",
 ]
 
 # Names are imported on first use, so that `csi-gpu --help` answers at once.
 _MODULES = {
     "compiler.policy": "fusion",
-    "files.reading.loading": "load",
-    "files.writing.results": "load_result save_result",
+    "files.reading.loading": "from_mrd load",
+    "files.writing.results": "load_result save_result to_mrd",
     "files.scan": "Scan",
     "model.signal_model": "SignalModel",
     "model.species": "Species",

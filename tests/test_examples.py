@@ -13,7 +13,12 @@ from tests.files.writers import TRUTH
 from tests.support import share_right
 
 ROOT = Path(__file__).parents[1]
-NEEDS = {"sigpy_reconstruction": "sigpy", "torch_kspace_fit": "torch", "mrpro_layout": "torch"}
+NEEDS = {
+    "mrd_pipeline": "ismrmrd",
+    "sigpy_reconstruction": "sigpy",
+    "torch_kspace_fit": "torch",
+    "mrpro_layout": "torch",
+}
 IMPROVE = {"sigpy_model_based": "sigpy", "torch_denoiser": "torch"}
 
 

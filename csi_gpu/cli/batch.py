@@ -4,9 +4,10 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
-from csi_gpu.cli import cluster, cohort, separate
-from csi_gpu.cli.cohort import Entry, Row
+from csi_gpu.cli import cluster, cohort, report, separate, summary
+from csi_gpu.cli.cohort import Entry
 from csi_gpu.cli.console import say, warn
+from csi_gpu.cli.summary import Row
 from csi_gpu.files.writing import staging
 
 
@@ -18,12 +19,7 @@ def run(options: argparse.Namespace) -> int:
         options.echo_times_ms = [str(Path(options.echo_times_ms[0]).absolute())]
     output = options.output.absolute()
     staging.require_free(output, (), overwrite=False)
-    try:
-        earlier = cohort.earlier_rows(output)
-    except FileExistsError:
-        if not options.overwrite:
-            raise
-        earlier = []
+    _earlier_table(output, options.overwrite)  # refuses another file before the work starts
     entries = cohort.plan(
         [path for path in options.inputs if path.resolve() != output.resolve()], output
     )
@@ -38,7 +34,7 @@ def run(options: argparse.Namespace) -> int:
                 say([f"[{len(rows)}/{len(entries)}] {row['name']}: {row['status']}"])
     finally:
         if rows:
-            cohort.write_summary(output, [*earlier, *rows])
+            _write_tables(output, rows, options.overwrite)
     warn([separate.NAMES_PATIENT] * ("dicom" in options.format))
     counts = {
         status: sum(row["status"] == status for row in rows)
@@ -48,10 +44,31 @@ def run(options: argparse.Namespace) -> int:
         say(
             [
                 f"{', '.join(f'{n} {status}' for status, n in counts.items())}. See "
-                f"{output / cohort.SUMMARY}."
+                f"{output / report.REPORT} and {summary.SUMMARY}."
             ]
         )
     return 1 if counts["failed"] else 0
+
+
+def _earlier_table(output: Path, overwrite: bool) -> summary.Table:
+    try:
+        return summary.read(output)
+    except FileExistsError:
+        if not overwrite:
+            raise
+        return summary.Table()
+
+
+def _write_tables(output: Path, rows: list[Row], overwrite: bool) -> None:
+    """The summary is read again, since someone may have saved it meanwhile."""
+    table = _earlier_table(output, overwrite)
+    table.update(rows)
+    is_taken = report.is_foreign(output / report.REPORT) and not overwrite
+    with staging.staged(output, overwrite=True) as scratch:
+        (scratch / summary.SUMMARY).write_bytes(table.encoded())
+        if not is_taken:
+            (scratch / report.REPORT).write_bytes(report.page(table.records(), output))
+    warn([f"{output / report.REPORT} is not a batch's; move it to get a report."] * is_taken)
 
 
 def _outcomes(known: dict[Entry, Row | None], options: argparse.Namespace) -> Iterator[Row]:

@@ -17,8 +17,9 @@ from typing import Any
 from csi_gpu.backends import limits
 from csi_gpu.backends.selection import resolve, usable_devices
 from csi_gpu.cli import cohort
-from csi_gpu.cli.cohort import Entry, Row
+from csi_gpu.cli.cohort import Entry
 from csi_gpu.cli.console import explain
+from csi_gpu.cli.summary import Row
 from csi_gpu.compiler.base import threads
 
 _LOOPBACK = "127.0.0.1"

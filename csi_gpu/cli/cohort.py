@@ -1,7 +1,6 @@
-"""The scans of a batch: their folders, one scan's work, and the summary table."""
+"""The scans of a batch: their folders, and one scan's work."""
 
 import argparse
-import csv
 import hashlib
 import json
 import re
@@ -19,8 +18,10 @@ from csi_gpu.cli import separate
 from csi_gpu.cli.console import explain
 from csi_gpu.cli.measures import excitation_of
 from csi_gpu.cli.options import settings, with_defaults
+from csi_gpu.cli.report import REPORT
+from csi_gpu.cli.summary import SUMMARY, Row
 from csi_gpu.files.common.folders import files_in
-from csi_gpu.files.common.text import csv_text, read_json, safe_name
+from csi_gpu.files.common.text import read_json, safe_name
 from csi_gpu.files.scan import Scan
 from csi_gpu.files.writing import staging
 from csi_gpu.files.writing.region_table import valid_figures
@@ -30,27 +31,9 @@ from csi_gpu.separation.relaxation import excitation_in_words
 from csi_gpu.separation.result import Result
 from csi_gpu.tuning.quality import DOUBTFUL
 
-SUMMARY = "summary.csv"
-_COLUMNS = (
-    "name",
-    "status",
-    "shape",
-    "echoes",
-    "median_pdff",
-    "median_r2star",
-    "doubtful_share",
-    "seconds",
-    "message",
-    "input",
-    "fits_model",
-    "median_misfit",
-    *(f"{name}_{kind}" for name in VALID.values() for kind in ("share", "mean")),
-)
 _SUFFIX = re.compile(r"\.(nii(\.gz)?|mat|h5|hdf5|cfl|hdr|np[yz]|dcm|zip|par|mrd)$", re.IGNORECASE)
 _REPLACE = "Pass --overwrite to replace it."
 _TISSUE = 0.15  # of the bright voxels' signal
-
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -75,7 +58,7 @@ def plan(inputs: Sequence[Path], output: Path) -> list[Entry]:
         safe_name(_SUFFIX.sub("", source.name if source.name != ".." else source.resolve().name))
         for source in sources
     ]
-    uses = Counter(name.casefold() for name in [*names, SUMMARY])
+    uses = Counter(name.casefold() for name in [*names, SUMMARY, REPORT])
     entries = []
     for source, name in zip(sources, names, strict=True):
         plain, tagged = output / name, output / f"{name}-{_identity(source)[:8]}"
@@ -114,7 +97,7 @@ def work(entry: Entry, options: argparse.Namespace) -> Row:
                 "summary": figures,
             }
 
-        result = separate.process(scan, entry.folder, options, details=details)
+        result = separate.process(scan, entry.folder, options, details=details, has_thumbnail=True)
     except Exception as error:  # one scan's failure must not stop the others
         return entry.row("failed", explain(error))
     return entry.row(
@@ -166,35 +149,6 @@ def _seems_unchanged(entry: Entry, scan: Scan, sidecar: dict[str, Any]) -> bool:
         and len(times) == len(scan.echo_times)
         and np.allclose(times, scan.echo_times, 0, 1e-7)
     )
-
-
-def earlier_rows(output: Path) -> list[Row]:
-    """The rows of an earlier run's summary. Another file of that name is refused."""
-    if not (output / SUMMARY).exists():
-        return []
-    with (output / SUMMARY).open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        reader = csv.DictReader(file)
-        if not {"name", "status", "input"} <= set(reader.fieldnames or ()):
-            raise FileExistsError(
-                f"{output / SUMMARY} exists and is not a batch summary. Move it, or pass "
-                "--overwrite."
-            )
-        return [{key: _as_number(key, value) for key, value in row.items()} for row in reader]
-
-
-def write_summary(output: Path, rows: Sequence[Row]) -> None:
-    """Later rows replace earlier ones for the same input."""
-    latest = {row["input"]: row for row in rows}.values()
-    table = [
-        [row.get(column, "") for column in _COLUMNS]
-        for row in sorted(latest, key=lambda r: r["name"])
-    ]
-    with staging.staged(output, overwrite=True) as scratch:
-        (scratch / SUMMARY).write_text(csv_text([_COLUMNS, *table]), encoding="utf-8")
-
-
-def _as_number(column: str | None, text: Any) -> Any:
-    return float(text) if column in ("median_pdff", "pdff_valid_mean") and text else text or ""
 
 
 def _identity(source: Path) -> str:

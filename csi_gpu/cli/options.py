@@ -62,7 +62,7 @@ def _image(flag: str, help: str, use: Use = "command") -> Option:
 OUTPUT = [
     Option("--output", "the folder to write to", short="-o", store=None,
            type=Path, required=True, metavar="DIR"),
-    _choice("--format", "nifti npz mat dicom",
+    _choice("--format", "nifti npz mat dicom mrd",
             "default: nifti; dicom carries the patient's details from a DICOM input", "command",
             nargs="+", default=["nifti"]),
     _switch("--overwrite", "replace existing results", store=None),
@@ -129,7 +129,7 @@ DEVICE = [
 _BUDGET = Option("--memory-budget", "such as 2GB; larger volumes are solved in slabs", "fit",
                  store=None, type=values.size, metavar="SIZE")
 IMAGES = [
-    _image("--phase", "the 4D phase that goes with a 4D NIfTI magnitude", "load"),
+    _image("--phase", "one NIfTI file of the phase, if the input is one of the magnitude", "load"),
     _image("--mask", "fit only where this is not zero"),
     _image("--labels", "write each region's statistics and volume, whole and for each slice"),
     _switch("--liver-iron", "add each region's iron, in mg/g, to those tables"),

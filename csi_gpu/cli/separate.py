@@ -22,11 +22,13 @@ from csi_gpu.files.reading import regions
 from csi_gpu.files.reading.loading import NO_THICKNESS, load
 from csi_gpu.files.scan import Scan
 from csi_gpu.files.writing import results, staging
+from csi_gpu.files.writing.mrd import MRD
 from csi_gpu.files.writing.region_table import region_tables
 from csi_gpu.files.writing.result_formats import MAT, NPZ
 from csi_gpu.separation.result import Result, SeparationWarning
 
 PICTURE, REGIONS = "overview.png", ("regions.csv", "regions_by_slice.csv")
+THUMBNAIL = "thumbnail.png"
 NAMES_PATIENT = "DICOM output carries the patient's details from a DICOM input."
 _VERDICTS = {True: "fits", False: "does not fit", None: "cannot be checked: no echo is spare"}
 
@@ -39,7 +41,8 @@ def run(options: argparse.Namespace) -> int:
     if not options.quiet:
         say(describe_scan(scan))
     result = process(scan, options.output, options, progress=not options.quiet)
-    warn([*result.warnings, *[NAMES_PATIENT] * bool(scan.study)])
+    names_patient = scan.format == "DICOM" and "dicom" in options.format
+    warn([*result.warnings, *[NAMES_PATIENT] * names_patient])
     if not options.quiet:
         say(
             [
@@ -63,7 +66,7 @@ def check(options: argparse.Namespace, device_is_here: bool = True) -> None:
 
 
 def read(path: Path, options: argparse.Namespace, progress: bool = False) -> Scan:
-    keep_study = "dicom" in options.format
+    keep_study = bool({"dicom", "mrd"} & set(options.format))
     return load(path, keep_study=keep_study, progress=progress, **arguments_for(options, "load"))
 
 
@@ -73,6 +76,7 @@ def process(
     options: argparse.Namespace,
     progress: bool = False,
     details: Callable[[Result], Mapping[str, Any]] = lambda _: {},
+    has_thumbnail: bool = False,
 ) -> Result:
     """Separate `scan` and write everything to `folder`. `details` adds to the sidecar."""
     is_resized = options.voxel_size is not None
@@ -93,9 +97,9 @@ def process(
         if not options.no_picture:
             from csi_gpu.cli.pictures.overview import draw_overview
 
-            draw_overview(
-                result, scratch / PICTURE, scan.affine, x_is_rows=scan.format.startswith("MATLAB")
-            )
+            thumbnail = scratch / THUMBNAIL if has_thumbnail else None
+            x_is_rows = scan.format.startswith("MATLAB")
+            draw_overview(result, scratch / PICTURE, scan.affine, x_is_rows, thumbnail)
         if labels is not None:
             sized = replace(result, voxel_size=None) if NO_THICKNESS in scan.notes else result
             tables = region_tables(labels, sized, options.liver_iron)
@@ -161,6 +165,7 @@ def _main_outputs(options: argparse.Namespace) -> list[str]:
         "npz": [NPZ],
         "mat": [MAT],
         "dicom": ["pdff_0001.dcm"],
+        "mrd": [MRD],
     }
     names = [name for kind in results.with_whole_copy(options.format) for name in by_format[kind]]
     return [

@@ -21,7 +21,7 @@ distributed = pytest.importorskip("distributed")
 
 
 def summary(folder):
-    with (folder / "summary.csv").open(encoding="utf-8") as file:
+    with (folder / "summary.csv").open(encoding="utf-8-sig") as file:
         return {row["name"]: row for row in csv.DictReader(file)}
 
 
@@ -221,6 +221,7 @@ def test_nothing_is_lost_when_a_worker_is_killed(tmp_path):
                 process.kill()
                 process.wait()
     assert sorted(path.name for path in out.iterdir()) == [
+        "report.html",
         *(path.stem for path in inputs),
         "summary.csv",
     ]

@@ -5,6 +5,7 @@ import json
 import random
 
 import h5py
+import ismrmrd
 import nibabel
 import numpy as np
 import pydicom
@@ -233,8 +234,13 @@ def ormir(folder):
     return folder
 
 
-def parrec(path, parts="MP", dynamics=1):
-    """Each image has slopes of its own, and a scanner's map lies among them."""
+def parrec(
+    path, parts="MP", dynamics=1, place=lambda z: f"0 0 0 1 {5 * z - 5.5} 3", turn=1, **more
+):
+    """Each image has slopes of its own, and a scanner's map lies among them.
+
+    `place` gives a slice's angulation and offcentre, and `turn` its orientation.
+    """
     general = {
         "Protocol name": "gre",
         "Acquisition nr": 5,
@@ -248,7 +254,7 @@ def parrec(path, parts="MP", dynamics=1):
         "Diffusion         <0=no 1=yes> ?": 0,
     }
     lines = ["# CLINICAL TRYOUT             Research image export tool     V4.2"]
-    lines += [f".    {key:<35}:   {value}" for key, value in general.items()]
+    lines += [f".    {key:<35}:   {value}" for key, value in (general | more).items()]
     keys = list(itertools.product(range(dynamics), [*parts, "map"], range(6), range(4)))
     random.Random(0).shuffle(keys)
     with path.with_suffix(".REC").open("wb") as data:
@@ -262,47 +268,48 @@ def parrec(path, parts="MP", dynamics=1):
             data.write(np.round(stored).astype("<u2").tobytes())
             lines.append(
                 f"{z + 1} {echo + 1} {dynamic + 1} 1 {kind} {sequence} {index} 16 100 24 20 "
-                f"{intercept} {slope} {scale} 0 0 0 0 0 1 {5 * z - 5.5} 3 5 0 0 1 0 2 1.5 2 "
+                f"{intercept} {slope} {scale} 0 0 {place(z)} 5 0 0 {turn} 0 2 1.5 2 "
                 f"{1000 * SIX[echo]:.2f} 0 0 0 1 4 0 0 0 0 0 1 1 7 0 0 0 0 1"
             )
     path.with_suffix(".PAR").write_text("\r\n".join(lines))
     return path.with_suffix(".PAR")
 
 
-def ismrmrd_images(path, parts="C", by_slice=False):
-    """Through the format's own library."""
-    import ismrmrd
+XML = (
+    '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><experimentalConditions>'
+    f"<H1resonanceFrequency_Hz>{1e6 * MEGAHERTZ:.0f}</H1resonanceFrequency_Hz>"
+    "</experimentalConditions><sequenceParameters><TR>10</TR>"
+    f"{''.join(f'<TE>{1000 * time}</TE>' for time in SIX)}</sequenceParameters></ismrmrdHeader>"
+)
 
-    times = "".join(f"<TE>{1000 * time}</TE>" for time in SIX)
-    xml = (
-        '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><experimentalConditions>'
-        f"<H1resonanceFrequency_Hz>{1e6 * MEGAHERTZ:.0f}</H1resonanceFrequency_Hz>"
-        f"</experimentalConditions><sequenceParameters><TR>10</TR>{times}</sequenceParameters>"
-        "</ismrmrdHeader>"
-    )
-    with ismrmrd.Dataset(path) as dataset:
-        dataset.write_xml_header(xml)
-        for part, echo, z in itertools.product(
-            parts, (3, 0, 5, 1, 2, 4), (2, 0, 3, 1) if by_slice else [None]
-        ):
-            values = PARTS.get(part, np.asarray)(
-                ECHOES[echo] if z is None else ECHOES[echo, z : z + 1]
-            )
-            centre = (
-                _ORIGIN + 11.5 * 1.5 * _ROW + 9.5 * 2 * _COLUMN + (1.5 if z is None else z) * _STEP
-            )
-            image = ismrmrd.Image.from_array(
-                values[None],
-                transpose=False,
-                contrast=echo,
-                image_type="MPRIC".index(part) + 1,
-                field_of_view=(36, 40, 5 * len(values)),
-                position=tuple(centre),
-                read_dir=tuple(_ROW),
-                phase_dir=tuple(_COLUMN),
-                slice_dir=(0, 0, 1),
-            )
-            dataset.append_image(f"image_{parts.index(part)}", image)
+
+def mrd_images(parts="C", slab=4, affine=AFFINE, echoes=ECHOES, **header):
+    """Through the format's own library, out of order."""
+    lps, images = (np.diag([-1, -1, 1, 1]) @ affine)[:3], []
+    sizes = np.linalg.norm(lps[:, :3], axis=0)
+    for part, echo, z in itertools.product(parts, (3, 0, 5, 1, 2, 4), (2, 0, 3, 1)):
+        if z % slab == 0:
+            own = {
+                "contrast": echo,
+                "slice": z // slab,
+                "image_type": "MPRIC".index(part) + 1,
+                "field_of_view": tuple(sizes * (24, 20, slab)),
+                "position": tuple(lps @ (11.5, 9.5, z + (slab - 1) / 2, 1)),
+            }
+            for axis, name in enumerate(("read_dir", "phase_dir", "slice_dir")):
+                own[name] = tuple(lps[:, axis] / sizes[axis])
+            values = PARTS.get(part, np.array)(echoes[echo, z : z + slab])
+            images.append(ismrmrd.Image.from_array(values[None], transpose=False, **own | header))
+    return images
+
+
+def mrd(path, images, xml=XML, group="dataset"):
+    with ismrmrd.Dataset(str(path), group) as dataset:
+        if xml:
+            dataset.write_xml_header(xml)
+        for image in images:
+            name = f"image_{image.image_series_index}_{image.image_type}_{image.data.dtype}"
+            dataset.append_image(name, image)
     return path
 
 

@@ -18,7 +18,7 @@ _COLOURS = {
 }
 _LEVELS = 255  # the next index is blank
 _ROWS, _TALLEST, _SHORTEST = 2, 1.6, 0.5
-_MAP, _BAR, _LABELS, _GAP, _LINE = 304, 12, 64, 6, 28  # pixels
+_MAP, _SMALL, _BAR, _LABELS, _GAP, _LINE = 304, 96, 12, 64, 6, 28  # pixels
 
 
 class Panel(NamedTuple):
@@ -47,6 +47,17 @@ def sheet(heading: str, panels: Sequence[Panel], aspect: float) -> Image.Image:
         picture = _coloured(panel.values, panel).resize(size, Image.Resampling.NEAREST)
         page.paste(picture, (left + (_MAP - size[0]) // 2, top + (height - size[1]) // 2))
         page.paste(_scale(panel, height), (left + _MAP + _GAP, top - _GAP))
+    return page
+
+
+def strip(panels: Sequence[Panel], aspect: float) -> Image.Image:
+    """The bare maps in a row of small squares."""
+    page = Image.new("RGB", (len(panels) * _SMALL, _SMALL), BLANK)
+    sides = np.array(panels[0].values.shape[::-1]) * [1, aspect]
+    width, height = np.ceil(sides * _SMALL / sides.max()).astype(int).tolist()
+    for index, panel in enumerate(panels):
+        picture = _coloured(panel.values, panel).resize((width, height), Image.Resampling.BOX)
+        page.paste(picture, (index * _SMALL + (_SMALL - width) // 2, (_SMALL - height) // 2))
     return page
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from csi_gpu.backends.devices import to_host
-from csi_gpu.cli.pictures.drawing import Panel, sheet
+from csi_gpu.cli.pictures.drawing import Panel, sheet, strip
 from csi_gpu.files.common.text import printable
 from csi_gpu.separation.result import Result
 
@@ -15,7 +15,11 @@ _VISIBLE = 6.0  # noise deviations of signal below which a voxel's other maps ar
 
 
 def draw_overview(
-    result: Result, path: Path, affine: np.ndarray | None = None, x_is_rows: bool = False
+    result: Result,
+    path: Path,
+    affine: np.ndarray | None = None,
+    x_is_rows: bool = False,
+    thumbnail: Path | None = None,
 ) -> None:
     count = math.prod(result.r2star.shape[:-2])
     shown = min(count, _MOST_SLICES)
@@ -23,11 +27,14 @@ def draw_overview(
     transposed, flips = _orientation(affine, x_is_rows)
     height, width = (result.voxel_size or (1.0, 1.0))[-2:][:: -1 if transposed else 1]
     panels = [
-        p._replace(
-            values=_montage(np.flip(p.values.swapaxes(1, 2) if transposed else p.values, flips))
-        )
+        p._replace(values=np.flip(p.values.swapaxes(1, 2) if transposed else p.values, flips))
         for p in _panels(result, slices)
     ]
+    if thumbnail:
+        telling = [p for p in panels if p.title in ("PDFF", "R2*")]
+        middle = [p._replace(values=p.values[shown // 2]) for p in telling]
+        strip(middle, height / width).save(thumbnail)
+    panels = [panel._replace(values=_montage(panel.values)) for panel in panels]
     note = "" if result.r2star_corrected else "; not corrected for R2*"
     note += {True: "", False: "; THE MODEL DOES NOT FIT", None: "; the model cannot be checked"}[
         result.fits_model

@@ -19,37 +19,16 @@ _COMPONENTS = {
     "imaginary": ("I", "IMAG", "IMAGINARY"),
     "magnitude": ("M", "MAG", "MAGN", "MAGNITUDE"),
 }
-_DERIVED = [
-    "W",
-    "F",
-    "IP",
-    "OP",
-    "FF",
-    "B0",
-    "WATER",
-    "FAT",
-    "IN_PHASE",
-    "OUT_PHASE",
-    "OPP_PHASE",
-    "OUT_OF_PHASE",
-    "FAT_FRAC",
-    "FAT_FRACTION",
-    "WATER_FRACTION",
-    "PDFF",
-    "R2",
-    "R2_STAR",
-    "R2STAR",
-    "T2STAR",
-    "MIP",
-    "MNIP",
-    "ADC",
-    "SWI",
-    "PROJECTION_IMAGE",
-]
+_DERIVED = {
+    *("W", "F", "IP", "OP", "WATER", "FAT"),
+    *("IN_PHASE", "OUT_PHASE", "OPP_PHASE", "OPPOSED_PHASE", "OUT_OF_PHASE"),
+    *("FF", "FAT_FRAC", "FAT_FRACTION", "WATER_FRACTION", "PDFF"),
+    *("B0", "R2", "R2_STAR", "R2STAR", "T2STAR"),
+    *("MIP", "MNIP", "ADC", "SWI", "PROJECTION_IMAGE"),
+}
 _FILTERS = {"NORM", "FILTERED", "FIL", "DIS2D", "DIS3D"}
 EXPORT_AGAIN = "Export the whole series again"
-_UNEVEN = 0.05  # share of the slice spacing by which positions may be off through rounding
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_SPLIT = re.compile(r"(?<![^ ])(PHASE MAP|(IN|OUT|OPP|OPPOSED|OUT OF) PHASE)(?![^ ])")
 _SAME_PLACE = 0.02  # mm
 _SAME_TIME = 5  # decimals of a second
 
@@ -72,7 +51,7 @@ class Origin(NamedTuple):
 
     subject: str | None = None
     study: str | None = None
-    folder: str | None = None  # stands in for those two, where a file gives neither
+    folder: str | None = None  # stands in for those two; in MRD and PAR/REC, the measurement
     protocol: str | None = None
     start: float | None = None  # seconds since midnight
 
@@ -95,6 +74,8 @@ class StoredImage:
     grid: Callable[[], Grid]  # raises if the slices do not form one
     read: Callable[[], np.ndarray]  # (z, y, x), after any axis of coils
     coils: int = 1
+    is_lossy: bool = False  # by its compression, now or earlier
+    study: Callable[[], dict[str, str]] | None = None  # what maps inherit
 
     @property
     def path(self) -> File:
@@ -123,38 +104,6 @@ def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[I
     return list(groups.values())
 
 
-def grid_of(
-    shape: tuple[int, ...],
-    steps: np.ndarray,
-    slices: Sequence[tuple[File, np.ndarray]],
-    stated: float = 0.0,
-) -> Grid:
-    """From the steps along x, y and z in LPS mm, and each slice's file and corner, in order.
-
-    With several slices the step along z is measured. `stated` is their spacing, if that is given.
-    """
-    paths, corners = zip(*slices, strict=True)
-    affine, is_even = np.eye(4), True
-    affine[:3] = np.column_stack([*steps, corners[0]])
-    if len(slices) > 1:
-        gaps = np.linalg.norm(np.diff(corners, axis=0), axis=1)
-        if gaps.min() < 1e-3:
-            cause = (
-                f"it repeats the slice and echo time of {paths[gaps.argmin()].name}, as repeated "
-                "scans, separate coils, and echoes with a wrong echo time do"
-            )
-            remedy = "Keep one coil-combined acquisition in the folder, with each echo's own time"
-            raise FileError(paths[gaps.argmin() + 1], cause, remedy)
-        multiples = gaps / (stated if 0 < 1.9 * stated < gaps[0] and len(gaps) == 1 else gaps.min())
-        is_even = np.ptp(gaps) <= _UNEVEN * gaps.min()
-        is_whole = len(gaps) == 1 or np.abs(multiples - np.round(multiples)).max() <= _UNEVEN
-        if is_whole and multiples.max() > 1.5:
-            cause = f"the next slice is {gaps.max():.3g} mm away, so a slice is missing"
-            raise FileError(paths[gaps.argmax()], cause, EXPORT_AGAIN)
-        affine[:3, 2] = (corners[-1] - corners[0]) / len(gaps)
-    return Grid(shape, _LPS_TO_RAS @ affine, bool(is_even))
-
-
 def seconds_of(time: object) -> float | None:
     """Since midnight, from HHMMSS.F or HH:MM:SS.F."""
     found = re.fullmatch(r"(\d\d):?(\d\d):?(\d\d?(?:\.\d*)?)", str(time).strip())
@@ -162,11 +111,11 @@ def seconds_of(time: object) -> float | None:
 
 
 def tokens_of(image_type: object) -> list[str]:
-    """The values of an image type. dcm2niix may split PHASE MAP in two."""
+    """The values of an image type. dcm2niix splits words such as IN_PHASE at their underscores."""
     is_list = isinstance(image_type, Sequence) and not isinstance(image_type, str | bytes)
     text = "\\".join(map(str, image_type)) if is_list else str(image_type or "")  # type: ignore[call-overload]
     words = (word.strip().replace(" ", "_") for word in text.upper().split("\\"))
-    return re.sub(r"(?<![^ ])PHASE MAP(?![^ ])", "PHASE_MAP", " ".join(words)).split(" ")
+    return _SPLIT.sub(lambda found: found[0].replace(" ", "_"), " ".join(words)).split(" ")
 
 
 def version_of(tokens: Sequence[str]) -> str:

@@ -72,10 +72,8 @@ def conflict(a: Stack, b: Stack, is_told: bool = False) -> str | None:
         own, other = getattr(a.first.origin, name), getattr(b.first.origin, name)
         if None not in (own, other) and own != other:
             return name
-    for name in () if is_told else ("repetition_time", "flip_angle"):
-        own, other = getattr(a.first.acquisition, name), getattr(b.first.acquisition, name)
-        if own and other and abs(own - other) > 0.01 * own:
-            return name.replace("_", " ")
+    if not is_told and (setting := _other_setting(a, b)):
+        return setting
     return "format" if a.first.format != b.first.format else None
 
 
@@ -87,6 +85,21 @@ def mismatch(a: Stack, b: Stack) -> str | None:
 
 def are_simultaneous(a: Stack, b: Stack) -> bool | None:
     return None if a.start is None or b.start is None else abs(a.start - b.start) <= _SAME_START
+
+
+def may_be_one(a: Stack, b: Stack) -> bool:
+    """Whether nothing but what users choose, names and folders, tells their acquisitions apart."""
+    is_repeated = a.first.format != "NIfTI" and a.first.origin.folder != b.first.origin.folder
+    differs = is_repeated or conflict(a, b, is_told=True) or _other_setting(a, b)
+    return not differs and are_simultaneous(a, b) is not False
+
+
+def _other_setting(a: Stack, b: Stack) -> str | None:
+    for name in ("repetition_time", "flip_angle"):
+        own, other = getattr(a.first.acquisition, name), getattr(b.first.acquisition, name)
+        if own and other and abs(own - other) > 0.01 * own:
+            return name.replace("_", " ")
+    return None
 
 
 def _family(stack: Stack) -> object:
@@ -108,7 +121,8 @@ def _with_echoes_joined(
     latest: dict[object, list[Stack]] = {}
     for stack in stacks:
         key = (stack.first.component, is_told or (stack.first.version, stack.first.origin.protocol))
-        is_single = len(stack.images) == 1 and stack.first.echo_time is not None
+        is_known = stack.first.echo_time is not None or (stack.numbers and stack.first.echo_number)
+        is_single = len(stack.images) == 1 and is_known
         if is_single and key in latest and _continues(latest[key], stack, present, is_told):
             latest[key].append(stack)
         else:
@@ -155,7 +169,10 @@ def _partners(
 ) -> Iterator[tuple[Stack, Stack]]:
     seconds, firsts = ([s for s in stacks if s.first.component == name] for name in names)
     barred = {number for second in seconds for number in second.numbers}
+    whole = {a.first.series for a in firsts} & {b.first.series for b in seconds}
     for a, b in itertools.product(firsts, seconds):
+        if a.first.series != b.first.series and {a.first.series, b.first.series} <= whole:
+            continue  # each has its own partner
         is_linked = (
             is_told or a.first.series == b.first.series or _are_in_a_row(a, b, present, barred)
         )

@@ -35,9 +35,9 @@ def choose(
     if own is not None:
         candidates = [c for c in candidates if any(own in image.paths for image in images_of(c))]
     if not candidates:
-        raise FileError(
-            path, "it holds no echo images", "Export the source echoes, with their phase"
-        )
+        instead = ", only derived ones such as Dixon outputs" * bool(found.other_series)
+        remedy = "Export the source echoes, with their phase"
+        raise FileError(path, f"it holds no echo images{instead}", remedy)
     best = max(_promise(candidate, request) for candidate in candidates)
     first, *rivals = [c for c in candidates if _promise(c, request) == best]
     if not all(best[:2]):
@@ -125,7 +125,10 @@ def _incomplete(
         return error
     if len(stack.images) == 1:
         remedy = "Export all echoes of a multi-echo scan"
-        if sum(len(c[0][0].images) == 1 for c in everything) > 1:
+        others = (c[0][0] for c in everything if len(c[0][0].images) == 1)
+        if any(
+            other.echoes != stack.echoes and pairing.may_be_one(stack, other) for other in others
+        ):
             remedy += ". If series are the echoes of one, join them with series (--series 5+6+7+8)"
         return FileError(image.path, "the scan has only one echo", remedy)
     lacking = {**PARTNERS, **{first: second for second, first in PARTNERS.items()}}[image.component]
@@ -144,12 +147,12 @@ def _incomplete(
         )
         why = f"differs in its {difference}" if difference else "is not provably its partner"
         cause += f": the {lacking} in {_describe(((stray,),))} {why}"
-        if not (pairing.conflict(stack, stray, is_told=True) or pairing.mismatch(stack, stray)):
+        if pairing.may_be_one(stack, stray) and not pairing.mismatch(stack, stray):
             names = "+".join(_numbers(((s,),)) or s.first.label for s in (stack, stray))
             remedy = f"If they belong together, pass series (--series {names}). "
             remedy += f"Otherwise export its {lacking} too"
-    if is_magnitude and image.format == "NIfTI" and len({i.path for i in stack.images}) == 1:
-        remedy += ", or name its file with phase (--phase)"
+    if is_magnitude and image.format == "NIfTI":
+        remedy += ", or name one file of it with phase (--phase)"
     return FileError(image.path, cause, remedy + f", {MAGNITUDE_ONLY}" * is_magnitude)
 
 

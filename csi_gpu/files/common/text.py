@@ -66,15 +66,17 @@ def safe_name(text: str) -> str:
     return name.encode()[:150].decode(errors="ignore") or "unnamed"
 
 
+def cell(value: object, decimal_mark: str = ".") -> str:
+    """No text is taken for a spreadsheet formula."""
+    if isinstance(value, str):
+        value = printable(value)
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    if isinstance(value, float):
+        return f"{value:.6g}".replace(".", decimal_mark)
+    return "" if value is None else str(value)
+
+
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
-    """CSV in which no text is taken for a spreadsheet formula."""
-
-    def cell(value: object) -> object:
-        if isinstance(value, str):
-            value = printable(value)
-            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
-        return f"{value:.6g}" if isinstance(value, float) else value
-
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([cell(value) for value in row] for row in rows)
     return text.getvalue()

@@ -1,24 +1,35 @@
 """Find the images in DICOM files. Pixels are read only when an image is."""
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from csi_gpu.files.assembly.images import Found, Grid, StoredImage, grid_of, grouped
+from csi_gpu.files.assembly.images import Found, Grid, StoredImage, grouped
+from csi_gpu.files.assembly.stacking import Place, grid_of, stacked
 from csi_gpu.files.common.folders import File
 from csi_gpu.files.common.progress import counted, once
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.formats.dicom_frames import Frame, is_dicom, read_frames
 from csi_gpu.files.formats.dicom_pixels import read_pixels
+from csi_gpu.files.formats.study import read_study
 from csi_gpu.files.scan import FileError, reading
 
-Pixels = Mapping[File, Callable[[], np.ndarray]]  # of files with many frames, which images share
+Pixels = Mapping[File, Callable[[], Any]]  # of files with many frames, which images share
 
 
 def add_dicom(found: Found, files: Sequence[File], request: Request) -> None:
     frames = _headers(found, files, request)
+    shared = {
+        f.path: once(functools.partial(read_pixels, f.path, request)) for f in frames if f.index
+    }
+    add_frames(found, frames, shared, request)
+
+
+def add_frames(found: Found, frames: Sequence[Frame], shared: Pixels, request: Request) -> None:
     derived = Counter((f.number, f.derived) for f in frames if f.derived)
     found.skipped += [
         f"series {n}: {count} derived images ({kind})" for (n, kind), count in derived.items()
@@ -26,9 +37,6 @@ def add_dicom(found: Found, files: Sequence[File], request: Request) -> None:
     found.other_series |= {number or 0 for number, _ in derived}
     found.derived |= {
         (f.series, f.echo_number or 0) for f in frames if f.derived and not f.echo_time
-    }
-    shared = {
-        f.path: once(functools.partial(read_pixels, f.path, request)) for f in frames if f.index
     }
     for series in grouped((f for f in frames if not f.derived), lambda f: (f.series, f.origin[:2])):
         has_gains = {frame.gain is not None for frame in series if frame.component != "phase"}
@@ -63,8 +71,7 @@ def _echoes(stack: list[Frame]) -> list[list[Frame]]:
 def _image(
     stack: list[Frame], shared: Pixels, are_gains_alike: bool, request: Request
 ) -> StoredImage:
-    normal = np.cross(*stack[0].directions)
-    stack.sort(key=lambda frame: float(frame.position @ normal))
+    stack = stacked(stack, _place)
     first, is_phase = stack[0], stack[0].component == "phase"
     is_raw = first.vendor == "siemens" and is_phase  # with or without rescale tags
 
@@ -102,6 +109,8 @@ def _image(
         phase_scale="unsigned4096" if is_raw else "milliradians" if is_milliradians else None,
         grid=functools.cache(lambda: _grid(stack)),
         read=read,
+        is_lossy=any(frame.is_lossy for frame in stack),
+        study=functools.partial(read_study, first.path, request),
     )
 
 
@@ -110,18 +119,16 @@ def _grid(stack: Sequence[Frame]) -> Grid:
     for frame in stack:
         if frame.obstacle:
             raise FileError(frame.path, *frame.obstacle)
-        if not (np.isfinite(frame.position).all() and np.isfinite(frame.directions).all()):
-            cause = "it lacks its position, orientation or pixel spacing"
-            raise FileError(frame.path, cause, "Export it with its geometry")
-        if frame.plane != first.plane or np.abs(frame.directions - first.directions).max() > 1e-3:
-            cause = f"its grid does not match that of {first.path.name}"
-            raise FileError(frame.path, cause, "Keep one stack of slices in the folder")
     if first.is_unmarked and len({frame.position.tobytes() for frame in stack}) < len(stack):
         cause = (
             "it lacks GE's private tag 0043,102F, which alone tells magnitude, real and imaginary"
         )
         raise FileError(first.path, cause, "Export it again, keeping that tag when anonymising")
-    normal, stated = np.cross(*first.directions), abs(first.slice_step or 0.0)
-    step = normal / (np.linalg.norm(normal) or 1.0) * abs(stated or first.thickness or 1.0)
-    slices = [(frame.path, frame.position) for frame in stack]
-    return grid_of((len(stack), *first.plane), np.array([*first.directions, step]), slices, stated)
+    return grid_of(list(map(_place, stack)), abs(first.slice_step or 0.0))
+
+
+def _place(frame: Frame) -> Place:
+    (a, b, c), (x, y, z) = frame.directions.tolist()
+    normal = np.array([b * z - c * y, c * x - a * z, a * y - b * x])  # np.cross is slow
+    step = normal * abs(frame.slice_step or frame.thickness or 1.0) / (math.hypot(*normal) or 1.0)
+    return Place(frame.path, (1, *frame.plane), frame.position, np.array([*frame.directions, step]))

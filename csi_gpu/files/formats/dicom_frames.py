@@ -27,6 +27,7 @@ _GE_COMPONENT = (0x0043, 0x102F)
 _GE_COMPONENTS = ("magnitude", "phase", "real", "imaginary")
 _PHILIPS_PER_FRAME, _PHILIPS_SCALE_SLOPE = (0x2005, 0x140F), (0x2005, 0x100E)
 _MR_STORAGE, _DEFLATED = "1.2.840.10008.5.1.4.1.1.4", b"1.2.840.10008.1.2.1.99"
+_ALWAYS_LOSSY = (pydicom.uid.JPEGBaseline8Bit, pydicom.uid.JPEGExtended12Bit)
 _MOSAIC = ("it is a mosaic, with its slices side by side", "Convert the scan with dcm2niix")
 _STRIPPED = (
     "it is one of several frames, but has no position or echo time of its own",
@@ -47,6 +48,7 @@ class Frame:
     acquisition: Acquisition
     obstacle: tuple[str, str] | None  # why it cannot be used, and the way out
     is_unmarked: bool  # whether it has lost the tag that names its component
+    is_lossy: bool
     vendor: str
     component: str | None
     derived: str | None  # why the frame is no echo
@@ -96,8 +98,7 @@ def read_frames(path: File, request: Request) -> Iterator[Frame]:
     shared = _flattened(header.get("SharedFunctionalGroupsSequence", [])[:1])
     per_frame = header.get("PerFrameFunctionalGroupsSequence")
     if per_frame is None:
-        sources = [header, *header.get("RealWorldValueMappingSequence", [])[:1]]
-        yield _frame(path, 0, header, sources, tokens_of(_value(header, "ImageType"))[2:])
+        yield classic_frame(path, 0, header)
         return
     for index, groups in enumerate(per_frame):
         sources = [*_flattened([groups]), *shared, header]
@@ -113,6 +114,11 @@ def read_frames(path: File, request: Request) -> Iterator[Frame]:
         yield _frame(
             path, index, header, [*sources, *_philips_items(groups)], tokens, component_of(known)
         )
+
+
+def classic_frame(path: File, index: int, header: Any) -> Frame:
+    sources = [header, *header.get("RealWorldValueMappingSequence", [])[:1]]
+    return _frame(path, index, header, sources, tokens_of(_value(header, "ImageType"))[2:])
 
 
 def _flattened(groups: Any) -> list[Any]:
@@ -211,6 +217,8 @@ def _frame(
         ),
         obstacle=_MOSAIC if "MOSAIC" in image_type else _STRIPPED if is_stripped else None,
         is_unmarked=is_unmarked,
+        is_lossy=str(_value(header, "LossyImageCompression")).strip() in ("01", "1")
+        or getattr(header, "file_meta", {}).get("TransferSyntaxUID") in _ALWAYS_LOSSY,
         vendor=vendor,
         component=component,
         derived=derived,

@@ -1,110 +1,188 @@
-"""Find the images in an ISMRMRD (MRD) file."""
+"""Find the echoes among ISMRMRD (MRD) images."""
 
+import base64
 import functools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
-from csi_gpu.files.assembly.images import Found, Grid, Origin, StoredImage, grid_of, grouped
+from csi_gpu import forks
+from csi_gpu.files.assembly.images import (
+    Found,
+    Origin,
+    StoredImage,
+    derived_kind,
+    grouped,
+    tokens_of,
+    vendor_of,
+)
+from csi_gpu.files.assembly.stacking import Place, grid_of, stacked
 from csi_gpu.files.common.request import Acquisition, Request
-from csi_gpu.files.formats.hdf5 import members, values_of
+from csi_gpu.files.formats.mrd_images import Dataset, Image
 from csi_gpu.files.scan import FileError
 
-_COMPONENTS = {1: "magnitude", 2: "phase", 3: "real", 4: "imaginary", 5: "complex"}
+_COMPONENTS = {0: "magnitude", 1: "magnitude", 2: "phase", 3: "real", 4: "imaginary"}
 _REPEATS = ("repetition", "average", "phase", "set")
-_KEYS = (*_REPEATS, "image_type", "contrast")
+_ROLES = ("ImageType", "DataRole", "GADGETRON_DataRole")
+_EXTRACTED = {"real": 1000, "imaginary": 2000, "phase": 3000}  # Gadgetron adds these to a series
+_TICK = 2.5e-3  # seconds of a time stamp, at the most
+_INHERITED = ("measurement_uid", "acquisition_time_stamp", "patient_table_position")
 
 
-def datasets_in(file: Any) -> list[Any]:
-    """The groups that hold an ISMRMRD dataset."""
-    return [g for g in members(file).values() if hasattr(g, "keys") and "xml" in members(g)]
-
-
-def find_mrd(path: Path, datasets: list[Any], request: Request) -> Found:
-    found = Found()
-    for dataset in datasets:
-        items = members(dataset)
-        text = np.ravel(values_of(items["xml"], path, request))[0]
-        xml = ElementTree.fromstring(text)
-        rows = []
-        for group in (members(item) for item in items.values() if hasattr(item, "keys")):
-            if "data" in group and "header" not in group:
-                cause = "its ISMRMRD images lack their headers, which tell the echoes apart"
-                raise FileError(path, cause, "Write them again with the ismrmrd library")
-            if "data" in group:
-                headers = values_of(group["header"], path, request)
-                rows += [(header, group["data"], index) for index, header in enumerate(headers)]
-        stacks = grouped(rows, lambda row: (_version(row), *(int(row[0][key]) for key in _KEYS)))
-        found.images += [_image(path, dataset.name, xml, stack, request) for stack in stacks]
-    if not found.images:
+def find_mrd(path: Path, datasets: Sequence[Dataset], request: Request) -> Found:
+    if not any(dataset.images for dataset in datasets):
         cause = "it is ISMRMRD without images, probably raw k-space"
         raise FileError(path, cause, "Reconstruct it first, for example with Gadgetron or BART")
+    found = Found()
+    for dataset in datasets:
+        if _add_converted(found, path, dataset, request):
+            continue
+        kinds = [(image, _derived(image)) for image in dataset.images]
+        for (number, kind), count in Counter((_number(x), k) for x, k in kinds if k).items():
+            found.skipped.append(f"series {number}: {count} derived images ({kind})")
+            found.other_series.add(number)
+        echoes = [image for image, kind in kinds if not kind]
+        for series in _series(echoes):
+            found.images += [_image(path, dataset, stack) for stack in grouped(series, _echo)]
     return found
 
 
-def _image(path: Path, name: str, xml: Any, stack: list[Any], request: Request) -> StoredImage:
+def _add_converted(found: Found, path: Path, dataset: Dataset, request: Request) -> bool:
+    """dicom2mrd misstates contrasts and positions, but keeps each image's DICOM header."""
+    images = dataset.images
+    if not all("DicomJson" in x.attributes and x.shape[:2] == (1, 1) for x in images):
+        return False
+    with forks.postponed():
+        import pydicom
+
+        from csi_gpu.files.formats import dicom, dicom_frames
+
+    texts = (base64.b64decode(x.attributes["DicomJson"][0]) for x in images)
+    headers = map(pydicom.Dataset.from_json, texts)
+    frames = [dicom_frames.classic_frame(path, *each) for each in enumerate(headers)]
+    if any(x.is_complex or x.shape[2:] != f.plane for x, f in zip(images, frames, strict=True)):
+        return False
+    first, pixels = len(found.images), functools.cache(lambda: [x.read()[0, 0] for x in images])
+    dicom.add_frames(found, frames, {path: pixels}, request)
+    found.images[first:] = [replace(x, format="ISMRMRD", study=None) for x in found.images[first:]]
+    return True
+
+
+def _derived(image: Image) -> str | None:
+    """A map often keeps the header of the first echo."""
+    roles = tokens_of([word for name in _ROLES for word in image.attributes.get(name, ())])
+    return (
+        derived_kind(roles)
+        or ("quantitative" if "QUANTITATIVE" in roles else None)
+        or (None if _component(image) else "no part of an echo")
+    )
+
+
+def _component(image: Image) -> str | None:
+    return "complex" if image.is_complex else _COMPONENTS.get(int(image.header["image_type"]))
+
+
+def _number(image: Image) -> int:
+    return int(image.header["image_series_index"])
+
+
+def _series(images: Sequence[Image]) -> list[list[Image]]:
+    """By their index, unless that merely counts the slices. Their groups in a file say nothing."""
+    pairs = {(_number(image), int(image.header["slice"])) for image in images}
+    counts_slices = all(len(set(each)) == len(pairs) for each in zip(*pairs, strict=True))
+    keys = ("measurement_uid", *_REPEATS)
+    return grouped(images, lambda x: (counts_slices or _number(x), *(x.header[k] for k in keys)))
+
+
+def _echo(image: Image) -> object:
+    own = _component(image), image.header["contrast"], *image.numbers("EchoTime")
+    return _version(image), *own
+
+
+def _version(image: Image) -> str:
+    return f"{image.shape[0]} {image.shape[2:]} {image.is_complex}"
+
+
+def _image(path: Path, dataset: Dataset, images: Sequence[Image]) -> StoredImage:
     def numbers(tag: str) -> list[float]:
-        return [float(element.text or 0) for element in xml.iterfind(f".//{{*}}{tag}")]
+        return [float(x.text or 0) for x in dataset.xml.iterfind(f".//{{*}}{tag}")]
 
     def number(tag: str, unit: float = 1.0) -> float | None:
         return next((value * unit for value in numbers(tag)), None)
 
-    stack.sort(key=lambda row: (row[0]["position"] @ row[0]["slice_dir"], row[0]["slice"]))
-    header, data, _ = stack[0]
-    if data.ndim != 5:
-        raise FileError(path, f"its ISMRMRD images have the shape {data.shape}", "Write them again")
-    echo, times = int(header["contrast"]), numbers("TE")
-    label = " ".join(
-        [name.strip("/"), *(f"{key} {header[key]}" for key in _REPEATS if header[key])]
-    )
-    is_complex = data.dtype.kind == "c" or bool(data.dtype.names)
-
-    def read() -> np.ndarray:
-        values = np.concatenate([values_of(own, path, request, i) for _, own, i in stack], axis=1)
-        return values if is_complex else values.astype(np.float32)
-
+    pieces = stacked(((image, _place(path, image)) for image in images), lambda piece: piece[1])
+    first, index, component = images[0], min(map(_number, images)), str(_component(images[0]))
+    header, echo = first.header, int(first.header["contrast"])
+    times = first.numbers("EchoTime")
+    times = times if len(times) == 1 else (times or numbers("TE"))[echo:]
+    label = " ".join([dataset.name, *(f"{key} {header[key]}" for key in _REPEATS if header[key])])
+    offset = _EXTRACTED.get(component, 0)
+    offset *= offset <= index < offset + 1000
     return StoredImage(
         format="ISMRMRD",
         paths=[path],
-        series=label,
-        version=_version(stack[0]),
-        number=None,
+        series=f"{label} {index - offset}",
+        version=_version(first),
+        number=index,
         label=label,
-        origin=Origin(folder=label),
+        origin=Origin(
+            study=str(header["measurement_uid"] or "") or None,
+            folder=label,
+            start=min(_TICK * int(x.header["acquisition_time_stamp"]) for x in images) or None,
+        ),
         acquisition=Acquisition(
             number("H1resonanceFrequency_Hz", 1e-6),
             number("systemFieldStrength_T"),
             number("TR", 1e-3),
             number("flipAngle_deg"),
         ),
-        vendor="",
-        component="complex"
-        if is_complex
-        else _COMPONENTS.get(int(header["image_type"]), "magnitude"),
-        echo_time=times[echo] / 1000 if echo < len(times) else None,
+        vendor=vendor_of(dataset.xml.findtext(".//{*}systemVendor")),
+        component=component,
+        echo_time=times[0] / 1000 if times else None,
         echo_number=echo + 1,
-        grid=functools.cache(lambda: _grid(path, [row[0] for row in stack], data.shape[2:])),
-        read=read,
-        coils=data.shape[1],
+        grid=functools.cache(lambda: grid_of([place for _, place in pieces])),
+        read=functools.partial(_values, [x for x, _ in pieces], offset == _EXTRACTED["phase"]),
+        coils=first.shape[0],
+        study=lambda: _inherited(dataset, first),
     )
 
 
-def _version(row: Any) -> str:
-    """Writers differ in whether the echoes of a series share a group, so groups do not count."""
-    return f"{row[1].shape[1:]} {row[1].dtype}"
+def _values(images: Sequence[Image], is_gadgetrons_phase: bool) -> np.ndarray:
+    """Gadgetron adds π to the angle."""
+
+    def rescaled(image: Image) -> np.ndarray:
+        slope, intercept = (sum(image.numbers(f"Rescale{x}")[:1]) for x in ("Slope", "Intercept"))
+        if image.is_complex:
+            return image.read() * (slope or 1.0) + intercept * (1 + 1j)
+        return image.read().astype(np.float32) * (slope or 1.0) + intercept
+
+    values = np.concatenate(list(map(rescaled, images)), axis=1)
+    is_shifted = is_gadgetrons_phase and -0.01 < values.min() <= values.max() < 2 * math.pi + 0.01
+    return values - math.pi if is_shifted else values
 
 
-def _grid(path: Path, headers: list[Any], shape: tuple[int, ...]) -> Grid:
-    """A header gives the centre of its image. Without directions, the axes stand in for them."""
-    first, sizes = headers[0], np.array(shape[::-1])
-    directions = np.array([first[key] for key in ("read_dir", "phase_dir", "slice_dir")], float)
-    has_geometry = bool(np.linalg.det(directions))
-    spacing = np.where(first["field_of_view"] > 0, first["field_of_view"] / sizes, 1.0)
-    steps = (directions if has_geometry else np.eye(3)) * spacing[:, None]
-    if len(headers) > 1 and shape[0] > 1:
-        raise FileError(path, "it holds several slabs of each echo", "Write each to its own file")
-    centres = [h["position"] if has_geometry else int(h["slice"]) * steps[2] for h in headers]
-    corners = [(path, centre - (sizes - 1) / 2 @ steps) for centre in centres]
-    return grid_of((shape[0] * len(headers), *shape[1:]), steps, corners)
+def _place(path: Path, image: Image) -> Place:
+    """The header's directions are as acquired; the attributes', as the image was turned since."""
+    header, shape = image.header, image.shape[1:]
+    directions = np.array([header[key] for key in ("read_dir", "phase_dir", "slice_dir")], float)
+    for axis, name in enumerate(("ImageRowDir", "ImageColumnDir")):
+        directions[axis] = image.numbers(name) or directions[axis]
+    if not directions[2].any():
+        directions[2] = np.cross(*directions[:2])
+    view = header["field_of_view"]
+    spacing = np.where(view > 0, view / np.array(shape[::-1]), 1.0)[:, None]
+    if np.linalg.det(directions):
+        return Place.around(path, shape, header["position"], directions * spacing)
+    centre = np.array([0, 0, int(header["slice"]) * shape[0] * spacing[2, 0]])
+    return Place.around(path, shape, centre, np.eye(3) * spacing)
+
+
+def _inherited(dataset: Dataset, image: Image) -> dict[str, str]:
+    values: dict[str, Any] = {key: image.header[key] for key in _INHERITED}
+    values |= {"last_series": max(map(_number, dataset.images)), "slab": image.shape[1]}
+    return {key: "\\".join(map(str, np.ravel(value))) for key, value in values.items()}

@@ -6,11 +6,9 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from csi_gpu import forks
 from csi_gpu.files.assembly.images import (
     Found,
     Grid,
@@ -24,19 +22,17 @@ from csi_gpu.files.assembly.images import (
     vendor_of,
     version_of,
 )
-from csi_gpu.files.common.folders import in_full
+from csi_gpu.files.common.folders import files_in, in_full
 from csi_gpu.files.common.progress import once
 from csi_gpu.files.common.request import Acquisition, Request
 from csi_gpu.files.formats import nifti_names
 from csi_gpu.files.formats.nifti_names import Name
+from csi_gpu.files.formats.nifti_volumes import Clues, axes_of, open_volume, signed
 from csi_gpu.files.formats.sidecars import Sidecar, Sidecars
 from csi_gpu.files.scan import FileError, reading
 
 _SUFFIX = re.compile(r"\.(nii(\.gz)?|hdr|img)$", re.IGNORECASE)
 _MAP_NAME = re.compile(r"(?<![a-z])([rt]2_?\*?s(tar)?_?map|pdff|fieldmap)$")
-_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
-_BEST_COMPRESSION = 1100  # gzip cannot shrink anything further than this
-_COILS = "If that axis holds coils, pass coil_axis (--coil-axis 3)"
 
 
 @dataclass(frozen=True)
@@ -65,6 +61,43 @@ def is_nifti(path: Path) -> bool:
 
 
 def add_nifti(found: Found, paths: Sequence[Path], request: Request) -> None:
+    files = _all_described(found, paths, request)
+    twins = grouped(files, lambda f: (f.path.parent, f.name._replace(component=None), f.number))
+    _add_files(found, [file for same in twins for file in _told_apart(same)], request)
+
+
+def add_named_pair(found: Found, magnitude: Path, phase: Path, request: Request) -> None:
+    """Each file stands for its series, whatever names and sidecars say of the component."""
+    named = {"magnitude": magnitude, "phase": phase}
+    series = {part: _series_of(path, request) for part, path in named.items()}
+    if not {in_full(f.path) for f in series["phase"]}.isdisjoint(
+        in_full(f.path) for f in series["magnitude"]
+    ):
+        cause = f"its name and that of {phase.name} make them one series"
+        raise FileError(magnitude, cause, "Move the phase into a folder of its own")
+    files = [replace(file, component=part) for part, own in series.items() for file in own]
+    _add_files(found, files, request)
+
+
+def _series_of(path: Path, request: Request) -> list[_File]:
+    """A file of several echoes is alone. Else those beside it differ in their echo's number."""
+    beside = [f for f in files_in(path.parent, False) if is_nifti(f) and f.name != path.name]
+    files = _all_described(found := Found(), [path, *beside], request)
+    if not files or (own := files[0]).path != path:
+        raise found.broken[0][1]
+    if math.prod(open_volume(path, request)[0].shape[3:]) > 1 and own.name.echo is None:
+        return [own]
+    key = own.name._replace(echo=None), own.number
+    same = [f for f in files if (f.name._replace(echo=None), f.number) == key]
+    if len(same) > 1 or not (counted := nifti_names.counted(own.name)):
+        return same
+    ends = ((f, x) for f in files if (x := nifti_names.counted(f.name)))
+    return [
+        replace(f, echo=x.echo or 0) for f, x in ends if x._replace(echo=counted.echo) == counted
+    ]
+
+
+def _all_described(found: Found, paths: Sequence[Path], request: Request) -> list[_File]:
     names, sidecars = [_SUFFIX.sub("", path.name).casefold() for path in paths], Sidecars()
     settled, files = nifti_names.settled_stems(names), []
     for path, name in zip(paths, names, strict=True):
@@ -72,6 +105,22 @@ def add_nifti(found: Found, paths: Sequence[Path], request: Request) -> None:
             files.append(_described(path, name, settled, sidecars.of(path.parent, name), request))
         except FileError as error:
             _add_broken(found, path, nifti_names.parse(name, settled), error)
+    return files
+
+
+def _told_apart(parts: list[_File]) -> list[_File]:
+    """Of one echo. Sidecars that give all the same component yield to names that differ."""
+    if (
+        len({f.component for f in parts})
+        == 1
+        < len({f.name.component or "magnitude" for f in parts})
+    ):
+        return [replace(file, component=file.name.component or "magnitude") for file in parts]
+    return parts
+
+
+def _add_files(found: Found, files: Sequence[_File], request: Request) -> None:
+    has_phase = any(file.component in ("phase", "imaginary") for file in files)
     placed = (file for same in grouped(files, lambda f: f.path.parent) for file in _placed(same))
     for series in grouped(placed, lambda file: file.series):
         are_echoes = (
@@ -85,28 +134,9 @@ def add_nifti(found: Found, paths: Sequence[Path], request: Request) -> None:
                     found.derived.add((file.series, file.echo))
                     found.other_series.add(file.number or 0)
                 else:
-                    found.images += _images(file, are_echoes, request)
+                    found.images += _images(file, _clues(file, are_echoes, has_phase), request)
             except FileError as error:
                 _add_broken(found, file.path, file.name, error)
-
-
-def open_volume(path: Path, request: Request) -> tuple[Any, np.ndarray]:
-    """The image, with its size checked but its data unread, and its affine in millimetres."""
-    with forks.postponed():
-        import nibabel
-
-    with reading(path):
-        image = nibabel.load(path, mmap=False)
-        request.allow(path, image.shape, max(8, image.get_data_dtype().itemsize))
-        data = Path(image.file_map["image"].filename)
-        room = data.stat().st_size * (_BEST_COMPRESSION if data.suffix.lower() == ".gz" else 1)
-        if math.prod(image.shape) * image.get_data_dtype().itemsize > room:
-            cause = "it is truncated: its header claims more data than it holds"
-            raise FileError(path, cause, "Copy or convert it again")
-        affine = np.array(image.affine, float)
-        if hasattr(image.header, "get_xyzt_units"):  # Analyze has none
-            affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
-    return image, affine
 
 
 def _add_broken(found: Found, path: Path, name: Name, error: FileError) -> None:
@@ -139,15 +169,12 @@ def _described(
 
 
 def _component(path: Path, named: str | None, sidecar: Sidecar, request: Request) -> str | None:
-    if request.phase is not None:
-        return "phase" if path == request.phase else "magnitude"
     tokens = [*_tokens(sidecar), sidecar.text("ComplexImageComponent").upper()]
     is_angle = sidecar.text("Units").lower() in ("rad", "radian", "radians")
     stated = (component_of(tokens) or ("phase" if is_angle else None)) if sidecar.is_own else None
     if stated == "magnitude" and named not in (None, stated):  # the sidecar may be a copy
         with reading(path):
-            values = np.asarray(open_volume(path, request)[0].dataobj).real
-        return named if values.min() < -0.1 * values.max() else stated
+            return named if signed(np.asarray(open_volume(path, request)[0].dataobj)) else stated
     return stated or named
 
 
@@ -169,7 +196,19 @@ def _derived(file: _File, series: Sequence[_File]) -> str | None:
     return by_name and by_name[0]
 
 
-def _images(file: _File, has_other_echoes: bool, request: Request) -> list[StoredImage]:
+def _clues(file: _File, has_other_echoes: bool, has_phase: bool) -> Clues:
+    """dcm2niix gives each coil a file, and flags a merged one as magnitude and as phase."""
+    is_converted = "dcm2nii" in file.sidecar.text("ConversionSoftware").lower()
+    return Clues(
+        times=len(file.times),
+        is_one_echo=has_other_echoes and len(file.times) <= 1,
+        has_both_parts={"MAGNITUDE", "PHASE"} <= {*_tokens(file.sidecar)}
+        and "phmag" in file.name.stem,
+        may_have_coils=has_phase and not is_converted,
+    )
+
+
+def _images(file: _File, clues: Clues, request: Request) -> list[StoredImage]:
     path, sidecar = file.path, file.sidecar
     volume, affine = open_volume(path, request)
     if not 2 <= len(volume.shape) <= 5 or volume.get_data_dtype().kind not in "iufc":
@@ -179,7 +218,7 @@ def _images(file: _File, has_other_echoes: bool, request: Request) -> list[Store
             "Store numbers as (x, y, z, echo, coil)",
         )
     sizes = (*volume.shape, 1, 1, 1)[:5]
-    echo_axis, coil_axis = _axes(file, sizes, has_other_echoes, request)
+    echo_axis, coil_axis = axes_of(path, volume, clues, request)
     dtype, count, shape = volume.get_data_dtype(), sizes[echo_axis], sizes[2::-1]
     precision = (
         dtype.newbyteorder("=") if dtype.kind == "c" or dtype.name == "float64" else np.float32
@@ -226,27 +265,6 @@ def _images(file: _File, has_other_echoes: bool, request: Request) -> list[Store
 
 def _echo(data: Callable[[], np.ndarray], index: int) -> np.ndarray:
     return data()[index]
-
-
-def _axes(
-    file: _File, sizes: Sequence[int], has_other_echoes: bool, request: Request
-) -> tuple[int, int]:
-    """Those of the echoes and of the coils. Nothing in a header tells coils from repeats."""
-    ndim = 5 if sizes[4] > 1 else 4
-    named = [
-        None if axis is None else axis % ndim for axis in (request.echo_axis, request.coil_axis)
-    ]
-    if not {*named} <= {None, 3, 4} or named[0] == named[1] is not None:
-        raise FileError(file.path, "its echoes and coils lie on axes 3 and 4", "Name one of those")
-    if named != [None, None]:
-        return (4, 3) if named[0] == 4 or named[1] == 3 else (3, 4)
-    if has_other_echoes and sizes[3] > 1 and len(file.times) <= 1:
-        raise FileError(file.path, f"it is one echo, but holds {sizes[3]} volumes", _COILS)
-    counts = {len(file.times), None if request.echo_times is None else len(request.echo_times)}
-    has_echoes_last = (
-        sizes[3] not in counts and sizes[4] in counts if sizes[3] > 1 else not has_other_echoes
-    )
-    return (4, 3) if has_echoes_last and sizes[4] > 1 else (3, 4)
 
 
 def _echo_times(file: _File, count: int, request: Request) -> tuple[Sequence[float | None], bool]:

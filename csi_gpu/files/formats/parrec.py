@@ -1,27 +1,48 @@
-"""Find the images in Philips' PAR/REC files, with NiBabel's parser."""
+"""Find the images in Philips' PAR/REC files. NiBabel parses their table of images."""
 
 import functools
 import io
+import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csi_gpu import forks
 from csi_gpu.files.assembly.images import EXPORT_AGAIN, Found, Grid, Origin, StoredImage, grouped
+from csi_gpu.files.assembly.stacking import Place, grid_of, stacked
+from csi_gpu.files.common.folders import in_full
 from csi_gpu.files.common.request import Acquisition
 from csi_gpu.files.common.text import read_text
 from csi_gpu.files.scan import FileError, reading
 
 _COMPONENTS = ("magnitude", "real", "imaginary", "phase")  # by image type
-_CALCULATED = 5  # the scanning sequence of a map
-_KEYS = (
-    "dynamic scan number",
-    "cardiac phase number",
-    "image_type_mr",
-    "scanning sequence",
-    "echo number",
-)
+_ACQUIRED = range(3)  # scanning sequences: inversion recovery, spin echo and gradient echo
+_REPEATS = ("dynamic scan number", "cardiac phase number")
+_KEYS = ("image_type_mr", "scanning sequence", "echo number")
+_GENERAL = re.compile(r"^[ \t]*\.([^:\n]*):?(.*)", re.MULTILINE)
+# Philips counts along (posterior, superior, left). These are x, y and z before any angulation.
+_AXES = {
+    1: [[0, 0, 1], [1, 0, 0], [0, 1, 0]],  # transverse
+    2: [[1, 0, 0], [0, -1, 0], [0, 0, -1]],  # sagittal
+    3: [[0, 0, 1], [0, -1, 0], [1, 0, 0]],  # coronal
+}
+_TO_LPS = [2, 0, 1]
+
+
+class _General(NamedTuple):
+    """The lines of general information, whose keys vary with the release."""
+
+    entries: Sequence[tuple[str, str]]
+
+    def text(self, start: str) -> str:
+        keys = ((re.sub("[^a-z]", "", key.lower()), value) for key, value in self.entries)
+        return next((value.strip() for key, value in keys if key.startswith(start)), "")
+
+    def numbers(self, start: str, count: int = 1) -> np.ndarray:
+        """Zero where they are missing."""
+        return np.array([*self.text(start).split(), *[0] * count][:count], float)
 
 
 def half_of(path: Path, suffix: str) -> Path | None:
@@ -36,63 +57,97 @@ def add_parrec(found: Found, path: Path) -> None:
 
     try:
         with reading(path):
-            info, lines = parse_PAR_header(io.StringIO(read_text(path)))
-            for indices in grouped(
-                range(len(lines)), lambda i: tuple(lines[key][i] for key in _KEYS)
-            ):
-                stack = np.sort(lines[indices], order="slice number")
-                kind, sequence, echo = (stack[key][0].item() for key in _KEYS[2:])
-                if kind in range(4) and sequence != _CALCULATED and stack["echo_time"][0] > 0:
-                    found.images.append(_image(path, info, stack))
-                else:
-                    found.skipped.append(f"{path.name}: a derived map (image type {kind})")
-                    found.derived.add((_series(path, stack), echo))
+            text = read_text(path).replace("\r\n", "\n").replace("\r", "\n").strip("\x00\x1a")
+            lines = parse_PAR_header(io.StringIO(_GENERAL.sub("", text)))[1]
+            if not len(lines):
+                raise EOFError("it lists no image")
+            general, kinds = _General(_GENERAL.findall(text)), set(lines[_KEYS[0]][_is_echo(lines)])
+            # A file that holds both parts needs no other.
+            home = path if kinds >= {0, 3} or kinds >= {1, 2} else in_full(path).parent
+            for stack in grouped(lines, lambda x: tuple(x[key] for key in (*_REPEATS, *_KEYS))):
+                first, number = stack[0], int(general.numbers("acquisitionnr")[0])
+                series = f"{home} {number} {first[_REPEATS[0]]} {first[_REPEATS[1]]}"
+                if _is_echo(first):
+                    found.images.append(_image(path, general, series, number, stack))
+                    continue
+                found.skipped.append(f"{path.name}: a derived map (image type {first[_KEYS[0]]})")
+                found.other_series.add(number)
+                if first["echo_time"] <= 0:
+                    found.derived.add((series, int(first["echo number"])))
     except FileError as error:
         found.broken.append((None, error))
         found.skipped.append(f"{path.name}: unreadable")
 
 
-def _series(path: Path, stack: np.ndarray) -> str:
-    return f"{path} {stack[_KEYS[0]][0]} {stack[_KEYS[1]][0]}"
+def _is_echo(lines: Any) -> Any:
+    is_part = np.isin(lines[_KEYS[0]], range(len(_COMPONENTS)))
+    return is_part & np.isin(lines[_KEYS[1]], _ACQUIRED) & (lines["echo_time"] > 0)
 
 
-def _image(path: Path, info: Any, stack: np.ndarray) -> StoredImage:
-    first, repetition = stack[0], float(np.ravel(info["repetition_time"])[0])
-    component, repeat = _COMPONENTS[first["image_type_mr"]], first[_KEYS[0]]
+def _image(path: Path, general: _General, series: str, number: int, lines: Any) -> StoredImage:
+    pieces = zip(lines, _places(path, general, np.array(lines)), strict=True)
+    stack, places = zip(*stacked(pieces, lambda piece: piece[1]), strict=True)
+    first, repetition = stack[0], general.numbers("repetitiontime")[0]
+    component = _COMPONENTS[first[_KEYS[0]]]
+    label = general.text("protocolname")
+    label += f" dynamic {first[_REPEATS[0]]}" * bool(general.numbers("maxnumberofdynamics")[0] > 1)
     return StoredImage(
         format="PAR/REC",
         paths=[path],
-        series=_series(path, stack),
-        number=int(info["acq_nr"]),
-        label=info["protocol_name"] + f" dynamic {repeat}" * (info["max_dynamics"] > 1),
-        origin=Origin(folder=_series(path, stack)),
-        acquisition=Acquisition(None, None, repetition / 1000, float(first["image_flip_angle"])),
+        series=series,
+        version=path.name,
+        number=number,
+        label=label,
+        origin=Origin(general.text("patientname"), general.text("examinationdate"), series),
+        acquisition=Acquisition(
+            None, None, float(repetition) / 1000, float(first["image_flip_angle"])
+        ),
         vendor="philips",
         component=component,
         echo_time=float(first["echo_time"]) / 1000,
         echo_number=int(first["echo number"]),
         phase_scale="milliradians" if abs(first["rescale intercept"] + 3142) < 2 else None,
-        grid=functools.cache(lambda: _grid(path, info, stack)),
+        grid=functools.cache(lambda: _grid(places, general)),
         read=functools.partial(_read, path, stack, component == "phase"),
     )
 
 
-def _grid(path: Path, info: Any, stack: np.ndarray) -> Grid:
+def _places(path: Path, general: _General, lines: np.ndarray) -> list[Place]:
+    """Each image's own. Only if those were all erased do the middle slice's stand in."""
+    angles, centres = lines["image angulation"], lines["image offcentre"]
+    is_erased = not (angles.any() or centres.any())
+    places = []
+    for line, angle, centre in zip(lines, angles, centres, strict=True):
+        angle = general.numbers("angulation", 3) if is_erased else angle
+        sizes = [*line["pixel spacing"], line["slice thickness"] + line["slice gap"]]
+        steps = _directions(int(line["slice orientation"]), *angle) * np.c_[sizes]
+        if is_erased:
+            middle = (lines["slice number"].max() + 1) / 2
+            centre = general.numbers("offcentre", 3) + (line["slice number"] - middle) * steps[2]
+        shape = (1, *map(int, line["recon resolution"][::-1]))
+        places.append(Place.around(path, shape, centre[_TO_LPS], steps[:, _TO_LPS]))
+    return places
+
+
+@functools.lru_cache(maxsize=16)
+def _directions(orientation: int, ap: float, fh: float, rl: float) -> np.ndarray:
     with forks.postponed():
-        from nibabel.parrec import PARRECHeader
+        from nibabel.eulerangles import euler2mat
 
-    if (
-        stack["slice number"].tolist() != list(range(1, len(stack) + 1))
-        or len(stack) != info["max_slices"]
-    ):
-        cause = f"an image has {len(stack)} of {info['max_slices']} slices, so a slice is missing"
-        raise FileError(path, cause, EXPORT_AGAIN)
-    with reading(path):
-        header = PARRECHeader(info, stack, permit_truncated=True)
-        return Grid(tuple(map(int, header.get_data_shape()[2::-1])), header.get_affine())
+    ap, fh, rl = np.radians([ap, fh, rl])
+    axes = _AXES.get(orientation, np.full((3, 3), np.nan))
+    return axes @ (euler2mat(z=rl) @ euler2mat(x=ap) @ euler2mat(y=fh)).T
 
 
-def _read(path: Path, stack: np.ndarray, is_phase: bool) -> np.ndarray:
+def _grid(places: Sequence[Place], general: _General) -> Grid:
+    grid, count = grid_of(places), general.numbers("maxnumberofslices")[0]
+    if len(places) < count:
+        cause = f"an image has {len(places)} of {count:g} slices, so a slice is missing"
+        raise FileError(places[0].path, cause, EXPORT_AGAIN)
+    return grid
+
+
+def _read(path: Path, stack: Sequence[Any], is_phase: bool) -> np.ndarray:
     """Floating-point values, each image by its own slopes; for the phase, the displayed ones."""
     if (data := half_of(path, ".rec")) is None:
         raise FileError(path, "its .REC file is missing", "Keep the .PAR and .REC files together")

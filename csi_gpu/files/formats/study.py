@@ -11,14 +11,31 @@ REQUIRED = (
     *("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName"),
     "PositionReferenceIndicator",
 )
-OPTIONAL = ("IssuerOfPatientID", "StudyDescription", "StudyInstanceUID", "FrameOfReferenceUID")
+OPTIONAL = (
+    *("IssuerOfPatientID", "StudyDescription", "StudyInstanceUID", "FrameOfReferenceUID"),
+    *("BodyPartExamined", "Laterality"),
+)
 
 
 def read_study(file: File, request: Request) -> dict[str, str]:
+    """Several values are joined by backslashes, as in the file."""
     with forks.postponed():
+        from pydicom.multival import MultiValue
+
         from csi_gpu.files.formats.dicom_frames import read_dataset
 
-    keywords = [*REQUIRED, *OPTIONAL, "SeriesNumber"]
     with reading(file):
         header = read_dataset(file, request)
-        return {word: str(header.get(word)) for word in keywords if header.get(word)}
+        values = {word: header.get(word) for word in (*REQUIRED, *OPTIONAL, "SeriesNumber")}
+        groups = header.get("SharedFunctionalGroupsSequence", [])[:1]
+        groups += header.get("PerFrameFunctionalGroupsSequence", [])[:1]
+        anatomy = (item for group in groups for item in group.get("FrameAnatomySequence", []))
+        sides = [header.get("ImageLaterality"), *(item.get("FrameLaterality") for item in anatomy)]
+        values["Laterality"] = values["Laterality"] or next(
+            (x for x in sides if x in ("L", "R")), ""
+        )
+        return {
+            word: "\\".join(map(str, value)) if isinstance(value, MultiValue) else str(value)
+            for word, value in values.items()
+            if value
+        }

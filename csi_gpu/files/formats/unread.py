@@ -8,12 +8,19 @@ from csi_gpu.files.scan import FileError
 
 _RAW = "Reconstruct it first, for example with BART or Gadgetron"
 _TO_NIFTI = "Convert it to NIfTI with {}"
+MRD_2 = ("MRD version 2", "Export its images as version 1 (ISMRMRD in HDF5), DICOM or NIfTI")
 # The name of the file or the start of its content, the format, and the way out.
 _FORMATS = (
     (
         rb"\s*# Created by Octave|Octave-1",
         "in Octave's own format",
         "Save it again with `save -v7`",
+    ),
+    (rb'yardl|\s*\{\s*"yardl"', *MRD_2),
+    (
+        rb"(?s)(\x03\x00.{4}<(\?xml|ismrmrdHeader)|\xfe\x03\x01\x00)",
+        "an ISMRMRD stream",
+        "Convert it with ismrmrd_stream_to_hdf5, or pass its images to from_mrd",
     ),
     (r".*\.dat", "Siemens raw data (twix)", _RAW),
     (r"p\d+.*\.7", "a GE P-file of raw data", _RAW),

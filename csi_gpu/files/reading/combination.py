@@ -12,7 +12,6 @@ from csi_gpu.files.assembly.pairing import Candidate, Form
 from csi_gpu.files.assembly.series import is_complex
 from csi_gpu.files.common.progress import in_parallel
 from csi_gpu.files.common.request import Acquisition, Contents, Request
-from csi_gpu.files.formats.study import read_study
 from csi_gpu.files.scan import FileError
 
 Echo = Sequence[StoredImage]  # in the order of the form's components
@@ -63,6 +62,7 @@ def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
     images, notes = list(itertools.chain(*echoes)), [f"Read from {_names(form)} images."]
     if request.echo_times is None:
         notes += _gaps(echoes, {*derived, *(image.echo_number or 0 for image in extras)})
+    notes += _about_compression(images)
     grid, first = _common_grid(images, request), images[0]
     shape = (first.coils, *grid.shape)
     request.allow(first.path, (len(echoes), *shape), 8)
@@ -89,15 +89,21 @@ def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
         echo_times=None if None in times else np.array(times),
         acquisition=Acquisition._make(next(filter(None, values), None) for values in settings),
         affine=grid.affine if grid.is_even else None,
-        study=read_study(first.path, request)
-        if request.keep_study and first.format == "DICOM"
-        else None,
+        study=first.study() if request.keep_study and first.study else None,
         notes=notes
         + ["The slices are unevenly spaced, so there is no affine."] * (not grid.is_even),
         skipped=[
             f"{image.path.name}: no echo time or partner, so a derived map" for image in extras
         ],
     )
+
+
+def _about_compression(images: Sequence[StoredImage]) -> list[str]:
+    lossy = [image for image in images if image.is_lossy]
+    for image in (image for image in lossy if image.component == "phase"):
+        cause = "its phase went through lossy compression, which smears it wherever it wraps"
+        raise FileError(image.path, cause, "Export the original images from the scanner")
+    return ["The images went through lossy compression, which can bias the maps."] * bool(lossy)
 
 
 def _by_echo(form: Form, request: Request) -> tuple[list[Echo], list[StoredImage]]:

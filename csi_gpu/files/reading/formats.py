@@ -50,11 +50,11 @@ def _read_hdf5(path: Path, request: Request, is_matlab: bool) -> Contents:
     with forks.postponed():
         import h5py
 
-        from csi_gpu.files.formats import hdf5, mrd
+        from csi_gpu.files.formats import hdf5, mrd, mrd_images
 
     with reading(path), h5py.File(path, "r") as file:
-        if request.variable is None and (datasets := mrd.datasets_in(file)):
-            return _assemble(mrd.find_mrd(path, datasets, request), path, request)
+        if request.variable is None and (datasets := mrd_images.datasets_in(file, path, request)):
+            return assemble(mrd.find_mrd(path, datasets, request), path, request)
         variables = hdf5.variables_of(file, path, request, is_matlab)
         return from_variables(
             "MATLAB 7.3" if is_matlab else "HDF5", path, variables, request, x_first=True
@@ -70,7 +70,7 @@ def _read_zip(path: Path, request: Request) -> Contents:
         add_dicom(found, members_of(archive, request), request)
         if not (found.images or found.skipped):
             raise FileError(path, "it is a zip without DICOM images", "Unpack it first")
-        return _assemble(found, path, request)
+        return assemble(found, path, request)
 
 
 def _read_member(path: Path, request: Request) -> Contents:
@@ -85,12 +85,20 @@ def _read_member(path: Path, request: Request) -> Contents:
             raise FileError(path, cause, "Copy or save it again")
         raise FileError(path, "it holds no scan in a known format", f"Pass {_FORMATS}")
     if request.phase is not None and nifti.is_nifti(path):
-        return _assemble(_find([path, request.phase], request), path, request)
-    if path.suffix.lower() == ".par":
-        return _assemble(own, path, request)
+        found = Found()
+        nifti.add_named_pair(found, path, request.phase, request)
+        return assemble(found, path, request)
+    if path.suffix.lower() == ".par":  # its other part may be another reconstruction
+        others = (f for f in files_in(path.parent, False) if f.suffix.lower() == ".par")
+        found, names = (
+            _find([f for f in others if f.name != path.name], request),
+            {image.series for image in own.images},
+        )
+        own.images += [image for image in found.images if image.series in names]
+        return assemble(own, path, request, path)
     beside = [f for f in files_in(path.parent, False) if nifti.is_nifti(f) == nifti.is_nifti(path)]
     files = [path, *(file for file in beside if file.name != path.name)]
-    return _assemble(_find(files, request), path, request, path)
+    return assemble(_find(files, request), path, request, path)
 
 
 def _read_folder(folder: Path, request: Request) -> Contents:
@@ -107,7 +115,7 @@ def _read_folder(folder: Path, request: Request) -> Contents:
         if not (found.images or found.skipped):
             refuse_unread(files[:1000])
             raise FileError(folder, "it holds no scan in a known format", f"Pass {_FORMATS}")
-        return _assemble(found, folder, request)
+        return assemble(found, folder, request)
     if len(singles) > 1:
         names = ", ".join(file.name for file in singles[:8])
         raise FileError(
@@ -129,7 +137,7 @@ def _find(files: Sequence[Path], request: Request) -> Found:
     return found
 
 
-def _assemble(found: Found, path: Path, request: Request, own: Path | None = None) -> Contents:
+def assemble(found: Found, path: Path, request: Request, own: Path | None = None) -> Contents:
     try:
         candidate, notes = series.choose(found, path, request, own)
         used = series.images_of(candidate)

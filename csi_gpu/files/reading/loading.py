@@ -2,12 +2,13 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.backends.checks import host_numbers
 from csi_gpu.files.assembly.phase import checked_scale
 from csi_gpu.files.assembly.plausibility import require_plausible, require_plausible_times
@@ -16,7 +17,7 @@ from csi_gpu.files.common.request import MAX_BYTES, Acquisition, Contents, Reque
 from csi_gpu.files.formats import arrays
 from csi_gpu.files.formats.echo_times import read_echo_times
 from csi_gpu.files.reading import formats
-from csi_gpu.files.scan import FileError, Scan
+from csi_gpu.files.scan import FileError, Scan, reading
 from csi_gpu.model.relaxation import LONGEST_REPETITION
 from csi_gpu.model.signal_model import checked_echo_times, checked_field_strength
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
@@ -54,7 +55,8 @@ def load(
             in milliseconds.
         field_strength: Tesla.
         voxel_size: Millimetres along (z, y, x).
-        phase: The phase file that goes with a 4D NIfTI magnitude at `path`.
+        phase: A NIfTI file of the phase, if `path` is one of the magnitude. Each stands for its
+            series.
         phase_scale: "radians", "milliradians", "degrees", "signed4096", "unsigned4096", or the
             radians per unit, for a phase whose scale cannot be recognised.
         series: The number or name of the series, where a folder holds several. Several joined
@@ -63,7 +65,8 @@ def load(
         echo_axis, coil_axis: Their places in an array that is not in its format's usual order.
         max_bytes: The largest array that a header may claim, and the most that a zip may unpack to.
         magnitude_only: Return real magnitudes, for `separate_magnitudes`. No phase is needed.
-        keep_study: Keep a DICOM scan's patient and study in `study`, for writing DICOM.
+        keep_study: Keep in `study` what DICOM and MRD maps inherit. From DICOM, that names the
+            patient.
         progress: Show a progress bar if reading takes a while.
 
     Raises:
@@ -85,12 +88,65 @@ def load(
         keep_study=keep_study,
         progress=progress,
     )
+    return _completed(path, formats.read, request, field_strength, voxel_size)
+
+
+def from_mrd(
+    images: Iterable[Any],
+    header: Any = None,
+    *,
+    echo_times: Sequence[float] | None = None,
+    field_strength: float | None = None,
+    series: str | int | None = None,
+    phase_scale: str | float | None = None,
+    magnitude_only: bool = False,
+) -> Scan:
+    """Assemble a pipeline's ISMRMRD images into a scan, as `load` does those of a file.
+
+    Args:
+        images: `ismrmrd.Image` objects, in any order. They are not changed.
+        header: The XML header, as text or as `ismrmrd.xsd` parses it. Without one, pass
+            `field_strength`, and `echo_times` unless each image has the attribute EchoTime.
+        echo_times, field_strength, series, phase_scale, magnitude_only: As for `load`.
+
+    Returns:
+        The `Scan`, with the `affine` and the `study` that `to_mrd` needs.
+
+    Raises:
+        ValueError: The scan is incomplete or ambiguous.
+    """
+    with forks.postponed():
+        from csi_gpu.files.formats import mrd, mrd_images
+
+    dataset = mrd_images.in_memory(images, header)
+    request = Request(
+        echo_times=None if echo_times is None else _given_times(echo_times),
+        phase_scale=checked_scale(phase_scale),
+        series=None if series is None else str(series),
+        magnitude_only=magnitude_only,
+        keep_study=True,
+    )
+
+    def read(path: Path, request: Request) -> Contents:
+        with reading(path):
+            return formats.assemble(mrd.find_mrd(path, [dataset], request), path, request)
+
+    return _completed(Path("images"), read, request, field_strength)
+
+
+def _completed(
+    path: Path,
+    read: Callable[[Path, Request], Contents],
+    request: Request,
+    field_strength: float | None,
+    voxel_size: Sequence[float] | None = None,
+) -> Scan:
     tesla = None if field_strength is None else checked_field_strength(field_strength)
     with warnings.catch_warnings():  # scanners bend the standards in ways that do not matter here
         warnings.simplefilter("ignore")
-        contents = formats.read(path, request)
+        contents = read(path, request)
         _require_options_apply(path, contents, request)
-        echoes = _checked_echoes(path, contents.echoes, magnitude_only)
+        echoes = _checked_echoes(path, contents.echoes, request.magnitude_only)
     times = request.echo_times
     if times is None:
         times = _stated(path, contents.echo_times, checked_echo_times, "echo times", _TIMES_OPTION)

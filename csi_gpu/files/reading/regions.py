@@ -50,7 +50,7 @@ def _from_nifti(path: Path, scan: Scan, is_resized: bool) -> np.ndarray:
     with forks.postponed():
         from nibabel import orientations
 
-        from csi_gpu.files.formats.nifti import open_volume
+        from csi_gpu.files.formats.nifti_volumes import open_volume
 
     image, affine = open_volume(path, Request())
     with reading(path):

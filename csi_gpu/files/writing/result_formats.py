@@ -98,7 +98,7 @@ def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar, progress: bool) 
 
 def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
     with forks.postponed():
-        from csi_gpu.files.formats.nifti import open_volume
+        from csi_gpu.files.formats.nifti_volumes import open_volume
 
     def read(stem: str) -> np.ndarray:
         path = folder / f"{stem}.nii.gz"

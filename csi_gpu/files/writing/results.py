@@ -15,9 +15,10 @@ import numpy as np
 from csi_gpu.backends.devices import to_host
 from csi_gpu.files.common.text import read_json
 from csi_gpu.files.reading.loading import PathLike
-from csi_gpu.files.scan import FileError, reading
+from csi_gpu.files.scan import FileError, Scan, reading
 from csi_gpu.files.writing import result_formats as formats_of
 from csi_gpu.files.writing.dicom import write_dicom
+from csi_gpu.files.writing.mrd import mrd_images, write_mrd
 from csi_gpu.files.writing.result_formats import DERIVED, MAT, NPZ, UNITS, Arrays, Sidecar
 from csi_gpu.files.writing.staging import staged
 from csi_gpu.model.species import Species
@@ -27,7 +28,7 @@ from csi_gpu.version import __version__
 SIDECAR = "result.json"
 FORMAT_VERSION = 4
 _FORMAT = "csi_gpu result"
-_FORMATS = ("nifti", "npz", "mat", "dicom")
+_FORMATS = ("nifti", "npz", "mat", "dicom", "mrd")
 _ARRAYS = ("objective", "noise_std", "echo_errors", "conjugated")  # among the details
 _SCALAR_UNITS = {
     "echo_times": "s",
@@ -48,12 +49,36 @@ def save_result(
 ) -> None:
     """Write the maps and `result.json` into `folder`, all at once or not at all.
 
-    `formats` may hold "nifti", "npz", "mat" and "dicom". Pass the scan's `affine` for maps that
-    overlay its other images. `overwrite` replaces an earlier result, with all of its files. With
-    the `study` of `load(keep_study=True)`, DICOM files join that study and name its patient.
+    `formats` may hold "nifti", "npz", "mat", "dicom" and "mrd". Pass the scan's `affine` for maps
+    that overlay its other images. `overwrite` replaces an earlier result, with all of its files.
+    With the `study` of `load(keep_study=True)`, DICOM files join that study and name its patient,
+    and MRD images join its measurement.
     """
     with replacing(Path(folder), overwrite) as scratch:
         write_result(scratch, result, formats, affine, {}, study)
+
+
+def to_mrd(result: Result, scan: Scan) -> list[Any]:
+    """The maps as `ismrmrd.Image` objects, to hand back to a pipeline.
+
+    Args:
+        result: Of one slice or volume.
+        scan: Its source, from `from_mrd` or `load`, which gives the place and the measurement.
+
+    Returns:
+        Single-precision images, with a series for each map. Their attributes SeriesDescription and
+        Units say which; PDFF is in percent.
+
+    Raises:
+        ValueError: The maps are not on the scan's grid.
+    """
+    arrays, sidecar = _described(result, [], scan.affine)
+    if [1, *sidecar["shape"]][-3:] != list(scan.echoes.shape[-3:]):
+        raise ValueError(
+            f"The maps have the shape {tuple(sidecar['shape'])}, but the scan's images "
+            f"{scan.echoes.shape[-3:]}; pass the scan that they were made from."
+        )
+    return list(mrd_images(arrays, sidecar, scan.study or {}))
 
 
 @contextlib.contextmanager
@@ -90,10 +115,28 @@ def write_result(
     if not formats or not set(formats) <= set(_FORMATS):
         raise ValueError(f"formats is {formats!r}; choose from {', '.join(_FORMATS)}.")
     formats = with_whole_copy(formats)
+    arrays, sidecar = _described(result, formats, affine)
+    sidecar |= extra
+    writers: dict[str, Callable[[Path, Arrays, Sidecar], None]] = {
+        "nifti": functools.partial(formats_of.write_nifti, progress=progress),
+        "npz": formats_of.write_npz,
+        "mat": formats_of.write_mat,
+        "dicom": functools.partial(write_dicom, study=study),
+        "mrd": functools.partial(write_mrd, study=study),
+    }
+    for name in formats:
+        writers[name](folder, arrays, sidecar)
+    sidecar["files"] = sorted(path.name for path in folder.iterdir())
+    (folder / SIDECAR).write_text(json.dumps(sidecar, indent=2) + "\n", encoding="utf-8")
+
+
+def _described(
+    result: Result, formats: Sequence[str], affine: np.ndarray | None
+) -> tuple[Arrays, dict[str, Any]]:
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     arrays = {name: to_host(x) for name in UNITS if (x := getattr(result, name)) is not None}
     details = {name: value for name, value in fields.items() if name not in UNITS}
-    sidecar = {
+    return arrays, {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "formats": formats,
@@ -103,18 +146,7 @@ def write_result(
         "warnings": details.pop("warnings"),
         "result": {name: _plain(value) for name, value in details.items()},
         "versions": _versions(),
-        **extra,
     }
-    writers: dict[str, Callable[[Path, Arrays, Sidecar], None]] = {
-        "nifti": functools.partial(formats_of.write_nifti, progress=progress),
-        "npz": formats_of.write_npz,
-        "mat": formats_of.write_mat,
-        "dicom": functools.partial(write_dicom, study=study),
-    }
-    for name in formats:
-        writers[name](folder, arrays, sidecar)
-    sidecar["files"] = sorted(path.name for path in folder.iterdir())
-    (folder / SIDECAR).write_text(json.dumps(sidecar, indent=2) + "\n", encoding="utf-8")
 
 
 def _plain(value: Any) -> Any:
@@ -134,8 +166,8 @@ def _restored(value: Any) -> Any:
 
 
 def with_whole_copy(formats: Sequence[str]) -> list[str]:
-    """DICOM holds only some maps, and those rounded, so it never stands alone."""
-    return [*formats, *["npz"] * (set(formats) == {"dicom"})]
+    """DICOM and MRD hold only some maps, so they never stand alone."""
+    return [*formats, *["npz"] * (set(formats) <= {"dicom", "mrd"})]
 
 
 def load_result(path: PathLike) -> Result:

@@ -39,8 +39,9 @@ def test_a_magnitude_does_not_borrow_a_phase(tmp_path, tags, series, cause):
     if "subject" in cause or "study" in cause:
         assert "--series" not in message
         refused(tmp_path, "magnitude-only", series=f"5+{series}")
-    else:
-        check(csi_gpu.load(tmp_path, series=re.search(r"--series ([\d+]+)", message)[1]))
+    else:  # a caller may overrule more than the message suggests
+        assert ("--series" in message) == ("flip" not in cause and "time" not in cause)
+        check(csi_gpu.load(tmp_path, series=f"5+{series}"))
 
 
 def test_the_same_start_proves_a_partner(tmp_path):

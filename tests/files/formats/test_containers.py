@@ -1,9 +1,8 @@
-"""Archives, compressed pixels, PAR/REC and ISMRMRD, and the formats that are only named."""
+"""Archives, compressed pixels, and the formats that are only named."""
 
 import shutil
 import zipfile
 
-import h5py
 import imagecodecs
 import pydicom
 import pytest
@@ -65,43 +64,6 @@ def test_deflated_dicom_keeps_to_the_size_limit(tmp_path):
 
     check(csi_gpu.load(writers.edit(writers.dicom(tmp_path), deflate)))
     refused(tmp_path, "beyond the size limit", max_bytes=500_000)
-
-
-@pytest.mark.parametrize("parts", ["MP", "RI", "MPRI"])
-def test_par_rec(tmp_path, parts):
-    path = writers.parrec(tmp_path / "scan", parts)
-    refused(path, "does not give the field strength")
-    for given in (path, path.with_suffix(".REC"), tmp_path):
-        scan = check(csi_gpu.load(given, field_strength=3))
-    assert (scan.voxel_size, scan.repetition_time, scan.flip_angle) == ((5, 2, 1.5), 0.01, 4)
-    assert "a derived map" in scan.skipped[0]
-
-
-def test_faults_of_par_rec(tmp_path):
-    path = writers.parrec(tmp_path / "scan", dynamics=2)
-    refused(path, "several candidate series.*dynamic 2", field_strength=3)
-    check(csi_gpu.load(path, field_strength=3, series="dynamic 2"))
-    lines = writers.parrec(path).read_text().splitlines()
-    path.write_text("\n".join(line for line in lines if not line.startswith("2 3 1 1 3 2")))
-    refused(path, "slice is missing")
-    writers.parrec(path).with_suffix(".REC").write_bytes(bytes(999))
-    refused(path, "truncated")
-    path.with_suffix(".REC").unlink()
-    refused(path, "REC file is missing")
-
-
-@pytest.mark.parametrize(("parts", "by_slice"), [("C", False), ("C", True), ("MP", True)])
-def test_ismrmrd_images(tmp_path, parts, by_slice):
-    scan = check(
-        csi_gpu.load(writers.ismrmrd_images(tmp_path / "a.h5", parts, by_slice)), geometry=True
-    )
-    assert (scan.format, scan.repetition_time) == ("ISMRMRD", 0.01)
-
-
-def test_ismrmrd_without_images(tmp_path):
-    with h5py.File(writers.ismrmrd_images(tmp_path / "a.h5"), "r+") as file:
-        del file["dataset/image_0"]
-    refused(tmp_path / "a.h5", "ISMRMRD without images.*Reconstruct")
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ WRITERS = {
     "npy": lambda f: np.save(f / "a.npy", ECHOES) or f / "a.npy",
     "cfl": lambda f: writers.cfl(f / "a", ECHOES.T[:, :, :, None, None, :]),
     "nii.gz": lambda f: writers.volume(f / "a.nii.gz", ECHOES),
-    "mrd": lambda f: writers.ismrmrd_images(f / "a.mrd"),
+    "mrd": lambda f: writers.mrd(f / "a.mrd", writers.mrd_images()),
     "dicom": lambda f: writers.dicom(f, "Philips", enhanced=True)[5],
 }
 

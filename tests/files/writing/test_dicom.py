@@ -41,6 +41,20 @@ def test_series_join_the_study_and_alone_name_the_patient(written):
     assert again.study is None
 
 
+@pytest.mark.parametrize(
+    ("source", "side"),
+    [({"Laterality": "L"}, "L"), ({"ImageLaterality": "R"}, "R"), ({"ImageLaterality": "U"}, None)],
+)
+def test_the_side_and_several_values_are_kept(tmp_path, source, side):
+    tags = {"StudyDescription": ["A", "B C"], "ReferringPhysicianName": ["A^B", "C^D"]}
+    writers.dicom(tmp_path, BodyPartExamined="THIGH", **tags | source)
+    scan, folder = csi_gpu.load(tmp_path, keep_study=True), tmp_path / "maps"
+    csi_gpu.save_result(separate(scan.echoes), folder, formats=["dicom"], study=scan.study)
+    image = pydicom.dcmread(folder / "pdff_0001.dcm")
+    assert {word: image.get(word) for word in tags} == tags
+    assert (image.get("Laterality"), image.BodyPartExamined) == (side, "THIGH")
+
+
 def test_a_validator_finds_no_error(written, tmp_path):
     require(shutil.which("dciodvfy"), "dciodvfy is not installed")
     csi_gpu.save_result(written[1], tmp_path / "alone", formats=["dicom"])
