@@ -30,7 +30,7 @@ from csi_gpu.kernels.measures.magnitudes import Floor, RealFit
 from csi_gpu.kernels.quality import noise
 from csi_gpu.kernels.quality.noise import Votes
 from csi_gpu.pipeline.quality.noise import per_mean_root
-from csi_gpu.pipeline.quality.validity import Criteria, with_validity
+from csi_gpu.pipeline.quality.validity import Criteria, validity_of
 from csi_gpu.pipeline.setup.settings import Report, Settings
 from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
 from csi_gpu.solvers.objectives import repeats
@@ -98,10 +98,9 @@ def _fit(
         signals, fits, pooled, level, goal, spread(statistics.inverse(scale.array)), knows_noise
     )
     around = Noise(noise2, None, noise_ceiling(echoes * coils), DIMMEST_TISSUE * echoes)
-    maps = with_validity(
-        maps, signals, around, Criteria(per_item(np.ones(noise2.shape[0])), held is None)
-    )
-    return maps._replace(fast_decay=None), is_moving
+    criteria = Criteria(per_item(np.ones(noise2.shape[0])), held is None)
+    valid = validity_of(maps, signals, around, criteria)
+    return maps._replace(pdff_valid=valid.pdff_valid, r2star_valid=valid.r2star_valid), is_moving
 
 
 def _doubts(doubtful: float, misfit: float) -> list[str]:

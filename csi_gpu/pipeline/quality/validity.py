@@ -34,6 +34,15 @@ class Criteria(NamedTuple):
     silicone: Silicone | None = None
 
 
+class Validity(NamedTuple):
+    """As in `Maps`."""
+
+    pdff_valid: Array
+    r2star_valid: Array
+    fast_decay: Array
+    silicone: Array | None
+
+
 def silicone_search(counts: Counts, fitting: Fitting) -> Silicone | None:
     """In the items with a sign of it."""
     model, wrapping = fitting.model, fitting.search.wrapping
@@ -48,18 +57,16 @@ def silicone_search(counts: Counts, fitting: Fitting) -> Silicone | None:
     return None
 
 
-def with_validity(
+def validity_of(
     maps: Maps, signals: Signals, noise: Noise, criteria: Criteria, decay: Decay | None = None
-) -> Maps:
+) -> Validity:
     assert maps.swap_confidence is not None
     measures = validity.Measures(maps.swap_confidence, maps.pdff_std, maps.r2star, maps.r2star_std)
     tests = validity.tests(signals, measures, noise, decay, criteria.largest_r2star)
     foreign = criteria.silicone and _silicone(maps, tests.pdff, criteria.silicone)
     allowed = criteria.is_sound, criteria.is_sound if criteria.has_r2star else 0.0
     pdff, r2star = validity.verdicts(tests[:2], window_sums(tests[:2]), foreign, allowed)
-    return maps._replace(
-        pdff_valid=pdff, r2star_valid=r2star, fast_decay=tests.fast_decay, silicone=foreign
-    )
+    return Validity(pdff, r2star, tests.fast_decay, foreign)
 
 
 def _silicone(maps: Maps, test: Array, how: Silicone) -> Array:

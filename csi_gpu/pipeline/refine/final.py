@@ -6,13 +6,14 @@ from csi_gpu.data.sampling import summed
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap import water_alone
+from csi_gpu.kernels.fieldmap.water_alone import Decay
 from csi_gpu.kernels.fieldmap.weak_signal import Noise, Own
 from csi_gpu.kernels.fit import implicit, maps
 from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.kernels.fit.projection import Term
 from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
 from csi_gpu.pipeline.measures.composition import with_composition, with_free_spectrum
-from csi_gpu.pipeline.quality.validity import Criteria, with_validity
+from csi_gpu.pipeline.quality.validity import Criteria, Validity, validity_of
 from csi_gpu.pipeline.refine.descent import Refined, descend
 from csi_gpu.pipeline.refine.fast_decay import Fast, of_water_alone
 from csi_gpu.pipeline.setup.settings import Settings
@@ -42,8 +43,7 @@ def refine(
     del start
 
     def solved(signals: Signals, slab: Slab, _: object = None) -> Refined:
-        local = noise._replace(variance=slab.of(noise.variance))
-        key, own_bound = slab.kept.start, slab.of(bound)
+        local, key, own_bound = _of(noise, slab), slab.kept.start, slab.of(bound)
         end, moving = descend(
             signals, waiting.pop(key), own_bound, local, couplings, fitting, fast.loose
         )
@@ -53,11 +53,14 @@ def refine(
             return Refined(free.fieldmap, free.r2star)
         return end
 
-    def mapped(signals: Signals, slab: Slab, _: object) -> Maps:
+    def decay_in(signals: Signals, slab: Slab) -> Decay | None:
+        if fast.in_air is None:
+            return None
+        return of_water_alone(signals, _of(noise, slab), fitting, fast.in_air)
+
+    def mapped(signals: Signals, slab: Slab, _: object) -> tuple[Maps, Decay | None]:
         end = solved(signals, slab) if whole is None else map_leaves(slab.of, whole)
-        local, decay = noise._replace(variance=slab.of(noise.variance)), None
-        if fast.in_air is not None:
-            decay = of_water_alone(signals, local, fitting, fast.in_air)
+        local, decay = _of(noise, slab), decay_in(signals, slab)
         if decay and criteria.largest_r2star:
             by_field, by_decay = end.weights or (0, None)
             r2star, by_decay = water_alone.blended(
@@ -77,9 +80,13 @@ def refine(
                 weights = implicit.held_by_bound(end.fieldmap, signals.energy, slab.of(bound), axes)
             precision = implicit.prior_precision(slab.of(fitted), weights)
             found = found._replace(prior_precision=precision)
-        found = found._replace(gradient_bound=end.bound, swap_confidence=slab.of(confidence))
-        del end
-        return with_validity(found, signals, local, criteria, decay)
+        return found._replace(gradient_bound=end.bound), decay if slabs.whole else None
+
+    def judged(signals: Signals, slab: Slab, _: object) -> Validity:
+        """A pass of its own, so that its maps and `start` are never held together."""
+        own = map_leaves(slab.of, final._replace(concentrations=None, composition=None))
+        local = decay if slabs.whole else decay_in(signals, slab)
+        return validity_of(own, signals, _of(noise, slab), criteria, local)
 
     whole = None
     if imposed is not None:  # it has to hold between the slabs too
@@ -88,8 +95,14 @@ def refine(
         fieldmap = enforce(whole.fieldmap, energy, [Term("gradient", imposed)], [aim])
         whole = whole._replace(fieldmap=fieldmap)
         del energy, aim
-    final = slabs.gather(mapped)
+    final, decay = slabs.gather(mapped)
+    final, whole = final._replace(swap_confidence=confidence), None
+    final = final._replace(**slabs.gather(judged, is_a_pass=False)._asdict())
     final = final if imposed is None else final._replace(gradient_bound=imposed)
     terms = [] if final.gradient_bound is None else [Term("gradient", final.gradient_bound)]
     present = slabs.whole.energy if slabs.whole else xp.astype(final.mask, final.r2star.dtype)
     return final, largest_violation(final.fieldmap, present, terms), unsettled
+
+
+def _of(noise: Noise, slab: Slab) -> Noise:
+    return noise._replace(variance=slab.of(noise.variance))

@@ -27,6 +27,14 @@ def test_slabs_leave_no_seam_and_keep_to_the_budget():
     assert profiling.peak_memory(lambda: separate(echoes, memory_budget=budget), echoes) <= budget
 
 
+def test_the_maps_of_the_whole_volume_keep_to_the_budget():
+    """With so many slices, the slab's allowance cannot hide a map too many."""
+    echoes = small_body((320, 64, 64))[1]
+    assert (budget := least_budget(echoes)) < 1.8 * echoes.nbytes
+    separate(echoes, memory_budget=budget)  # compiles
+    assert profiling.peak_memory(lambda: separate(echoes, memory_budget=budget), echoes) <= budget
+
+
 def test_a_bound_holds_across_slabs_and_within_the_budget():
     echoes = small_body((48, 48, 48), 30.0, 900.0)[1]
     budget = least_budget(echoes)
