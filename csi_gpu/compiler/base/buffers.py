@@ -79,6 +79,14 @@ def trim(keep: int = _KEPT_WHEN_IDLE) -> None:
         _release(_unused() + lent - keep)
 
 
+def make_room(size: int) -> None:
+    """For bytes that a library is about to allocate, which would lie on top of the spare ones."""
+    if size >= _SMALLEST:
+        with _lock:
+            _collect()
+            _release(size)
+
+
 def spare() -> int:
     """The bytes held for reuse."""
     with _lock:

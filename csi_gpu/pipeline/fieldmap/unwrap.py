@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from array_api_compat import device
 
-from csi_gpu.backends.devices import largest_count, segment_sum
+from csi_gpu.backends.devices import largest_count, real_bytes, segment_sum
 from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base import buffers
 from csi_gpu.compiler.base.trees import per_item, spread
 from csi_gpu.compiler.language import Direction, Planes
 from csi_gpu.compiler.replay import operation, replayed
@@ -113,11 +114,13 @@ def _offsets(tree: Tree, digits: Digits, period: float) -> Array:
 def _by_part(fields: Array, bases: Sequence[int], only_count: bool, *digits: Array) -> Array:
     xp = array_namespace(fields)
     values = xp.reshape(xp.ones_like(fields) if only_count else fields, (-1,))
-    return segment_sum(values, _bins(digits, bases), fields.shape[0] * math.prod(bases))
+    buffers.make_room((bins := fields.shape[0] * math.prod(bases)) * real_bytes(fields))
+    return segment_sum(values, _bins(digits, bases), bins)
 
 
 @operation
 def _looked_up(table: Array, bases: Sequence[int], *digits: Array) -> Array:
+    buffers.make_room(8 * table.shape[0])  # for the indices
     return array_namespace(table).take(table, _bins(digits, bases))
 
 
