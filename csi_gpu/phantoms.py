@@ -20,19 +20,35 @@ Grid = Sequence[np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
-    """True maps. Change one with `dataclasses.replace`, for example to add a field."""
+    """True maps. Change one with `dataclasses.replace`, for example to add a field.
 
-    concentrations: np.ndarray  # real, (water, fat, ...) first
-    fieldmap: np.ndarray  # Hz
-    r2star: np.ndarray  # 1/s
-    labels: np.ndarray  # a number for each tissue; 0 for air
+    Attributes:
+        concentrations: Real, of shape (species, *space): water, fat and any silicone.
+        fieldmap, r2star: Hz and 1/s.
+        labels: A number for each tissue; 0 for air.
+
+    Example:
+        >>> import csi_gpu
+        >>> from dataclasses import replace
+        >>> body = csi_gpu.phantoms.body((32, 32))
+        >>> with_iron = replace(body, r2star=body.r2star + 300 * (body.labels == 4))
+        >>> with_iron.echoes(csi_gpu.SignalModel([0.001, 0.002, 0.003], 3.0), snr=50).shape
+        (3, 32, 32)
+    """
+
+    concentrations: np.ndarray
+    fieldmap: np.ndarray
+    r2star: np.ndarray
+    labels: np.ndarray
 
     @property
     def mask(self) -> np.ndarray:
+        """Where there is tissue."""
         return np.asarray(self.labels > 0)
 
     @property
     def pdff(self) -> np.ndarray:
+        """The true fat fraction; zero in air."""
         return np.asarray(
             self.concentrations[1] / np.where(self.mask, self.concentrations.sum(axis=0), 1)
         )
@@ -40,7 +56,17 @@ class Phantom:
     def echoes(
         self, model: SignalModel, snr: float = math.inf, seed: int = 0, dtype: type = np.complex64
     ) -> np.ndarray:
-        """The signal with a smooth receive phase, and noise of 1/snr in each real component."""
+        """The phantom's signal, with a smooth receive phase.
+
+        Args:
+            model: With as many species as the phantom.
+            snr: Each real component gets noise of 1/snr. Tissue has a signal of up to 1.
+            seed: Of that noise.
+            dtype: A complex one.
+
+        Returns:
+            Echoes of shape (echo, *space).
+        """
         _, y, x = _grid(self.labels.shape)
         phase = np.exp(1j * (0.7 + 0.8 * x - 0.5 * y)).reshape(-1, *self.labels.shape[-2:])[0]
         signal = forward(
@@ -64,9 +90,25 @@ def vials(
     field_span: float = 300.0,
     silicone: bool = False,
 ) -> Phantom:
-    """Vials of these fat fractions in a water bath: labels 2 onwards, and 1 for the bath.
+    """Vials in a bath of water.
 
-    With `silicone`, there is a third species and a last vial filled with it.
+    Args:
+        shape: (y, x) or (z, y, x).
+        fractions: The fat fraction of each vial.
+        field_span: Hz over which the smooth field ranges in tissue.
+        silicone: Add a third species, and a last vial filled with it.
+
+    Returns:
+        A `Phantom` with the label 1 for the bath, and 2 onwards for the vials.
+
+    Raises:
+        ValueError: `shape` does not have two or three axes.
+
+    Example:
+        >>> import csi_gpu
+        >>> phantom = csi_gpu.phantoms.vials((64, 64), fractions=[0.1, 0.4])
+        >>> round(float(phantom.pdff[phantom.labels == 3].mean()), 2)
+        0.4
     """
     z, y, x = _grid(shape)
     tissues = [(_ellipse(y, x, 0, 0, 0.92, 0.92), (1.0, 0.0, 0.0), 15.0)]
@@ -86,9 +128,26 @@ def body(
     air_field_strength: float = 0.0,
     voxel_size: Sequence[float] | None = None,
 ) -> Phantom:
-    """An abdomen with subcutaneous and visceral fat, a fatty liver, a spleen, marrow and gas.
+    """An abdomen with a fatty liver and pockets of gas.
 
-    A non-zero `air_field_strength`, in tesla, adds the dipole field of the gas pockets.
+    Args:
+        shape: (y, x) or (z, y, x).
+        field_span: Hz over which the smooth field ranges in tissue.
+        air_field_strength: Tesla. Unless it is zero, the gas adds its dipole field.
+        voxel_size: Millimetres in array order, which shape that field.
+
+    Returns:
+        A `Phantom` with the labels 1 to 6: subcutaneous fat, muscle, visceral fat, liver, spleen
+        and marrow.
+
+    Raises:
+        ValueError: `shape` does not have two or three axes.
+
+    Example:
+        >>> import csi_gpu
+        >>> body = csi_gpu.phantoms.body((8, 64, 64))
+        >>> round(float(body.pdff[body.labels == 4].mean()), 3)
+        0.153
     """
     z, y, x = _grid(shape)
     taper = np.sqrt(1 - 0.5 * z**2)
@@ -113,7 +172,23 @@ def body(
 
 
 def limbs(shape: Sequence[int] = (96, 128), *, field_span: float = 900.0) -> Phantom:
-    """Two legs that do not touch, each with fat, muscle, fatty muscle and marrow."""
+    """Two legs that do not touch, so that no neighbour ties their fields.
+
+    Args:
+        shape: (y, x) or (z, y, x).
+        field_span: Hz over which the smooth field ranges in tissue.
+
+    Returns:
+        A `Phantom` with the labels 1 to 4: fat, muscle, fatty muscle and marrow.
+
+    Raises:
+        ValueError: `shape` does not have two or three axes.
+
+    Example:
+        >>> import csi_gpu
+        >>> csi_gpu.phantoms.limbs().concentrations.shape
+        (2, 96, 128)
+    """
     z, y, x = _grid(shape)
     side = np.abs(x) - 0.5
     tissues = [

@@ -26,21 +26,58 @@ _AS_GOOD = 1.02  # among protocols this close to the best, the shortest spacing 
 
 @dataclass(frozen=True)
 class ProtocolReport:
+    """What `assess_protocol` finds.
+
+    Attributes:
+        separable: Whether the echoes can separate the species.
+        problems: Why they cannot, or do so badly.
+        period_hz, lattice_hz: See `magnitude_period` and `lattice_period`.
+        locally_identifiable: Whether every mixture is; see `jacobian_condition`.
+        searched_hz: Swaps were sought within ± this.
+        swaps: Each exact `Swap` and near miss.
+        noise: The `NoiseBound`.
+        noise_gain: The noise of PDFF over that of ideal echo times. `separate` warns above 4.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0013, 0.00235, 0.0034, 0.00445, 0.0055, 0.00655], 3.0)
+        >>> report = csi_gpu.analysis.assess_protocol(model)
+        >>> round(report.period_hz), report.problems
+        (952, ())
+    """
+
     separable: bool
-    problems: tuple[str, ...]  # why it cannot work, or works badly
-    period_hz: float  # of the magnitudes; infinite if there is none
-    lattice_hz: float  # of the complex concentrations
-    locally_identifiable: bool  # for every mixture
-    searched_hz: float  # swaps were sought within ± this
-    swaps: tuple[Swap, ...]  # exact ones and near misses
+    problems: tuple[str, ...]
+    period_hz: float
+    lattice_hz: float
+    locally_identifiable: bool
+    searched_hz: float
+    swaps: tuple[Swap, ...]
     noise: NoiseBound
-    noise_gain: float  # PDFF noise over that of ideal echo times
+    noise_gain: float
 
 
 def assess_protocol(
     model: SignalModel, *, pdff: float = 0.2, r2star: float = TYPICAL_R2STAR, snr: float = 50.0
 ) -> ProtocolReport:
-    """Whether the protocol can separate its species, what it may swap, and how noisy it is."""
+    """Whether the protocol can separate its species, what it may swap, and how noisy it is.
+
+    Args:
+        model: The species and echo times.
+        pdff, r2star, snr: What to expect, as for `cramer_rao`.
+
+    Returns:
+        A `ProtocolReport`.
+
+    Raises:
+        ValueError: There are over 128 echoes, or an expectation is out of range.
+
+    Example:
+        >>> import csi_gpu
+        >>> in_phase = csi_gpu.SignalModel([0.0023, 0.0046, 0.0069], 3.0)
+        >>> csi_gpu.analysis.assess_protocol(in_phase).noise_gain > 4
+        True
+    """
     _check_count(len(model.echo_times))
     noise, separable = cramer_rao(model, pdff, r2star, snr), True
     try:
@@ -78,9 +115,28 @@ def suggest_echo_times(
     r2star: float = TYPICAL_R2STAR,
     temperature: float | None = None,
 ) -> np.ndarray:
-    """The evenly spaced times within the scanner's limits that give the least noise in PDFF.
+    """The evenly spaced times within a scanner's limits that give the least noise in PDFF.
 
-    All times are seconds. The noise is the Cramér–Rao bound at its worst fat fraction.
+    The noise is the Cramér–Rao bound at its worst fat fraction.
+
+    Args:
+        count: Of echoes.
+        field_strength, species, temperature: As for `csi_gpu.SignalModel`.
+        min_first_echo, min_spacing, max_last_echo: The limits, in seconds.
+        r2star: The decay to expect, in 1/s.
+
+    Returns:
+        `count` times in seconds.
+
+    Raises:
+        ValueError: No times within the limits separate the species.
+
+    Example:
+        >>> import csi_gpu
+        >>> limits = {"min_first_echo": 0.001, "min_spacing": 0.0007}
+        >>> times = csi_gpu.analysis.suggest_echo_times(3, 3.0, **limits)
+        >>> (1000 * times).round(1).tolist()
+        [1.0, 2.1, 3.1]
     """
     _check_count(count)
     room = max_last_echo - min_first_echo - (count - 1) * min_spacing

@@ -18,7 +18,17 @@ _FLAT = 1e-9  # curvature, relative to one species', that is only rounding even 
 
 @dataclass(frozen=True)
 class RankCondition:
-    """True if the condition holds. `margin` is the relevant σ_min over ‖Φ‖; zero fails."""
+    """Whether a matrix has full rank. It is true if it `holds`.
+
+    Attributes:
+        holds: The verdict.
+        margin: The relevant least singular value over ‖Φ‖; zero fails.
+
+    Example:
+        >>> import csi_gpu
+        >>> csi_gpu.analysis.jacobian_condition(csi_gpu.SignalModel([0.001, 0.002, 0.003], 3.0))
+        RankCondition(holds=False, margin=0.0)
+    """
 
     holds: bool
     margin: float
@@ -28,7 +38,23 @@ class RankCondition:
 
 
 def submatrix_condition(model: SignalModel) -> RankCondition:
-    """Whether every square submatrix of Φ with all its columns is non-singular."""
+    """Whether every square submatrix of Φ with all its columns is non-singular.
+
+    Args:
+        model: The species and echo times.
+
+    Returns:
+        A `RankCondition`.
+
+    Raises:
+        ValueError: There are over 250 000 submatrices.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> bool(csi_gpu.analysis.submatrix_condition(model))
+        True
+    """
     echoes, species = model.matrix.shape
     if (count := math.comb(echoes, species)) > MOST_SUBMATRICES:
         raise ValueError(
@@ -42,7 +68,20 @@ def submatrix_condition(model: SignalModel) -> RankCondition:
 
 
 def jacobian_condition(model: SignalModel) -> RankCondition:
-    """Whether [TΦ, Φ] has full column rank, which makes every signal locally identifiable."""
+    """Whether [TΦ, Φ] has full column rank, which makes every signal locally identifiable.
+
+    Args:
+        model: The species and echo times.
+
+    Returns:
+        A `RankCondition`. It takes twice as many echoes as species to hold.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> bool(csi_gpu.analysis.jacobian_condition(model))
+        True
+    """
     echoes, species = model.matrix.shape
     if echoes < 2 * species:
         return RankCondition(False, 0.0)
@@ -57,6 +96,25 @@ def locally_identifiable(
     """For each noise-free voxel, whether T·s lies outside the range of W(ξ)Φ.
 
     Where it does, no other parameters nearby give the same signal.
+
+    Args:
+        echoes: Complex and free of noise, of shape (echo, *images), on any device.
+        model: The species and echo times.
+        fieldmap, r2star: The true ones, in Hz and 1/s: numbers or maps.
+
+    Returns:
+        A boolean map, false without signal.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> bool(csi_gpu.analysis.locally_identifiable(echoes, model, 50, 40))
+        True
     """
     with TruePoint.of(echoes, model, fieldmap, r2star) as point:
         xp, energy = array_namespace(point.fieldmap), point.signals.energy

@@ -1,8 +1,4 @@
-"""How close to the truth a descent must start, and how long its steps may be, voxel by voxel.
-
-Every function takes noise-free echoes with their true fieldmap in Hz and R2* in 1/s, runs on
-their device, and gives zero where there is no signal.
-"""
+"""How close to the truth a descent must start, and how long its steps may be, voxel by voxel."""
 
 from __future__ import annotations
 
@@ -89,7 +85,28 @@ def curvature_quotient(
     r2star: Array | float,
     radius: Array | float,
 ) -> Array:
-    """Q(r): the least curvature at `radius` Hz from the truth, over the curvature there."""
+    """Q(r): the least curvature at `radius` Hz from the truth, over the curvature there.
+
+    Args:
+        echoes: Complex and free of noise, of shape (echo, *images), on any device.
+        model: The species and echo times.
+        fieldmap, r2star: The true ones, in Hz and 1/s: numbers or maps.
+        radius: Hz: a number or a map.
+
+    Returns:
+        A map of Q, zero without signal.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> round(float(csi_gpu.analysis.curvature_quotient(echoes, model, 50, 40, radius=20)), 2)
+        0.93
+    """
     with TruePoint.of(echoes, model, fieldmap, r2star, len(_ANGLES)) as point:
         radius = checks.real_map(radius, point.like, "radius", "Hz", True)
         return point.as_map(point.quotient(array_namespace(radius).reshape(radius, (1, -1))))
@@ -103,7 +120,29 @@ def step_limit(
     r2star: Array | float,
     rho: float = 0.5,
 ) -> Array:
-    """4/((2 + ρ)·‖R′s‖²): any smaller `step` of `solve` converges from within the radius for ρ."""
+    """4/((2 + ρ)·‖R′s‖²): any smaller `step` of `solve` converges from within the radius for ρ.
+
+    Args:
+        echoes: Complex and free of noise, of shape (echo, *images), on any device.
+        model: The species and echo times.
+        fieldmap, r2star: The true ones, in Hz and 1/s: numbers or maps.
+        rho: The share ρ of the curvature at the truth that must remain, between 0 and 1.
+
+    Returns:
+        A map in Hz² over the echoes' units squared, zero without signal.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> step = 0.9 * csi_gpu.analysis.step_limit(echoes, model, 50, 40)
+        >>> round(float(csi_gpu.solve(echoes, model, initial=40, step=step).fieldmap))
+        50
+    """
     _check(rho)
     with TruePoint.of(echoes, model, fieldmap, r2star) as point:
         return point.as_map(4 / (2 + rho) / (point.norms()[0] + TINY)) * point.scale * point.scale
@@ -118,10 +157,29 @@ def convergence_radius(
     rho: float = 0.5,
     method: str = "numerical",
 ) -> Array:
-    """The distance in Hz from the true ξ within which the curvature keeps the share ρ of its value.
+    """The distance from the true ξ within which the curvature keeps the share ρ of its value.
 
-    "numerical" finds the first radius with Q(r) = ρ, up to 2/(last − first echo time). "lambert",
-    "loose" and "tighter" are the paper's lower bounds on it, from the simplest to the best.
+    Args:
+        echoes: Complex and free of noise, of shape (echo, *images), on any device.
+        model: The species and echo times.
+        fieldmap, r2star: The true ones, in Hz and 1/s: numbers or maps.
+        rho: The share ρ of the curvature at the truth that must remain, between 0 and 1.
+        method: "numerical" finds the first radius with Q(r) = ρ, up to 2/(last − first echo time).
+            "lambert", "loose" and "tighter" are the paper's lower bounds on it, the best last.
+
+    Returns:
+        A map in Hz, zero without signal.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> round(float(csi_gpu.analysis.convergence_radius(echoes, model, 50, 40)))
+        70
     """
     _check(rho)
     if method not in _METHODS:

@@ -21,20 +21,48 @@ Curve = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Swap:
-    """`original` at field φ looks like `swapped` at φ + `offset_hz`, but for `mismatch`."""
+    """`original` at a field φ looks like `swapped` at φ + `offset_hz`, but for `mismatch`.
+
+    Attributes:
+        offset_hz: The error of the field.
+        original, swapped: Complex concentrations, one for each species. The largest original is 1.
+        mismatch: ‖difference‖/‖signal‖.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0013, 0.00235, 0.0034, 0.00445, 0.0055, 0.00655], 3.0)
+        >>> swap = csi_gpu.analysis.find_swaps(model)[-1]
+        >>> swap.exact, round(swap.mismatch, 2)
+        (False, 0.16)
+    """
 
     offset_hz: float
-    original: np.ndarray  # complex concentrations; the largest is 1
+    original: np.ndarray
     swapped: np.ndarray
-    mismatch: float  # ‖difference‖/‖signal‖
+    mismatch: float
 
     @property
     def exact(self) -> bool:
+        """Whether the two signals are the same but for rounding."""
         return self.mismatch < _EXACT
 
 
 def smallest_singular_value(model: SignalModel, offsets_hz: np.ndarray) -> np.ndarray:
-    """σ_min[W(η)Φ, Φ] at each offset. With fewer than twice as many echoes as species it is 0."""
+    """σ_min[W(η)Φ, Φ], whose zeros are the offsets η of the field at which some mixture swaps.
+
+    Args:
+        model: The species and echo times.
+        offsets_hz: An array of η.
+
+    Returns:
+        An array of that shape. With fewer than twice as many echoes as species it is zero.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0013, 0.00235, 0.0034, 0.00445, 0.0055, 0.00655], 3.0)
+        >>> csi_gpu.analysis.smallest_singular_value(model, [0, 200]).round(2).tolist()
+        [0.0, 1.34]
+    """
     offsets = np.asarray(offsets_hz, dtype=float)
     if len(model.echo_times) < 2 * len(model.names):
         return np.zeros(offsets.shape)
@@ -46,10 +74,27 @@ def search_range(model: SignalModel) -> float:
 
 
 def find_swaps(model: SignalModel, limit_hz: float | None = None) -> list[Swap]:
-    """Exact swaps and near misses within ±`limit_hz`: by default half a period, at most 5 kHz.
+    """The exact swaps and near misses of a protocol: the local minima of σ_min[W(η)Φ, Φ].
 
-    They are the local minima of σ_min[W(η)Φ, Φ]. With fewer than twice as many echoes as species
-    some mixture is ambiguous at every offset, so the swaps of pure species are listed instead.
+    With fewer than twice as many echoes as species some mixture is ambiguous at every offset, so
+    the swaps of pure species are listed instead.
+
+    Args:
+        model: The species and echo times.
+        limit_hz: Search within ± this; by default half a period, and at most 5 kHz.
+
+    Returns:
+        Each `Swap` that leaves under a fifth of the signal, in order of offset.
+
+    Raises:
+        ValueError: The echoes fit any field, or the search exceeds 128 echoes or 30 million
+            matrix entries.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0013, 0.00235, 0.0034, 0.00445, 0.0055, 0.00655], 3.0)
+        >>> [round(swap.offset_hz) for swap in csi_gpu.analysis.find_swaps(model)]
+        [-446, 446]
     """
     echoes, species = model.matrix.shape
     if echoes <= species or not is_separable(model):

@@ -20,11 +20,27 @@ _eager_seconds = [0.0]
 
 @contextlib.contextmanager
 def fusion(enabled: bool | None) -> Iterator[None]:
-    """Choose how kernels run inside the block.
+    """Choose how kernels run inside a `with` block.
 
-    False runs the eager Array API reference, and True always compiles. None, the default,
-    compiles unless the job is too small to repay it. The environment variable CSI_GPU_FUSION
-    (0 or 1) sets the default for a whole process.
+    Args:
+        enabled: False runs the eager Array API reference, and True always compiles. None compiles
+            unless the job has at most 20 000 voxels and its kernels are not cached; after 10 s of
+            such jobs, it compiles for them too. Outside a block, the environment variable
+            CSI_GPU_FUSION (0 or 1) decides, or else the same rule.
+
+    Returns:
+        A context manager, which affects only its own thread.
+
+    Raises:
+        TypeError: `enabled` is anything else.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> with csi_gpu.fusion(False):
+        ...     csi_gpu.solve(echoes, model, initial=30).fused
+        False
     """
     if enabled not in (True, False, None):
         raise TypeError(f"fusion takes True, False or None, not {enabled!r}.")

@@ -9,25 +9,52 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
-    """Echoes of shape (echo, z, y, x), or (echo, coil, z, y, x) if `coil_axis` is 1.
+    """What `load` and `from_mrd` return: echoes, and what `separate` needs to know about them.
 
-    They are complex, unless magnitudes were asked for.
+    Attributes:
+        echoes: Of shape (echo, z, y, x), or (echo, coil, z, y, x). They are complex, unless
+            magnitudes were asked for.
+        echo_times: Seconds, in the order of the echoes.
+        field_strength: Tesla; from the imaging frequency if there is one.
+        voxel_size: Millimetres along (z, y, x), or None.
+        affine: From (x, y, z, 1) to RAS millimetres, as in NIfTI, so it describes `map.T`; or None.
+        coil_axis: 1 with coils, else None. Pass it on to `separate`.
+        mask: The file's own, if it has one. It is never applied for you.
+        format: What was read.
+        sign_stated: Whether the file gives its sense of precession, which is then already applied.
+        notes: What the reader decided, free of names from the file.
+        skipped: The files and series that were left out, with the reason.
+        repetition_time, flip_angle: Seconds and degrees, or None.
+        study: What DICOM and MRD maps inherit, if it was asked for. It may name the patient.
+
+    Example:
+        >>> import csi_gpu
+        >>> import numpy as np
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022], 3.0)
+        >>> echoes = csi_gpu.phantoms.body((2, 32, 32)).echoes(model)
+        >>> np.savez(f"{folder.name}/scan.npz", echoes=echoes, TE_ms=[1.2, 2.2], FieldStrength=3)
+        >>> scan = csi_gpu.load(f"{folder.name}/scan.npz")
+        >>> scan.echo_times.tolist(), scan.field_strength, scan.coil_axis
+        ([0.0012, 0.0022], 3.0, None)
+        >>> folder.cleanup()
     """
 
     echoes: np.ndarray = field(repr=False)
-    echo_times: np.ndarray  # seconds, in the order of the echoes
-    field_strength: float  # tesla
-    voxel_size: tuple[float, ...] | None  # mm along (z, y, x)
-    affine: np.ndarray | None = field(repr=False)  # from (x, y, z, 1) to RAS mm, as in NIfTI
+    echo_times: np.ndarray
+    field_strength: float
+    voxel_size: tuple[float, ...] | None
+    affine: np.ndarray | None = field(repr=False)
     coil_axis: int | None
-    mask: np.ndarray | None = field(repr=False)  # the file's own, if it has one
+    mask: np.ndarray | None = field(repr=False)
     format: str
-    sign_stated: bool  # whether the file says which way it precesses; that is already applied
-    notes: tuple[str, ...]  # what the reader decided; free of names from the file
-    skipped: tuple[str, ...]  # files and series that were left out, with the reason
-    repetition_time: float | None = None  # seconds
-    flip_angle: float | None = None  # degrees
-    study: Mapping[str, str] | None = field(default=None, repr=False)  # names the patient
+    sign_stated: bool
+    notes: tuple[str, ...]
+    skipped: tuple[str, ...]
+    repetition_time: float | None = None
+    flip_angle: float | None = None
+    study: Mapping[str, str] | None = field(default=None, repr=False)
 
 
 class FileError(ValueError):

@@ -45,9 +45,20 @@ def even_but_for_rounding(times: np.ndarray) -> np.ndarray | None:
 
 
 def magnitude_period(model: SignalModel, tolerance: float = TIME_TOLERANCE) -> float:
-    """The field shift in Hz that changes all concentrations by one phase only: 1/ΔTE if even.
+    """The shift of the field that changes all concentrations by one phase only.
 
-    Times count as exact to `tolerance` seconds. Without a common divisor the period is infinite.
+    Args:
+        model: Gives the echo times.
+        tolerance: Seconds to which they count as exact. Raise it for rounded ones.
+
+    Returns:
+        Hz: 1/ΔTE for even spacing, and infinite if the spacings have no common divisor.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0013, 0.00235, 0.0034, 0.00445, 0.0055, 0.00655], 3.0)
+        >>> round(csi_gpu.analysis.magnitude_period(model), 2)
+        952.38
     """
     times = np.sort(model.echo_times)
     return common_period(np.diff(times), tolerance)
@@ -58,9 +69,21 @@ def lattice_period(
     tolerance: float = TIME_TOLERANCE,
     concentrations: Sequence[complex] | None = None,
 ) -> float:
-    """The spacing in Hz of the lattice Ξ: the field shifts that change nothing at all.
+    """The spacing of the paper's lattice Ξ: the shifts of the field that change nothing at all.
 
-    Given `concentrations`, echoes at which their signal vanishes do not count.
+    Args:
+        model: Gives the echo times.
+        tolerance: Seconds to which they count as exact.
+        concentrations: One for each species. Echoes at which their signal vanishes do not count.
+
+    Returns:
+        Hz; infinite if no divisor down to a ten-thousandth of the first time fits them all.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0013, 0.00235, 0.0034, 0.00445, 0.0055, 0.00655], 3.0)
+        >>> round(csi_gpu.analysis.lattice_period(model))
+        20000
     """
     times = model.echo_times
     if concentrations is not None:

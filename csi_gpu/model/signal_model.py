@@ -23,9 +23,24 @@ _SINGULAR = 1e-3  # below this relative singular value, noise grows a thousandfo
 class SignalModel:
     """The signal s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t) of some species at some echo times.
 
-    `echo_times` are seconds, in the order of the data. `field_strength` is tesla, `species` are
-    preset names or `Species`, and `temperature` is °C (default: body temperature).
-    `matrix[k, l]` is Φₗ at echo k.
+    Args:
+        echo_times: Seconds, in the order of the data.
+        field_strength: Tesla.
+        species: Names for `Species.preset`, or `Species`.
+        temperature: °C; by default 37.
+
+    Attributes:
+        names, is_fat: Of each species.
+        matrix: Φ, complex, of shape (echo, species).
+
+    Raises:
+        ValueError: Times repeat or look like milliseconds, or a species is unknown or repeated.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032], 3.0, ("water", "peanut_oil"))
+        >>> model.matrix.shape, model.is_fat
+        ((3, 2), (False, True))
     """
 
     echo_times: np.ndarray
@@ -54,7 +69,16 @@ class SignalModel:
     def from_matrix(
         cls, echo_times: Any, matrix: Any, names: Sequence[str] | None = None
     ) -> SignalModel:
-        """A model from your own Φ, of shape (echo, species)."""
+        """A model from your own Φ. It has no field strength.
+
+        Args:
+            echo_times: Seconds.
+            matrix: Complex, of shape (echo, species).
+            names: One for each species. They tell which are fat, as for `Species`.
+
+        Raises:
+            ValueError: The shapes do not match, or a value is not finite.
+        """
         times, matrix = checked_echo_times(echo_times), np.array(to_host(matrix), dtype=complex)
         if matrix.ndim != 2 or len(matrix) != len(times) or not np.isfinite(matrix).all():
             raise ValueError(

@@ -22,11 +22,24 @@ _FAT_WORDS = ("fat", "oil", "lipid", "triglyceride")
 
 @dataclass(frozen=True)
 class Species:
-    """A spectrum: peaks at `shifts_ppm` from water, fat being negative, with relative `weights`.
+    """The spectrum of one species at 37 °C.
 
-    Weights default to equal ones and are scaled to sum to 1, unless they do but for rounding. A
-    species counts as fat in `pdff` if `is_fat` is true; by default, if its name contains fat,
-    oil, lipid or triglyceride, but not silicone.
+    Args:
+        name: By which a result gives its concentration.
+        shifts_ppm: Of each peak from water; those of fat are mostly negative.
+        weights: Of each peak; by default equal. They are scaled to sum to 1, unless they do but
+            for rounding.
+        is_fat: Whether it counts as fat in PDFF. By default it does if its name contains fat, oil,
+            lipid or triglyceride, but not silicone.
+
+    Raises:
+        ValueError: Peaks and weights differ in number, or a weight is negative.
+
+    Example:
+        >>> import csi_gpu
+        >>> lard = csi_gpu.Species("lard", shifts_ppm=[-3.4, -2.6], weights=[4, 1], is_fat=True)
+        >>> lard.weights
+        (0.8, 0.2)
     """
 
     name: str
@@ -58,7 +71,11 @@ class Species:
 
     @staticmethod
     def preset(name: str) -> Species:
-        """One of water, fat, fat_one_peak, adipose_fat, peanut_oil and silicone."""
+        """The spectrum of this `name`; another raises `ValueError`.
+
+        They are "water", "fat" (six peaks, of liver), "adipose_fat" (2.8 double bonds),
+        "fat_one_peak", "peanut_oil" and "silicone".
+        """
         key = name.strip().lower().replace("-", "_").replace(" ", "_")
         if key not in PRESETS:
             raise ValueError(
@@ -68,7 +85,7 @@ class Species:
         return PRESETS[key]
 
     def at_temperature(self, celsius: float) -> Species:
-        """The spectrum relative to water at this temperature. Water itself does not move."""
+        """The spectrum at `celsius`: cooling moves all but water by −0.01 ppm for each degree."""
         if not -50 <= celsius <= 100:
             raise ValueError(f"temperature is {celsius:g}; pass degrees Celsius, such as 22.")
         if not any(self.shifts_ppm):

@@ -31,17 +31,34 @@ def fat_composition(
 ) -> Result:
     """`separate`, followed by a fit of the fat's spectrum wherever there is enough of it.
 
-    The result also has `double_bonds` per triglyceride, `interrupted_double_bonds`, `chain_length`,
-    the shares `saturated`, `monounsaturated` and `polyunsaturated`, and a `_std` of each. They are
-    NaN where the fat is too little or too noisy. Elsewhere the other maps are those of this fit.
-
     Args:
         echoes, echo_times, field_strength: As for `separate`.
-        unknowns: 1 fits the double bonds, and ties the other two counts to them. 2 frees the
-            interrupted double bonds, and 3 the chain length too.
+        unknowns: 1 fits the double bonds n, with 0.093n² interrupted ones and a chain of
+            16.8 + 0.25n (Bydder, Girard and Hamilton, 2011). 2 frees the interrupted ones, and 3
+            the chain length too. They need at least 4, 5 and 6 echoes.
         min_pdff: The least fat fraction of a voxel that is fitted.
-        options: Those of `separate`. `echo_correction` is off unless you pass it, and
-            `fat_spectrum="auto"` measures the temperature.
+        **options: Those of `separate`. `echo_correction` is off unless you pass it. One degree
+            moves the double bonds of an even mixture by 0.2; `fat_spectrum="auto"` measures the
+            temperature.
+
+    Returns:
+        A `Result` that also has `double_bonds` per triglyceride, `interrupted_double_bonds`,
+        `chain_length`, the shares `saturated`, `monounsaturated` and `polyunsaturated`, and a
+        `_std` of each. They are NaN where the fat is too little or too noisy. Elsewhere the other
+        maps, their deviations and the check of the model are those of this fit.
+
+    Raises:
+        ValueError: As for `separate`; or the species are not water and one fat of known peaks.
+
+    Example:
+        >>> import csi_gpu
+        >>> import numpy as np
+        >>> times = 0.0012 + 0.001 * np.arange(12)
+        >>> body = csi_gpu.phantoms.body((32, 32))
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0, ("water", "adipose_fat")), snr=200)
+        >>> result = csi_gpu.fat_composition(echoes, times, 3.0)
+        >>> print(f"{result.double_bonds[body.labels == 1].mean():.1f}")
+        2.8
     """
     call = as_for_separate(
         echoes, echo_times, field_strength, **{"echo_correction": False} | options

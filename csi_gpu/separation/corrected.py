@@ -22,9 +22,31 @@ from csi_gpu.separation.result import Result
 def correct_echoes(
     echoes: Array, result: Result, *, coil_axis: int | None = None, echo_axis: int = 0
 ) -> Array:
-    """`echoes` with the sign that `result` used, and without the errors that it found in them.
+    """The echoes with the sign that `result` used, and without the errors that it found in them.
 
-    The answer has the shape, library and device of `echoes`, and carries their gradients.
+    Args:
+        echoes: Those that `result` was made from.
+        result: What `separate` returned.
+        coil_axis, echo_axis: As they were passed to it. Coils are corrected alike, not combined.
+
+    Returns:
+        An array with the shape, library and device of `echoes`, which carries their gradients.
+
+    Raises:
+        ValueError: `echoes` do not have the result's shape.
+        TypeError: `result` is no `Result`.
+
+    Example:
+        >>> import csi_gpu
+        >>> import numpy as np
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))  # its liver, label 4, has 15% of fat
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> spoilt = echoes.copy()
+        >>> spoilt[0] *= np.exp(0.3j)
+        >>> corrected = csi_gpu.correct_echoes(spoilt, csi_gpu.separate(spoilt, times, 3.0))
+        >>> print(f"{abs(np.angle(np.vdot(echoes[0], corrected[0]))):.1f} rad")
+        0.0 rad
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; pass what `separate` returned.")

@@ -16,7 +16,26 @@ _NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
 
 
 def estimate_noise(echoes: Array, model: SignalModel) -> float:
-    """The standard deviation σ of each real component, from the median residual in tissue."""
+    """One level of noise for an image, from the median residual in tissue.
+
+    Args:
+        echoes: Complex, of shape (echo, *images).
+        model: The species and echo times. It needs two more echoes than species.
+
+    Returns:
+        The standard deviation σ of each real component, in the echoes' units.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0013, 0.00235, 0.0034, 0.00445, 0.0055, 0.00655], 3.0)
+        >>> echoes = csi_gpu.phantoms.body((64, 64)).echoes(model, snr=50)
+        >>> round(csi_gpu.estimate_noise(echoes, model), 2)
+        0.02
+    """
     require_solvable(model)
     echoes = devices.detached(checked_echoes(echoes, model))
     with devices.on_device(echoes):
@@ -24,10 +43,24 @@ def estimate_noise(echoes: Array, model: SignalModel) -> float:
 
 
 def noise_radius(model: SignalModel, noise_std: float, mismatch: float = 0.0) -> float:
-    """δ = mismatch + σ·√(2·echoes), which bounds the expected ‖echoes − true signal‖.
+    """The paper's radius δ of the noise ball, for `solve`.
 
-    `noise_std` is σ of each real component, and `mismatch` the norm of the signal of species
-    that the model lacks.
+    Args:
+        model: Gives the number of echoes.
+        noise_std: σ of each real component, in the echoes' units.
+        mismatch: The norm of the signal of species that the model lacks.
+
+    Returns:
+        mismatch + σ·√(2·echoes), which bounds the expected ‖echoes − true signal‖.
+
+    Raises:
+        ValueError: A number is negative or not finite.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> round(csi_gpu.noise_radius(model, 0.02), 3)
+        0.057
     """
     unit = "the echoes' units"
     sigma = checks.number(noise_std, "noise_std", unit)

@@ -11,11 +11,26 @@ from csi_gpu.model.signal_model import checked_field_strength
 
 @for_any_library
 def liver_iron(r2star: Array | float, field_strength: float) -> Any:
-    """Iron in mg per g of dry liver, by the calibration of Hernando et al. (Radiology, 2023).
+    """The liver's iron, by the calibration of Hernando et al. (doi 10.1148/radiol.213256).
+
+    That is −0.16 + 0.02603·R2* at 1.5 T, −0.03 + 0.01400·R2* at 2.89 T, and −0.03 + 0.01349·R2*
+    at 3 T.
 
     Args:
-        r2star: 1/s: a number or an array, which is what comes back. Take it where `r2star_valid`.
-        field_strength: Tesla: 1.5, 2.89 or 3, within 3%. Any other raises `ValueError`.
+        r2star: 1/s: a number or an array. Take it where the result's `r2star_valid` holds.
+        field_strength: Tesla.
+
+    Returns:
+        Milligrams per gram of dry liver, as a number or an array like `r2star`.
+
+    Raises:
+        ValueError: The field is over 3% from those three.
+        TypeError: `r2star` is not real.
+
+    Example:
+        >>> import csi_gpu
+        >>> round(csi_gpu.liver_iron(200, 1.5), 1)
+        5.0
     """
     intercept, slope = iron_calibration(checked_field_strength(field_strength))
     if hasattr(r2star, "r2star"):

@@ -19,6 +19,19 @@ class Linearization:
     """A complex-linear map from `input_shape` to the echoes' `output_shape`; see `linearize`.
 
     Its results have the library, device and precision of the point that it was made at.
+
+    Attributes:
+        input_shape: (species + 1, *images), or (species, *images) without ξ.
+        output_shape: (echo, *images).
+
+    Example:
+        >>> import csi_gpu
+        >>> import numpy as np
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> operator = csi_gpu.linearize(np.ones((2, 8, 8)), model, fieldmap=50, r2star=40)
+        >>> x, y = np.ones(operator.input_shape), np.ones(operator.output_shape)
+        >>> np.allclose(np.vdot(operator.apply(x), y), np.vdot(x, operator.adjoint(y)))
+        True
     """
 
     input_shape: tuple[int, ...]
@@ -27,12 +40,12 @@ class Linearization:
     _formula: Formula
 
     def apply(self, changes: Array) -> Array:
-        """The change of the echoes, to first order."""
+        """The change of the echoes, to first order, for `changes` of `input_shape`."""
         given = self._checked(changes, "changes", self.input_shape)
         return _applied(self._point, given, operators.echo_changes, self._formula)
 
     def adjoint(self, echoes: Array) -> Array:
-        """The conjugate transpose of `apply`."""
+        """The conjugate transpose of `apply`, for `echoes` of `output_shape`."""
         with_xi = self.input_shape[0] > self._point[0].shape[0]
         given = self._checked(echoes, "echoes", self.output_shape)
         return _applied(self._point, given, operators.echo_adjoint, self._formula, with_xi)
@@ -66,11 +79,33 @@ def linearize(
     *,
     unknowns: str = "all",
 ) -> Linearization:
-    """The derivative of `forward` at these maps, which it refers to and does not copy.
+    """The derivative of `forward`, as an operator with its adjoint, on every backend.
 
-    Its input stacks the changes of the concentrations and, last, that of ξ = fieldmap + i·R2*/2π
-    in Hz. With `unknowns="concentrations"` there is no ξ, and the operator is `forward` itself.
-    Voxels where a map is not finite give zero.
+    The model is holomorphic in ξ = fieldmap + i·R2*/2π, so the operator is complex-linear, and
+    suits conjugate gradients. It refers to these maps and does not copy them. Voxels where one is
+    not finite give zero.
+
+    Args:
+        concentrations: Real or complex, of shape (species, *images).
+        model: The species and echo times.
+        fieldmap: Hz: a number, or a map of the images' shape.
+        r2star: 1/s: likewise.
+        unknowns: With "all", the operator's input stacks the changes of the concentrations and,
+            last, that of ξ in Hz. With "concentrations" there is no ξ, and it is `forward` itself.
+
+    Returns:
+        The `Linearization`.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other.
+
+    Example:
+        >>> import csi_gpu
+        >>> import numpy as np
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> operator = csi_gpu.linearize(np.ones((2, 8, 8)), model, fieldmap=50, r2star=40)
+        >>> operator
+        Linearization((3, 8, 8) -> (4, 8, 8))
     """
     if unknowns not in ("all", "concentrations"):
         raise ValueError(f"unknowns is {unknowns!r}; choose 'all' or 'concentrations'.")

@@ -41,14 +41,39 @@ def separate_magnitudes(
     echo_axis: int = 0,
     spatial_dims: int | None = None,
 ) -> Result:
-    """Fit |W + F·Φ(t)|·exp(−R2*·t), allowing for the floor of Rician noise.
+    """Recover water, fat and R2* without phase, allowing for the floor of Rician noise.
 
-    `magnitudes` are real, with the echoes first: one voxel, a region's mean, an image or a batch.
-    The other arguments are those of `separate`, with one water and one fat as `species`.
-    `coils` is the number whose root sum of squares the magnitudes are, which raises the floor.
+    It fits |W + F·Φ(t)|·exp(−R2*·t) from a water start and a fat start. Only the fat's many peaks
+    tell the two apart, which takes about six echoes. Use `separate` if you have the phase.
 
-    Without phase there is no field, so the result's `fieldmap` is None. Its `swap_confidence` is
-    low where water and fat cannot be told apart; those voxels are given as water.
+    Args:
+        magnitudes: Real, with the echoes first: one voxel, a region's mean, an image or a batch.
+        echo_times: Seconds.
+        field_strength: Tesla.
+        species: One water and one fat.
+        coils: The number whose root sum of squares the magnitudes are, which raises the floor.
+        voxel_size, mask, temperature, fixed_r2star, noise_std: As for `separate`.
+        backend, device, memory_budget, progress, echo_axis, spatial_dims: Likewise.
+
+    Returns:
+        A `Result` whose `fieldmap` is None. Its `swap_confidence` is low where water and fat cannot
+        be told apart; those voxels are given as water.
+
+    Raises:
+        ValueError: As for `separate`; or there are under three echoes, or other species.
+        TypeError: `magnitudes` are complex.
+
+    Warns:
+        SeparationWarning: A tenth of the tissue is undecided, or the model does not fit.
+
+    Example:
+        >>> import csi_gpu
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))  # its liver, label 4, has 15% of fat
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> result = csi_gpu.separate_magnitudes(abs(echoes), times, 3.0)
+        >>> print(f"{result.pdff[body.labels == 4].mean():.0%}")
+        15%
     """
     options = dict(locals())
     del options["magnitudes"], options["coils"]

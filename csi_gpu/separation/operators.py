@@ -1,8 +1,4 @@
-"""The building blocks, one call each. All but the projection work under autograd and compile.
-
-`fieldmap` is in Hz and `r2star` in 1/s; each is a number or has the images' shape. The paper's
-variable is ξ = fieldmap + i·r2star/2π.
-"""
+"""The building blocks, one call each. All but the projection work under autograd and compile."""
 
 import math
 import warnings
@@ -33,7 +29,19 @@ class Hessian(NamedTuple):
 
 
 class WarmStart:
-    """Lets each `project_gradient_bound` of a loop begin where the one before it ended."""
+    """Lets each `project_gradient_bound` of a loop begin where the one before it ended.
+
+    It holds an array for each axis on the field's device, and suits one shape and precision.
+
+    Example:
+        >>> import csi_gpu
+        >>> import numpy as np
+        >>> start, field = csi_gpu.WarmStart(), np.array([0.0, 100.0])
+        >>> for _ in range(3):
+        ...     field = csi_gpu.project_gradient_bound(field + [-1, 1], 30, warm_start=start)
+        >>> field.round().tolist()
+        [35.0, 65.0]
+    """
 
     _duals: Duals | None = None
 
@@ -42,7 +50,26 @@ class WarmStart:
 def forward(
     concentrations: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Array:
-    """The echoes s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t), from real or complex c, species first."""
+    """The signal model: s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t).
+
+    Args:
+        concentrations: Real or complex, of shape (species, *images).
+        model: The species and echo times.
+        fieldmap: Hz: a number, or a map of the images' shape.
+        r2star: 1/s: likewise.
+
+    Returns:
+        Complex echoes of shape (echo, *images), in the input's library and on its device.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.00115, 0.0023], 3.0, ("water", "fat_one_peak"))
+        >>> abs(csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=0)).round(2).tolist()
+        [0.6, 1.0]
+    """
     return call("forward", "orthogonal", concentrations, model, fieldmap, r2star)[0]
 
 
@@ -55,7 +82,30 @@ def residual(
     *,
     kind: str = "oblique",
 ) -> Array:
-    """The objective f of each voxel: the paper's ½‖R(ξ)s‖², or for "orthogonal" min ½‖s − Mc‖²."""
+    """Each voxel's objective f at ξ = fieldmap + i·R2*/2π, with the concentrations eliminated.
+
+    Args:
+        echoes: Complex, of shape (echo, *images).
+        model: The species and echo times.
+        fieldmap: Hz: a number, or a map of the images' shape.
+        r2star: 1/s: likewise.
+        kind: "oblique" for the paper's ½‖R(ξ)s‖², or "orthogonal" for min ½‖s − Mc‖², which is
+            variable projection.
+
+    Returns:
+        A real map, in the echoes' units squared.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> [round(float(csi_gpu.residual(echoes, model, hz, 40)), 3) for hz in (50, 80)]
+        [0.0, 0.038]
+    """
     return call("residual", kind, echoes, model, fieldmap, r2star)[0]
 
 
@@ -68,7 +118,30 @@ def residual_gradient(
     *,
     kind: str = "oblique",
 ) -> Array:
-    """∂f/∂(Re ξ) + i·∂f/∂(Im ξ), which is twice the conjugate of the Wirtinger derivative ∂f/∂ξ."""
+    """The gradient of `residual` in ξ = fieldmap + i·R2*/2π.
+
+    Args:
+        echoes: Complex, of shape (echo, *images).
+        model: The species and echo times.
+        fieldmap: Hz: a number, or a map of the images' shape.
+        r2star: 1/s: likewise.
+        kind: "oblique" or "orthogonal"; see `residual`.
+
+    Returns:
+        The complex map ∂f/∂(Re ξ) + i·∂f/∂(Im ξ), per Hz. It is twice the conjugate of the
+        Wirtinger derivative ∂f/∂ξ.
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> [bool(csi_gpu.residual_gradient(echoes, model, hz, 40).real > 0) for hz in (40, 60)]
+        [False, True]
+    """
     return call("gradient", kind, echoes, model, fieldmap, r2star)[0]
 
 
@@ -76,7 +149,30 @@ def residual_gradient(
 def residual_hessian(
     echoes: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Hessian:
-    """The Wirtinger Hessian of the oblique residual."""
+    """The second Wirtinger derivatives of the oblique `residual` in ξ = fieldmap + i·R2*/2π.
+
+    Args:
+        echoes: Complex, of shape (echo, *images).
+        model: The species and echo times.
+        fieldmap: Hz: a number, or a map of the images' shape.
+        r2star: 1/s: likewise.
+
+    Returns:
+        A named pair of maps, per Hz²: the real `mixed` = ∂²f/∂ξ∂ξ*, and the complex `pure` =
+        ∂²f/∂ξ². Along a direction η, the curvature is 2·mixed·|η|² + 2·Re(pure·η²).
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> mixed, pure = csi_gpu.residual_hessian(echoes, model, 50, 40)
+        >>> bool(mixed > 1000 * abs(pure))  # at the truth, the curvature is the same all round
+        True
+    """
     return Hessian(*call("hessian", "oblique", echoes, model, fieldmap, r2star))
 
 
@@ -89,7 +185,29 @@ def fit_concentrations(
     *,
     kind: str = "orthogonal",
 ) -> Array:
-    """Concentrations at t = 0: by least squares, or for "oblique" the paper's Φ⁺W(−ξ)s."""
+    """The concentrations that fit the echoes at a given field and R2*.
+
+    Args:
+        echoes: Complex, of shape (echo, *images).
+        model: The species and echo times.
+        fieldmap: Hz: a number, or a map of the images' shape.
+        r2star: 1/s: likewise.
+        kind: "orthogonal" for least squares, or "oblique" for the paper's Φ⁺W(−ξ)s.
+
+    Returns:
+        Complex concentrations at t = 0, of shape (species, *images).
+
+    Raises:
+        ValueError: Shapes do not match the model or each other, or the model has too few echoes.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> csi_gpu.fit_concentrations(echoes, model, 50, 40).real.round(3).tolist()
+        [0.8, 0.2]
+    """
     return call("concentrations", kind, echoes, model, fieldmap, r2star)[0]
 
 
@@ -103,14 +221,35 @@ def project_gradient_bound(
     max_iterations: int = 200_000,
     warm_start: WarmStart | None = None,
 ) -> Array:
-    """The field nearest to `field` with ‖∇field‖ ≤ `bound` in every voxel, in 1D to 3D.
+    """The field nearest to `field` with ‖∇field‖ ≤ `bound` in every voxel.
 
-    Gradients are forward differences, zero across the far boundary. NaN and infinite voxels take
-    no part and come back unchanged. The iteration stops once the result is the exact projection of
-    a field within `tolerance` of `field`, onto balls within `tolerance` of the given ones even when
-    summed along a line, and has come to rest. It warns if `max_iterations` comes first.
+    Gradients are forward differences, zero across the far boundary.
 
-    In a loop over similar fields, pass the same `WarmStart()` to every call.
+    Args:
+        field: Hz: a real image of one to three axes. NaN and infinite voxels take no part, and come
+            back unchanged.
+        bound: Hz per voxel: a number or a map.
+        tolerance: Hz. The iteration stops once the result is the exact projection of a field this
+            near to `field`, onto balls this near to the given ones even when summed along a line,
+            and has come to rest. In trials against a conic solver it is then this near to the true
+            projection, or 1.5 times that along hundreds of active bounds in float32.
+        max_iterations: The most to take.
+        warm_start: In a loop over similar fields, the same `WarmStart` for every call.
+
+    Returns:
+        A new array with the shape, library and device of `field`. It carries no gradients.
+
+    Raises:
+        ValueError: `bound` is negative, or a shape does not match.
+        TypeError: `field` is not real.
+
+    Warns:
+        SeparationWarning: `max_iterations` came first.
+
+    Example:
+        >>> import csi_gpu
+        >>> csi_gpu.project_gradient_bound([0.0, 100.0], 30).round().tolist()
+        [35.0, 65.0]
     """
     field = devices.detached(as_array(field))
     xp = array_namespace(field)

@@ -30,17 +30,32 @@ def correct_t1(
     t1_fat: Array | float | None = None,
     t1_other: Array | float | None = None,
 ) -> Result:
-    """`result` with the concentrations, PDFF and its deviation as at full relaxation.
-
-    It assumes a spoiled gradient echo in its steady state.
+    """Remove the bias from the species' different T1, for a spoiled gradient echo in steady state.
 
     Args:
         result: What `separate`, `separate_magnitudes` or `fat_composition` returned.
         repetition_time: Seconds.
         flip_angle: Degrees: a number, or a map of the angle that was reached.
         t1_water, t1_fat: Seconds: numbers or maps. By default those of liver and of subcutaneous
-            fat, which are 0.586 and 0.343 at 1.5 T, and 0.809 and 0.382 at 3 T.
-        t1_other: The same for any species that is neither.
+            fat (de Bazelaire et al., 2004): 0.586 and 0.343 at 1.5 T, 0.809 and 0.382 at 3 T, and
+            a power law through both at other fields. Pass your own for muscle or a diseased liver.
+        t1_other: The same for any species that is neither. It has no default.
+
+    Returns:
+        A new `Result` with the concentrations, PDFF and its deviation as at full relaxation. Its
+        `t1_correction` records the values used.
+
+    Raises:
+        ValueError: A value is in the wrong unit, a T1 is missing, or `result` is corrected already.
+
+    Example:
+        >>> import csi_gpu
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))  # its liver, label 4, has 15% of fat
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> result = csi_gpu.correct_t1(csi_gpu.separate(echoes, times, 3.0), 0.010, 10)
+        >>> print(f"{result.pdff[body.labels == 4].mean():.0%}")
+        11%
     """
     if not isinstance(result, Result):
         raise TypeError(f"result is a {type(result).__name__}; pass what `separate` returned.")

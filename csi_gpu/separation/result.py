@@ -9,43 +9,108 @@ from csi_gpu.model.species import Species
 
 
 class SeparationWarning(UserWarning):
-    """The maps were made, but something about the scan or the settings puts them in doubt."""
+    """The maps were made, but something about the scan or the settings puts them in doubt.
+
+    Example:
+        >>> import csi_gpu
+        >>> import warnings
+        >>> times = [0.0023, 0.0046, 0.0069, 0.0092]  # water and fat are in phase at each
+        >>> echoes = csi_gpu.phantoms.body((32, 32)).echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> with warnings.catch_warnings(action="ignore", category=csi_gpu.SeparationWarning):
+        ...     result = csi_gpu.separate(echoes, times, 3.0)
+        >>> len(result.warnings) > 0
+        True
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """Maps, and how they came about. Voxels outside `mask` are zero in every map.
+    """Maps, and how they came about. `result["silicone"]` is a species' concentration by name.
 
-    Maps have the input's spatial shape, library, device and precision. `result["fat"]` is the
-    concentration of a species by name.
+    Maps have the input's spatial shape, library, device and precision. Voxels outside `mask` are
+    zero in every fitted map. Air, where a voxel and its surroundings hold only noise, stays in
+    `mask` but is not searched: its field is zero, or follows your start or bound, its R2* is 30/s
+    or the fixed one, and its confidence is zero. What a call does not measure is None.
+
+    Attributes:
+        species, fat_species: The names of all species, and of those that count as fat.
+        concentrations: Complex, (species, *space), at t = 0, with a phase that matches `fieldmap`.
+        pdff: Re(fat / Σ species), a fraction. Noise does not bias it as it does |F|/(|W| + |F|),
+            so it scatters below 0 and above 1, as far as −0.5 and 1.5: average before you clip. It
+            assumes that the species are in phase at t = 0, and is not corrected for T1.
+        fieldmap: Hz, unwrapped, with each connected part on the period that brings its mean
+            nearest zero.
+        r2star: 1/s. It is never negative, which biases it within about two deviations of zero.
+        residual: ‖echoes − model‖, in the echoes' units.
+        mask: The voxels that were fitted.
+        pdff_valid, r2star_valid: Where the value can be reported.
+        pdff_std, r2star_std: Deviations, from the local Cramér–Rao bound and `noise_map`. They
+            leave out the model's error.
+        noise_map: σ of each real component, in the echoes' units.
+        misfit: The residual over what noise would leave; about 1 in a perfect fit.
+        swap_confidence: From 0 to 1. Below 0.5, the data prefer a swap or cannot tell.
+        gradient_bound: The bound used, in Hz per voxel; infinite where the field was free.
+        signal: The estimate of the noise-free echoes, from the noise ball of `solve`.
+        double_bonds, interrupted_double_bonds: From `fat_composition`, per triglyceride; the
+            second counts the methylene-interrupted ones. These and the next two entries are NaN
+            where the fat is too little or too noisy, and each has a `_std`.
+        chain_length: Carbon atoms in a fatty acid.
+        saturated, monounsaturated, polyunsaturated: Shares of the fatty acids, none taken to have
+            more than two double bonds.
+        echo_times, field_strength, voxel_size: As used, in seconds, tesla and millimetres.
+        iterations, converged: The steps taken, and whether the last was small.
+        bound_violation: The largest excess over a bound, in Hz.
+        objective: Its value before each step of `solve`.
+        excluded: How many voxels were NaN, infinite or zero, without those that you masked. One
+            that is 10¹⁰ times weaker or stronger than bright tissue counts as such.
+        noise_std: The median of `noise_map` in tissue; an array for a batch.
+        conjugated: Whether the echoes were; an array if the items of a batch differ.
+        sign_confirmed: Whether the data clearly favour that sign.
+        fits_model: Whether the checks of the model passed; None without a spare echo or tissue.
+        corrections: In words, what was removed from the echoes and exceeds 0.01 rad or 1%.
+        echo_errors: All that was removed, for `correct_echoes`.
+        fat_spectrum: The `Species` of the one fat, at its temperature; a tuple if each item of a
+            batch has its own.
+        r2star_corrected: False if R2* was held.
+        t1_correction: The values that `correct_t1` used, in words.
+        fused, engine: Whether all kernels were compiled; what ran them and, if not, why.
+        warnings: The text of each `SeparationWarning`.
+
+    Example:
+        >>> import csi_gpu
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))  # its liver, label 4, has 15% of fat
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> result = csi_gpu.separate(echoes, times, 3.0)
+        >>> result.species, result["fat"].shape, result.fits_model
+        (('water', 'fat'), (64, 64), True)
     """
 
     species: tuple[str, ...]
     fat_species: tuple[str, ...]
-    concentrations: Array  # complex, species first, at t = 0
-    pdff: Array | None  # Re(fat / Σ species), a fraction; None if no species is a fat
-    fieldmap: Array  # Hz; None after `separate_magnitudes`
-    r2star: Array  # 1/s
-    residual: Array  # ‖echoes − model‖, in the echoes' units
-    mask: Array  # the voxels that were fitted
-    pdff_valid: Array | None = None  # where the value can be reported
+    concentrations: Array
+    pdff: Array | None
+    fieldmap: Array
+    r2star: Array
+    residual: Array
+    mask: Array
+    pdff_valid: Array | None = None
     r2star_valid: Array | None = None
     pdff_std: Array | None = None
     r2star_std: Array | None = None
-    noise_map: Array | None = None  # σ of each real component, in the echoes' units
-    misfit: Array | None = None  # the residual over what noise would leave; about 1 in a good fit
-    swap_confidence: Array | None = None  # from 0, a toss-up or worse, to 1
-    gradient_bound: Array | None = None  # Hz per voxel; infinite where the field was free
-    signal: Array | None = None  # the estimate of the noise-free echoes, from a noise ball
+    noise_map: Array | None = None
+    misfit: Array | None = None
+    swap_confidence: Array | None = None
+    gradient_bound: Array | None = None
+    signal: Array | None = None
 
-    # From `fat_composition`, and NaN where there is too little fat. Counts are per triglyceride.
     double_bonds: Array | None = None
     double_bonds_std: Array | None = None
     interrupted_double_bonds: Array | None = None
     interrupted_double_bonds_std: Array | None = None
     chain_length: Array | None = None
     chain_length_std: Array | None = None
-    saturated: Array | None = None  # these three are shares of the fatty acids
+    saturated: Array | None = None
     saturated_std: Array | None = None
     monounsaturated: Array | None = None
     monounsaturated_std: Array | None = None
@@ -57,25 +122,20 @@ class Result:
     voxel_size: tuple[float, ...] | None = None
     iterations: int
     converged: bool
-    bound_violation: float  # the largest excess over a bound
-    objective: np.ndarray = field(
-        default_factory=lambda: np.zeros(0)
-    )  # before each step of `solve`
-    excluded: int  # NaN, infinite or zero voxels, not counting those that the caller masked
-    noise_std: float | np.ndarray | None = (
-        None  # the median of `noise_map` in tissue; an array for a batch
-    )
-    conjugated: bool | np.ndarray = False  # an array if the items of a batch differ
-    sign_confirmed: bool = False  # whether the data clearly favour the sign that was used
-    fits_model: bool | None = None  # None if no spare echo allowed a check, or after `solve`
-    corrections: tuple[str, ...] = ()  # in words, what was removed from the echoes and matters
-    echo_errors: np.ndarray | None = None  # all that was removed, for `correct_echoes`
-    # As fitted, at its temperature; a tuple if each item of a batch has its own.
+    bound_violation: float
+    objective: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    excluded: int
+    noise_std: float | np.ndarray | None = None
+    conjugated: bool | np.ndarray = False
+    sign_confirmed: bool = False
+    fits_model: bool | None = None
+    corrections: tuple[str, ...] = ()
+    echo_errors: np.ndarray | None = None
     fat_spectrum: Species | tuple[Species, ...] | None = None
     r2star_corrected: bool = True
-    t1_correction: str | None = None  # the values that `correct_t1` used, in words
+    t1_correction: str | None = None
     fused: bool
-    engine: str  # what ran the kernels and, if any ran eagerly, why
+    engine: str
     warnings: tuple[str, ...] = ()
 
     __iter__ = None  # or Python would try to iterate by index

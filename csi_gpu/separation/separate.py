@@ -44,37 +44,74 @@ def separate(
     echo_axis: int = 0,
     spatial_dims: int | None = None,
 ) -> Result:
-    """Fit s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t) in every voxel, without swapping the species.
+    """Recover water, fat, PDFF, the fieldmap and R2* from complex echoes, without swaps.
+
+    Each voxel is fitted with s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t), with fat at negative
+    frequency. A fit needs one more echo than species. Two echoes of two species are the exception:
+    the species then share one phase, and R2* is held.
 
     Args:
-        echoes: Complex, of shape (echo, y, x) or (echo, *batch, z, y, x). Never changed.
-        echo_times: Seconds, in the order of `echoes`; any spacing.
+        echoes: Complex, of shape (echo, y, x) or (echo, *batch, z, y, x), in NumPy, CuPy, PyTorch
+            or a library with DLPack. Never changed. Each item of a batch gets the maps that it
+            would get alone.
+        echo_times: Seconds, in the order of `echoes`; any order and spacing. At most 128, unless
+            `fusion` is off. Times that are even but for rounding to 0.1 ms are taken as even,
+            unless they fit clearly better as given, or `species` is a `SignalModel`.
         field_strength: Tesla.
-        species: Preset names or `Species`; or a `SignalModel` for these echo times.
-        voxel_size: Millimetres in array order. None means isotropic.
-        mask: The voxels to fit. Others are zero in every map.
+        species: Names for `Species.preset`, or `Species`; or a `SignalModel` for these echo times.
+        voxel_size: Millimetres in array order; thick slices are coupled less. None is isotropic.
+        mask: The voxels to fit. Others are zero in every map, and do not affect their neighbours.
         gradient_bound: The most that the fieldmap may change, in Hz per voxel: a number, a map,
-            or None for no bound. "auto" holds only weak voxels to their neighbours.
-        initial_fieldmap: Hz. Replaces the global start, and sets the period of the result.
-        conjugate: Whether to conjugate the echoes; "auto" decides from the fit.
-        bipolar: True for alternating readouts, or each echo's polarity as +1 or −1.
+            or None to leave each voxel to its own data. "auto" holds only weak voxels to their
+            neighbours.
+        initial_fieldmap: Hz. Replaces the global start and the unwrapping, and so sets the period
+            of the result. Voxels where it is NaN use their own best fit.
+        conjugate: Whether to conjugate the echoes; "auto" decides from the fit. A clearly wrong
+            sign raises a warning.
+        bipolar: True for alternating readouts, or each echo's polarity as +1 or −1. It needs two
+            more echoes than species.
         echo_correction: Remove a smooth phase, and perhaps a gain, from each echo. "auto" removes
-            as much as the evidence supports, and finds a bipolar readout unaided.
-        coil_axis: The axis of `echoes` that holds coils to combine.
+            as much as the evidence supports, and finds a bipolar readout unaided. True removes the
+            fitted phase however weak its evidence. False removes only what `bipolar` names.
+        coil_axis: The axis of `echoes` that holds coils. They get the same weights at every echo.
         backend: "numpy", "cupy" or "torch". None follows the input.
         device: "cpu", "cuda", "cuda:1", "mps", "auto" or a device object. None follows the input.
         progress: Show a progress bar.
-        temperature: °C, for samples that are not at body temperature.
+        temperature: °C, for samples that are not at 37.
         fixed_r2star: Hold R2* at this value in 1/s. Two echoes always do, by default at zero.
         noise_std: The noise in each real component: a number or a map. By default it is measured.
-        memory_budget: Bytes beyond the input. A larger volume is solved in slabs.
+        memory_budget: Bytes beyond the input; by default what is free. A larger volume is solved
+            in slabs.
         differentiable: Let the concentrations, PDFF, fieldmap and R2* carry gradients to `echoes`,
             which must be a tensor. By default no map does.
         fat_spectrum: "auto" fits the maps with the scan's own fat: its shift and its double bonds.
-            None keeps the spectrum in `species`.
+            It is meant for phantoms. None keeps the spectrum in `species`.
         echo_axis: The axis of `echoes` that holds the echoes. The maps have the other axes.
         spatial_dims: How many of the last of those are space; by default, up to three. The rest
             are a batch, so `echo_axis=1, spatial_dims=2` takes PyTorch's (batch, echo, y, x).
+
+    Returns:
+        A `Result`, whose maps have the input's spatial shape, library, device and precision:
+        `pdff` as a fraction, `fieldmap` in Hz, `r2star` in 1/s, and complex `water` and `fat`.
+        Report means over `pdff_valid` and `r2star_valid`.
+
+    Raises:
+        ValueError: A shape, a unit or an option is wrong, or the echoes cannot tell the species
+            apart.
+        TypeError: `echoes` is not a complex array.
+        MemoryError: The job cannot fit. The message says what it needs.
+
+    Warns:
+        SeparationWarning: The maps are in doubt. The result's `warnings` keep the text.
+
+    Example:
+        >>> import csi_gpu
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))  # its liver, label 4, has 15% of fat
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> result = csi_gpu.separate(echoes, times, 3.0)
+        >>> print(f"{result.pdff[(body.labels == 4) & result.pdff_valid].mean():.0%}")
+        15%
     """
     call = SimpleNamespace(**locals())
     model = arguments.checked_model(call)

@@ -92,9 +92,26 @@ def solve(
         r2star_tv: Adds this weight times Σ‖∇R2*‖ to the objective.
         noise_radius: δ, or "auto". The signal s becomes an unknown with ‖echoes − s‖ ≤ δ.
         regularization: ε, which adds ε‖s‖² to the objective under a noise radius.
-        callback: Called with an `Iterate` after each step. Returning True stops the descent.
+        callback: Called after each step with a named tuple of `iteration`, `fieldmap`, `r2star`
+            and the `objective` before it. Returning True stops the descent.
         backend, device: As for `separate`.
         differentiable: As for `separate`. It excludes bounds, `r2star_tv` and `noise_radius`.
+
+    Returns:
+        A `Result`, with the history in `objective` and, from a noise ball, the estimate `signal`.
+        It has no maps of noise, confidence or validity.
+
+    Raises:
+        ValueError: Shapes do not match, there are too few echoes, or options exclude each other.
+        TypeError: `echoes` is not complex.
+
+    Example:
+        >>> import csi_gpu
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+        >>> echoes = csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=40)
+        >>> result = csi_gpu.solve(echoes, model, initial=30)
+        >>> round(float(result.fieldmap)), round(float(result.r2star)), result.converged
+        (50, 40, True)
     """
     require_solvable(model)
     echoes = checked_echoes(echoes, model)

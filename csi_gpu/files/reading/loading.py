@@ -52,16 +52,17 @@ def load(
     Args:
         path: A folder, a zip of DICOM, or a file. One file of a scan stands for that scan.
         echo_times: Seconds, to supply or override the file's. Or a BART or text file of them,
-            in milliseconds.
+            in milliseconds; the text may have a title, labels, a unit and comments.
         field_strength: Tesla.
-        voxel_size: Millimetres along (z, y, x).
+        voxel_size: Millimetres along (z, y, x). It rescales the affine.
         phase: A NIfTI file of the phase, if `path` is one of the magnitude. Each stands for its
             series.
         phase_scale: "radians", "milliradians", "degrees", "signed4096", "unsigned4096", or the
             radians per unit, for a phase whose scale cannot be recognised.
-        series: The number or name of the series, where a folder holds several. Several joined
-            by plus signs, as in "5+7", are taken as one scan.
-        variable: The name of the images in a MATLAB, HDF5 or .npz file.
+        series: Where there are several: its number, part of its name, or a place such as "@2" from
+            a refusal's list. Several joined by plus signs, as in "5+7", are taken as one scan.
+        variable: The images or their struct in a MATLAB, HDF5 or .npz file, such as "img" or
+            "scans.2.images".
         echo_axis, coil_axis: Their places in an array that is not in its format's usual order.
         max_bytes: The largest array that a header may claim, and the most that a zip may unpack to.
         magnitude_only: Return real magnitudes, for `separate_magnitudes`. No phase is needed.
@@ -69,8 +70,25 @@ def load(
             patient.
         progress: Show a progress bar if reading takes a while.
 
+    Returns:
+        The `Scan`, with NumPy echoes of shape (echo, z, y, x), or (echo, coil, z, y, x).
+
     Raises:
         ValueError: The scan is incomplete, ambiguous or damaged. The message names the file.
+        FileNotFoundError: There is no such path.
+
+    Example:
+        >>> import csi_gpu
+        >>> import numpy as np
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> model = csi_gpu.SignalModel([0.0012, 0.0022], 3.0)
+        >>> echoes = csi_gpu.phantoms.body((2, 32, 32)).echoes(model)
+        >>> np.savez(f"{folder.name}/scan.npz", echoes=echoes, TE_ms=[1.2, 2.2], FieldStrength=3)
+        >>> scan = csi_gpu.load(f"{folder.name}/scan.npz")
+        >>> scan.echoes.shape
+        (2, 2, 32, 32)
+        >>> folder.cleanup()
     """
     path = _existing(path)
     request = Request(
@@ -114,6 +132,20 @@ def from_mrd(
 
     Raises:
         ValueError: The scan is incomplete or ambiguous.
+
+    Example:
+        >>> import csi_gpu
+        >>> import ismrmrd
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> images = [
+        ...     ismrmrd.Image.from_array(echo, transpose=False, contrast=number)
+        ...     for number, echo in enumerate(echoes)
+        ... ]
+        >>> scan = csi_gpu.from_mrd(images, echo_times=times, field_strength=3.0)
+        >>> scan.echoes.shape
+        (6, 1, 64, 64)
     """
     with forks.postponed():
         from csi_gpu.files.formats import mrd, mrd_images

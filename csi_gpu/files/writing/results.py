@@ -47,12 +47,34 @@ def save_result(
     overwrite: bool = False,
     study: Mapping[str, str] | None = None,
 ) -> None:
-    """Write the maps and `result.json` into `folder`, all at once or not at all.
+    """Write the maps and `result.json` into a folder, all at once or not at all.
 
-    `formats` may hold "nifti", "npz", "mat", "dicom" and "mrd". Pass the scan's `affine` for maps
-    that overlay its other images. `overwrite` replaces an earlier result, with all of its files.
-    With the `study` of `load(keep_study=True)`, DICOM files join that study and name its patient,
-    and MRD images join its measurement.
+    Args:
+        result: Its maps may be on any device.
+        folder: It is made if it is missing.
+        formats: Any of "nifti", "npz", "mat", "dicom" and "mrd". The last two hold only some maps,
+            so "npz" is added if they stand alone.
+        affine: The scan's 4 × 4 `affine`, for maps that overlay its other images.
+        overwrite: Replace an earlier result, with all of its files.
+        study: That of `load(keep_study=True)`. DICOM files then join that study and name its
+            patient, and MRD images join its measurement.
+
+    Raises:
+        FileExistsError: A file is in the way, and `overwrite` is false.
+        ValueError: A format is unknown, or cannot hold these maps.
+
+    Example:
+        >>> import csi_gpu
+        >>> import numpy as np
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> csi_gpu.save_result(csi_gpu.separate(echoes, times, 3.0), folder.name, formats=["npz"])
+        >>> np.load(f"{folder.name}/result.npz")["pdff"].shape
+        (64, 64)
+        >>> folder.cleanup()
     """
     with replacing(Path(folder), overwrite) as scratch:
         write_result(scratch, result, formats, affine, {}, study)
@@ -71,6 +93,21 @@ def to_mrd(result: Result, scan: Scan) -> list[Any]:
 
     Raises:
         ValueError: The maps are not on the scan's grid.
+
+    Example:
+        >>> import csi_gpu
+        >>> import ismrmrd
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> images = [
+        ...     ismrmrd.Image.from_array(echo, transpose=False, contrast=number)
+        ...     for number, echo in enumerate(echoes)
+        ... ]
+        >>> scan = csi_gpu.from_mrd(images, echo_times=times, field_strength=3.0)
+        >>> maps = csi_gpu.to_mrd(csi_gpu.separate(scan.echoes, times, 3.0), scan)
+        >>> [image.meta["ImageType"][-1] for image in maps[:2]]
+        ['WATER', 'FAT']
     """
     arrays, sidecar = _described(result, [], scan.affine)
     if [1, *sidecar["shape"]][-3:] != list(scan.echoes.shape[-3:]):
@@ -171,7 +208,30 @@ def with_whole_copy(formats: Sequence[str]) -> list[str]:
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a saved result as NumPy arrays: from its folder, or from its .npz or .mat file alone."""
+    """Read a result that this or any earlier release saved.
+
+    Args:
+        path: Its folder, or its .npz or .mat file alone.
+
+    Returns:
+        The `Result`, with NumPy maps, and None for those that its release did not make.
+
+    Raises:
+        ValueError: It is no result, is damaged, or comes from a later release.
+        FileNotFoundError: There is no such path.
+
+    Example:
+        >>> import csi_gpu
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> times = [0.0012, 0.0022, 0.0032, 0.0042, 0.0052, 0.0062]
+        >>> body = csi_gpu.phantoms.body((64, 64))
+        >>> echoes = body.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+        >>> csi_gpu.save_result(csi_gpu.separate(echoes, times, 3.0), folder.name)
+        >>> csi_gpu.load_result(folder.name).pdff.shape
+        (64, 64)
+        >>> folder.cleanup()
+    """
     path = Path(path)
     if path.suffix.lower() in (".npz", ".mat") and not path.is_dir():
         arrays, sidecar = (

@@ -30,7 +30,8 @@ def test_slabs_leave_no_seam_and_keep_to_the_budget():
 def test_the_maps_of_the_whole_volume_keep_to_the_budget():
     """With so many slices, the slab's allowance cannot hide a map too many."""
     echoes = small_body((320, 64, 64))[1]
-    assert (budget := least_budget(echoes)) < 1.8 * echoes.nbytes
+    budget = least_budget(echoes)
+    assert budget < 1.8 * echoes.nbytes
     separate(echoes, memory_budget=budget)  # compiles
     assert profiling.peak_memory(lambda: separate(echoes, memory_budget=budget), echoes) <= budget
 
