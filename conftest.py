@@ -7,6 +7,7 @@ a stand-in for the driver; see tests/stand_in.
 
 import importlib.util
 import os
+import shutil
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,7 @@ import csi_gpu
 from csi_gpu.backends.selection import obstacle, place
 from tests import strict_once
 from tests.stand_in import driver
+from tests.support import require
 
 TARGETS = {
     "numpy": ("numpy", "cpu"),
@@ -130,6 +132,21 @@ def stand_in():
         pytest.skip("needs --stand-in")
     driver.launches.clear()
     return driver
+
+
+@pytest.fixture
+def opened():
+    """Opens a file, and fails if the page asks for anything but files, or logs an error."""
+    require(browser := shutil.which("chromium"), "chromium is not installed")
+    faults = []
+    with importlib.import_module("playwright.sync_api").sync_playwright() as playwright:
+        context = playwright.chromium.launch(executable_path=browser).new_context(offline=True)
+        page = context.new_page()
+        page.on("request", lambda x: x.url.startswith("file:") or faults.append(x.url))
+        page.on("console", lambda x: faults.append(x.text))
+        page.on("pageerror", faults.append)
+        yield lambda path: page.goto(path.as_uri()) and page
+    assert faults == []
 
 
 @pytest.fixture(scope="session")

@@ -1,34 +1,15 @@
 """The cohort's page, in a real browser."""
 
-import shutil
-
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 from csi_gpu.cli import report, summary
 from csi_gpu.cli.main import main
 from tests.files import writers
 from tests.files.writers import ECHOES
-from tests.support import require
 
 pytestmark = pytest.mark.slow
 MARKUP = "<img src=x onerror=document.title=1> #50% & 肝"
-
-
-@pytest.fixture
-def opened():
-    """Opens a file, and fails if the page asks for anything but files, or logs an error."""
-    require(browser := shutil.which("chromium"), "chromium is not installed")
-    faults = []
-    with sync_playwright() as playwright:
-        context = playwright.chromium.launch(executable_path=browser).new_context(offline=True)
-        page = context.new_page()
-        page.on("request", lambda x: x.url.startswith("file:") or faults.append(x.url))
-        page.on("console", lambda x: faults.append(x.text))
-        page.on("pageerror", faults.append)
-        yield lambda path: page.goto(path.as_uri()) and page
-    assert faults == []
 
 
 def column(page, number):
