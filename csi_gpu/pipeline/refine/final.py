@@ -84,7 +84,7 @@ def refine(
 
     def judged(signals: Signals, slab: Slab, _: object) -> Validity:
         """A pass of its own, so that its maps and `start` are never held together."""
-        own = map_leaves(slab.of, final._replace(concentrations=None, composition=None))
+        own = map_leaves(slab.of, final)
         local = decay if slabs.whole else decay_in(signals, slab)
         return validity_of(own, signals, _of(noise, slab), criteria, local)
 

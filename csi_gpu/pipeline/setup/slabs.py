@@ -38,7 +38,7 @@ class Slab(NamedTuple):
 
     def of(self, x: Any) -> Any:
         """This slab's part of a map. What is no map comes back as it is."""
-        return x if isinstance(x, str | None) else x[:, self.solved, ...]
+        return x if isinstance(x, str | None) else x[..., self.solved, :, :]
 
 
 @dataclass(frozen=True)
