@@ -48,7 +48,9 @@ def scan(subject: Subject, protocol: Protocol) -> np.ndarray:
     k = np.fft.fftfreq(size, 1 / size).astype(int)
     turns = _WIDEST_PPM * HZ_PER_PPM_AT_1T * protocol.tesla / protocol.hz_per_pixel
     instants = 0.5 * np.cos(np.linspace(0, np.pi, 6 + round(4 * turns)))
-    to_samples = BarycentricInterpolator(instants, np.eye(len(instants)), rng=0)
+    weights = (-1.0) ** np.arange(len(instants))  # those of Chebyshev's points
+    weights[[0, -1]] /= 2
+    to_samples = BarycentricInterpolator(instants, np.eye(len(instants)), wi=weights)
     to_centres = np.exp(1j * np.pi * k * (SPINS - 1) / (SPINS * size))
     y, x = axes(size * SPINS)
     coil = (1.15 - 0.3 * np.cos(1.3 * y) + 0.15 * x) * np.exp(1j * (0.7 * y - 0.9 * x * x - 1))
