@@ -109,8 +109,10 @@ def _serves(names):
     """The annotations are the C types. A function returns an error code, or nothing."""
 
     def register(function):
-        def guarded(*arguments):
+        def guarded(*arguments, is_finalizing=sys.is_finalizing):
             global seconds
+            if is_finalizing():  # CuPy frees its last objects after this module has been cleared
+                return 0
             start = time.perf_counter()
             try:
                 return function(*arguments) or 0
