@@ -40,8 +40,11 @@ def test_a_magnitude_does_not_borrow_a_phase(tmp_path, tags, series, cause):
         assert "--series" not in message
         refused(tmp_path, "magnitude-only", series=f"5+{series}")
     else:  # a caller may overrule more than the message suggests
+        suggested = re.search(r"--series ([\d+]+)", message)
         assert ("--series" in message) == ("flip" not in cause and "time" not in cause)
         check(csi_gpu.load(tmp_path, series=f"5+{series}"))
+        if "--series" in message:
+            check(csi_gpu.load(tmp_path, series=suggested[1]))
 
 
 def test_the_same_start_proves_a_partner(tmp_path):
