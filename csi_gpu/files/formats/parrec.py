@@ -11,6 +11,7 @@ import numpy as np
 
 from csi_gpu import forks
 from csi_gpu.files.assembly.images import EXPORT_AGAIN, Found, Grid, Origin, StoredImage, grouped
+from csi_gpu.files.assembly.pairing import PARTNERS
 from csi_gpu.files.assembly.stacking import Place, grid_of, stacked
 from csi_gpu.files.common.folders import in_full
 from csi_gpu.files.common.request import Acquisition
@@ -51,6 +52,11 @@ def half_of(path: Path, suffix: str) -> Path | None:
     return next((half for half in halves if half.is_file()), None)
 
 
+def is_whole(components: set[str]) -> bool:
+    """A file that holds both parts needs no other."""
+    return any(components >= set(pair) for pair in PARTNERS.items())
+
+
 def add_parrec(found: Found, path: Path) -> None:
     with forks.postponed():
         from nibabel.parrec import parse_PAR_header
@@ -61,9 +67,9 @@ def add_parrec(found: Found, path: Path) -> None:
             lines = parse_PAR_header(io.StringIO(_GENERAL.sub("", text)))[1]
             if not len(lines):
                 raise EOFError("it lists no image")
-            general, kinds = _General(_GENERAL.findall(text)), set(lines[_KEYS[0]][_is_echo(lines)])
-            # A file that holds both parts needs no other.
-            home = path if kinds >= {0, 3} or kinds >= {1, 2} else in_full(path).parent
+            general = _General(_GENERAL.findall(text))
+            components = {_COMPONENTS[kind] for kind in lines[_KEYS[0]][_is_echo(lines)]}
+            home = path if is_whole(components) else in_full(path).parent
             for stack in grouped(lines, lambda x: tuple(x[key] for key in (*_REPEATS, *_KEYS))):
                 first, number = stack[0], int(general.numbers("acquisitionnr")[0])
                 series = f"{home} {number} {first[_REPEATS[0]]} {first[_REPEATS[1]]}"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from csi_gpu import forks
 from csi_gpu.files.assembly import series
-from csi_gpu.files.assembly.images import Found, grouped
+from csi_gpu.files.assembly.images import Found, StoredImage, grouped
 from csi_gpu.files.assembly.variables import from_variables
 from csi_gpu.files.common.folders import files_in, members_of
 from csi_gpu.files.common.request import Contents, Request
@@ -88,17 +88,22 @@ def _read_member(path: Path, request: Request) -> Contents:
         found = Found()
         nifti.add_named_pair(found, path, request.phase, request)
         return assemble(found, path, request)
-    if path.suffix.lower() == ".par":  # its other part may be another reconstruction
-        others = (f for f in files_in(path.parent, False) if f.suffix.lower() == ".par")
-        found, names = (
-            _find([f for f in others if f.name != path.name], request),
-            {image.series for image in own.images},
-        )
-        own.images += [image for image in found.images if image.series in names]
+    if path.suffix.lower() == ".par":
+        own.images += _other_part(path, own, request)
         return assemble(own, path, request, path)
     beside = [f for f in files_in(path.parent, False) if nifti.is_nifti(f) == nifti.is_nifti(path)]
     files = [path, *(file for file in beside if file.name != path.name)]
     return assemble(_find(files, request), path, request, path)
+
+
+def _other_part(path: Path, own: Found, request: Request) -> list[StoredImage]:
+    """Of a PAR file: it may be another reconstruction, in a file beside it."""
+    if parrec.is_whole({image.component for image in own.images}):
+        return []
+    files = files_in(path.parent, False)
+    others = [f for f in files if f.suffix.lower() == ".par" and f.name != path.name]
+    names = {image.series for image in own.images}
+    return [image for image in _find(others, request).images if image.series in names]
 
 
 def _read_folder(folder: Path, request: Request) -> Contents:
