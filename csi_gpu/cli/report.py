@@ -13,6 +13,7 @@ from urllib.parse import quote
 
 from csi_gpu.cli.separate import PICTURE, THUMBNAIL
 from csi_gpu.cli.summary import SUMMARY, number
+from csi_gpu.files.common.text import unguarded
 
 REPORT = "report.html"
 _START = '<!DOCTYPE html>\n<html lang="en">\n<meta name="generator" content="csi_gpu">\n'
@@ -85,7 +86,7 @@ def _doubt(scan: Record) -> tuple[object, ...]:
 
 
 def _row(place: int, scan: Record, output: Path) -> str:
-    verdict, name = _verdict(scan), _unguarded(scan["name"])
+    verdict, name = _verdict(scan), unguarded(scan["name"])
     cells = [
         f"<td>{'' if verdict == 'failed' else _picture(name, output)}</td>",
         f'<th scope="row">{escape(name)}</th>',
@@ -95,7 +96,7 @@ def _row(place: int, scan: Record, output: Path) -> str:
         value = factor * number(scan[column])
         text = f"{value:.{decimals}f}" if math.isfinite(value) else ""
         cells.append(f'<td data-value="{value:.6g}">{text}</td>')
-    return f"<tr>{''.join(cells)}<td>{escape(_unguarded(scan['message']))}</td></tr>"
+    return f"<tr>{''.join(cells)}<td>{escape(unguarded(scan['message']))}</td></tr>"
 
 
 def _picture(name: str, output: Path) -> str:
@@ -112,11 +113,6 @@ def _has(path: Path) -> bool:
     with contextlib.suppress(OSError):  # a name that someone typed may be too long
         return path.is_file()
     return False
-
-
-def _unguarded(text: str) -> str:
-    """Without the apostrophe that keeps a spreadsheet from calculating it."""
-    return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
 
 
 def _hash(text: str) -> str:

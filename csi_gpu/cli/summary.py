@@ -40,7 +40,8 @@ class Table:
 
     def update(self, rows: Sequence[Row]) -> None:
         """Each replaces the batch's own cells in the row of its input, or is added."""
-        missing = [name for name in _COLUMNS if name not in _places(self.header)]
+        present = _places(self.header)
+        missing = [name for name in _COLUMNS if name not in present]
         self.header += missing
         self.rows = [row + [""] * len(missing) for row in self.rows]
         places, mark = _places(self.header), self._decimal_mark()
@@ -50,10 +51,10 @@ class Table:
             known.setdefault(own[places["input"]].strip(), []).append(own)
         for row in rows:
             source = cell(row["input"]).strip()
-            if not (
-                earlier := known.pop(source, None) or known.pop(_as_saved(source, known), None)
-            ):
-                self.rows += (earlier := [[""] * len(self.header)])
+            earlier = known.pop(source, None) or known.pop(_as_saved(source, known), None)
+            if not earlier:
+                earlier = [[""] * len(self.header)]
+                self.rows += earlier
             for own, (name, place) in itertools.product(earlier, places.items()):
                 own[place] = cell(row.get(name), mark)
         if was_in_order:

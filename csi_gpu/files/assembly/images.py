@@ -1,6 +1,7 @@
 """The single-component, single-echo volumes of which scans in many files are made."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
@@ -95,6 +96,12 @@ class Found:
     other_series: set[int] = field(default_factory=set)  # the numbers of those without echoes
     derived: set[tuple[str, int]] = field(default_factory=set)  # series and echo numbers of maps
     broken: list[tuple[str | None, FileError]] = field(default_factory=list)  # and their label
+
+    def skip_derived(self, images: Iterable[tuple[int | None, str]]) -> None:
+        """Each is given by its series number, and by what makes it no echo."""
+        for (number, kind), count in Counter(images).items():
+            self.skipped.append(f"series {number}: {count} derived images ({kind})")
+            self.other_series.add(number or 0)
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[Item]]:

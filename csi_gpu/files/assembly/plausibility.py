@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,11 @@ _ROUNDING, _FORMS_AGREE = 0.003, 0.08  # of a voxel's signal; real exports diffe
 # Air makes one pair of neighbours in a hundred jump across nine tenths of the range of the phase.
 _JUMP, _JUMPS, _BINS = 0.9, 2e-4, 16
 _SHORTEST_TRAIN = 1e-4  # seconds to the last echo
+
+
+def signed(values: np.ndarray, axes: tuple[int, ...] | None = None) -> Any:
+    """Whether they have large negative values, as no magnitude does."""
+    return values.real.min(axes) < -0.1 * values.real.max(axes)
 
 
 def require_plausible(path: object, echoes: np.ndarray) -> None:
@@ -39,7 +45,7 @@ def require_plausible(path: object, echoes: np.ndarray) -> None:
             cause = f"its echoes {k + 1} and {k + 2} are the same image"
             raise FileError(path, cause, "Export the scan again")
     if echoes.dtype.kind != "c":
-        if samples.min() < -0.1 * samples.max():
+        if signed(samples):
             cause = "it has large negative values, so it is no magnitude"
             raise FileError(path, cause, "Check which image is which")
     elif offset := _offset(samples):

@@ -13,6 +13,7 @@ from typing import Any
 from csi_gpu.files.scan import FileError
 
 _LARGEST_TEXT = 20_000_000  # bytes; sidecars hold a few thousand
+_FORMULA = ("=", "+", "-", "@")  # how a spreadsheet's may start
 
 
 def read_text(path: Path) -> str:
@@ -70,10 +71,15 @@ def cell(value: object, decimal_mark: str = ".") -> str:
     """No text is taken for a spreadsheet formula."""
     if isinstance(value, str):
         value = printable(value)
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+        return f"'{value}" if value.lstrip().startswith(_FORMULA) else value
     if isinstance(value, float):
         return f"{value:.6g}".replace(".", decimal_mark)
     return "" if value is None else str(value)
+
+
+def unguarded(text: str) -> str:
+    """A `cell` without the apostrophe that keeps a spreadsheet from calculating it."""
+    return text[1:] if text[:1] == "'" and text[1:2] in _FORMULA else text
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -30,11 +29,7 @@ def add_dicom(found: Found, files: Sequence[File], request: Request) -> None:
 
 
 def add_frames(found: Found, frames: Sequence[Frame], shared: Pixels, request: Request) -> None:
-    derived = Counter((f.number, f.derived) for f in frames if f.derived)
-    found.skipped += [
-        f"series {n}: {count} derived images ({kind})" for (n, kind), count in derived.items()
-    ]
-    found.other_series |= {number or 0 for number, _ in derived}
+    found.skip_derived((f.number, f.derived) for f in frames if f.derived)
     found.derived |= {
         (f.series, f.echo_number or 0) for f in frames if f.derived and not f.echo_time
     }

@@ -3,7 +3,6 @@
 import base64
 import functools
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -43,9 +42,7 @@ def find_mrd(path: Path, datasets: Sequence[Dataset], request: Request) -> Found
         if _add_converted(found, path, dataset, request):
             continue
         kinds = [(image, _derived(image)) for image in dataset.images]
-        for (number, kind), count in Counter((_number(x), k) for x, k in kinds if k).items():
-            found.skipped.append(f"series {number}: {count} derived images ({kind})")
-            found.other_series.add(number)
+        found.skip_derived((_number(image), kind) for image, kind in kinds if kind)
         echoes = [image for image, kind in kinds if not kind]
         for series in _series(echoes):
             found.images += [_image(path, dataset, stack) for stack in grouped(series, _echo)]

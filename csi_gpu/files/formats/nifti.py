@@ -22,12 +22,13 @@ from csi_gpu.files.assembly.images import (
     vendor_of,
     version_of,
 )
+from csi_gpu.files.assembly.plausibility import signed
 from csi_gpu.files.common.folders import files_in, in_full
 from csi_gpu.files.common.progress import once
 from csi_gpu.files.common.request import Acquisition, Request
 from csi_gpu.files.formats import nifti_names
 from csi_gpu.files.formats.nifti_names import Name
-from csi_gpu.files.formats.nifti_volumes import Clues, axes_of, open_volume, signed
+from csi_gpu.files.formats.nifti_volumes import Clues, axes_of, open_volume
 from csi_gpu.files.formats.sidecars import Sidecar, Sidecars
 from csi_gpu.files.scan import FileError, reading
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu import forks
+from csi_gpu.files.assembly.plausibility import signed
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.scan import FileError, reading
 
@@ -63,11 +64,6 @@ def axes_of(path: Path, volume: Any, clues: Clues, request: Request) -> tuple[in
         sizes[3] not in counts and sizes[4] in counts if sizes[3] > 1 else not clues.is_one_echo
     )
     return (4, 3) if is_last and sizes[4] > 1 else (3, 4)
-
-
-def signed(values: np.ndarray, axes: tuple[int, ...] | None = None) -> Any:
-    """Whether they have large negative values, as no magnitude does."""
-    return values.real.min(axes) < -0.1 * values.real.max(axes)
 
 
 def _has_both_parts(path: Path, volume: Any) -> bool:
