@@ -7,7 +7,7 @@ array-api-strict is some thirty times slower. All code between the kernels still
 import array_api_strict
 
 from csi_gpu.backends.devices import to_host
-from csi_gpu.compiler.base.trees import PerItem, flatten, map_leaves
+from csi_gpu.compiler.base.trees import Coarse, PerItem, flatten, map_leaves
 from csi_gpu.compiler.runner import eagerly as strictly
 
 _Strict = type(array_api_strict.asarray(0))
@@ -15,6 +15,8 @@ _seen = set()
 
 
 def _on_host(x):
+    if isinstance(x, Coarse):
+        return Coarse(to_host(x.array), x.axes)
     if isinstance(x, PerItem) and x.array is not None:
         return PerItem(x.entry, array=to_host(x.array))
     return to_host(x) if isinstance(x, _Strict) else x

@@ -1,6 +1,6 @@
 """The reference meaning of shifts, loops and sweeps, in plain Array API calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from array_api_compat import device
 
 from csi_gpu.backends.devices import constant, real_dtype
 from csi_gpu.backends.types import Array, Namespace, array_namespace, is_torch_array
-from csi_gpu.compiler.base.trees import Constants, PerItem, flatten, map_leaves, rebuild
+from csi_gpu.compiler.base.trees import Coarse, Constants, PerItem, flatten, map_leaves, rebuild
 
 
 def namespace(arrays: list[Array]) -> Namespace:
@@ -39,6 +39,8 @@ def plain(leaf: Any, like: Array) -> Any:
         rows = constant(leaf.values, like) if leaf.array is None else leaf.array
         columns = xp.reshape(rows, (*rows.shape, *[1] * (like.ndim - 1)))
         return rebuild(leaf.structure, (columns[:, i, ...] for i in range(rows.shape[1])))
+    if isinstance(leaf, Coarse):
+        return repeated(array_namespace(like), leaf, like)
     if isinstance(leaf, Constants):
         return leaf.tree
     return float(leaf) if isinstance(leaf, float) else leaf
@@ -61,6 +63,25 @@ def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
     if step > 0:
         return xp.concat([x[along(axis, slice(cut, size))], padding], axis=axis)
     return xp.concat([padding, x[along(axis, slice(0, size - cut))]], axis=axis)
+
+
+def repeated(xp: Namespace, plane: Coarse, like: Array) -> Array:
+    """Each block's value in all of its voxels."""
+    if not plane.covers(like):
+        raise ValueError(f"A coarse plane of shape {plane.array.shape} cannot cover {like.shape}.")
+    x = plane.array
+    for axis in plane.axes:
+        shape = list(x.shape)
+        shape[axis] *= 2
+        pairs = xp.reshape(xp.stack([x, x], axis=axis), tuple(shape))
+        x = pairs[along(axis, slice(0, like.shape[axis]))]
+    return x
+
+
+def thinned(xp: Namespace, x: Array, axes: Sequence[int]) -> Array:
+    for axis in axes:
+        x = x[along(axis, slice(None, None, 2))]
+    return xp.asarray(x, copy=True)
 
 
 def position(xp: Namespace, like: Array, axis: int) -> Array:

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from csi_gpu.backends.devices import as_complex
 from csi_gpu.backends.types import Array, Namespace
 from csi_gpu.compiler import eager
-from csi_gpu.compiler.base.symbolic import Packed, Recorder, Stacked
-from csi_gpu.compiler.base.trees import Table, flatten, rebuild
+from csi_gpu.compiler.base.symbolic import Packed, Recorder, Stacked, Thinned
+from csi_gpu.compiler.base.trees import Table, flatten, map_leaves, rebuild
 
 Tree = TypeVar("Tree")
 
@@ -86,6 +86,16 @@ def pack(xp: Namespace, z: tuple[Any, Any]) -> Array:
 def stack(xp: Namespace, planes: Sequence[Any]) -> Array:
     """An output of a kernel that holds these planes, of one kind, along a new first axis."""
     return Stacked(tuple(planes), False) if isinstance(xp, Recorder) else xp.stack(list(planes))
+
+
+def thinned(xp: Namespace, outputs: Tree, axes: Sequence[int]) -> Tree:
+    """A kernel's whole answer, in only the voxels whose index is even along each of `axes`.
+
+    These are the first voxels of the blocks of `coarse`; `shift` reaches the others.
+    """
+    if isinstance(xp, Recorder):
+        return cast(Tree, Thinned(outputs, tuple(axes)))
+    return cast(Tree, map_leaves(lambda x: eager.thinned(xp, x, axes), outputs))
 
 
 def partial_sums(xp: Namespace, planes: Sequence[Any]) -> Array:

@@ -11,7 +11,7 @@ import csi_gpu
 from csi_gpu.backends.devices import to_host
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base import threads
-from csi_gpu.compiler.base.trees import Constants, Table, per_item
+from csi_gpu.compiler.base.trees import Constants, Table, coarse, per_item
 from csi_gpu.compiler.fusion import kernel, revision, sweep
 from csi_gpu.compiler.language import (
     Direction,
@@ -22,6 +22,7 @@ from csi_gpu.compiler.language import (
     position,
     shift,
     stack,
+    thinned,
 )
 from csi_gpu.data.sampling import totals
 from tests.support import MODEL, close, separate, small_body, voxels
@@ -151,6 +152,48 @@ def test_items_places_stacks_and_sums(on, shape):
     for axis in (-1, -2):
         (found,) = running(Direction(axis, False), on(x), on(x), per_item(1.0 * (own[::2] > 0)))
         close(found, np.where(gain > 0, np.cumsum(x, axis), x), 1e-9)
+
+
+@kernel
+def halving(xp, x, z, own, axes):
+    moved = [shift(xp, x, axis, step) for axis in (-3, -2, -1) for step in (-1, 1, 2)]
+    places = [position(xp, x, axis) for axis in (-3, -2, -1)]
+    return thinned(xp, [stack(xp, [x * own, *moved, *places]), shift(xp, xp.imag(z), -1, 1)], axes)
+
+
+@kernel
+def doubling(xp, like, x, z, own):
+    moved = [shift(xp, x, axis, step) for axis in (-3, -2, -1) for step in (-1, 1, 2)]
+    return stack(xp, [like + x * own, *moved]), shift(xp, xp.imag(z), -1, 1)
+
+
+def moved(x):
+    padded = np.pad(x, [(0, 0), *[(2, 2)] * 3])
+    rolled = (np.roll(padded, -step, axis) for axis in (1, 2, 3) for step in (-1, 1, 2))
+    return [each[:, 2:-2, 2:-2, 2:-2] for each in rolled]
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 3, 6, 33), (3, 4, 5, 70)])
+@pytest.mark.parametrize("axes", [(-1, -2), (-2, -3), (-1,)])
+def test_a_kernel_can_write_and_read_blocks_of_voxels(on, shape, axes):
+    x, own = np.random.default_rng(0).standard_normal(shape, np.float32), 1.0 + np.arange(shape[0])
+    every_other = (..., *(slice(None, None, 1 + (axis in axes)) for axis in (-3, -2, -1)))
+    gain = own.reshape(-1, 1, 1, 1)
+    planes, imag = halving(on(x), on(1j * x), per_item(own), axes)
+    close(planes, np.stack([x * gain, *moved(x), *np.indices(shape)[1:]])[every_other], 1e-5)
+    close(imag, moved(x)[7][every_other])
+
+    blocks = x[every_other].copy()
+    twice = blocks[np.ix_(*(np.arange(n) // (1 + (i - 4 in axes)) for i, n in enumerate(shape)))]
+    planes, imag = doubling(on(x), *coarse([on(blocks), on(1j * blocks)], axes), per_item(own))
+    close(planes, np.stack([x + twice * gain, *moved(twice)]), 1e-5)
+    close(imag, moved(twice)[7])
+
+
+def test_a_coarse_plane_of_another_size_is_refused():
+    x = np.ones((1, 1, 4, 4), np.float32)
+    with pytest.raises(ValueError, match="cannot cover"):
+        doubling(x, *coarse([x, 1j * x], (-1, -2)), 1.0)
 
 
 def test_arguments_that_only_look_alike_get_their_own_code():

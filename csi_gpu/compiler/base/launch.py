@@ -9,7 +9,7 @@ from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.queue import Queue, Spec
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
-from csi_gpu.compiler.base.trees import Constants
+from csi_gpu.compiler.base.trees import Constants, halved
 
 
 class Unfused(Exception):
@@ -35,16 +35,22 @@ class Launch(NamedTuple):
     def dtype_name(self, kind: str) -> str:
         return {"real": f"float{self.bits}", "complex": f"complex{2 * self.bits}"}.get(kind, kind)
 
-    def gpu_sizes(self) -> tuple[int, ...]:
-        """`sizes_of` the launch, the threads that an item takes, and those of the whole launch."""
+    def gpu_sizes(self, record: Record) -> tuple[int, ...]:
+        """`sizes_of` the launch, the threads that an item takes, and those of the whole launch.
+
+        Unless it is a sweep, the first size counts the voxels that are written.
+        """
         sizes = sizes_of(self.shape, self.axis, self.reverse)
+        if self.axis is None:
+            sizes = (math.prod(halved(self.shape, record.thinned)), *sizes[1:])
         threads = sizes[0] if self.axis is None else sizes[0] * sizes[2]
         return *sizes, max(threads // self.shape[0], 1), threads
 
     def gpu_outputs(self, record: Record) -> list[Spec]:
         """Each voxel is a partial sum of its own."""
+        shape = halved(self.shape, record.thinned)
         return [
-            ((*[count] * bool(count), *self.shape), np.dtype(self.dtype_name(kind)))
+            ((*[count] * bool(count), *shape), np.dtype(self.dtype_name(kind)))
             for kind, count, _ in record.arrays
         ]
 

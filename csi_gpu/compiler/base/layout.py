@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base.trees import LEAF, Constants, PerItem, flatten
+from csi_gpu.compiler.base.trees import LEAF, Coarse, Constants, PerItem, flatten
 
 _KINDS = {
     "float32": ("real", 32),
@@ -72,22 +72,26 @@ def builder(structure: Hashable) -> Callable[[Sequence[Any]], Any]:
 def _kind(leaf: Any) -> Any:
     if isinstance(leaf, Constants):
         return ("item" if isinstance(leaf, PerItem) else "block", leaf.structure)
+    if isinstance(leaf, Coarse):
+        return ("coarse", leaf.axes, _kind(leaf.array))
     return "scalar" if isinstance(leaf, float) else _kind_and_bits(leaf)[0]
 
 
-def _kind_and_bits(array: Array) -> tuple[str, int]:
+def _kind_and_bits(leaf: Array | Coarse) -> tuple[str, int]:
+    array = leaf.array if isinstance(leaf, Coarse) else leaf
     return _KINDS.get(str(array.dtype).rpartition(".")[2], ("other", -1))
 
 
 def _group(kind: Any) -> str:
     if isinstance(kind, tuple):
-        return "blocks"
+        return "arrays" if kind[0] == "coarse" else "blocks"
     return {"scalar": "scalars", "carry": "carries"}.get(kind, "arrays")
 
 
 def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
     names: dict[str, list[str]] = {"arrays": [], "scalars": [], "blocks": [], "carries": []}
-    numbers, marks, expected = itertools.count(), [], []
+    numbers, marks, covered = itertools.count(), list[str](), list[str]()
+    expected: list[Any] = []
 
     def pattern(node: Any) -> str:
         if node is not LEAF:
@@ -95,6 +99,12 @@ def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
             return f"[{', '.join(map(pattern, content))}]" if kind else _literal(content)
         number = next(numbers)
         name, group = f"x{number}", _group(kinds[number])
+        if isinstance(leaf := leaves[number], Coarse):
+            names[group].append(f"{name}.array")
+            marks.extend([f"{name}.axes", f"{name}.array.dtype"])
+            expected.extend([leaf.axes, leaf.array.dtype])
+            covered.append(f"{name}.covers({names[group][0]})")
+            return name
         names[group].append(name)
         if names["arrays"] == [name]:  # the types of different libraries must not be compared
             marks.append(f"type({name})")
@@ -104,10 +114,12 @@ def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
             expected.append(getattr(leaves[number], mark))
         return f"float({name})" if group == "scalars" else name
 
+    whole = pattern(structure)
+    alike = " == ".join(f"{name}.shape" for name in names["arrays"] if "." not in name)
     text = _MATCHER.format(
-        pattern=pattern(structure),
+        pattern=whole,
         marks=", ".join(marks),
-        shapes=" == ".join(f"{name}.shape" for name in names["arrays"]),
+        shapes=" and ".join([alike, *covered]),
         **{group: ", ".join(found) for group, found in names.items()},
     )
     scope = {"expected": expected}

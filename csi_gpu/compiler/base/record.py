@@ -7,7 +7,15 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from csi_gpu.compiler.base.symbolic import NO_OFFSET, Packed, Recorder, Rows, Stacked, Symbol
+from csi_gpu.compiler.base.symbolic import (
+    NO_OFFSET,
+    Packed,
+    Recorder,
+    Rows,
+    Stacked,
+    Symbol,
+    Thinned,
+)
 from csi_gpu.compiler.base.trees import LEAF, flatten, leaf_count, rebuild
 
 LOGICAL = frozenset({"<", "<=", "&", "|", "not", "inside", "nonzero"})
@@ -30,6 +38,8 @@ class Record:
     symbol for each output, or two for a complex one. The outputs, in order, make up `arrays`.
     A sweep also hands `carries` to the next voxel of its line, and may be a `revision`. That
     may be switched: its first constants then tell in which items it has anything to do.
+    A voxelwise kernel may read `coarse_inputs`, which are halved along `coarse_axes`; or it may
+    write only every other voxel along the `thinned` axes.
     """
 
     symbols: tuple[Symbol, ...]
@@ -42,6 +52,9 @@ class Record:
     structure: Hashable
     is_revision: bool = False
     is_switched: bool = False
+    coarse_inputs: tuple[int, ...] = ()
+    coarse_axes: tuple[int, ...] = ()
+    thinned: tuple[int, ...] = ()
 
     @property
     def state(self) -> slice:
@@ -68,7 +81,7 @@ class Record:
 
     @property
     def needs_position(self) -> bool:
-        return bool(self.offsets) or self.uses("position")
+        return bool(self.offsets or self.coarse_axes or self.thinned) or self.uses("position")
 
     @property
     def is_itemwise(self) -> bool:
@@ -109,7 +122,8 @@ class Record:
         ]
         ends = [[s.index for s in store] for store in (*self.stores, self.carries)]
         layout = (self.inputs, self.arrays, self.scalars, self.blocks, self.state, self.is_switched)
-        text = repr((lines, ends, layout, context))
+        levels = (self.coarse_inputs, self.coarse_axes, self.thinned)
+        text = repr((lines, ends, layout, levels, context))
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
@@ -121,6 +135,7 @@ def record(
 ) -> Record:
     """Record `function` for arguments of this structure, whose leaves are of these kinds."""
     inputs: list[str] = []
+    coarse: dict[int, tuple[int, ...]] = {}  # the axes of each such input
     counts, carried = {"scalars": 0, "blocks": 0}, itertools.count()
 
     def take(counter: str) -> int:
@@ -132,6 +147,8 @@ def record(
             return xp.apply("previous", detail=next(carried))
         if kind == "scalar":
             return xp.apply("scalar", detail=take("scalars"))
+        if kind[0] == "coarse":
+            _, coarse[len(inputs)], kind = kind
         if kind in ("real", "complex", "bool"):
             inputs.append(kind)
             return _load(xp, len(inputs) - 1, kind)
@@ -151,6 +168,9 @@ def record(
     if "carry" in kinds:
         carry, result = result
         flatten(carry, carries)
+    result, thinned = result if isinstance(result, Thinned) else (result, ())
+    if len(set(coarse.values())) + bool(thinned) + bool(carries) > 1:
+        raise TypeError("A kernel may sweep, thin its outputs, or read planes of one coarse level.")
     stores: list[tuple[Symbol, ...]] = []
     arrays: list[Output] = []
     result_structure = _collect(xp, result, stores, arrays)
@@ -163,6 +183,9 @@ def record(
         structure=result_structure,
         scalars=counts["scalars"],
         blocks=counts["blocks"],
+        coarse_inputs=tuple(coarse),
+        coarse_axes=next(iter(coarse.values()), ()),
+        thinned=thinned,
     )
 
 

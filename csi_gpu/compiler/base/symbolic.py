@@ -72,6 +72,13 @@ class Stacked(NamedTuple):
     is_summed: bool
 
 
+class Thinned(NamedTuple):
+    """All outputs of a kernel that writes only every other voxel along `axes`."""
+
+    outputs: Any
+    axes: tuple[int, ...]
+
+
 class Rows(NamedTuple):
     """A `Table` seen from inside a recording."""
 

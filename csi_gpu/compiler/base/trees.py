@@ -1,7 +1,7 @@
 """Kernel arguments as trees: nested tuples whose leaves are arrays, floats or constants."""
 
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -65,6 +65,32 @@ class PerItem(Constants):
         self.structure, self.token = _entry_structure(entry)
         self.entry, self.values, self.array = entry, values, array
         self.copies = {}
+
+
+class Coarse:
+    """A plane with one value for each block of two voxels along each of `axes`.
+
+    The kernel receives a plane of the full size, in which every voxel has its block's value.
+    """
+
+    def __init__(self, array: Array, axes: Sequence[int]) -> None:
+        self.array, self.axes = array, tuple(axes)
+
+    def covers(self, like: Array) -> bool:
+        return tuple(self.array.shape) == halved(tuple(like.shape), self.axes)
+
+
+def coarse(planes: Tree, axes: Sequence[int]) -> Tree:
+    """A tree of `Coarse` planes, under the type that the kernel receives.
+
+    A kernel's first array must have the full size, and a sweep takes none of these.
+    """
+    return cast(Tree, map_leaves(lambda x: Coarse(x, axes), planes))
+
+
+def halved(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
+    """The shape that counts blocks of two voxels along `axes`; the last may hold only one."""
+    return tuple((n + 1) // 2 if i - len(shape) in axes else n for i, n in enumerate(shape))
 
 
 def per_item(entries: np.ndarray) -> Any:

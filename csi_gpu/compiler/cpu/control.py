@@ -71,3 +71,12 @@ def without_subnormals(b: Any, is_x86: bool) -> Iterator[None]:
     b.call(restore, [flushing])
     yield
     b.call(restore, [usual])
+
+
+def plus(b: Any, index: Any, step: int) -> Any:
+    """Every instruction left out shortens the first run."""
+    return b.add(index, I64(step)) if step else index
+
+
+def least(b: Any, first: Any, second: Any) -> Any:
+    return b.select(b.icmp_signed("<", first, second), first, second)

@@ -12,6 +12,7 @@ from csi_gpu.compiler.base.launch import Launch, Program, sizes_of
 from csi_gpu.compiler.base.queue import Command, Queue, Spec
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
+from csi_gpu.compiler.base.trees import halved
 from csi_gpu.compiler.cpu import elementary, machine, queues
 from csi_gpu.compiler.cpu.loops import LINES_PER_TASK, SIZES
 
@@ -90,9 +91,12 @@ def _tiling(
     else:
         sizes = sizes if record.needs_position else (sizes[0], 1, 1, _VOXELS_PER_TASK)
         tasks = math.ceil(sizes[0] / sizes[3])
+    written = halved(shape, record.thinned)
+    if record.thinned:
+        tasks = math.prod(written[:-1]) // items
     outputs, planes, voxels = [], [], math.prod(shape)
     for i, ((_, count, is_summed), dtype) in enumerate(zip(record.arrays, dtypes, strict=True)):
-        plane = (items, tasks) if is_summed else shape
+        plane = (items, tasks) if is_summed else written
         outputs.append(((count, *plane) if count else plane, dtype))
         planes += [(i, k * math.prod(plane) * dtype.itemsize) for k in range(count or 1)]
     # One row further on, a guarded kernel is likely to need the same voxels again.
@@ -100,7 +104,9 @@ def _tiling(
     return _Tiling(
         sizes=(*sizes, tasks, voxels // items, ahead),
         tasks=items * tasks,
-        work=voxels * len(record.symbols) * (_ROWS_OF_A_LOOP if record.uses("loop") else 1),
+        work=math.prod(written)
+        * len(record.symbols)
+        * (_ROWS_OF_A_LOOP if record.uses("loop") else 1),
         outputs=outputs,
         planes=planes if len(planes) > len(outputs) else None,
     )

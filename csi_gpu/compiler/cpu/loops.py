@@ -15,8 +15,19 @@ from llvmlite import ir
 
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import NO_OFFSET, Symbol
-from csi_gpu.compiler.cpu.control import I8, I32, I64, POINTER, for_range, local, without_subnormals
+from csi_gpu.compiler.cpu.control import (
+    I8,
+    I32,
+    I64,
+    POINTER,
+    for_range,
+    least,
+    local,
+    plus,
+    without_subnormals,
+)
 from csi_gpu.compiler.cpu.memory import Access, Memory
+from csi_gpu.compiler.cpu.row import Row, RowVector
 from csi_gpu.compiler.cpu.simd import Numbers, Vectors, evaluate
 
 SIZES = 7
@@ -51,7 +62,7 @@ def emit_player(name: str) -> str:
     module, b, (table, start, stop) = _begun(name)
     with for_range(b, start, stop) as row:
         function, offset, tasks = (
-            b.load(b.gep(table, [_plus(b, b.mul(row, I64(3)), i)], source_etype=I64), typ=I64)
+            b.load(b.gep(table, [plus(b, b.mul(row, I64(3)), i)], source_etype=I64), typ=I64)
             for i in range(3)
         )
         block = b.gep(table, [offset], source_etype=I8)
@@ -64,11 +75,6 @@ def _begun(name: str) -> tuple[Any, Any, Any]:
     function = ir.Function(ir.Module(), _SIGNATURE, name)
     function.attributes.add("nounwind")
     return function.module, ir.IRBuilder(function.append_basic_block()), function.args
-
-
-def _plus(b: Any, index: Any, step: int) -> Any:
-    """Every instruction left out shortens the first run."""
-    return b.add(index, I64(step)) if step else index
 
 
 class _Loops:
@@ -110,93 +116,31 @@ class _Loops:
         flag = self.b.load(self.vectors.address(blocks[0][0], item), typ=real)
         return self.b.fcmp_ordered(">", flag, real(0))
 
-    def rows(self, row: Any) -> None:
+    def rows(self, number: Any) -> None:
         """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
         b, vectors, memory, record = self.b, self.vectors, self.memory, self.record
-        total, nz, ny, nx = self.sizes
-        earlier_rows = b.sub(self._task, row)
-        if any(dz for dz, _, _ in record.offsets):
-            row = self._in_bands(row, nz, ny)
-        first, end = b.add(self._origin, b.mul(row, nx)), b.add(self._origin, total)
-        count = self._least(nx, b.sub(end, first))
-        position = (b.srem(b.sdiv(row, ny), nz), b.srem(row, ny))
+        earlier_rows = b.sub(self._task, number)
+        if any(dz for dz, _, _ in record.offsets) and not record.thinned:
+            number = self._in_bands(number, *self.sizes[1:3])
+        row = Row(memory, record, self.sizes, self._origin, number)
         sums = {i: self._scratch(1, 1)[0] for i, is_summed in enumerate(record.summed) if is_summed}
         written = [(i, x, record.outputs[i]) for i, x in enumerate(self.outputs) if i not in sums]
-        # Where each neighbouring row starts and how long it is: zero if it lies outside.
-        starts, lengths = {}, {}
-        rows = {(z, dy) for z, y, _ in (NO_OFFSET, *record.offsets) for dy in (0, y)}
-        for dz, dy in sorted(rows):
-            length = count
-            for at, step, size in zip(position, (dz, dy), (nz, ny), strict=True):
-                if step:
-                    is_inside = b.icmp_unsigned("<", b.add(at, I64(step)), size)
-                    length = b.select(is_inside, length, I64(0))
-            apart = _plus(b, b.mul(I64(dz), ny), dy) if dz else I64(dy)
-            start = b.add(first, b.mul(apart, nx)) if dz or dy else first
-            if (dz or dy) and not memory.has_masks:  # whole vectors are read from somewhere
-                start = b.select(b.icmp_signed(">", length, I64(0)), start, first)
-            starts[dz, dy] = start
-            lengths[dz, dy] = vectors.counting(length, by_lane=False)
-        loads = sorted(
-            {(s.detail[0], s.detail[2]) for s in record.symbols if s.operation == "load"}
-        )
-        with self._vectors(count) as x:
-            columns = vectors.counting(x, by_lane=True)
-
-            def lanes(offset: tuple[int, int, int]) -> Any:
-                def inside() -> Any:  # without a sign, a negative column is beyond the end
-                    step = offset[2]
-                    column = b.add(columns, vectors.constant(I32, step)) if step else columns
-                    return b.icmp_unsigned("<", column, lengths[offset[:2]])
-
-                return vectors.once(("lanes", offset), inside)
-
-            def moved(offset: tuple[int, int, int]) -> Any:
-                return vectors.once(
-                    ("index", offset), lambda: _plus(b, b.add(starts[offset[:2]], x), offset[2])
-                )
-
-            def ahead(dz: int) -> Any:
-                return vectors.once(("ahead", dz), lambda: b.add(moved((dz, 0, 0)), self._ahead))
-
-            def base_of(slot: int) -> Any:
-                return vectors.once(("base", slot), self.inputs[slot])
-
-            def access(slot: int, offset: tuple[int, int, int]) -> Access:
-                base = base_of(slot)
-                return Access(base, moved(offset), lanes(offset), record.inputs[slot])
-
-            read = memory.reader(loads, access, map(moved, sorted({o for _, o in loads})), end)
-
-            def load(slot: int, offset: tuple[int, int, int]) -> list[Any]:
-                base, kind = base_of(slot), record.inputs[slot]
-                # A kernel has more streams than the hardware's own prefetcher can follow.
-                dz = offset[0]
-                vectors.once(("stream", slot, dz), lambda: memory.prefetch(base, ahead(dz), kind))
-                return read(slot, offset)
-
-            def source(symbol: Symbol) -> Any:
-                if symbol.operation == "inside":
-                    return lanes(symbol.detail)
-                if symbol.operation == "position":
-                    whole = vectors.counting((*position, x)[symbol.detail], symbol.detail == -1)
-                    return b.sitofp(whole, vectors.type)
-                slot, part, offset = symbol.detail
-                return vectors.once(("load", slot, offset), lambda: load(slot, offset))[part]
-
+        with self._vectors(row.count) as x:
+            voxels, index = RowVector(row, x, self.inputs, self._ahead), b.add(row.written, x)
+            ahead = b.add(index, self._ahead)
             for _, base, kind in written[:_STREAMS]:
-                memory.prefetch(base(), ahead(0), kind)
-            mask, values = lanes(NO_OFFSET), evaluate(vectors, record, source, self.numbers)
+                memory.prefetch(base(), ahead, kind)
+            mask = voxels.lanes(NO_OFFSET)
+            values = evaluate(vectors, record, voxels.source, self.numbers)
             results = [[values[symbol] for symbol in store] for store in record.stores]
             for slot, place in sums.items():
                 so_far = b.load(place)
                 b.store(b.select(mask, b.fadd(so_far, results[slot][0]), so_far), place)
-            index = moved(NO_OFFSET)
             for case in memory.cases(mask):
                 for slot, base, kind in written:
                     memory.store(base(), index, case, results[slot], kind)
         for slot, so_far in sums.items():
-            place = vectors.address(self.outputs[slot](), b.add(earlier_rows, row))
+            place = vectors.address(self.outputs[slot](), b.add(earlier_rows, number))
             b.store(vectors.total(b.load(so_far)), place)
 
     def _in_bands(self, task: Any, nz: Any, ny: Any) -> Any:
@@ -207,7 +151,7 @@ class _Loops:
         b = self.b
         within = b.urem(task, b.mul(nz, ny))
         top = b.mul(b.udiv(within, b.mul(nz, I64(_BAND))), I64(_BAND))
-        rest, height = b.sub(within, b.mul(top, nz)), self._least(I64(_BAND), b.sub(ny, top))
+        rest, height = b.sub(within, b.mul(top, nz)), least(b, I64(_BAND), b.sub(ny, top))
         z, y = b.udiv(rest, height), b.add(top, b.urem(rest, height))
         return b.add(b.sub(task, within), b.add(b.mul(z, ny), y))
 
@@ -219,7 +163,7 @@ class _Loops:
         slots = [(i,) for i in range(len(self.inputs))]
         per_outer = b.sdiv(b.add(inner, I64(LINES_PER_TASK - 1)), I64(LINES_PER_TASK))
         line = b.mul(b.srem(task, per_outer), I64(LINES_PER_TASK))
-        count = self._least(I64(LINES_PER_TASK), b.sub(inner, line))
+        count = least(b, I64(LINES_PER_TASK), b.sub(inner, line))
         origin, line = b.mul(b.sdiv(task, per_outer), length), b.add(self._origin, line)
         stride = b.select(b.icmp_signed("!=", reverse, I64(0)), b.neg(inner), inner)
         carries = self._scratch(len(self.record.carries), LINES_PER_TASK // vectors.width)
@@ -252,7 +196,7 @@ class _Loops:
         b, width = self.b, self.vectors.width
         lines, length, _, reverse = self.sizes
         line = b.mul(task, I64(width))
-        height = self._least(I64(width), b.sub(lines, line))
+        height = least(b, I64(width), b.sub(lines, line))
         tiles = b.sdiv(b.add(length, I64(width - 1)), I64(width))
         carries = self._scratch(len(self.record.carries), 1)
         read, written = (self._scratch(len(x), width) for x in (self.inputs, self.outputs))
@@ -261,7 +205,7 @@ class _Loops:
         gather, scatter = (self._transposer(writes) for writes in (False, True))
         with for_range(b, I64(0), tiles) as across:
             x = b.mul(self._directed(across, tiles, reverse), I64(width))
-            columns = self._least(I64(width), b.sub(length, x))
+            columns = least(b, I64(width), b.sub(length, x))
             window = [b.add(strip, x), length, height, columns]
             ahead = b.add(next_strip, b.mul(across, I64(width * width)))
             b.call(gather, [read[0], self.inputs[0](), *window])
@@ -353,9 +297,6 @@ class _Loops:
 
     def _vectors(self, count: Any) -> Any:
         return for_range(self.b, I64(0), count, self.vectors.width)
-
-    def _least(self, a: Any, c: Any) -> Any:
-        return self.b.select(self.b.icmp_signed("<", a, c), a, c)
 
     def _directed(self, step: Any, count: Any, reverse: Any) -> Any:
         backwards = self.b.sub(self.b.sub(count, I64(1)), step)

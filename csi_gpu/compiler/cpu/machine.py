@@ -13,7 +13,7 @@ import llvmlite.binding as llvm
 
 from csi_gpu.compiler.base import cache
 from csi_gpu.compiler.base.record import Record
-from csi_gpu.compiler.cpu import control, loops, memory, simd
+from csi_gpu.compiler.cpu import control, loops, memory, row, simd
 from csi_gpu.version import __version__
 
 Compiled = Callable[
@@ -84,7 +84,7 @@ def _toolchain() -> str:
     versions = (llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple())
     try:
         emitters = [
-            inspect.getsource(x) for x in (control, loops, memory, simd, sys.modules[__name__])
+            inspect.getsource(x) for x in (control, loops, memory, row, simd, sys.modules[__name__])
         ]
     except OSError:  # a frozen program has no sources, and does not change them either
         emitters = [__version__]

@@ -41,12 +41,12 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
         with queue.current():
             inputs, addresses = queue.located(launch.arrays)
             outputs = inputs[record.state] or queue.empty(specs)
-            for start, (_, count, _), (_, dtype) in zip(
+            for start, (_, count, _), (shape, dtype) in zip(
                 queue.addresses(outputs), record.arrays, specs, strict=True
             ):
-                size = math.prod(launch.shape) * dtype.itemsize
+                size = math.prod(shape) // (count or 1) * dtype.itemsize
                 addresses += [start + plane * size for plane in range(count or 1)]
-            *sizes, lines = launch.gpu_sizes()
+            *sizes, lines = launch.gpu_sizes(record)
             values, kept = [*sizes, *addresses, *launch.scalars], []
             for block, constants in enumerate(launch.blocks):
                 if block in counts:

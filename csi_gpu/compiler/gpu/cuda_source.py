@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from csi_gpu.compiler.base.record import LOGICAL, Record
 from csi_gpu.compiler.base.symbolic import NO_OFFSET, Symbol
+from csi_gpu.compiler.gpu import indices
 
 ENTRY_POINT = "fused"
 _FUNCTIONS = {
@@ -104,9 +105,9 @@ def source(record: Record, bits: int, along_x: bool = False) -> str:
 
 
 def _voxelwise(record: Record, voxel: list[str]) -> list[str]:
-    position = "const long long x = at % n3, y = at / n3 % n2, z = at / (n3 * n2) % n1;"
-    start = [_THREAD, "const long long at = thread;", "if (at >= n0) return;"]
-    return [*start, *_item(record), *[position] * record.needs_position, *voxel]
+    place = indices.place(record, "thread", "/")
+    definitions = (f"const long long {name} = {value};" for name, value in place.items())
+    return [_THREAD, "if (thread >= n0) return;", *_item(record), *definitions, *voxel]
 
 
 def _item(record: Record) -> list[str]:
@@ -195,9 +196,10 @@ def _definition(symbol: Symbol, expression: str) -> str:
 
 
 def _stores(record: Record) -> Iterator[str]:
+    written = "thread" if record.thinned else "at"
     for slot, store in enumerate(record.stores):
         for part, symbol in enumerate(store):
-            yield f"out{slot}[{len(store)} * at + {part}] = v{symbol.index};"
+            yield f"out{slot}[{len(store)} * {written} + {part}] = v{symbol.index};"
 
 
 def _statements(record: Record, loop: int | None, bits: int) -> Iterator[str]:
@@ -257,10 +259,9 @@ def _expression(record: Record, symbol: Symbol, bits: int) -> str:
 
 def _load(record: Record, slot: int, part: int, offset: tuple[int, int, int]) -> str:
     parts = 2 if record.inputs[slot] == "complex" else 1
-    if offset == NO_OFFSET:
-        return f"{_input(record, slot)}[{parts} * at + {part}]"
-    index = "at + ({} * n2 + {}) * n3 + {}".format(*offset)
-    return f"{_inside(offset)} ? in{slot}[{parts} * ({index}) + {part}] : 0"
+    index = indices.neighbour(record, slot, offset, "/")
+    value = f"{_input(record, slot)}[{parts} * {index} + {part}]"
+    return value if offset == NO_OFFSET else f"{_inside(offset)} ? {value} : 0"
 
 
 def _inside(offset: tuple[int, int, int]) -> str:

@@ -14,6 +14,7 @@ from csi_gpu.compiler.base.buffers import compact
 from csi_gpu.compiler.base.launch import Launch, Program
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
+from csi_gpu.compiler.base.trees import halved
 from csi_gpu.compiler.gpu.triton_source import ENTRY_POINT, VOXEL, parameters, source, tile_width
 
 Options = dict[str, Any]
@@ -72,8 +73,9 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
                 torch.empty(shape, dtype=getattr(torch, dtype.name), device=device)
                 for shape, dtype in launch.gpu_outputs(record)
             ]
-            planes = [plane for x in outputs for plane in x.view(-1, *launch.shape)]
-            *sizes, count = launch.gpu_sizes()
+            written = halved(launch.shape, record.thinned)
+            planes = [plane for x in outputs for plane in x.view(-1, *written)]
+            *sizes, count = launch.gpu_sizes(record)
             arguments = [
                 *sizes,
                 *map(_as_stored, (*inputs, *planes)),

@@ -12,7 +12,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from csi_gpu.compiler.base.record import Record
-from csi_gpu.compiler.base.symbolic import NO_OFFSET, Symbol
+from csi_gpu.compiler.base.symbolic import Symbol
+from csi_gpu.compiler.gpu import indices
 
 ENTRY_POINT, VOXEL = "fused", "voxel"
 _FORMS = {
@@ -100,8 +101,10 @@ def _call(record: Record, bits: int) -> Iterator[str]:
 
 
 def _voxelwise(record: Record, voxel: list[str]) -> list[str]:
-    position = ["x = at % n3", "y = at // n3 % n2", "z = at // (n3 * n2) % n1"]
-    return ["at = lane", "active = lane < n0", *position * record.needs_position, *voxel]
+    definitions = (
+        f"{name} = {value}" for name, value in indices.place(record, "lane", "//").items()
+    )
+    return ["active = lane < n0", *definitions, *voxel]
 
 
 def _sweep(voxel: list[str]) -> list[str]:
@@ -152,10 +155,11 @@ def _voxel(record: Record, bits: int) -> list[str]:
         read = f"tl.load(p{load.index}, mask={_inside(load.detail[2])}, other=0).to(zero.dtype)"
         lines += [f"{value} = zero", *_with_addresses(address, [f"{value} = {read}"])]
     lines += _call(record, bits)
+    written = "lane" if record.thinned else "at"
     for slot, (store, kind) in enumerate(zip(record.stores, record.outputs, strict=True)):
         for part, symbol in enumerate(store):
             value = f"v{symbol.index}" + ".to(tl.uint8)" * (kind == "bool")
-            address = {f"q{slot}": f"out{slot} + {len(store)} * at + {part}"}
+            address = {f"q{slot}": f"out{slot} + {len(store)} * {written} + {part}"}
             lines += _with_addresses(address, [f"tl.store(q{slot}, {value}, mask=active)"])
     return lines
 
@@ -191,7 +195,7 @@ def _loop(record: Record, whole: Symbol, bits: int) -> Iterator[str]:
 
 def _address(record: Record, load: Symbol) -> str:
     slot, part, offset = load.detail
-    index = "at" if offset == NO_OFFSET else "(at + ({} * n2 + {}) * n3 + {})".format(*offset)
+    index = indices.neighbour(record, slot, offset, "//")
     return f"in{slot} + {2 if record.inputs[slot] == 'complex' else 1} * {index} + {part}"
 
 

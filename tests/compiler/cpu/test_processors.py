@@ -120,10 +120,10 @@ def test_arm_code_does_not_branch_on_each_access(monkeypatch):
 
 GUARDED = """
 import ctypes, itertools, mmap, numpy as np, csi_gpu
-from csi_gpu.compiler.base.trees import Constants, Table
+from csi_gpu.compiler.base.trees import Constants, Table, coarse
 from csi_gpu.compiler.cpu import loops, machine
 from csi_gpu.compiler.language import Direction
-from tests.compiler.test_fusion import mixed, running
+from tests.compiler.test_fusion import doubling, halving, mixed, running
 machine._abilities = lambda: loops.Processor(256, False, False)
 
 def fenced(x, at_end):
@@ -138,12 +138,14 @@ def fenced(x, at_end):
 for shape, at_end in itertools.product([(1, 1, 1), (2, 3, 5), (2, 9, 19)], (False, True)):
     x, y = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
     z, x, flag = (fenced(a, at_end) for a in (x + 1j * y, x, y > 0))
-    found = []
+    blocks, found = coarse([fenced(a[:, ::2, ::2], at_end) for a in (x, z)], (-1, -2)), []
     for fuses in (True, False):
         with csi_gpu.fusion(fuses):
             sweeps = [running(Direction(axis, at_end), x, x, 0.5)[0] for axis in (-1, -2, -3)]
             found.append([*mixed(z, x, flag, 2.0, Constants((5.0,)), Table([[2, 3]])), *sweeps])
-    np.testing.assert_allclose(*found, atol=1e-5)
+            found[-1] += [*halving(x, z, 2.0, (-1, -2)), *doubling(x, *blocks, 2.0)]
+    for fused, eager in zip(*found):
+        np.testing.assert_allclose(fused, eager, atol=1e-5)
 """
 
 
