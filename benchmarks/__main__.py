@@ -73,7 +73,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--in-vitro", type=Path, help="phantom_shortest.h5, for the paper's Table 2"
     )
-    parser.add_argument("--commit", default="fd4ed2d", help="for `against` and `host`; 0.2.0")
+    parser.add_argument("--commit", default="95998ef", help="for `against` and `host`; 0.3.0")
     parser.add_argument("--jobs", nargs="+", help="for `against`, such as 16x16 volume")
     parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
     options = parser.parse_args(argv)

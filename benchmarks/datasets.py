@@ -20,12 +20,14 @@ PAPER_RADIUS = "paper/E02_MNT_RADIUS_DTE_0.986_USAMP1.npz"
 BIPOLAR = "scans/liver_12echo_bipolar.mat"
 UNEVEN = "scans/uneven_echoes.mat"
 BRAIN = "scans/brain_without_fat.npz"
+THIGH = "scans/thigh_three_echoes.npz"
 OILS, LIVER_MAGNITUDES = "scans/oil_bottles.npz", "scans/liver_magnitudes.npz"
 SOUND = (
     *CHALLENGE.values(),
     UNEVEN,
     BIPOLAR,
     BRAIN,
+    THIGH,
     OILS,
     "dicom/siemens_sphere",
 )

@@ -140,6 +140,7 @@ def jobs(data):
         "small volume": lambda: separating((32, 128, 128)),
         "batch": lambda: as_batch((32, 128, 128)),
         "first call": lambda: first_call(24),
+        "256x256x32": lambda: separating((32, 256, 256)),
         "volume": lambda: separating(VOLUME),
         "masked volume": lambda: separating(VOLUME, masked=True),
         "initial_fieldmap": lambda: separating(VOLUME, from_truth=True),

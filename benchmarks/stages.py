@@ -13,7 +13,12 @@ from csi_gpu.compiler.base import threads
 
 _STAGES = {
     "search": "search for candidates",
+    "pyramid": "search for candidates",
     "messages": "message passing and confidence",
+    "confidence": "message passing and confidence",
+    "pooling": "pooling",
+    "pooled_fit": "pooling",
+    "weak_signal": "pooling",
     "unwrapping": "unwrapping",
     "steps": "Gauss-Newton steps",
     "projection": "projection",

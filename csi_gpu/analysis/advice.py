@@ -17,10 +17,12 @@ from csi_gpu.model.signal_model import (
     checked_field_strength,
     is_two_point,
     require_enough_to_separate,
+    residual_dof,
 )
 from csi_gpu.model.species import Species, fat_shift
 
 _FIRST_ECHOES, _SPACINGS = 16, 32  # tried over one turn of fat against water
+_NEAR_TIE = 0.02  # of the signal: the noise at SNR 50, and about what real tissue misfits by
 _AS_GOOD = 1.02  # among protocols this close to the best, the shortest spacing wins
 
 
@@ -85,12 +87,18 @@ def assess_protocol(
         problems = [conditioning_warning(model)]
     except ValueError as reason:
         separable, problems = False, [str(reason)]
+    searched = separable and not is_two_point(model)
+    swaps = tuple(find_swaps(model)) if searched else ()
     if separable and is_two_point(model):
         problems.append(
-            "Two echoes cannot measure R2*, and most voxels fit two mixtures exactly, so only the "
-            "smoothness of the field prevents swaps."
+            "Two echoes cannot measure R2*, and most voxels fit two mixtures exactly, so only a "
+            "field that is smooth and near zero prevents swaps."
         )
-    searched = separable and not is_two_point(model)
+    elif not residual_dof(model) and any(swap.mismatch < _NEAR_TIE for swap in swaps):
+        problems.append(
+            "These echoes fit a pure species almost as well when it is swapped, so in such tissue "
+            "only a field that is smooth and near zero prevents swaps. Add an echo, or move them."
+        )
     return ProtocolReport(
         separable=separable,
         problems=tuple(problem for problem in problems if problem),
@@ -98,7 +106,7 @@ def assess_protocol(
         lattice_hz=lattice_period(model),
         locally_identifiable=jacobian_condition(model).holds,
         searched_hz=search_range(model) if searched else 0.0,
-        swaps=tuple(find_swaps(model)) if searched else (),
+        swaps=swaps,
         noise=noise if separable else NoiseBound(math.inf, math.inf, math.inf),
         noise_gain=noise_gain(model) if separable else math.inf,
     )

@@ -46,6 +46,17 @@ def only_where(xp: Namespace, condition: Plane, chosen: Tree, other: Any = 0.0) 
     return choice(xp, condition, chosen, other, is_guarded=isinstance(xp, Recorder))
 
 
+def needed_where(xp: Namespace, condition: Plane, outputs: Tree) -> Tree:
+    """Outputs of a kernel that mean nothing elsewhere: an engine may leave any bits there.
+
+    So whatever reads them must discard them there with `where`, and not with a factor of zero.
+    """
+    found = only_where(xp, condition, outputs)
+    if isinstance(xp, Recorder):
+        xp.mark_sparse()
+    return found
+
+
 def choice(xp: Namespace, condition: Any, chosen: Any, other: Any, is_guarded: bool = False) -> Any:
     planes: list[Any] = []
     others: list[Any] = []

@@ -11,13 +11,13 @@ from csi_gpu.backends.devices import largest_number, real_dtype
 from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.base.trees import PerItem, spread
+from csi_gpu.compiler.base.trees import PerItem, coarse, spread
 from csi_gpu.compiler.replay import operation, row_sums
 from csi_gpu.kernels.core import differences, statistics
 
 Index = tuple[slice, ...]  # into the first axes of each item; empty for all of it
 
-_WINDOW_RADIUS = 6  # 13 × 13 voxels give σ to 3% with six echoes, and a field 13 times as well
+_WINDOW_RADIUS = 3  # in blocks of two; 14 × 14 voxels give σ to 4% with six echoes
 SAMPLE_SIZE = 8192  # gives a median to about 1%
 _CHI2_MEDIAN_OF_ONE = 0.4549
 _DIGIT = 1 << 20
@@ -148,8 +148,19 @@ def plane_axes(x: Array) -> tuple[int, ...]:
     return axes_of(x)[:2]
 
 
+def width_of(x: Array, axes: Sequence[int]) -> int:
+    """The most voxels along any of `axes`."""
+    return max((x.shape[axis] for axis in axes), default=1)
+
+
 def window_sums(planes: Sequence[Array]) -> Sequence[Array]:
-    """Each plane summed over a square around every voxel, within its slice."""
-    for axis in plane_axes(planes[0]):
-        planes = differences.window_sums(planes, axis, _WINDOW_RADIUS)
-    return planes
+    """Each plane summed over a square around every block of voxels in a slice, as `coarse`."""
+    axes = plane_axes(planes[0])
+    return coarse(windows_of_blocks(differences.block_sums(planes, axes), axes), axes)
+
+
+def windows_of_blocks(blocks: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
+    """Each plane of blocks along `axes`, summed over a square around every block."""
+    for axis in axes:
+        blocks = differences.window_sums(blocks, axis, _WINDOW_RADIUS)
+    return blocks

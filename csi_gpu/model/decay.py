@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 FAST = 250.0  # 1/s; a normal liver stays under a third of it
-LEAST_SECOND_ECHO = 1.2  # in σ; with less, ringing from the tissue around lowers a window's R2*
+LEAST_THIRD_ECHO = 1.2  # in σ; about where the pooled R2* of simulated livers stops being valid
 # By tesla: mg per g of dry liver, and per 1/s (Hernando et al., Radiology 2023).
 _IRON = {1.5: (-0.16, 0.02603), 2.89: (-0.03, 0.01400), 3.0: (-0.03, 0.01349)}
 _SAME_FIELD = 0.03  # magnets sold as 1.5 T have 1.494, and as 3 T either of the other two
 
 
 def highest_r2star(echo_times: np.ndarray, snr: float) -> float:
-    """At which the second echo sinks into the noise."""
-    return max(math.log(snr / LEAST_SECOND_ECHO), 0.0) / float(np.sort(echo_times)[1])
+    """At which the third echo sinks into the noise."""
+    return max(math.log(snr / LEAST_THIRD_ECHO), 0.0) / float(np.sort(echo_times)[2])
 
 
 def iron_calibration(tesla: float) -> tuple[float, float]:

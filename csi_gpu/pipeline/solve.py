@@ -18,17 +18,29 @@ from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.pipeline.echo_errors.fat_spectrum import about_fat
 from csi_gpu.pipeline.echo_errors.sign import Sign
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits, locate, steps_to_locate
-from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings, Neighbourhood
-from csi_gpu.pipeline.fieldmap.unwrap import Forest, grown, planted, unwrapped
+from csi_gpu.pipeline.fieldmap.neighbourhood import Neighbourhood
+from csi_gpu.pipeline.fieldmap.unwrap import (
+    Forest,
+    Pyramid,
+    blocks_to_unwrap,
+    grown,
+    planted,
+    unwrapped,
+)
 from csi_gpu.pipeline.measures.composition import with_free_spectrum
 from csi_gpu.pipeline.quality import protocol
-from csi_gpu.pipeline.quality.model_check import Symptoms, Verdict, check_model, judged, symptoms_of
+from csi_gpu.pipeline.quality.model_check import (
+    Symptoms,
+    Verdict,
+    check_model,
+    measure_confidence,
+    symptoms_of,
+)
 from csi_gpu.pipeline.quality.noise import measure_noise
 from csi_gpu.pipeline.quality.regions import about_regions, left_out
 from csi_gpu.pipeline.quality.sample import Counts, Sample, take_sample
 from csi_gpu.pipeline.quality.validity import Criteria, silicone_search
 from csi_gpu.pipeline.refine.descent import steps_to_refine
-from csi_gpu.pipeline.refine.fast_decay import Fast, has_fast_decay
 from csi_gpu.pipeline.refine.final import refine
 from csi_gpu.pipeline.setup.settings import Fitting, GivenMaps, Report, Settings
 from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
@@ -36,12 +48,14 @@ from csi_gpu.tuning.measures import COMPOSITION_STEPS
 
 
 class _Examined(NamedTuple):
-    fits: VoxelFits
+    own: Own
+    confidence: Array
     noise: Noise
     sample: Sample
     counts: Array
     symptoms: Symptoms
-    forest: Forest | None  # if the field is to be unwrapped
+    blocks: Pyramid | None  # if the field is to be unwrapped
+    forest: Forest | None
     near_edge: Array | None  # if it cannot be
 
 
@@ -65,7 +79,7 @@ def solve(
     """Also how many voxels were fitted. `has_gaps` is as for `locate`."""
     reader, fitting = slabs.reader, settings.fitting
     found = _examine(slabs, given, has_gaps, around, settings)
-    fits, noise, sample, counts, symptoms, forest, near_edge = found
+    own, confidence, noise, sample, counts, symptoms, blocks, forest, near_edge = found
     is_growing = Later(forest.is_growing.array) if forest else None
     numbers = (reader.scale.array, noise.typical.array, counts, near_edge, *symptoms)
     scales, typical, counts, near_edge, *on_host = fetched_together(numbers)
@@ -73,16 +87,14 @@ def solve(
     counts, is_wrong = Counts._make(counts), sign.is_wrong[reader.items]
     scarce = scarcity(np, counts.visible, math.prod(sample.visible.shape[1:]))
     verdicts, confidence = check_model(
-        reader, fits.confidence, Symptoms._make(on_host), counts, scarce, sign, settings
+        reader, confidence, Symptoms._make(on_host), counts, scarce, sign, settings
     )
     at_edge = {} if near_edge is None else protocol.about_field(near_edge, counts, fitting)
     tree = forest and is_growing and grown(forest, is_growing, fitting.search.wrapping.period)
-    field: Array = None if tree else fits.own.fieldmap
-    start = Handover([Own(field, fits.own.r2star, fits.own.inverse_curvature, fits.energy), tree])
-    del found, fits, forest, tree, field
-    fast = has_fast_decay(counts, noise, fitting)
+    start = Handover([own, blocks, tree])
+    del found, own, blocks, forest, tree
     judgement = confidence, _criteria(verdicts, is_wrong, counts, given, fitting)
-    end = _finish(slabs, start, given, noise, sample, around.couplings, settings, fast, *judgement)
+    end = _finish(slabs, start, given, noise, sample, around, settings, *judgement)
 
     used = Later(end.used)
     sums, violations, *moving = fetched_together((end.left_out, end.violation, *end.unsettled))
@@ -106,19 +118,21 @@ def _examine(
     slabs: SlabReader, given: GivenMaps, has_gaps: bool, around: Neighbourhood, settings: Settings
 ) -> _Examined:
     """Fit each voxel on its own, measure what the verdicts need, and begin to unwrap."""
-    fitting, forest, near_edge = settings.fitting, None, None
+    fitting, blocks, forest, near_edge = settings.fitting, None, None, None
     fits = locate(slabs, given.initial, has_gaps, around, fitting)
     noise = measure_noise(slabs, fits, given.noise, settings)
     if settings.counts:
         fits = _with_best_spectrum(slabs, fits, noise.variance, settings)
-    fits = judged(fits, noise, fitting)
-    sample, counts = take_sample(slabs, fits, noise, fitting)
+    confidence = measure_confidence(fits, noise, fitting)
+    sample, counts = take_sample(slabs, fits, confidence, noise, fitting)
     symptoms, period = symptoms_of(slabs, fits, fitting), fitting.search.wrapping.period
     if given.initial is None and period:
-        forest = planted(fits, period, noise)
+        blocks = blocks_to_unwrap(fits, noise, given.previous, period, around.plane)
+        forest = planted(blocks.levels[-1], period)
     elif given.initial is None:
         near_edge = protocol.near_edge(fits.own.fieldmap, sample, fitting)
-    return _Examined(fits, noise, sample, counts, symptoms, forest, near_edge)
+    own = Own(fits.own.fieldmap, fits.own.r2star, fits.own.inverse_curvature, fits.energy)
+    return _Examined(own, confidence, noise, sample, counts, symptoms, blocks, forest, near_edge)
 
 
 @replayed
@@ -128,21 +142,20 @@ def _finish(
     given: GivenMaps,
     noise: Noise,
     sample: Sample,
-    couplings: Couplings,
+    around: Neighbourhood,
     settings: Settings,
-    fast: Fast,
     confidence: Array,
     criteria: Criteria,
 ) -> _Finished:
-    """`start` holds each voxel's own fit, and the tree that gives its field or None."""
-    if start[-1] is None:
-        start.pop()
-    else:
-        field = unwrapped(start.pop(), start[0].energy, settings.fitting.search.wrapping.period)
+    """`start` holds each voxel's own fit; then its blocks and their tree, or twice None."""
+    tree, blocks = start.pop(), start.pop()
+    if tree is not None:
+        period = settings.fitting.search.wrapping.period
+        field = unwrapped(tree, blocks, start[0].fieldmap, start[0].energy, period)
         start[0] = start[0]._replace(fieldmap=field)
-        del field
+        del tree, blocks, field
     maps, violation, unsettled = refine(
-        slabs, start.pop(), given.bound, noise, couplings, settings, fast, confidence, criteria
+        slabs, start.pop(), given.bound, noise, around, settings, confidence, criteria
     )
     marks, sums = left_out(maps, sample, given.mask)
     return _Finished(maps, marks, counted(maps.mask, maps.r2star), sums, violation, unsettled)
@@ -170,7 +183,4 @@ def _criteria(
 ) -> Criteria:
     is_sound = ~(is_wrong | [verdict.has_fault for verdict in verdicts])
     has_r2star = fitting.fixed_r2star is None
-    # With three echoes, a dip by fat in the last could pass for a signal that has gone.
-    is_pooled = has_r2star and given.bound is not None and len(fitting.model.echo_times) > 3
-    largest = fitting.goal.largest_r2star * is_pooled
-    return Criteria(per_item(is_sound), has_r2star, largest, silicone_search(counts, fitting))
+    return Criteria(per_item(is_sound), has_r2star, silicone_search(counts, fitting))

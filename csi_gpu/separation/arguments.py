@@ -214,7 +214,14 @@ def checked_maps(like: Array, call: SimpleNamespace) -> GivenMaps:
         initial = checks.real_map(devices.detached(initial), like, "initial_fieldmap", "Hz")
     if noise is not None:
         noise = _checked_noise(devices.detached(noise), like)
-    return GivenMaps(checks.checked_mask(call.mask, like), bound, initial, noise)
+    if (previous := call.previous_fieldmap) is not None:
+        if initial is not None:
+            raise ValueError(
+                "initial_fieldmap replaces the global start, and previous_fieldmap only sets the "
+                "period of that start; pass one of them."
+            )
+        previous = checks.real_map(devices.detached(previous), like, "previous_fieldmap", "Hz")
+    return GivenMaps(checks.checked_mask(call.mask, like), bound, initial, noise, previous)
 
 
 def _checked_noise(noise: Any, like: Array) -> Array:

@@ -43,6 +43,7 @@ def separate(
     fat_spectrum: str | None = None,
     echo_axis: int = 0,
     spatial_dims: int | None = None,
+    previous_fieldmap: Array | float | None = None,
 ) -> Result:
     """Recover water, fat, PDFF, the fieldmap and R2* from complex echoes, without swaps.
 
@@ -62,8 +63,8 @@ def separate(
         voxel_size: Millimetres in array order; thick slices are coupled less. None is isotropic.
         mask: The voxels to fit. Others are zero in every map, and do not affect their neighbours.
         gradient_bound: The most that the fieldmap may change, in Hz per voxel: a number, a map,
-            or None to leave each voxel to its own data. "auto" holds only weak voxels to their
-            neighbours.
+            or None to leave each voxel to its own data. "auto" holds only weak voxels, to the
+            pooled data of like ones around them.
         initial_fieldmap: Hz. Replaces the global start and the unwrapping, and so sets the period
             of the result. Voxels where it is NaN use their own best fit.
         conjugate: Whether to conjugate the echoes; "auto" decides from the fit. A clearly wrong
@@ -89,6 +90,10 @@ def separate(
         echo_axis: The axis of `echoes` that holds the echoes. The maps have the other axes.
         spatial_dims: How many of the last of those are space; by default, up to three. The rest
             are a batch, so `echo_axis=1, spatial_dims=2` takes PyTorch's (batch, echo, y, x).
+        previous_fieldmap: Hz, as of the frame before in a series. The global start runs as usual,
+            and each connected part then takes the period nearest to this map instead of to zero.
+            So a swap in it is not handed on. NaN counts as zero. It has no effect if the echo
+            times have no period, and cannot be combined with `initial_fieldmap`.
 
     Returns:
         A `Result`, whose maps have the input's spatial shape, library, device and precision:

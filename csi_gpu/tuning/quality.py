@@ -18,6 +18,8 @@ ABOVE_NOISE = 9.0  # times σ²; one voxel of air in a hundred exceeds it
 BEYOND_NOISE, BEYOND_ORDINARY = 3.0, 0.03
 MILDLY_BEYOND_NOISE, MILDLY_BEYOND_ORDINARY = 2.25, 0.0036
 BLURRED = 0.2  # a field this uncertain, as a share of the fat shift, cannot tell the species
+FATTY = 0.6  # a fat fraction from which a voxel is no witness of motion or of a phase error
+MISFIT_OF_FAT = 0.1  # the share of it that still counts, or a few lean voxels would decide alone
 SLOPE_REACH = 2  # voxels to either side, over which an edge's slope is taken
 # Shares of the tissue. The check fails if this much is beyond noise and ordinary scans, where sound
 # ones reach 0.14. Likely faults are tried from less: of that, of doubt, or of a mild misfit when
@@ -43,7 +45,14 @@ HOPELESS, CERTAIN = 0.1, 0.9  # confidences that noise hardly brings to `DOUBTFU
 # at this R2*, where a pooled field makes the deviation too small.
 PDFF_STD, HALVED_AT = 0.12, 900.0
 R2STAR_STD, R2STAR_SHARE = 45.0, 0.2  # 1/s, and of R2* on top; more biases it, as it is positive
-AGREEMENT = 0.3  # between R2* with fat and without; 15% of fat can make 0.2
+# A pure voxel of some energy has this much more deviation of PDFF than a fatty liver's.
+PURE_VOXEL_MARGIN = 1.4
+# A weak voxel's own deviation still decides above and below these multiples of the limit, which its
+# noise hardly brings it to. From 0.8, a valid mean is 2 points off.
+OWN_PDFF_STD_DECIDES = (3.0, 0.6)
+# 1/s, and of R2* on top, for a pooled fit above `SLOW_DECAY`; with 0.1, valid means are 17% low.
+POOLED_R2STAR_STD, POOLED_R2STAR_SHARE, SLOW_DECAY = 25.0, 0.06, 200.0
+PRECISE_R2STAR = 0.15  # of its own limit: a voxel with less deviation needs no pool to vouch for it
 SEEN = 9.5  # σ² in the first two echoes, which noise passes in one voxel of twenty
 NEAR_SILICONE = 0.1  # of silicone's shift, or half a ppm: a swap lies three times as far
 WORTH_A_LOOK = 0.002  # of the tissue; the rim of an implant of 3% has four times as much
@@ -51,8 +60,10 @@ WORTH_A_LOOK = 0.002  # of the tissue; the rim of an implant of 3% has four time
 # --- Warnings
 LARGE_REGION, FEWEST_VOXELS = 0.03, 50  # of the tissue; sound scans without a swap reach 0.02
 # Lungs and ghosts decay fast too, but in bands: a square of this share of the image's width is
-# at most three quarters full of them.
-ORGAN, FULL = 1 / 6, 0.8
+# at most 85% full of them.
+ORGAN, FULL = 1 / 6, 0.9
+DECAY_PER_ECHO = 0.65  # R2* times the spacing to advise; at 1, R2* stays invalid at SNR 40
 ALL_IN_DOUBT, HARDLY_ANY = 0.9, 0.03  # noise alone makes one voxel in a hundred visible
 JUMP, FEW_JUMPS = 1 / 3, 0.2  # of the fat shift, and of a region's border
+SURE_TO_HOLD = 0.25  # of a region in doubt: with less sure tissue, that may be sure by chance
 AT_EDGE = 0.005  # the share of tissue in the outer twentieth of the search that raises a warning

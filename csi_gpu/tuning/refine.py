@@ -1,20 +1,29 @@
-"""The descent, and what holds weak voxels and those of fast decay."""
+"""The descent, and what holds weak voxels."""
 
 # --- Steps
 # A voxel rests after a step below this many Hz, or once about a twentieth of its deviation is left.
-AT_REST, BESIDE_SCATTER = 0.05, 1e-3
+AT_REST, BESIDE_SCATTER = 0.005, 1e-3
 # A step leaves a share of itself to do. In 99% of real tissue, its square is below this times the
 # objective per energy.
 LEFT, LEAST_LEFT = 60.0, 0.01
 
 # --- Weak signal
-# Neighbours count fully up to the first ratio ‖s‖/σ, and not at all from the second, where a
-# voxel's own fit is unbiased and reaches the Cramér–Rao bound.
+# A voxel needs pooling fully up to the first ratio ‖s‖/σ, and not at all from the second, where its
+# own fit is unbiased and reaches the Cramér–Rao bound.
 WEAK, STRONG = 10.0, 16.0
-FIELD_SPREAD = 10.0  # Hz by which a voxel's true field may differ from its neighbours' mean
-R2STAR_SPREAD = 20.0  # the same for R2*, in 1/s
+# It also needs it from a deviation of R2* of so many 1/s plus that share of R2*, up to that R2*;
+# fully at `FULL_NEED` times as much. The limit at zero then raises a muscle's 30/s by under 1%.
+HARMLESS_R2STAR_STD, HARMLESS_SHARE, HARMLESS_UP_TO, FULL_NEED = 11.5, 0.1, 400.0, 1.6
+FIELD_SPREAD = 10.0  # Hz; with 6 or 20, noisy real scans score lower
+R2STAR_SPREAD, R2STAR_SPREAD_SHARE = 15.0, 0.05  # 1/s, and of R2* on top; 10 to 30/s read alike
+# A voxel's need is judged at an R2* this far from its own to its pool's. At 0, those that are low
+# by chance are held more, which raises a mean by 4%; at 1, a mean falls by as much.
+NEED_FROM_POOL = 0.4
+POOLED_SCATTER = 1.4  # the variance of narrow pools in uniform tissue, over that of a linear fit
+SURPRISING_DEVIATIONS = 3.0  # at which a prior counts half; without it, three echoes swap at edges
+MERE_NOISE = (1.4, 2.0)  # times the mean norm of noise; air hardly ever passes the first
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
-NOISIEST = 1.5  # times the typical variance; more sharpens the field's wraps beside the lungs
+NOISIEST = 1.2  # times the typical variance; more sharpens the field's wraps beside the lungs
 UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
 SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
@@ -23,22 +32,29 @@ FADING = 0.99  # per voxel; any factor below 1 ranks distances alike
 BLENDING = 0.95  # of a running mean; with 0.8, enforcing a bound takes twice as long
 MARGIN_IN_AIR = 0.005  # of a bound; aiming at it exactly takes twice the iterations
 
-# --- Fast decay
-# A voxel is loose from the first value to fully so at the second: by its window's R2* in
-# 1/s, and by the deviation of its field, as a share of the fat shift.
-FAST, FASTER = 540.0, 640.0
-UNSURE, MORE_UNSURE = 0.04, 0.08
-FIELD_IN_WINDOW = 10.0  # Hz by which a voxel's true field may differ from its window's
-EVEN_WEIGHT = 20.0  # Hz; more precise voxels count no more, or a window's mean would be its edge's
-R2STAR_IN_WINDOW = 0.05  # as a share of the window's
-ROUNDS = 8  # R2* of 1000/s has then come within 3%, and the field within 15 Hz
-WORTH_POOLING = 0.02  # the share of the visible voxels; edges at air stay below it
+# --- Pooling
+POOLED_ECHOES = 6  # later ones are noise in a fast decay, and their products fill the memory
+# The width in blocks is the deviation of R2* over so many 1/s plus that share of R2*, or the last
+# over ‖s‖²/σ². Wider pools let the slope of the field raise a normal liver's R2* by over a tenth.
+WIDTH_PER_DEVIATION, WIDTH_PER_R2STAR, WIDTH_TIMES_SNR2 = 29.0, 0.06, 200.0
+NARROWEST, WIDEST = 1.5, 12.0  # blocks in the plane; at 7, a slice's iron reads a fifth too low
+DEEPEST = 3.0  # slices; a first echo at 0.8 σ needs them to be seen at all
+EDGE_DEVIATIONS = 2.5  # a step of energy that halves a link; 2 to 5 read alike
+STRONG_WEIGHT = 0.15  # beside 1 for a weak voxel; at 0.3, a vertebra's rim lowers its R2* by 5%
+RINGING_CONTRAST = 4.0  # of energies, at which a block counts half; with more, iron reads too low
+SHARED_NOISE = 0.7  # gives the variance after a sweep there and back, to 10% at any width
+# Voxels share the ringing of the tissue around, so a pool never counts as more than this many.
+MOST_VOXELS = 100.0
+DARK_DEVIATIONS = 4.0  # of a block's energy; with less, stray noise is pooled, which takes time
+MOST_FADING = 8.0  # σ² that one voxel may add, so that no few voxels pass for faint tissue
+FADING_DEVIATIONS = 3.0  # air is pooled from here; 2 to 4 find the same livers
 
-# --- Water alone
-# Signals in units of σ. Late echoes count as gone up to the first, which noise hardly ever passes,
-# and not at all from the second; with more, the rim of the tissue around lowers R2*.
-GONE, NOT_GONE = 3.0, 4.0
-# Of the echoes after the second: between the first two values the fit with fat takes over, which in
-# simulation is then as good. Below the third, no voxel knows its own R2*.
-WATER_ALONE, WITH_FAT, TOO_WEAK = 0.55, 0.95, 2.0
-WATER_SPREAD = 0.1  # of R2*, mostly by the fat that was left out
+# --- The pooled fit
+POOLED_STEPS = 3  # from 2 to 8, no mean moves by 1%
+NOISE_MAP_MARGIN = 1.3  # by which the noise map may be too low; 1 to 3 read alike
+PRESENT_DEVIATIONS = (2.0, 3.0)  # between which a signal appears; pure noise gives about 2
+BOUND_DEVIATIONS = 2.0  # by which an echo may be larger than it seems
+# The lines have merged as their width and a voxel's deviation pass these shares of the fat shift.
+# From less, marrow and dephased fat turn into water with three echoes.
+MERGED_LINES_IN_SWAPS, UNSURE_FIELD_IN_SWAPS = (0.25, 0.4), (0.08, 0.15)
+WATER_ADVANTAGE = 6.0  # in χ²; 6 and 15 read alike

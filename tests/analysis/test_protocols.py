@@ -150,3 +150,13 @@ def test_a_suggestion_respects_the_limits_and_beats_echoes_in_phase():
         analysis.suggest_echo_times(
             6, 3.0, min_first_echo=1e-3, min_spacing=1e-3, max_last_echo=4e-3
         )
+
+
+@pytest.mark.parametrize(
+    ("ms", "has_ties"),
+    [([1.15, 2.3], True), ([3.45, 4.6, 5.75], True), ([2.1, 2.87, 3.64], False)],
+    ids=str,
+)
+def test_echoes_that_leave_ties_to_the_field_are_named(ms, has_ties):
+    report = csi_gpu.analysis.assess_protocol(csi_gpu.SignalModel(np.array(ms) / 1000, 3.0))
+    assert any("near zero" in problem for problem in report.problems) == has_ties

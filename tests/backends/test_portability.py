@@ -14,6 +14,7 @@ from csi_gpu.backends import selection
 from csi_gpu.backends.selection import Target, obstacle, resolve
 from csi_gpu.compiler import policy
 from csi_gpu.kernels.core import preparation
+from csi_gpu.kernels.fieldmap.messages import Voxels
 from csi_gpu.kernels.fit.projection import Problem, Term
 from csi_gpu.pipeline.fieldmap.candidates import find_candidates
 from csi_gpu.pipeline.fieldmap.choice import choose_field
@@ -45,7 +46,8 @@ def test_sweeps_and_projections_never_read_the_device(torch):
         echoes = torch.empty((6, 1, 1, 2, 2), dtype=torch.complex64, device="meta")
         signals = preparation.prepare(list(echoes), None, 1.0, 1.0)
         found = find_candidates(signals, fitting)
-        start = choose_field(found, signals.energy, fitting.search, couplings, rounds=1)
+        voxels = Voxels(signals.energy, signals.energy)
+        start = choose_field(found, voxels, fitting.search, couplings, shares=[0.9])
         own = fitting.polish(signals, start.field, start.r2star, 2)
         problem = Problem(
             own.fieldmap, own.inverse_curvature, [Term("gradient", own.value)], (-1, -2)

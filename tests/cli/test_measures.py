@@ -122,11 +122,11 @@ def test_the_scans_own_fat_is_stored(tmp_path, command):
     close(own.shifts_ppm[np.argmax(own.weights)], -3.4, 0.03)
 
 
-def test_the_highest_r2star_is_where_the_second_echo_meets_the_noise(capsys):
+def test_the_highest_r2star_is_where_the_third_echo_meets_the_noise(capsys):
     words = "protocol --echo-times-ms 1.3 3.3 5.3 7.3 --field-strength 1.5 --snr 30"
     assert main([*words.split(), "--json"]) == 0
     highest = json.loads(capsys.readouterr().out)["highest_r2star"]
-    close(30 * np.exp(-highest * 3.3e-3), 1.2, 0.03)
+    close(30 * np.exp(-highest * 5.3e-3), 1.2, 0.03)
     main(words.split())
     assert f"up to {highest:.0f}/s" in capsys.readouterr().out
 

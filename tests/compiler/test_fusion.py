@@ -16,6 +16,7 @@ from csi_gpu.compiler.fusion import kernel, revision, sweep
 from csi_gpu.compiler.language import (
     Direction,
     fold,
+    needed_where,
     only_where,
     pack,
     partial_sums,
@@ -244,7 +245,7 @@ def test_new_echo_times_need_no_new_compile():
 MISTAKES = """
 from typing import Any
 from csi_gpu.compiler.language import Direction
-from csi_gpu.kernels.fit import steps; from csi_gpu.kernels.fieldmap import messages
+from csi_gpu.kernels.fit import steps; from csi_gpu.kernels.fieldmap import confidence
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.wrapping import Wrapping
 
@@ -254,8 +255,8 @@ def calls(s: Signals, x: Any, goal: steps.Objective, wrapping: Wrapping) -> None
     steps.step(s, x, goal, x)  # misplaced
     steps.step(s, x, x, goal, lenght=x)  # misspelt
     steps.unsettled(x, x, x, 1.0, x, 2.0)  # a number for an array
-    messages.pool(Direction(-1, False), [x], x, x, x, wrapping)
-    messages.pool(Direction(-1, False), [x], x, x, wrapping, x)  # misplaced in a sweep
+    confidence.pool(Direction(-1, False), [x], x, x, x, wrapping)
+    confidence.pool(Direction(-1, False), [x], x, x, wrapping, x)  # misplaced in a sweep
 """
 
 
@@ -284,3 +285,15 @@ def test_the_environment_limits_the_threads(monkeypatch, settings, expected):
     monkeypatch.setattr(threads, "cores", lambda: 8)
     monkeypatch.setattr(os, "environ", settings)
     assert threads.available() == expected
+
+
+@kernel
+def sparse_squares(xp, x):
+    return needed_where(xp, x > 0, x * x)
+
+
+def test_outputs_are_right_wherever_they_are_needed(on):
+    x = np.random.default_rng(0).standard_normal((3, 5, 70)).astype(np.float32)
+    x[1], x[2, :, :40] = -1, -1
+    with csi_gpu.fusion(True):
+        close(to_host(sparse_squares(on(x)))[x > 0], x[x > 0] ** 2, rtol=1e-6)

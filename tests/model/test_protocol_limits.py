@@ -8,8 +8,8 @@ from csi_gpu.model.periods import even_but_for_rounding
 from tests.support import close
 
 
-def test_the_highest_r2star_leaves_the_second_echo_just_above_the_noise():
-    close(50 * np.exp(-2e-3 * highest_r2star(np.array([3e-3, 0.9e-3, 2e-3]), 50)), 1.2, 1e-9)
+def test_the_highest_r2star_leaves_the_third_echo_just_above_the_noise():
+    close(50 * np.exp(-3e-3 * highest_r2star(np.array([3e-3, 0.9e-3, 2e-3]), 50)), 1.2, 1e-9)
 
 
 @pytest.mark.parametrize(("first", "spacing"), [(1.23, 1.23), (1.07, 0.96), (2.38, 2.38)])

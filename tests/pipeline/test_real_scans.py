@@ -245,3 +245,12 @@ def test_a_mask_raises_no_warning(data, file):
     for mask in patches(scan.echoes, 8):
         result = csi_gpu.separate(scan.echoes, scan.echo_times, scan.field_strength, mask=mask)
         assert result.fits_model is not False
+
+
+def test_a_thigh_of_three_echoes_is_unswapped_and_valid(data):
+    scan, known = csi_gpu.load(data / datasets.THIGH), np.load(data / datasets.THIGH)
+    result = csi_gpu.separate(
+        scan.echoes, scan.echo_times, scan.field_strength, voxel_size=scan.voxel_size
+    )
+    assert np.mean(abs(result.pdff - known["reference"])[known["tissue"]] > 0.5) < 0.01
+    assert result.pdff_valid[known["tissue"]].mean() > 0.75

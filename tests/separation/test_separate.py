@@ -148,7 +148,7 @@ def test_a_callers_bound_holds(bound):
 
 
 def test_the_automatic_bound_calms_weak_voxels_only():
-    weak, strong = (scenarios.uniform(0.2, 40, (40, 40)).echoes(MODEL, snr) for snr in (3, 25))
+    weak, strong = (scenarios.uniform(0.2, 40, (40, 40)).echoes(MODEL, snr) for snr in (3, 50))
     assert separate(weak).fieldmap.std() < 0.75 * separate(weak, gradient_bound=None).fieldmap.std()
     close(separate(strong).pdff, separate(strong, gradient_bound=None).pdff, 1e-5)
     assert separate(strong, gradient_bound=None).gradient_bound is None

@@ -24,8 +24,10 @@ from csi_gpu.compiler.base.trace import (
     Trace,
 )
 
-_LARGE = 1 << 18  # bytes; such an array is worth ending a script for, so that it can be freed
-_TINY, _ALIGNMENT = 1 << 13, 64  # bytes; making such an array takes longer than filling it
+# Bytes. A larger array is worth ending a script for, so that it can be freed. Making a smaller one
+# takes about as long as filling it.
+_LARGE = 1 << 18
+_ALIGNMENT = 64
 
 # A step is given the array and the address in each slot. The last address is always zero.
 Step = Callable[[list[Array], np.ndarray], None]
@@ -57,7 +59,7 @@ def planned(trace: Trace, inputs: int, results: Sequence[Placeholder]) -> Plan:
     last_use |= {x.buffer: len(uses) for x in results}
     calls = (own for own, step in zip(uses, trace.steps, strict=True) if isinstance(step, Call))
     seen = {*itertools.chain(*calls), *(x.buffer for x in results)}
-    hidden = {b for b, spec in trace.fresh.items() if _bytes(spec) <= _TINY and b not in seen}
+    hidden = {b for b, spec in trace.fresh.items() if _bytes(spec) < _LARGE and b not in seen}
     planner = _Planner(trace, inputs, hidden)
     for number, (step, own) in enumerate(zip(trace.steps, uses, strict=True)):
         planner.add(step, own)
@@ -65,22 +67,45 @@ def planned(trace: Trace, inputs: int, results: Sequence[Placeholder]) -> Plan:
     planner.end_script()
     views = [_viewing(x, planner.places) for x in results]
     launches = sum(isinstance(step, Command) for step in trace.steps)
-    steps: Any = [(_making(trace.queue, inputs, planner.scratch), [])] * bool(planner.scratch)
+    size = planner.scratch.size
+    steps: Any = [(_making(trace.queue, inputs, size), [])] if size else []
     return Plan([*steps, *planner.steps], views, planner.slots, launches, trace.kept)
+
+
+class _Scratch:
+    """Places in one array, each of which takes the lowest gap that is large enough."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._ends: dict[int, int] = {}  # of the places in use, by their starts
+
+    def take(self, size: int) -> int:
+        # An odd count of cache lines keeps neighbours from competing for the same cache sets.
+        size, start = (math.ceil(size / _ALIGNMENT) | 1) * _ALIGNMENT, 0
+        for other, end in sorted(self._ends.items()):
+            if other - start >= size:
+                break
+            start = end
+        self._ends[start] = start + size
+        self.size = max(self.size, start + size)
+        return start
+
+    def free(self, start: int) -> None:
+        del self._ends[start]
 
 
 class _Planner:
     """A buffer takes the place of an earlier one like it, once that is of no further use.
 
-    Tiny ones that only launches see lie in one scratch array, in the slot after the inputs.
+    Small ones that only launches see lie in one scratch array, in the slot after the inputs.
     """
 
     def __init__(self, trace: Trace, inputs: int, hidden: set[int]) -> None:
         self.trace, self.inputs, self.hidden = trace, inputs, hidden
         self.places: Places = {buffer: (buffer, 0) for buffer in range(inputs)}
-        self.slots, self.scratch = inputs + 1, 0
+        self.slots, self.scratch = inputs + 1, _Scratch()
         self.steps: list[tuple[Step, list[int]]] = []
-        self._spare: dict[tuple[Spec, bool], list[tuple[int, int]]] = {}
+        self._spare: dict[Spec, list[tuple[int, int]]] = {}
         # Of the script in the making:
         self._commands: list[Command] = []
         self._fresh: dict[int, Spec] = {}
@@ -98,8 +123,7 @@ class _Planner:
         for buffer in new:
             spec = self.trace.fresh[buffer]
             if buffer in self.hidden:
-                self.places[buffer] = self.inputs, self.scratch
-                self.scratch += math.ceil(_bytes(spec) / _ALIGNMENT) * _ALIGNMENT
+                self.places[buffer] = self.inputs, self.scratch.take(_bytes(spec))
             else:
                 self.places[buffer] = (slot := self._new_slot()), 0
                 self._fresh[slot] = spec
@@ -107,7 +131,9 @@ class _Planner:
 
     def retire(self, buffers: Iterable[int]) -> None:
         for buffer in buffers:
-            if buffer in self.trace.fresh:
+            if buffer in self.hidden:
+                self.scratch.free(self.places[buffer][1])
+            elif buffer in self.trace.fresh:
                 self._spares_like(buffer).append(self.places[buffer])
             else:
                 self._finished.append(self.places[buffer][0])
@@ -125,15 +151,15 @@ class _Planner:
         return self.slots - 1
 
     def _spares_like(self, buffer: int) -> list[tuple[int, int]]:
-        return self._spare.setdefault((self.trace.fresh[buffer], buffer in self.hidden), [])
+        return self._spare.setdefault(self.trace.fresh[buffer], [])
 
     def _takes_a_spare(self, buffer: int) -> bool:
-        if spares := self._spares_like(buffer):
+        if buffer not in self.hidden and (spares := self._spares_like(buffer)):
             self.places[buffer] = spares.pop()
         return buffer in self.places
 
     def _make_room(self) -> None:
-        for key in [key for key in self._spare if _bytes(key[0]) >= _LARGE]:
+        for key in [key for key in self._spare if _bytes(key) >= _LARGE]:
             self._finished += [slot for slot, _ in self._spare.pop(key)]
         if self._finished:
             self.end_script()

@@ -55,6 +55,7 @@ class Record:
     coarse_inputs: tuple[int, ...] = ()
     coarse_axes: tuple[int, ...] = ()
     thinned: tuple[int, ...] = ()
+    sparse: tuple[int, ...] = ()  # outputs that are needed only where their guard holds
 
     @property
     def state(self) -> slice:
@@ -105,7 +106,7 @@ class Record:
         """For each symbol, the guards that must all hold for it to be needed, outermost first."""
         found: dict[Symbol, Region] = dict.fromkeys(itertools.chain(self.carries, *self.stores), ())
         for symbol in reversed(self.symbols):
-            guard = symbol.detail if symbol.operation == "where" else None
+            guard = _guard_of(symbol)
             if guard and symbol is self.guards[guard][-1]:
                 shared = functools.reduce(_common, (found[x] for x in self.guards[guard]))
                 found.update(dict.fromkeys(self.guards[guard], shared))
@@ -122,7 +123,7 @@ class Record:
         ]
         ends = [[s.index for s in store] for store in (*self.stores, self.carries)]
         layout = (self.inputs, self.arrays, self.scalars, self.blocks, self.state, self.is_switched)
-        levels = (self.coarse_inputs, self.coarse_axes, self.thinned)
+        levels = (self.coarse_inputs, self.coarse_axes, self.thinned, self.sparse)
         text = repr((lines, ends, layout, levels, context))
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
@@ -186,7 +187,12 @@ def record(
         coarse_inputs=tuple(coarse),
         coarse_axes=next(iter(coarse.values()), ()),
         thinned=thinned,
+        sparse=tuple(i for i, (x, *_) in enumerate(stores) if _guard_of(x) in xp.sparse_guards),
     )
+
+
+def _guard_of(symbol: Symbol) -> int | None:
+    return symbol.detail if symbol.operation == "where" else None
 
 
 def _common(a: Region, b: Region) -> Region:

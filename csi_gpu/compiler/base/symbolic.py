@@ -98,6 +98,7 @@ class Recorder:
         self._expansions = expansions or {}
         self._known: dict[Any, Symbol] = {}
         self._loops = self._guards = 0
+        self.sparse_guards: set[int] = set()
 
     abs, sqrt, round = _function("abs"), _function("sqrt"), _function("round")
     sin, cos, exp = _function("sin"), _function("cos"), _function("exp")
@@ -110,6 +111,10 @@ class Recorder:
         self._guards += 1
         pairs = [(self.number(a), self.number(b)) for a, b in zip(chosen, other, strict=True)]
         return [self.apply("where", condition, *pair, detail=self._guards) for pair in pairs]
+
+    def mark_sparse(self) -> None:
+        """The last guard's choices need not be stored where it does not hold."""
+        self.sparse_guards.add(self._guards)
 
     def minimum(self, a: Any, b: Any) -> Symbol:
         return self.where(a < b, a, b)

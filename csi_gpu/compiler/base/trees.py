@@ -85,7 +85,7 @@ def coarse(planes: Tree, axes: Sequence[int]) -> Tree:
 
     A kernel's first array must have the full size, and a sweep takes none of these.
     """
-    return cast(Tree, map_leaves(lambda x: Coarse(x, axes), planes))
+    return cast(Tree, map_leaves(lambda x: Coarse(x, axes), planes)) if axes else planes
 
 
 def halved(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
@@ -143,8 +143,8 @@ def leaf_count(structure: Any) -> int:
     return sum(map(leaf_count, content)) if kind else 0
 
 
-def map_leaves(function: Any, tree: Any) -> Any:
-    """Apply `function` to every leaf."""
-    leaves: list[Any] = []
-    structure = flatten(tree, leaves)
-    return rebuild(structure, map(function, leaves))
+def map_leaves(function: Any, tree: Any, *others: Any) -> Any:
+    """Apply `function` to every leaf, and to the same leaf of any `others`."""
+    columns: list[list[Any]] = [[] for _ in range(1 + len(others))]
+    structure, *_ = map(flatten, (tree, *others), columns)
+    return rebuild(structure, map(function, *columns))

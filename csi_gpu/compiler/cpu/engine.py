@@ -101,6 +101,7 @@ def _tiling(
         planes += [(i, k * math.prod(plane) * dtype.itemsize) for k in range(count or 1)]
     # One row further on, a guarded kernel is likely to need the same voxels again.
     ahead = max(shape[-1], _AHEAD) if shape[-1] <= _FURTHEST_AHEAD else _AHEAD
+    ahead *= 2 if -2 in record.thinned else 1
     return _Tiling(
         sizes=(*sizes, tasks, voxels // items, ahead),
         tasks=items * tasks,

@@ -124,24 +124,39 @@ class _Loops:
             number = self._in_bands(number, *self.sizes[1:3])
         row = Row(memory, record, self.sizes, self._origin, number)
         sums = {i: self._scratch(1, 1)[0] for i, is_summed in enumerate(record.summed) if is_summed}
-        written = [(i, x, record.outputs[i]) for i, x in enumerate(self.outputs) if i not in sums]
+        written: dict[Symbol | None, list[int]] = {None: []}  # by the condition for writing them
+        for slot in (i for i in range(len(self.outputs)) if i not in sums):
+            condition = record.stores[slot][0].operands[0] if slot in record.sparse else None
+            written.setdefault(condition, []).append(slot)
         with self._vectors(row.count) as x:
             voxels, index = RowVector(row, x, self.inputs, self._ahead), b.add(row.written, x)
             ahead = b.add(index, self._ahead)
-            for _, base, kind in written[:_STREAMS]:
-                memory.prefetch(base(), ahead, kind)
+            for slot in written[None][:_STREAMS]:
+                memory.prefetch(self.outputs[slot](), ahead, record.outputs[slot])
             mask = voxels.lanes(NO_OFFSET)
             values = evaluate(vectors, record, voxels.source, self.numbers)
             results = [[values[symbol] for symbol in store] for store in record.stores]
             for slot, place in sums.items():
                 so_far = b.load(place)
                 b.store(b.select(mask, b.fadd(so_far, results[slot][0]), so_far), place)
-            for case in memory.cases(mask):
-                for slot, base, kind in written:
-                    memory.store(base(), index, case, results[slot], kind)
+            for condition, slots in written.items():
+                with self._if_any(None if condition is None else values[condition]):
+                    self._store({slot: results[slot] for slot in slots}, index, mask)
         for slot, so_far in sums.items():
             place = vectors.address(self.outputs[slot](), b.add(earlier_rows, number))
             b.store(vectors.total(b.load(so_far)), place)
+
+    def _if_any(self, lanes: Any) -> Any:
+        """None stands for all lanes."""
+        if lanes is None:
+            return contextlib.nullcontext()
+        return self.vectors.only_if(self.vectors.any(lanes))
+
+    def _store(self, results: dict[int, list[Any]], index: Any, mask: Any) -> None:
+        for case in self.memory.cases(mask):
+            for slot, parts in results.items():
+                base, kind = self.outputs[slot](), self.record.outputs[slot]
+                self.memory.store(base, index, case, parts, kind)
 
     def _in_bands(self, task: Any, nz: Any, ny: Any) -> Any:
         """The row for a task, if a band of rows goes through all slices before the next begins.
@@ -166,12 +181,14 @@ class _Loops:
         count = least(b, I64(LINES_PER_TASK), b.sub(inner, line))
         origin, line = b.mul(b.sdiv(task, per_outer), length), b.add(self._origin, line)
         stride = b.select(b.icmp_signed("!=", reverse, I64(0)), b.neg(inner), inner)
-        carries = self._scratch(len(self.record.carries), LINES_PER_TASK // vectors.width)
+        carries = self._scratch(len(self.record.carries) + 1, LINES_PER_TASK // vectors.width)
         with for_range(b, I64(0), length) as along:
             first = b.add(b.mul(b.add(origin, self._directed(along, length, reverse)), inner), line)
             with self._vectors(count) as x:
                 index, mask = b.add(first, x), vectors.first_lanes(b.sub(count, x))
-                own = [b.gep(carry, [b.sdiv(x, I64(vectors.width))]) for carry in carries]
+                *own, was_live = [
+                    b.gep(carry, [b.sdiv(x, I64(vectors.width))]) for carry in carries
+                ]
                 ahead = b.add(index, stride)
 
                 read = memory.reader(
@@ -183,7 +200,7 @@ class _Loops:
                     return read(slot)[0]
 
                 first_input = load(0)
-                with self._if_live([first_input], own):
+                with self._if_live([first_input], own, was_live):
                     results = self._advance(lambda slot: load(slot) if slot else first_input, own)
                     for base in self._fresh_outputs():
                         memory.prefetch(base(), ahead)
@@ -198,7 +215,7 @@ class _Loops:
         line = b.mul(task, I64(width))
         height = least(b, I64(width), b.sub(lines, line))
         tiles = b.sdiv(b.add(length, I64(width - 1)), I64(width))
-        carries = self._scratch(len(self.record.carries), 1)
+        *carries, was_live = self._scratch(len(self.record.carries) + 1, 1)
         read, written = (self._scratch(len(x), width) for x in (self.inputs, self.outputs))
         strip = b.add(self._origin, b.mul(line, length))
         next_strip = b.add(strip, b.mul(I64(width), length))
@@ -209,7 +226,8 @@ class _Loops:
             window = [b.add(strip, x), length, height, columns]
             ahead = b.add(next_strip, b.mul(across, I64(width * width)))
             b.call(gather, [read[0], self.inputs[0](), *window])
-            with self._if_live([b.load(b.gep(read[0], [I64(i)])) for i in range(width)], carries):
+            live = [b.load(b.gep(read[0], [I64(i)])) for i in range(width)]
+            with self._if_live(live, carries, was_live):
                 for base, tile in zip(self.inputs[1:], read[1:], strict=True):
                     b.call(gather, [tile, base(), *window])
                 with for_range(b, I64(0), columns) as along:
@@ -224,18 +242,23 @@ class _Loops:
                     b.call(scatter, [tile, base(), *window])
 
     @contextlib.contextmanager
-    def _if_live(self, live: list[Any], carries: list[Any]) -> Iterator[None]:
-        """A revision works in place, so where no voxel is live it has only to break the lines."""
+    def _if_live(self, live: list[Any], carries: list[Any], was_live: Any) -> Iterator[None]:
+        """A revision works in place, so where no voxel is live it has only to break the lines.
+
+        `was_live` is scratch, which tells whether that is still to be done.
+        """
         if not self.record.is_revision:
             yield
             return
-        b, zero = self.b, self.vectors.constant(self.vectors.real, 0.0)
+        b, vectors = self.b, self.vectors
+        zero, one = (vectors.constant(vectors.real, x) for x in (0.0, 1.0))
         is_live = functools.reduce(b.or_, (b.fcmp_ordered(">", x, zero) for x in live))
-        with b.if_else(self.vectors.any(is_live)) as (then, otherwise):
+        with b.if_else(vectors.any(is_live)) as (then, otherwise):
             with then:
+                b.store(one, was_live)
                 yield
-            with otherwise:
-                for carry in carries:
+            with otherwise, b.if_then(vectors.any(b.fcmp_ordered(">", b.load(was_live), zero))):
+                for carry in (*carries, was_live):
                     b.store(zero, carry)
 
     def _advance(self, load: Callable[[int], Any], carries: list[Any]) -> list[Any]:

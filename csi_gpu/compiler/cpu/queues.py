@@ -51,9 +51,12 @@ class _Arrays(Queue):
             else:
                 parts.append(_in_turn(rows[0], rows[-1] + 1))
 
+        on_one_thread = [_in_turn(0, len(commands))]
+        may_share = any(threads.may_share(command.work) for command in commands)
+
         def send(words: np.ndarray, kept: Any) -> None:
             address = ctypes.addressof(_start_of(words.data))
-            for part in parts:
+            for part in on_one_thread if may_share and threads.available() == 1 else parts:
                 part(address, (words, kept))
 
         text = b"".join([np.array(table, np.int64).tobytes(), *(c.block for c in commands)])

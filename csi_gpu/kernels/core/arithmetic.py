@@ -158,3 +158,17 @@ def factorize(xp: Namespace, triangle: Sequence[Vector]) -> Factors:
 def ramp(xp: Namespace, x: Plane, low: float, high: float) -> Plane:
     """0 up to `low`, rising to 1 at `high`."""
     return clamp(xp, (x - low) * (1 / (high - low)), 0.0, 1.0)
+
+
+def angle(xp: Namespace, z: Complex) -> Plane:
+    """Of a unit number, to 0.01 rad: from its quarter's sine, by the series of the arcsine."""
+    half_cosine = xp.sqrt(xp.maximum(0.5 + 0.5 * z.re, 0.0))
+    sine = xp.sqrt(xp.maximum(0.5 - 0.5 * half_cosine, 0.0))
+    size = 4 * sine * (1 + sine * sine * (1 / 6 + 0.11 * sine * sine))
+    return xp.where(z.im < 0, -size, size)
+
+
+def logarithm(xp: Namespace, x: Plane) -> Plane:
+    """From the eighth root. Its size is never too large, and within 3% up to 5."""
+    root = xp.sqrt(xp.sqrt(xp.sqrt(x)))
+    return 16 * (root - 1) / (root + 1)

@@ -9,9 +9,10 @@ import operator
 from collections.abc import Sequence
 
 from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.base.trees import map_leaves
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes, shift
-from csi_gpu.kernels.core.arithmetic import total
+from csi_gpu.compiler.language import Plane, Planes, Tree, choice, shift, thinned
+from csi_gpu.kernels.core.arithmetic import Complex, Vector, total
 
 Axes = Sequence[int]
 
@@ -33,6 +34,34 @@ def gradient_adjoint(xp: Namespace, planes: Planes, axes: Axes) -> Plane:
 
 def neighbours(xp: Namespace, x: Plane, axes: Axes) -> list[Plane]:
     return [shift(xp, x, axis, step) for axis in axes for step in (-1, 1)]
+
+
+def in_block(xp: Namespace, x: Plane, axes: Axes) -> list[Plane]:
+    """The voxels of the block of two along each axis that starts here; zero outside."""
+    voxels = [x]
+    for axis in axes:
+        voxels += [shift(xp, voxel, axis, 1) for voxel in voxels]
+    return voxels
+
+
+def echoes_in_block(xp: Namespace, echoes: Vector, axes: Axes) -> list[Vector]:
+    """For each voxel of that block, its echoes."""
+    by_echo = (map(Complex, in_block(xp, s.re, axes), in_block(xp, s.im, axes)) for s in echoes)
+    return list(zip(*by_echo, strict=True))
+
+
+def brightest_in_block(xp: Namespace, planes: Tree, energy: Plane, axes: Axes) -> Tree:
+    """A tree of planes, in the voxel of that block that has the most `energy`."""
+    for axis in axes:
+        is_brighter = shift(xp, energy, axis, 1) > energy
+        ahead = map_leaves(functools.partial(shift, xp, axis=axis, step=1), (planes, energy))
+        planes, energy = choice(xp, is_brighter, ahead, (planes, energy))
+    return planes
+
+
+@kernel
+def block_sums(xp: Namespace, planes: Planes, axes: Axes) -> Planes:
+    return thinned(xp, [total(in_block(xp, x, axes)) for x in planes], axes)
 
 
 @kernel

@@ -32,6 +32,11 @@ def inverse(xp: Namespace, x: Plane) -> Plane:
 
 
 @kernel
+def scaled(xp: Namespace, x: Plane, factor: float) -> Plane:
+    return x * factor
+
+
+@kernel
 def either(xp: Namespace, flag: float, chosen: Planes, other: Planes) -> Planes:
     """The `chosen` planes in the items whose flag is 1, and the `other` in those with 0."""
     return [xp.where(flag > 0, a, b) for a, b in zip(chosen, other, strict=True)]

@@ -14,9 +14,13 @@ class Wrapping(NamedTuple):
     period: float
     inverse_period: float
     inverse_unit2: float
+    swap: float  # Hz between a field and the one at which water and fat change places
 
-    def difference(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
+    def difference(self, xp: Namespace, a: Plane, b: Plane | float) -> Plane:
         return wrap(xp, a - b, self.period, self.inverse_period)
+
+    def swaps_apart(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
+        return xp.abs(self.difference(xp, a, b)) * (1 / self.swap)
 
     def jump(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
         """About the squared difference in units, but nothing for what noise can cause."""

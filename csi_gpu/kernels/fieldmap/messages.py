@@ -5,20 +5,18 @@ messages are relative to the first candidate, which is therefore left out of the
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel, revision
-from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums
-from csi_gpu.kernels.core.arithmetic import TINY, clamp
-from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.core.statistics import indicator
+from csi_gpu.compiler.language import Plane, Planes, needed_where, only_where, shift
+from csi_gpu.kernels.core.arithmetic import TINY
 from csi_gpu.kernels.core.wrapping import Wrapping
-from csi_gpu.kernels.fieldmap.search import Candidate, Pooling, Preferences, assessed, least
-from csi_gpu.kernels.fit import orthogonal
-from csi_gpu.kernels.fit.steps import Objective, Step
+from csi_gpu.kernels.fieldmap.search import Candidate, least
 from csi_gpu.tuning import start as tuned
+
+_IMPOSING = 100  # times a voxel's weight: more than all its neighbours together
 
 
 class Sender(NamedTuple):
@@ -36,34 +34,89 @@ class Choice(NamedTuple):
     ceiling: Plane  # the most support that the voxel's own data and its neighbours' fields allow
 
 
+class Voxels(NamedTuple):
+    """What is known of an image besides its candidates."""
+
+    energy: Plane  # zero where there is nothing to choose
+    contact: Plane  # the energy by which a voxel holds to its neighbours
+    imposed: Plane | None = None  # where this field is finite, the nearest candidate is taken
+    inherited: Plane | None = None  # from a coarser level; it stands where nothing is chosen
+
+
+class Tuning(NamedTuple):
+    """Scanners are tuned to water, so a field near zero breaks a tie."""
+
+    cost: float  # of a field far from zero, per unit of energy
+    width: float  # Hz at which half of that is due
+
+    def off_resonance(self, field: Plane) -> Plane:
+        """From 0 to 1; nearly flat far out, where a ramp through two rivals would favour one."""
+        square = (field / self.width) * (field / self.width)
+        return square * square / (1 + square * square)
+
+
+def say_of(energy: Plane) -> Plane:
+    return energy * _share(energy)
+
+
+def _share(energy: Plane) -> Plane:
+    return tuned.BRIGHT_ENOUGH / (tuned.BRIGHT_ENOUGH + energy)
+
+
 @kernel
 def first_beliefs(
     xp: Namespace,
     candidates: Sequence[Candidate],
-    energy: Plane,
-    anchor: Plane | None,
+    voxels: Voxels,
+    tuning: Tuning | None,
     wrapping: Wrapping,
+    couplings: Sequence[tuple[int, float]],
     directions: int,
 ) -> tuple[Planes, Plane, Sequence[Planes]]:
-    """The relative costs, each voxel's weight, and empty messages for each direction.
-
-    A finite `anchor` imposes the nearest candidate.
-    """
-    costs = [c.cost if c.handicap is None else c.cost + c.handicap for c in candidates]
-    # Where even the best candidate fits badly, artefacts decide the ranking: discount it.
-    misfit = xp.maximum(functools.reduce(xp.minimum, costs), 0.0)
-    trust = tuned.GOOD_FIT * energy / (tuned.GOOD_FIT * energy + misfit + TINY)
-    share = tuned.BRIGHT_ENOUGH / (tuned.BRIGHT_ENOUGH + energy)
-    costs, weight = [cost * (trust * share) for cost in costs], energy * share
-    if anchor is not None:
-        pulls = (100 * weight * wrapping.jump(xp, c.field, anchor) for c in candidates)
-        costs = [
-            xp.where(xp.isfinite(anchor), c + pull, c) for c, pull in zip(costs, pulls, strict=True)
-        ]
+    """The relative costs, each voxel's weight, and empty messages for each direction."""
+    energy, weight = voxels.energy, say_of(voxels.contact)
+    costs = _own_costs(xp, candidates, energy, tuning)
+    for strength, field in _pulls(xp, voxels, couplings):
+        pairs = zip(costs, candidates, strict=True)
+        costs = [cost + strength * wrapping.jump(xp, c.field, field) for cost, c in pairs]
     # Messages would carry a single NaN to every voxel.
     beliefs = [xp.where(xp.isfinite(c - costs[0]), c - costs[0], 0.0) for c in costs[1:]]
     silence = [[xp.zeros_like(energy) for _ in beliefs] for _ in range(directions)]
-    return *only_where(xp, energy > 0, (beliefs, weight)), silence
+    beliefs, silence = needed_where(xp, energy > 0, (beliefs, silence))
+    return beliefs, xp.where(energy > 0, weight, 0.0), silence
+
+
+def _own_costs(
+    xp: Namespace, candidates: Sequence[Candidate], energy: Plane, tuning: Tuning | None
+) -> list[Plane]:
+    costs = [c.cost if c.handicap is None else c.cost + c.handicap for c in candidates]
+    misfit = xp.maximum(functools.reduce(xp.minimum, costs), 0.0)
+    if tuning is not None:  # the worse the model fits, the larger a difference that is still a tie
+        tie = tuning.cost * energy + tuned.TIE_PER_MISFIT * misfit
+        pairs = zip(costs, candidates, strict=True)
+        costs = [cost + tie * tuning.off_resonance(c.field) for cost, c in pairs]
+    # Where even the best candidate fits badly, artefacts decide the ranking: discount it.
+    trust = tuned.GOOD_FIT * energy / (tuned.GOOD_FIT * energy + misfit + TINY)
+    return [cost * (trust * _share(energy)) for cost in costs]
+
+
+def _pulls(
+    xp: Namespace, voxels: Voxels, couplings: Sequence[tuple[int, float]]
+) -> Iterator[tuple[Plane, Plane]]:
+    """The fields that no message can change, each after the weight of a jump from it."""
+    weight = say_of(voxels.contact)
+    if voxels.imposed is not None:
+        is_given = xp.isfinite(voxels.imposed)
+        yield xp.where(is_given, _IMPOSING * weight, 0.0), xp.where(is_given, voxels.imposed, 0.0)
+    if voxels.inherited is None:
+        return
+    yield tuned.INHERITANCE * weight, voxels.inherited
+    for axis, coupling in couplings:
+        for step in (-1, 1):
+            is_fixed = shift(xp, voxels.energy, axis, step) <= 0
+            link = xp.minimum(weight, say_of(shift(xp, voxels.contact, axis, step)))
+            strength = xp.where(is_fixed, (tuned.SMOOTHNESS * coupling) * link, 0.0)
+            yield strength, shift(xp, voxels.inherited, axis, step)
 
 
 @revision
@@ -95,23 +148,6 @@ def pass_messages(
 
 
 @kernel
-def labels(
-    xp: Namespace, beliefs: Planes, weight: Plane, before: Plane, floor: float, is_moving: float
-) -> tuple[Plane, Plane]:
-    """Each voxel's best candidate, and the weight above `floor`: where it changed, and in all."""
-    zero, excess = xp.zeros_like(weight), xp.maximum(weight - floor, 0.0)
-    _, label = least(xp, [(b, zero + i) for i, b in enumerate((zero, *beliefs))])
-    changed = xp.where(xp.abs(label - before) > 0.5, excess, 0.0)
-    label, *sums = only_where(xp, zero + is_moving > 0, (label, changed, excess))
-    return label, partial_sums(xp, sums)
-
-
-@kernel
-def is_moving(xp: Namespace, changed: Plane, whole: Plane) -> Plane:
-    return indicator(xp, changed > tuned.LABELS_AT_REST * whole, whole)
-
-
-@kernel
 def anchored(xp: Namespace, anchor: Plane, field: Plane) -> Plane:
     return xp.where(xp.isfinite(anchor), anchor, field)
 
@@ -134,7 +170,7 @@ def choose(
         values = (xp.where(xp.abs(o[1] - index) < 0.5, 1e30, o[column]) for o in options)
         return functools.reduce(xp.minimum, values)
 
-    contrast = _contrast(xp, cost, best_other(2), energy)
+    contrast = contrast_of(xp, cost, best_other(2), energy)
     # How much the energy would rise with another candidate, per unit of weight.
     margin = (best_other(0) - belief) / (weight + TINY)
     ceiling = xp.minimum(contrast + tuned.BY_CHANCE, 10 * margin)
@@ -142,52 +178,6 @@ def choose(
     return only_where(xp, energy > 0, found, (0.0, usual_r2star, 0.0, 0.0))
 
 
-@kernel
-def against_swap(
-    xp: Namespace,
-    signals: Signals,
-    own: Step,
-    swap: float,
-    goal: Objective,
-    preferences: Preferences,
-    pooling: Pooling,
-) -> tuple[Plane, Plane]:
-    """A choice's contrast and ceiling, for a fit whose one rival exchanges the two species.
-
-    At a field higher by `swap`, the second species passes for the first.
-    """
-    echoes, energy = signals
-    first, second = orthogonal.fit(xp, echoes, own.fieldmap, own.r2star, goal.basis).concentrations
-    field = xp.where(first.abs2() > second.abs2(), own.fieldmap + swap, own.fieldmap - swap)
-    start = Candidate(xp.zeros_like(energy), field, own.r2star)
-    rival = assessed(xp, signals, start, goal, preferences, pooling)
-    contrast = _contrast(xp, 2 * own.value, rival.cost, energy)
-    return only_where(xp, energy > 0, (contrast, contrast + tuned.BY_CHANCE))
-
-
-def _contrast(xp: Namespace, own: Plane, rival: Plane, energy: Plane) -> Plane:
+def contrast_of(xp: Namespace, own: Plane, rival: Plane, energy: Plane) -> Plane:
     own, rival = xp.maximum(own, 0.0), xp.maximum(rival, 0.0)
     return (rival - own) / (rival + own + tuned.TIE * energy + TINY)
-
-
-@revision
-def pool(
-    xp: Namespace,
-    previous: Planes,
-    energy: Plane,
-    evidence: Plane,
-    field: Plane,
-    wrapping: Wrapping,
-) -> tuple[Planes, Plane]:
-    """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
-    mean, last_field, last_energy = previous
-    smooth = clamp(xp, 1 - 50 * wrapping.jump(xp, field, last_field), 0.0, 1.0)
-    memory = tuned.MEMORY * smooth * xp.minimum(last_energy / (energy + TINY), 1.0)
-    mean = evidence + memory * (mean - evidence)
-    return (mean, field, energy), mean
-
-
-@kernel
-def confidence(xp: Namespace, pooled: Plane, ceiling: Plane) -> Plane:
-    """Near 1 if the data and the neighbours both speak for the choice; 0 if either does not."""
-    return 1 - xp.exp(clamp(xp, pooled, 0.0, xp.maximum(ceiling, 0.0)) * (-1 / tuned.CONVINCING))

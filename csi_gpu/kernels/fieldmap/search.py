@@ -11,25 +11,21 @@ from typing import Any, NamedTuple
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.base.trees import Table
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes, fold, only_where
+from csi_gpu.compiler.language import Plane, fold, needed_where, only_where
 from csi_gpu.kernels.core.arithmetic import (
     TINY,
     Complex,
     Vector,
     dot,
-    inner,
     norm2,
-    real_inner,
     reciprocal,
-    scaled,
     total,
 )
-from csi_gpu.kernels.core.basis import TWO_PI, Basis
-from csi_gpu.kernels.core.differences import Axes, neighbours
+from csi_gpu.kernels.core.basis import Basis
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.fieldmap.weak_signal import weakness
+from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fit import common_phase, orthogonal
-from csi_gpu.kernels.fit.steps import Objective, step_from
+from csi_gpu.kernels.fit.steps import Objective, predicted_cost, step_from
 from csi_gpu.tuning import start as tuned
 
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
@@ -67,33 +63,18 @@ class Preferences(NamedTuple):
     species_prior: Sequence[float]  # for a voxel made of each species
     incoherence: float  # for species that cancel each other at t = 0
     phase_penalty: float | None  # for amounts that noise could not have moved so far from real ones
-    off_centre: float  # for each Hz² of field
     overfit: float  # for a voxel of fat: not per ‖s‖², but per residual beyond the ordinary
-
-
-class Pooling(NamedTuple):
-    """Along which axes weak voxels borrow from their neighbours, and the noise variance."""
-
-    axes: Axes
-    noise2: float
-
-    def weakness(self, xp: Namespace, energy: Plane) -> Plane:
-        return weakness(xp, energy, self.noise2, tuned.POOLED, tuned.UNPOOLED)
 
 
 Residual = Callable[[Sequence[Any]], tuple[Plane, Plane]]
 
 
 @kernel
-def search(
-    xp: Namespace,
-    signals: Signals,
-    pooling: Pooling,
-    forms: Forms,
-    grid: FieldGrid,
-) -> list[Candidate]:
+def search(xp: Namespace, signals: Signals, forms: Forms, grid: FieldGrid) -> list[Candidate]:
     """The best minima, best first."""
-    powers, products = _pooled_products(xp, signals, pooling, forms)
+    echoes = signals.echoes
+    powers = [echoes[j].abs2() for j in range(len(forms.forms[0].diagonal))]
+    products = [[echoes[j].conj() * echoes[k] for j, k in pairs] for pairs in forms.pairs]
     series = []
     for form in forms.forms:
         mean = total(power * weight for power, weight in zip(powers, form.diagonal, strict=True))
@@ -120,8 +101,14 @@ def search_common_phase(
     basis: Basis,
     species_prior: Sequence[float],
     grid: FieldGrid,
+    inherited: Plane | None,
+    wrapping: Wrapping,
 ) -> list[Candidate]:
-    """As `search`, for two echoes."""
+    """As `search`, for two echoes.
+
+    A voxel with as much water as fat may lack the minimum of its `inherited` field, and would then
+    force a swap on all its neighbours. So that field is always among the candidates.
+    """
     echoes, energy = signals
 
     def residual(row: Sequence[Any]) -> tuple[Plane, Plane]:
@@ -133,7 +120,14 @@ def search_common_phase(
         )
         return norm2(fitted.error) + tuned.NEGATIVE_AMPLITUDE * negative + rare, r2star
 
-    return _minima(xp, residual, energy, grid)
+    found = _minima(xp, residual, energy, grid)
+    if inherited is None:
+        return found
+    nearest = functools.reduce(
+        xp.minimum, (wrapping.swaps_apart(xp, c.field, inherited) for c in found)
+    )
+    own = Candidate(residual([inherited])[0], inherited, r2star)
+    return [*found[:-1], only_where(xp, (nearest > 0.5) & (energy > 0), own, found[-1])]
 
 
 def assessed(
@@ -142,22 +136,18 @@ def assessed(
     candidate: Candidate,
     goal: Objective,
     preferences: Preferences,
-    pooling: Pooling,
+    noise2: float,
 ) -> Candidate:
     """A candidate after one more step, at the cost that this predicts and with its priors."""
     basis, (echoes, energy), (_, field, r2star, _) = goal.basis, signals, candidate
-    free = 1 - pooling.weakness(xp, energy)
     fitted = orthogonal.fit(xp, echoes, field, r2star, basis)
     here = orthogonal.expansion(fitted, basis)
     after = step_from(xp, here, field, r2star, goal)
-    after = after._replace(fieldmap=field + free * free * (after.fieldmap - field))
-    move = Complex(after.fieldmap - field, (after.r2star - r2star) * (1 / TWO_PI))
-    cost = 2 * (here.value + real_inner([here.gradient], [move])) + here.curvature * move.abs2()
+    cost = predicted_cost(here, field, r2star, after)
 
     sizes = [xp.sqrt(c.abs2()) for c in fitted.concentrations]
     inverse = 1 / (total(sizes) + TINY)
-    penalty = preferences.off_centre * (after.fieldmap * after.fieldmap)
-    penalty += inverse * total(s * w for s, w in zip(sizes, preferences.species_prior, strict=True))
+    penalty = inverse * total(s * w for s, w in zip(sizes, preferences.species_prior, strict=True))
     incoherence = orthogonal.incoherence(xp, fitted.concentrations)
     penalty += preferences.incoherence * incoherence * incoherence  # or noise would count
     if preferences.phase_penalty is not None:
@@ -166,7 +156,7 @@ def assessed(
     fats = (size for size, is_fat in zip(sizes, basis.is_fat, strict=True) if is_fat)
     fat = inverse * total([xp.zeros_like(energy), *fats])
     cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > 1.5 * energy
-    by_noise = tuned.NOISE_AT_MOST * len(echoes) * pooling.noise2
+    by_noise = tuned.NOISE_AT_MOST * len(echoes) * noise2
     ordinary = xp.maximum(tuned.GOOD_FIT * energy, by_noise)
     return Candidate(
         xp.where(is_spare, candidate.cost, cost + penalty * energy),
@@ -183,7 +173,7 @@ def assess(
     candidate: Candidate,
     goal: Objective,
     preferences: Preferences,
-    pooling: Pooling,
+    noise2: float,
     repeats: Table,
     settled: float,
 ) -> Candidate:
@@ -194,18 +184,18 @@ def assess(
 
     def advance(carry: tuple[Candidate, Plane], _: object) -> tuple[Candidate, Plane]:
         at, unrest = carry
-        after = assessed(xp, signals, at._replace(cost=candidate.cost), goal, preferences, pooling)
+        after = assessed(xp, signals, at._replace(cost=candidate.cost), goal, preferences, noise2)
         beyond = xp.abs(after.r2star - at.r2star) - settled
         return only_where(xp, unrest > 0, (after, beyond), carry)
 
     start = candidate._replace(handicap=xp.zeros_like(signals.energy))
     found, _ = fold(xp, advance, (start, signals.energy), repeats)
-    return only_where(xp, signals.energy > 0, found)
+    return needed_where(xp, signals.energy > 0, found)
 
 
 @kernel
-def best_of(xp: Namespace, candidates: Sequence[Candidate]) -> Candidate:
-    return Candidate(*least(xp, [c[:3] for c in candidates]))
+def least_cost(xp: Namespace, candidates: Sequence[Candidate], energy: Plane) -> Plane:
+    return xp.where(energy > 0, functools.reduce(xp.minimum, (c.cost for c in candidates)), 0.0)
 
 
 def _phase_penalty(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Plane:
@@ -219,33 +209,6 @@ def _phase_penalty(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Pl
         negative = xp.minimum(share.re, 0.0)
         costs.append((0.5 * share.im * share.im + negative * negative) / (variance + TINY))
     return total(costs)
-
-
-def _pooled_products(
-    xp: Namespace, signals: Signals, pooling: Pooling, forms: Forms
-) -> tuple[Planes, Sequence[Vector]]:
-    """|sⱼ|², and conj(sⱼ)·sₖ by lag, pooled with the neighbours' where noise could hide a minimum.
-
-    Products do not depend on a voxel's phase. No neighbour counts for more than the voxel itself.
-    """
-    echoes, energy = signals
-    weakness = pooling.weakness(xp, energy)
-    others = neighbours(xp, energy, pooling.axes)
-    weights = [
-        xp.where(other > 0, weakness * xp.minimum(energy / (other + TINY), 1.0), 0.0)
-        for other in others
-    ]
-    own = energy / (total([energy, *(w * e for w, e in zip(weights, others, strict=True))]) + TINY)
-    nearby = [[s, *map(Complex, *(neighbours(xp, x, pooling.axes) for x in s))] for s in echoes]
-    weighted = [scaled(values, [own, *(own * w for w in weights)]) for values in nearby]
-
-    def products(left: Sequence[Vector], right: Sequence[Vector]) -> Any:
-        powers = [real_inner(left[j], right[j]) for j in range(len(forms.forms[0].diagonal))]
-        return powers, [[inner(left[j], right[k]) for j, k in pairs] for pairs in forms.pairs]
-
-    alone = [[s] for s in echoes]
-    is_weak = (weakness > 0) & (energy > 0)
-    return only_where(xp, is_weak, products(weighted, nearby), products(alone, alone))
 
 
 def _minima(xp: Namespace, residual: Residual, energy: Plane, grid: FieldGrid) -> list[Candidate]:
@@ -269,7 +232,7 @@ def _minima(xp: Namespace, residual: Residual, energy: Plane, grid: FieldGrid) -
     best = found[0]._replace(cost=xp.minimum(found[0].cost, energy))
     spare = best._replace(cost=2 * energy)
     others = [Candidate(*_choose(xp, c.cost < _ABSENT, c, spare)) for c in found[1:]]
-    return only_where(xp, energy > 0, [best, *others])
+    return needed_where(xp, energy > 0, [best, *others])
 
 
 def _insert(xp: Namespace, ranked: Sequence[Candidate], new: Candidate) -> list[Candidate]:

@@ -5,6 +5,7 @@ or one that offers a cheaper path to the same root, and then moves to that neigh
 A part number has several digits where one float could not tell all voxels apart.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,10 +19,12 @@ from csi_gpu.compiler.language import (
     partial_sums,
     position,
     shift,
+    thinned,
 )
-from csi_gpu.kernels.core.arithmetic import total
-from csi_gpu.kernels.core.differences import Axes, neighbours
+from csi_gpu.kernels.core.arithmetic import TINY, total, wrap
+from csi_gpu.kernels.core.differences import Axes, brightest_in_block, in_block, neighbours
 from csi_gpu.kernels.core.statistics import indicator
+from csi_gpu.kernels.fieldmap.search import least
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.tuning import start as tuned
@@ -61,17 +64,81 @@ def grow(
     return (tree, variance), tree
 
 
+class Wrapped(NamedTuple):
+    """A field to be unwrapped, in voxels or in blocks of them."""
+
+    field: Plane
+    variance: Plane  # in periods²; zero outside tissue
+    energy: Plane  # zero in air
+    reference: Plane | None  # the field whose period each part is to take; None stands for zero
+
+
+class Unwrapped(NamedTuple):
+    field: Plane
+    energy: Plane
+
+
 @kernel
-def plant(
-    xp: Namespace, own: Step, energy: Plane, noise: Noise, period: float, digits: Digits
-) -> tuple[Tree, Plane]:
-    """A forest of single voxels and its variance, in which only tissue takes part."""
-    tissue = energy > noise.threshold(xp)
-    part = [xp.where(tissue, _number(xp, energy, axes), 0.0) for axes in digits]
+def wrapped_field(
+    xp: Namespace,
+    own: Step,
+    energy: Plane,
+    noise: Noise,
+    reference: Plane | None,
+    period: float,
+    axes: Axes,
+) -> Wrapped:
+    """In blocks along `axes`, if there are any."""
     variance = xp.minimum(noise.variance * own.inverse_curvature / (period * period), 1.0)
-    copy = own.fieldmap * 1.0
-    tree = Tree(part, xp.zeros_like(energy), copy)
-    return tree, xp.where(tissue, variance + _LEAST_VARIANCE, 0.0)
+    variance = xp.where(energy > noise.threshold(xp), variance + _LEAST_VARIANCE, 0.0)
+    if reference is not None:
+        reference = xp.where(xp.isfinite(reference), reference, 0.0)
+    return merged(xp, Wrapped(own.fieldmap, variance, energy, reference), period, axes)
+
+
+def merged(xp: Namespace, voxels: Wrapped, period: float, axes: Axes) -> Wrapped:
+    """Each block is as its brightest voxel, but has the mean field of all, on that one's period."""
+    block = brightest_in_block(xp, voxels, voxels.energy, axes)
+    fields, energies = (in_block(xp, x, axes) for x in (voxels.field, voxels.energy))
+    steps = [wrap(xp, field - block.field, period, 1 / period) for field in fields]
+    mean = total(map(operator.mul, steps, energies)) / (total(energies) + TINY)
+    return thinned(xp, block._replace(field=block.field + mean), axes)
+
+
+merge = kernel(merged)
+
+
+@kernel
+def follow(
+    xp: Namespace, field: Plane, energy: Plane, blocks: Unwrapped, period: float, axes: Axes
+) -> Plane:
+    """`field` on the period of its own block or of the next, whichever it continues best.
+
+    A block may straddle a true step of the field. Air keeps its own period.
+    """
+    options = []
+    for other, present in zip(*([x, *neighbours(xp, x, axes)] for x in blocks), strict=True):
+        turns = (other - field) * (1 / period)
+        whole = xp.round(turns)
+        dimness = energy / (energy + present + TINY)
+        cost = xp.abs(turns - whole) + tuned.DIM_BLOCK * dimness
+        options.append((xp.where(present > 0, cost, 1.0), whole))
+    _, whole = least(xp, options)
+    return only_where(xp, energy > 0, field + period * whole, field)
+
+
+@kernel
+def plant(xp: Namespace, wrapped: Wrapped, digits: Digits) -> Tree:
+    """A forest of single voxels, in which only tissue takes part."""
+    field, is_tissue = wrapped.field, wrapped.variance > 0
+    part = [xp.where(is_tissue, _number(xp, field, axes), 0.0) for axes in digits]
+    copy = field * 1.0
+    return Tree(part, xp.zeros_like(field), copy)
+
+
+@kernel
+def difference(xp: Namespace, field: Plane, reference: Plane) -> Plane:
+    return field - reference
 
 
 def _number(xp: Namespace, like: Plane, axes: Sequence[tuple[int, float]]) -> Plane:

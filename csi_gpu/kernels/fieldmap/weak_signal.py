@@ -1,18 +1,18 @@
-"""Hold voxels of weak signal to their neighbours, and leave all others to their own data."""
+"""Hold weak voxels to the fit of their pooled data, and leave all others to their own."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, only_where, partial_sums, shift
+from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums, shift
 from csi_gpu.kernels.core import differences
-from csi_gpu.kernels.core.arithmetic import TINY, clamp, total
+from csi_gpu.kernels.core.arithmetic import TINY, clamp, ramp
 from csi_gpu.kernels.core.basis import TWO_PI
 from csi_gpu.kernels.core.differences import Axes
+from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.core.wrapping import Wrapping
-from csi_gpu.kernels.fit.steps import Prior
+from csi_gpu.kernels.fit.steps import Objective, Prior, expand, step_from
 from csi_gpu.tuning import refine as tuned
 
 
@@ -36,9 +36,29 @@ class Own(NamedTuple):
     energy: Plane  # zero in air
 
 
-class Guide(NamedTuple):
+class Pooled(NamedTuple):
+    """The fit of a block's pooled data. All is zero in a block that needs none."""
+
+    energy: Plane  # of one voxel, without its noise
+    presence: Plane  # from 0, for what noise alone could give, to 1
     fieldmap: Plane
-    prior: Prior
+    r2star: Plane
+    variance: Plane  # of the field in Hz², and of R2*/2π
+    is_merged: Plane  # from 0 to 1: whether decay has merged the lines of water and fat
+    least_r2star: Plane  # a lower bound, which holds even where R2* cannot be measured
+    pdff_std: Plane  # what this signal and decay lead one to expect in a voxel
+    r2star_std: Plane
+
+
+class Held(NamedTuple):
+    """The pairs are for the field and for R2*."""
+
+    guide: Plane  # the field before the step
+    fieldmap: Plane
+    r2star: Plane
+    inverse_curvature: Plane
+    known: Planes  # the precision that pooling has added to the voxel's own
+    weights: Planes | None  # of the priors
 
 
 def weakness(
@@ -48,53 +68,89 @@ def weakness(
     return clamp(xp, (strong**2 - energy / (noise2 + TINY)) * (1 / (strong**2 - weak**2)), 0.0, 1.0)
 
 
+def need_of(xp: Namespace, own: Own, noise2: Plane) -> Plane:
+    """From 0, for air and for a voxel whose own fit is unbiased, to 1."""
+    deviation = TWO_PI * xp.sqrt(noise2 * own.inverse_curvature)
+    harmless = tuned.HARMLESS_R2STAR_STD + tuned.HARMLESS_SHARE * xp.minimum(
+        own.r2star, tuned.HARMLESS_UP_TO
+    )
+    by_r2star = ramp(xp, deviation / harmless, 1.0, tuned.FULL_NEED)
+    by_signal = weakness(xp, own.energy, noise2, tuned.WEAK, tuned.STRONG)
+    return xp.where(own.energy > 0, xp.maximum(by_signal, by_r2star), 0.0)
+
+
+def spreads_at(r2star: Plane) -> tuple[Any, Plane]:
+    """The Hz by which a voxel's true field and R2*/2π may differ from those that it pools with."""
+    return tuned.FIELD_SPREAD, (tuned.R2STAR_SPREAD + tuned.R2STAR_SPREAD_SHARE * r2star) / TWO_PI
+
+
+def added_precision(curvature: Plane, weight: Plane, variance: Plane) -> Plane:
+    """What a prior of that weight adds to `curvature`, if noise gives its centre that variance.
+
+    The voxel keeps a share of its own noise, and the centre's holds some of that too.
+    """
+    per_both = 1 / (curvature + weight + TINY)
+    kept = curvature * per_both
+    return 1 / (kept * per_both + (1 - kept * kept) * variance + TINY) - curvature
+
+
 @kernel
-def guide(
+def hold(
     xp: Namespace,
+    signals: Signals,
     own: Own,
+    pooled: Pooled,
     noise: Noise,
+    goal: Objective,
     wrapping: Wrapping,
-    axes: Axes,
-    couplings: Sequence[float],
-) -> Guide:
-    """Each voxel's estimate combined with its neighbours' mean, both weighted by precision."""
-    energy = own.energy
-    # A part that is dim and quiet, far from the coils, still gets the ghosts of the rest.
-    noise2, threshold = xp.maximum(noise.variance, noise.typical), noise.threshold(xp)
-    precision = xp.where(energy > 0, 1 / own.inverse_curvature, 0.0)
-    doubled = [coupling for coupling in couplings for _ in (-1, 1)]
+    with_weights: int,
+) -> Held:
+    """One step with the pooled fit as a prior, from between that fit and the voxel's own.
 
-    def coupled(x: Plane) -> list[Plane]:
-        return [n * c for n, c in zip(differences.neighbours(xp, x, axes), doubled, strict=True)]
+    A single step is nearly linear in the voxel's noise, and so adds no bias. A voxel whose own
+    field is sure and far from the pooled one lies beyond an edge, and keeps to itself.
+    """
+    noise2, gap = noise.variance, wrapping.difference(xp, pooled.fieldmap, own.fieldmap)
+    expected = noise2 * own.inverse_curvature + tuned.FIELD_SPREAD**2
+    surprise = gap * gap / (tuned.SURPRISING_DEVIATIONS**2 * expected)
+    trust = 1 / (1 + surprise * surprise * (1 - pooled.is_merged))
+    variance = pooled.variance * pooled.presence
+    # Ghosts raise the noise map too, but unlike noise they do not blur a voxel's own field.
+    levels = xp.minimum(noise2, tuned.NOISIEST * noise.typical), noise2
+    typical = own._replace(r2star=own.r2star + tuned.NEED_FROM_POOL * (pooled.r2star - own.r2star))
+    weights = [
+        trust * need_of(xp, typical, level) * level / (spread * spread + variance)
+        for level, spread in zip(levels, spreads_at(pooled.r2star), strict=True)
+    ]
+    by_field, by_decay = (1 - 1 / (1 + weight * own.inverse_curvature) for weight in weights)
+    field, r2star = own.fieldmap + by_field * gap, own.r2star
+    if goal.unknowns == "both":
+        r2star = r2star + by_decay * (pooled.r2star - r2star)
+    here = expand(xp, signals.echoes, field, r2star, goal)
+    prior = Prior(own.fieldmap + gap, weights[0], pooled.r2star, weights[1])
+    after = step_from(xp, here, field, r2star, goal, prior=prior)
+    scatter = tuned.POOLED_SCATTER * variance / (noise2 + TINY)
+    known = [added_precision(here.curvature, weight, scatter) for weight in weights]
+    known = [xp.maximum(x, -0.99 * here.curvature) for x in known]  # rounding must leave some
 
-    # Weights from the fit would favour neighbours whose R2* came out low, and bias the mean.
-    weights, together = coupled(energy), total(coupled(precision))
+    zeros = [xp.zeros_like(noise2)] * 2
+    held = Held(field, *after[:3], known, weights if with_weights else None)
+    alone = Held(own.fieldmap, *own[:3], zeros, zeros if with_weights else None)
+    if goal.unknowns == "both":
+        alone = _calmed(xp, alone, own, noise2, len(signals.echoes))
+    return only_where(xp, (need_of(xp, typical, noise2) > 0) & (pooled.energy > 0), held, alone)
 
-    # Pure noise has no say in R2*: its fits run high, which would brighten the background.
-    votes = coupled(xp.maximum(energy - threshold, 0.0))
 
-    def mean(values: Sequence[Plane], weights: Sequence[Plane], default: float) -> Plane:
-        """`default` has the weight of one noise variance."""
-        weighted = total(w * x for w, x in zip(weights, values, strict=True))
-        return (weighted + noise2 * default) / (total(weights) + noise2 + TINY)
-
-    def trust(spread: float, noise2: Plane) -> Plane:
-        """The precision of the neighbours' mean as a prediction, in units of 1/σ²."""
-        as_prediction = together / (1 + together * spread**2 / (noise2 + TINY))
-        return weakness(xp, energy, noise2, tuned.WEAK, tuned.STRONG) * as_prediction
-
-    fields = differences.neighbours(xp, own.fieldmap, axes)
-    offset = mean([wrapping.difference(xp, field, own.fieldmap) for field in fields], weights, 0)
-    pull = trust(tuned.FIELD_SPREAD, xp.minimum(noise2, tuned.NOISIEST * noise.typical))
-    r2star = mean(differences.neighbours(xp, own.r2star, axes), votes, tuned.TISSUE_R2STAR)
-    # A fit that came out high in R2* has less curvature and would be pulled further than a low
-    # one, which would bias the mean. So the pull is relative to the neighbours' curvature.
-    relative = precision * total(weights) / (energy * together + TINY)
-    on_r2star = trust(tuned.R2STAR_SPREAD / TWO_PI, noise2) * relative
-    prior = Prior(own.fieldmap + offset, pull, r2star, on_r2star)
-    found = Guide(own.fieldmap + offset * pull / (pull + precision + TINY), prior)
-    is_weak = (energy > 0) & (energy < tuned.STRONG**2 * noise2)
-    return only_where(xp, is_weak, found, (own.fieldmap, own.fieldmap, 0.0, own.r2star, 0.0))
+def _calmed(xp: Namespace, alone: Held, own: Own, noise2: Plane, echoes: int) -> Held:
+    """With a usual R2* in mere noise, whose fits run high and would brighten it."""
+    limits = (ratio * (2 * echoes) ** 0.5 for ratio in tuned.MERE_NOISE)
+    is_noise = weakness(xp, own.energy, noise2, *limits)
+    r2star = own.r2star + is_noise * (tuned.TISSUE_R2STAR - own.r2star)
+    if alone.weights is None:
+        return alone._replace(r2star=r2star)
+    by_field, _ = alone.weights
+    by_decay = is_noise / ((1 - is_noise) * own.inverse_curvature + 1e-12)
+    return alone._replace(r2star=r2star, weights=[by_field, by_decay])
 
 
 @kernel

@@ -26,8 +26,9 @@ from csi_gpu.kernels.core.arithmetic import (
 )
 from csi_gpu.kernels.core.basis import Basis
 from csi_gpu.kernels.core.costs import ROUNDING
+from csi_gpu.kernels.core.differences import Axes, neighbours
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.fit.in_phase import Fats, InPhase
+from csi_gpu.kernels.fit.in_phase import Fats, Fit, InPhase
 from csi_gpu.tuning import echo_errors as tuned
 
 Powers = Sequence[tuple[int, ...]]  # of z, y and x in each term of a polynomial
@@ -45,18 +46,19 @@ class Scales(NamedTuple):
 def evidence(
     xp: Namespace,
     signals: Signals,
-    at: Planes,
+    at: Fit,
     basis: Basis,
     fats: Fats,
     patterns: Sequence[Pattern],
     scales: Scales,
+    axes: Axes,
 ) -> Plane:
     """One stack: 1 in tissue; the squared periods by which its field may be off; the equations
     for the fat's departure; and those for the departure and the patterns together.
 
     Equations are the lower triangle of the weight, and then the pull.
     """
-    voxel, echoes = InPhase(xp, signals, at, basis, fats), len(signals.echoes)
+    voxel, echoes = InPhase(xp, signals, at[:2], basis, fats), len(signals.echoes)
     factors = [list(map(Complex._make, pattern)) for pattern in patterns]
     by_fat = voxel.by_departure()
     relative = [*map(voxel.relative, by_fat), *(scaled(f, voxel.power) for f in factors)]
@@ -94,15 +96,27 @@ def evidence(
     # A voxel whose field is unsure may be lean only by its noise.
     rise = scales.unsure_field * scales.unsure_field / voxel.gram.inverse_diagonal[-2]
     sure = rise / (rise + scales.typical_misfit * (1 / dof) + TINY)
-    to_edge = (2 * scales.inverse_period * at[0]) * (2 * scales.inverse_period * at[0])
+    to_edge = (2 * scales.inverse_period * at.fieldmap) * (2 * scales.inverse_period * at.fieldmap)
     fatty, watery = voxel.richness(xp)  # only water beside it shows the fat's shift and phase
+    flat = _flatness(xp, at.fat_share, signals.energy, axes)
     planes = [
         tissue,
         tissue * 10 * to_edge * to_edge,  # fields that fill the period are off by a square of 2
         *equations([watery, 1, 1, watery], tissue * fatty * fatty / variance),
-        *equations([1] * len(absorbed), tissue * sure * sure / (variance + model_error)),
+        *equations([1] * len(absorbed), tissue * flat * sure * sure / (variance + model_error)),
     ]
     return stack(xp, only_where(xp, tissue > 0, planes))
+
+
+def _flatness(xp: Namespace, fat_share: Plane, energy: Plane, axes: Axes) -> Plane:
+    """Near 1 inside a tissue, and near 0 at an edge between water and fat.
+
+    Fat there is displaced, rings, and has another field than the water, which passes for an error.
+    """
+    around = zip(neighbours(xp, fat_share, axes), neighbours(xp, energy, axes), strict=True)
+    steps = (xp.where(present > 0, other - fat_share, 0.0) for other, present in around)
+    roughness = total([xp.zeros_like(energy), *(step * step for step in steps)])
+    return 1 / (1 + roughness * tuned.FAT_STEP**-2)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """A voxel's fit with all species in phase at t = 0, and with the scan's own fat."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
@@ -95,6 +96,11 @@ class InPhase:
         others = (a * a for a, own in pairs if not isinstance(own[0].re, int))  # see as_vector
         return total([0, *others]) * total(d * d for d in self.fit.decay)
 
+    def fat_share(self, xp: Namespace) -> Plane:
+        sizes = [xp.abs(amount) for amount in self._amounts]
+        fats = (size for size, is_fat in zip(sizes, self._basis.is_fat, strict=True) if is_fat)
+        return total([xp.zeros_like(sizes[0]), *fats]) / (total(sizes) + TINY)
+
     def richness(self, xp: Namespace) -> list[Plane]:
         """In fat, and in the rest: each from 0 without it to nearly 1."""
         whole, fat = total(self._amounts), total([xp.zeros_like(self._amounts[0]), *self._fats])
@@ -102,9 +108,16 @@ class InPhase:
         return [x / (x + tuned.RICH**2 * whole * whole + TINY) for x in squares]
 
 
+class Fit(NamedTuple):
+    fieldmap: Plane
+    r2star: Plane
+    fat_share: Plane  # before the step
+    misfit: Plane  # after it
+
+
 @kernel
-def step(xp: Namespace, signals: Signals, at: Planes, goal: Objective, fats: Fats) -> Planes:
-    """The field and R2* after a damped Gauss–Newton step from `at`, and the misfit that is left."""
+def step(xp: Namespace, signals: Signals, at: Planes, goal: Objective, fats: Fats) -> Fit:
+    """A damped Gauss–Newton step from the field and R2* in `at`."""
     voxel = InPhase(xp, signals, at, goal.basis, fats)
     damping = 0.5 * goal.damping * norm2(voxel.fit.error)
     *_, of_field, of_decay = (1 / xp.sqrt(x) for x in voxel.gram.inverse_diagonal)
@@ -116,4 +129,6 @@ def step(xp: Namespace, signals: Signals, at: Planes, goal: Objective, fats: Fat
     rest = voxel.pulls[-2] - voxel.gram.lower[-1][-1].re * of_field * decay
     fieldmap = at[0] + move(rest, of_field)
     r2star = clamp(xp, at[1] + TWO_PI * decay, goal.least_r2star, goal.largest_r2star)
-    return only_where(xp, signals.energy > 0, (fieldmap, r2star, voxel.misfit))
+    return only_where(
+        xp, signals.energy > 0, Fit(fieldmap, r2star, voxel.fat_share(xp), voxel.misfit)
+    )

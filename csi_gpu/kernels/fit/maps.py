@@ -67,6 +67,33 @@ def limited(xp: Namespace, pdff: Plane) -> Plane:
     return clamp(xp, pdff, _LEAST_PDFF, _MOST_PDFF)
 
 
+class Amounts(NamedTuple):
+    concentrations: Vector  # at the first echo
+    error: Vector
+    pdff: Plane
+    variance: Any  # of PDFF, under unit noise; None for the oblique fit
+
+
+def fit_amounts(
+    xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, goal: Objective, known: Any
+) -> Amounts:
+    """`known` is the precision that other voxels add to the field and to R2*."""
+    basis = goal.basis
+    if goal.residual == "oblique":
+        c = oblique.concentrations(xp, echoes, fieldmap, r2star, basis)
+        model = scaled(orthogonal.synthesize(c, basis), evolution(xp, fieldmap, r2star, basis))
+        return Amounts(c, minus(echoes, model), fat_fraction(c, basis.is_fat)[0].re, None)
+    if goal.residual == "orthogonal":
+        fitted = orthogonal.fit(xp, echoes, fieldmap, r2star, basis)
+        ratio, slopes = fat_fraction(fitted.concentrations, basis.is_fat)
+        variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both", known)
+        return Amounts(fitted.concentrations, fitted.error, ratio.re, variance)
+    fitted, phase = common_phase.fit(xp, echoes, fieldmap, r2star, basis)
+    ratio, slopes = fat_fraction(fitted.concentrations, basis.is_fat)
+    variance = common_phase.variance(fitted, slopes, basis)
+    return Amounts([c * phase for c in fitted.concentrations], fitted.error, ratio.re, variance)
+
+
 def voxel_maps(
     xp: Namespace,
     signals: Signals,
@@ -79,25 +106,12 @@ def voxel_maps(
 ) -> Maps:
     """All maps, with the signal scaled back by `unit`. Voxels without signal are zero in each.
 
-    `noise` is σ², and `weights` are those of priors on the field and on R2*.
+    `noise` is σ², and `weights` the precision that other voxels add to the field and to R2*.
     """
     (echoes, energy), basis = signals, goal.basis
     known: Any = weights or (0, 0)
     pdff_std = r2star_std = sigma = misfit = None
-    if goal.residual == "oblique":
-        c = oblique.concentrations(xp, echoes, fieldmap, r2star, basis)
-        model = scaled(orthogonal.synthesize(c, basis), evolution(xp, fieldmap, r2star, basis))
-        error, ratio = minus(echoes, model), fat_fraction(c, basis.is_fat)[0]
-    elif goal.residual == "orthogonal":
-        fitted = orthogonal.fit(xp, echoes, fieldmap, r2star, basis)
-        c, error = fitted.concentrations, fitted.error
-        ratio, slopes = fat_fraction(c, basis.is_fat)
-        variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both", known)
-    else:
-        fitted, phase = common_phase.fit(xp, echoes, fieldmap, r2star, basis)
-        c, error = [x * phase for x in fitted.concentrations], fitted.error
-        ratio, slopes = fat_fraction(fitted.concentrations, basis.is_fat)
-        variance = common_phase.variance(fitted, slopes, basis)
+    c, error, pdff, variance = fit_amounts(xp, echoes, fieldmap, r2star, goal, known)
 
     if noise is not None:
         sigma, pdff_std = xp.sqrt(noise) * unit, xp.minimum(xp.sqrt(noise * variance), 1.0)
@@ -109,7 +123,7 @@ def voxel_maps(
         r2star_std = xp.minimum(TWO_PI * xp.sqrt(noise / precision), goal.largest_r2star)
     zero = Complex(xp.zeros_like(energy), xp.zeros_like(energy))
     c = [x * unit + zero for x in orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)]
-    planes = (limited(xp, ratio.re + zero.re), fieldmap, r2star, xp.sqrt(norm2(error)) * unit)
+    planes = (limited(xp, pdff + zero.re), fieldmap, r2star, xp.sqrt(norm2(error)) * unit)
     kept: Any = only_where(xp, energy > 0, (c, planes, (pdff_std, r2star_std, sigma, misfit)))
     amounts = stack(xp, [pack(xp, x) for x in kept[0]])
     return Maps(*[amounts, *kept[1], *kept[2], energy > 0])

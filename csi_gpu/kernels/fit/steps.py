@@ -6,7 +6,7 @@ from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.base.trees import Table
 from csi_gpu.compiler.fusion import kernel
 from csi_gpu.compiler.language import Plane, Planes, fold, only_where
-from csi_gpu.kernels.core.arithmetic import TINY, Vector, clamp
+from csi_gpu.kernels.core.arithmetic import TINY, Complex, Vector, clamp, real_inner
 from csi_gpu.kernels.core.basis import TWO_PI, Basis
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
@@ -84,6 +84,12 @@ def step_from(
             r2star = (r2star + pull * prior.r2star) / (1 + pull)
         r2star = clamp(xp, r2star, goal.least_r2star, goal.largest_r2star)
     return Step(fieldmap, r2star, inverse_curvature, here.value)
+
+
+def predicted_cost(here: Expansion, fieldmap: Plane, r2star: Plane, after: Step) -> Plane:
+    """The squared residual after a step from that field and R2*, by the quadratic model."""
+    move = Complex(after.fieldmap - fieldmap, (after.r2star - r2star) * (1 / TWO_PI))
+    return 2 * (here.value + real_inner([here.gradient], [move])) + here.curvature * move.abs2()
 
 
 @kernel

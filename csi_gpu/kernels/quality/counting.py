@@ -3,18 +3,15 @@
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
 from csi_gpu.compiler.language import Plane, Planes, partial_sums, shift
-from csi_gpu.kernels.core.arithmetic import TINY, clamp
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.core.wrapping import Wrapping
-from csi_gpu.kernels.fieldmap.water_alone import gone
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.kernels.quality.model_check import excess
 from csi_gpu.kernels.quality.silicone import Shifts, is_silicone
 from csi_gpu.tuning import quality as tuned
-from csi_gpu.tuning.refine import FASTER, UNSURE
 
 
 @kernel
@@ -34,20 +31,17 @@ def counts_of(
     echoes, energy = signals
     first = echoes[0].abs2()
     visible = (first > tuned.VISIBLE * bright) & (first > tuned.ABOVE_NOISE * noise.variance)
-    doubtful, unsure = confidence < tuned.DOUBTFUL, UNSURE * shifts.fat
+    doubtful = confidence < tuned.DOUBTFUL
     misfits = (excess(xp, own.value, energy, noise, len(echoes), dof, m) for m in (False, True))
-    loose = (noise.variance * own.inverse_curvature > unsure * unsure) & (own.r2star > FASTER)
     beside_silicone = energy < 0
     line = xp.where(doubtful, own.fieldmap - shifts.fat, own.fieldmap)  # it may pass for fat
     for axis, step in ((axis, step) for axis in axes for step in (-3, 3)):
         field, is_sure = shift(xp, own.fieldmap, axis, step), shift(xp, confidence, axis, step)
         is_found, _ = is_silicone(xp, line, field, shifts, wrapping)
         beside_silicone = beside_silicone | (is_found & (is_sure > tuned.DOUBTFUL))
-    marks = (visible, *(misfit > 1 for misfit in misfits), doubtful, loose, beside_silicone)
-    late = gone(xp, signals, noise.variance)
-    early = clamp(xp, (first - echoes[-1].abs2()) / (noise.variance + TINY), -8.0, 8.0)
+    marks = (visible, *(misfit > 1 for misfit in misfits), doubtful, beside_silicone)
     counts = [indicator(xp, visible & mark, energy) for mark in marks]
-    return visible, visible & doubtful, partial_sums(xp, [*counts, late, late * early])
+    return visible, visible & doubtful, partial_sums(xp, counts)
 
 
 @kernel

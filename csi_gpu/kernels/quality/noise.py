@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums, shift
+from csi_gpu.compiler.language import Plane, Planes, only_where, partial_sums, shift, thinned
 from csi_gpu.kernels.core.arithmetic import TINY, Complex, Vector, norm2, total
 from csi_gpu.kernels.core.basis import Basis
 from csi_gpu.kernels.core.differences import Axes
@@ -19,6 +19,7 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.weak_signal import weakness
 from csi_gpu.kernels.fit import orthogonal
+from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.tuning import quality as tuned
 
 
@@ -36,18 +37,28 @@ class Votes(NamedTuple):
     energy_roots: Plane  # weight·(‖s‖²)^¼
 
 
-@kernel
-def residuals(
-    xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, basis: Basis, only: int | None
-) -> Vector:
-    """Of all echoes, or `only` of one."""
-    fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
-    errors = orthogonal.aligned_error(xp, fitted)
-    return only_where(xp, signals.energy > 0, errors if only is None else [errors[only]])
+def _residuals(xp: Namespace, signals: Signals, own: Step, basis: Basis) -> Vector:
+    fitted = orthogonal.fit(xp, signals.echoes, own.fieldmap, own.r2star, basis)
+    return orthogonal.aligned_error(xp, fitted)
 
 
 @kernel
-def residual_votes(
+def residual_of_echo(
+    xp: Namespace, signals: Signals, own: Step, basis: Basis, echo: int
+) -> Complex:
+    return only_where(xp, signals.energy > 0, _residuals(xp, signals, own, basis)[echo])
+
+
+@kernel
+def votes_of_blocks(
+    xp: Namespace, signals: Signals, own: Step, basis: Basis, axes: Axes, air: Air
+) -> Votes:
+    """The `Votes` of the first voxel in each block, by its residual and its next neighbours'."""
+    errors = _residuals(xp, signals, own, basis)
+    return _residual_votes(xp, errors, signals.energy, len(errors), axes, (1,), air)
+
+
+def _residual_votes(
     xp: Namespace,
     errors: Vector,
     energy: Plane,
@@ -69,6 +80,9 @@ def residual_votes(
     alone = (tuned.ALONE * _weight(xp, energy, echoes), norm2(errors))
     values = [[alone, *(pair(a, d) for a in axes)] for d in distances]
     return _cast(xp, values, energy, echoes, axes, air)
+
+
+residual_votes = kernel(_residual_votes)
 
 
 @kernel
@@ -100,8 +114,13 @@ def field_votes(
 
 
 @kernel
-def variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float) -> Plane:
-    """σ² from local sums. The factors turn a mean root, to the fourth power, into σ²."""
+def variance(
+    xp: Namespace, like: Plane, sums: Votes, per_root: float, per_energy_root: float
+) -> Plane:
+    """σ² in a plane `like` that, from local sums.
+
+    The factors turn a mean root, to the fourth power, into σ².
+    """
     found = _from_mean(sums.roots, sums.weight, per_root)
     if_air = _from_mean(sums.energy_roots, sums.weight, per_energy_root)
     is_air = weakness(xp, if_air, found, tuned.ONLY_NOISE, tuned.MORE_THAN_NOISE)
@@ -135,7 +154,9 @@ def votes_of(xp: Namespace, squares: Plane, signals: Signals) -> Votes:
 
 
 @kernel
-def plain_variance(xp: Namespace, sums: Votes, per_root: float, per_energy_root: float) -> Plane:
+def plain_variance(
+    xp: Namespace, like: Plane, sums: Votes, per_root: float, per_energy_root: float
+) -> Plane:
     """At most what it would be if the energy were all noise."""
     found = _from_mean(sums.roots, sums.weight, per_root)
     return xp.minimum(found, _from_mean(sums.energy_roots, sums.weight, per_energy_root))
@@ -163,7 +184,7 @@ def _cast(
     axes: Axes,
     air: Air | None,
 ) -> Any:
-    """The `Votes` for one distance. Without `air`, only the sums of each one's weight and roots."""
+    """The blocks' `Votes` for one distance. Without `air`, each one's summed weight and roots."""
     votes = [_votes(xp, values, energy) for values in by_distance]
     if air is None:
         return partial_sums(xp, only_where(xp, energy > 0, [x for v in votes for x in v[:2]]))
@@ -171,7 +192,8 @@ def _cast(
     # A weight that grew with the voxel's own energy would favour the noisiest.
     weights = (_weight(xp, shift(xp, air.energy, axis, 1), echoes) for axis in axes)
     weight = xp.where(air.energy > 0, total([xp.zeros_like(energy), *weights]), 0.0)
-    return only_where(xp, energy > 0, votes[0], _votes(xp, [(weight, as_if_fitted)], air.energy))
+    in_air = _votes(xp, [(weight, as_if_fitted)], air.energy)
+    return thinned(xp, only_where(xp, energy > 0, votes[0], in_air), axes)
 
 
 def _votes(xp: Namespace, values: Sequence[tuple[Plane, Plane]], energy: Plane) -> Votes:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes
-from csi_gpu.kernels.core.arithmetic import norm2
+from csi_gpu.compiler.language import Plane, Planes, only_where
+from csi_gpu.kernels.core.arithmetic import clamp, norm2
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.fieldmap.water_alone import Decay
-from csi_gpu.kernels.fieldmap.weak_signal import Noise
+from csi_gpu.kernels.core.statistics import indicator
+from csi_gpu.kernels.fieldmap.weak_signal import Noise, Pooled
 from csi_gpu.model.decay import FAST
 from csi_gpu.tuning import quality as tuned
 
@@ -35,33 +35,42 @@ class Tests(NamedTuple):
 
     pdff: Plane
     r2star: Plane
-    fast_decay: Plane  # its R2*, or zero
+    fast_decay: Plane  # its R2*, or a lower bound where that cannot be measured; else zero
+
+
+class _Doubts(NamedTuple):
+    """Deviations are over their limits."""
+
+    stands_out: Plane  # 1 if the voxel does so from the noise on its own, else 0
+    is_tissue: Plane  # the same, with the help of its pool
+    pdff: Plane
+    r2star: Plane
+    in_decay: Plane  # the confidence that R2* needs
+    fast_decay: Plane
 
 
 @kernel
 def tests(
-    xp: Namespace,
-    signals: Signals,
-    found: Measures,
-    noise: Noise,
-    decay: Decay | None,
-    largest_r2star: float,
+    xp: Namespace, signals: Signals, found: Measures, noise: Noise, pooled: Pooled | None
 ) -> Tests:
-    """`largest_r2star` is the most that the map may take from `decay`."""
-    echoes, energy = signals
+    doubts = _own_doubts(xp, signals, found, noise)
+    if pooled is not None:
+        is_pooled = (pooled.energy > 0) & (signals.energy > 0)
+        weak = _pooled_doubts(xp, doubts, found.confidence, noise, pooled)
+        doubts = only_where(xp, is_pooled, weak, doubts)
+    return Tests(
+        _mark(xp, found.confidence, doubts.pdff, doubts.stands_out > 0),
+        _mark(xp, doubts.in_decay, doubts.r2star, doubts.is_tissue > 0),
+        doubts.fast_decay,
+    )
+
+
+def _own_doubts(xp: Namespace, signals: Signals, found: Measures, noise: Noise) -> _Doubts:
+    (echoes, energy), zero = signals, xp.zeros_like(signals.energy)
     is_tissue, confidence = energy > noise.threshold(xp), found.confidence
-    zero = xp.zeros_like(energy)  # deviations, over their limits:
-    per_std = (1 + found.r2star * found.r2star * tuned.HALVED_AT**-2) * (1 / tuned.PDFF_STD)
-    of_pdff = zero if found.pdff_std is None else found.pdff_std * per_std
+    of_pdff = zero if found.pdff_std is None else found.pdff_std / _pdff_limit(found.r2star)
     limit = tuned.R2STAR_STD + tuned.R2STAR_SHARE * found.r2star
     of_r2star = zero if found.r2star_std is None else found.r2star_std / limit
-
-    def mark(confidence: Plane, deviation: Plane, is_tissue: Plane) -> Plane:
-        passes = (confidence >= tuned.DOUBTFUL) & (deviation < 1)
-        is_clear = (confidence < tuned.HOPELESS) | (deviation > 2)
-        is_clear = is_clear | ((confidence > tuned.CERTAIN) & (deviation < 0.5))
-        size = xp.where(is_clear, zero + _CLEAR, 1.0)
-        return xp.where(is_tissue, xp.where(passes, size, -size), 0.0)
 
     # A swap hardly changes a fast decay, so that needs only enough echoes above the noise.
     is_fast = found.r2star > FAST
@@ -71,15 +80,49 @@ def tests(
     is_there = is_tissue | (norm2(echoes[:2]) > tuned.SEEN * noise.variance)
     is_fading = norm2(echoes[:2]) > 2 * norm2(echoes[-2:])  # noise alone can fit as fast decay
     rate = xp.where(is_there & is_fast & is_fading, found.r2star, 0.0)
-    own = Tests(mark(confidence, of_pdff, is_tissue), mark(in_decay, of_r2star, is_tissue), rate)
-    if decay is None:
-        return own
-    agrees = xp.abs(found.r2star - decay.r2star) < tuned.AGREEMENT * decay.r2star
-    is_measured = decay.is_measured & agrees & (decay.r2star < largest_r2star)
-    of_window = mark(xp.where(is_measured, zero + tuned.DOUBTFUL, tuned.HOPELESS), zero, is_there)
-    rate = xp.where(is_measured, found.r2star, decay.r2star)
-    pairs = zip((mark(zero, zero, is_there), of_window, rate), own, strict=True)
-    return Tests._make(xp.where(decay.is_weak, *pair) for pair in pairs)
+    flag = indicator(xp, is_tissue, energy)
+    return _Doubts(flag, flag, of_pdff, of_r2star, in_decay, rate)
+
+
+def _pooled_doubts(
+    xp: Namespace, own: _Doubts, confidence: Plane, noise: Noise, pooled: Pooled
+) -> _Doubts:
+    """A weak voxel's own deviations move with its values. What its pool expects does not."""
+    is_present = pooled.presence > 0.5
+    stands_out = own.stands_out > 0
+    is_tissue = stands_out | (is_present & (pooled.energy > noise.floor))
+    expected = pooled.pdff_std / (tuned.PURE_VOXEL_MARGIN * _pdff_limit(pooled.r2star))
+    lowest, highest = (own.pdff / factor for factor in tuned.OWN_PDFF_STD_DECIDES)
+    of_pdff = clamp(xp, expected, lowest, highest)
+
+    # The deviation of a fast decay grows with it, so a lax limit would pass only the slowest fits.
+    is_fast = is_present & (pooled.r2star > FAST)
+    limit = tuned.POOLED_R2STAR_STD + tuned.POOLED_R2STAR_SHARE * pooled.r2star
+    is_slow = is_present & stands_out & (pooled.r2star < tuned.SLOW_DECAY)
+    is_precise = is_present & stands_out & (own.r2star < tuned.PRECISE_R2STAR)
+    of_r2star = xp.where(is_slow | is_precise, own.r2star, pooled.r2star_std / limit)
+    in_decay = xp.where(is_fast, xp.maximum(confidence, tuned.DOUBTFUL), confidence)
+    rate = xp.where(of_r2star < 1, pooled.r2star, xp.maximum(pooled.least_r2star, 1.0))
+    return _Doubts(
+        own.stands_out,
+        indicator(xp, is_tissue, confidence),
+        of_pdff,
+        of_r2star,
+        in_decay,
+        xp.where(is_fast, rate, 0.0),
+    )
+
+
+def _pdff_limit(r2star: Plane) -> Plane:
+    return tuned.PDFF_STD / (1 + r2star * r2star * tuned.HALVED_AT**-2)
+
+
+def _mark(xp: Namespace, confidence: Plane, deviation: Plane, is_tissue: Plane) -> Plane:
+    passes = (confidence >= tuned.DOUBTFUL) & (deviation < 1)
+    is_clear = (confidence < tuned.HOPELESS) | (deviation > 2)
+    is_clear = is_clear | ((confidence > tuned.CERTAIN) & (deviation < 0.5))
+    size = xp.where(is_clear, xp.zeros_like(deviation) + _CLEAR, 1.0)
+    return xp.where(is_tissue, xp.where(passes, size, -size), 0.0)
 
 
 @kernel

@@ -25,11 +25,12 @@ from csi_gpu.data.polynomials import (
     terms_for,
     without_errors,
 )
-from csi_gpu.data.sampling import SAMPLE_SIZE, Index, axes_of, fetched, quantile, summed
+from csi_gpu.data.sampling import SAMPLE_SIZE, Index, axes_of, fetched, plane_axes, quantile, summed
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals, of_tissue
+from csi_gpu.kernels.fieldmap.messages import Voxels
 from csi_gpu.kernels.fit import echo_errors, in_phase
-from csi_gpu.kernels.fit.in_phase import Fats
+from csi_gpu.kernels.fit.in_phase import Fats, Fit
 from csi_gpu.model.fat import PARTS
 from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.model.species import fat_shift
@@ -41,7 +42,6 @@ from csi_gpu.pipeline.fieldmap.candidates import find_candidates
 from csi_gpu.pipeline.fieldmap.choice import choose_field
 from csi_gpu.pipeline.setup.settings import Fitting, Settings
 from csi_gpu.tuning import echo_errors as tuned
-from csi_gpu.tuning.refine import UNSURE
 
 _CACHE = 1 << 26  # bytes; with more at once, a CPU waits for its memory
 
@@ -160,10 +160,16 @@ def _stepped(
 def _evidence(sample: Signals, fit: Planes, fats: Fats, setting: _Setting) -> Array:
     fitting, design, coordinates, floor = setting
     typical = spread(quantile(fit[-1], sample.energy, floor, 0.5))
-    unsure = UNSURE * fat_shift(fitting.field_strength)
+    unsure = tuned.UNSURE_FIELD * fat_shift(fitting.field_strength)
     scales = echo_errors.Scales(floor, typical, fitting.search.wrapping.inverse_period, unsure)
     planes = echo_errors.evidence(
-        sample, fit[:2], fitting.goal.basis, fats, design.patterns, scales
+        sample,
+        Fit._make(fit),
+        fitting.goal.basis,
+        fats,
+        design.patterns,
+        scales,
+        plane_axes(fit[0]),
     )
     return row_moments(planes, coordinates)
 
@@ -172,7 +178,8 @@ def _basins(sample: Signals, fitting: Fitting) -> Planes:
     """The field and R2* that neighbours choose. Alone, voxels that an error hurts would swap."""
     couplings = dict.fromkeys(axes_of(sample.energy), per_item(np.ones(sample.energy.shape[0])))
     candidates = find_candidates(sample, fitting)
-    choice = choose_field(candidates, sample.energy, fitting.search, couplings, rounds=1)
+    voxels, plan = Voxels(sample.energy, sample.energy), fitting.search
+    choice = choose_field(candidates, voxels, plan, couplings, plan.shares[:1])
     return [choice.field, choice.r2star]
 
 

@@ -1,52 +1,40 @@
-"""Choose among each voxel's candidate fields, by passing messages between neighbours."""
+"""Choose among each voxel's candidate fields by passing messages, and weigh the evidence."""
 
-import numpy as np
+from collections.abc import Iterable, Sequence
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base.trees import per_item, spread
 from csi_gpu.compiler.language import Direction
-from csi_gpu.data.sampling import has_stopped, planes_in, summed
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.wrapping import Wrapping
-from csi_gpu.kernels.fieldmap import messages
-from csi_gpu.kernels.fieldmap.messages import Choice, Sender
+from csi_gpu.kernels.fieldmap import confidence, messages
+from csi_gpu.kernels.fieldmap.confidence import Votes
+from csi_gpu.kernels.fieldmap.messages import Choice, Sender, Voxels
 from csi_gpu.kernels.fieldmap.search import Candidate
-from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
+from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings, Neighbourhood
 from csi_gpu.pipeline.setup.search_plan import SearchPlan
 
 
 def choose_field(
     candidates: list[Candidate],
-    energy: Array,
+    voxels: Voxels,
     plan: SearchPlan,
     couplings: Couplings,
-    anchor: Array | None = None,
-    rounds: int | None = None,
-    floor: float = 0.0,
+    shares: Sequence[float],
 ) -> Choice:
-    """Where `anchor` is finite, the nearest is taken.
-
-    Unless their number is set, rounds end when the voxels with an energy above `floor` rest.
-    """
-    ways = [Direction(axis, reverse) for axis in couplings for reverse in (False, True)]
+    """There is one round of messages for each of `shares`; see `messages.pass_messages`."""
+    ways = _both_ways(couplings)
     beliefs, weight, silence = messages.first_beliefs(
-        candidates, energy, anchor, plan.wrapping, len(ways) * (rounds != 0)
+        candidates, voxels, plan.tuning, plan.wrapping, list(couplings.items()), len(ways)
     )
-    fields, sent = [c.field for c in candidates], dict(zip(ways, silence, strict=False))
-    like, labels = Sender(fields, beliefs, weight), weight
-    is_moving = per_item(np.ones(energy.shape[0]))
-    for done, share in enumerate(plan.shares[:rounds]):
-        if rounds is None and done + 1 >= plan.fewest_rounds:
-            labels, sums = messages.labels(beliefs, weight, labels, floor, is_moving)
-            if done >= plan.fewest_rounds:
-                is_moving = spread(messages.is_moving(*planes_in(summed(sums))))
-                if has_stopped(is_moving):
-                    break
+    sent = dict(zip(ways, silence, strict=True))
+    fields = [candidate.field for candidate in candidates]
+    like = Sender(fields, beliefs, weight)
+    for share in shares:
         for way in ways:
             beliefs, sent[way] = messages.pass_messages(
                 way,
                 like,
-                (weight, is_moving),
+                weight,
                 (beliefs, sent[way]),
                 fields,
                 sent[Direction(way.axis, not way.reverse)],
@@ -54,16 +42,32 @@ def choose_field(
                 share,
                 plan.wrapping,
             )
-    del sent, silence, labels
-    return messages.choose(candidates, beliefs, energy, weight, plan.usual_r2star)
+    del sent, silence
+    return messages.choose(candidates, beliefs, voxels.energy, weight, plan.usual_r2star)
 
 
-def confidence_in(choice: Choice, energy: Array, wrapping: Wrapping, plane: Axes) -> Array:
-    """This uses up the choice's contrast."""
+def pool_contrast(choice: Choice, energy: Array, wrapping: Wrapping, plane: Axes) -> Choice:
+    """The choice with the mean contrast of a few voxels around. This uses up its own."""
     evidence, field = choice.contrast, choice.field
-    for axis in plane:
-        for reverse in (False, True):
-            like = (evidence, field, energy)
-            way = Direction(axis, reverse)
-            evidence = messages.pool(way, like, energy, evidence, field, wrapping)
-    return messages.confidence(evidence, choice.ceiling)
+    for way in _both_ways(plane):
+        like = (evidence, field, energy)
+        evidence = confidence.pool(way, like, energy, evidence, field, wrapping)
+    return choice._replace(contrast=evidence)
+
+
+def poll_regions(
+    choice: Choice, energy: Array, plan: SearchPlan, around: Neighbourhood
+) -> Votes | None:
+    """For each voxel, the votes of the tissue that a smooth field joins to it, if those count."""
+    if not plan.polls_regions or plan.tuning is None:
+        return None
+    wrapping = plan.wrapping
+    votes = confidence.cast_votes(choice, energy, plan.tuning, wrapping)
+    for way in _both_ways(dict.fromkeys([*around.plane, *around.couplings])):
+        like = (votes, choice.field, energy)
+        votes = confidence.gather_votes(way, like, energy, votes, choice.field, wrapping)
+    return votes
+
+
+def _both_ways(axes: Iterable[int]) -> list[Direction]:
+    return [Direction(axis, reverse) for axis in axes for reverse in (False, True)]

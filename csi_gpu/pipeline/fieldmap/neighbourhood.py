@@ -15,7 +15,6 @@ from csi_gpu.data.items import alike, picked
 from csi_gpu.data.sampling import axes_in, fetched, in_three, planes_in, quantiles_of, variance_from
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.fieldmap import neighbours
-from csi_gpu.kernels.fieldmap.search import Pooling
 
 Couplings = Mapping[int, Any]  # by axis, for each item
 
@@ -30,10 +29,6 @@ class Neighbourhood(NamedTuple):
     noise2: Any
     air_variance: Any
     air_ceiling: Any
-
-    @property
-    def pooling(self) -> Pooling:
-        return Pooling(self.plane, self.noise2)
 
     def select(self, which: np.ndarray) -> "Neighbourhood":
         couplings = {axis: picked(x, which) for axis, x in self.couplings.items()}

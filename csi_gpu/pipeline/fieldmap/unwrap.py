@@ -1,4 +1,4 @@
-"""Unwrap a fieldmap, and put each connected part of it on the period nearest zero."""
+"""Unwrap a fieldmap on blocks of voxels, and put each connected part on its nearest period."""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +11,13 @@ from csi_gpu.backends.devices import largest_count, real_bytes, segment_sum
 from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.base import buffers
-from csi_gpu.compiler.base.trees import per_item, spread
+from csi_gpu.compiler.base.trees import coarse, per_item, spread
 from csi_gpu.compiler.language import Direction, Planes
 from csi_gpu.compiler.replay import operation, replayed
-from csi_gpu.data.sampling import axes_of, has_stopped, planes_in, summed
+from csi_gpu.data.sampling import axes_of, has_stopped, planes_in, summed, width_of
+from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.fieldmap import unwrapping
-from csi_gpu.kernels.fieldmap.unwrapping import Digits, Tree
+from csi_gpu.kernels.fieldmap.unwrapping import Digits, Tree, Unwrapped, Wrapped
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
 from csi_gpu.tuning import start as tuned
@@ -25,6 +26,11 @@ from csi_gpu.tuning import start as tuned
 _ROUNDS_BETWEEN_CHECKS, _UNASKED = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16), 4
 # Means take every nth voxel of an image beyond this size, so that float32 can sum them.
 _STRIDES = {0: 1, 1 << 13: 7, 1 << 21: 61, 1 << 25: 509, 1 << 28: 4093}
+
+
+class Pyramid(NamedTuple):
+    levels: Sequence[Wrapped]  # from fine to coarse; the last is the one to unwrap
+    axes: Axes  # along which each halves the one before, and the first the image
 
 
 class Forest(NamedTuple):
@@ -36,10 +42,21 @@ class Forest(NamedTuple):
     is_growing: Any  # for each item
 
 
-def planted(fits: VoxelFits, period: float, noise: Noise) -> Forest:
+def blocks_to_unwrap(
+    fits: VoxelFits, noise: Noise, reference: Array | None, period: float, plane: Axes
+) -> Pyramid:
+    """Each part will take the period nearest to `reference`, or to zero without one."""
+    axes = plane if width_of(fits.energy, plane) > tuned.UNWRAPPED_WIDTH else ()
+    levels = [unwrapping.wrapped_field(fits.own, fits.energy, noise, reference, period, axes)]
+    while width_of(levels[-1].field, plane) > tuned.UNWRAPPED_WIDTH:
+        levels.append(unwrapping.merge(levels[-1], period, axes))
+    return Pyramid(levels, axes)
+
+
+def planted(wrapped: Wrapped, period: float) -> Forest:
     """After the first rounds."""
-    digits = _digits(fits.energy)
-    tree, variance = unwrapping.plant(fits.own, fits.energy, noise, period, digits)
+    digits, variance = _digits(wrapped.field), wrapped.variance
+    tree = unwrapping.plant(wrapped, digits)
     is_growing = per_item(np.ones(variance.shape[0]))
     forest = Forest(tree, variance, [variance] * (1 + len(digits)), is_growing)
     for check in range(_UNASKED):
@@ -59,12 +76,18 @@ def grown(forest: Forest, is_growing: Later, period: float) -> Tree:
     return forest.tree
 
 
-def unwrapped(tree: Tree, energy: Array, period: float) -> Array:
-    """Voxels outside the parts follow the nearest."""
-    offsets = _offsets(tree, _digits(energy), period)
-    tree, variance = unwrapping.replant(tree, offsets, energy, axes_of(energy))
+def unwrapped(tree: Tree, pyramid: Pyramid, field: Array, energy: Array, period: float) -> Array:
+    """The image's `field` on the tree's periods. Voxels outside its parts follow the nearest."""
+    *finer, top = pyramid.levels
+    offsets = _offsets(tree, top.reference, period)
+    tree, variance = unwrapping.replant(tree, offsets, top.energy, axes_of(top.energy))
     del offsets
-    return _grow(tree, variance, period, per_item(np.ones(energy.shape[0]))).field
+    tree = _grow(tree, variance, period, per_item(np.ones(energy.shape[0])))
+    found, axes = Unwrapped(tree.field, top.energy), pyramid.axes
+    for level in reversed(finer):
+        followed = unwrapping.follow(level.field, level.energy, coarse(found, axes), period, axes)
+        found = Unwrapped(followed, level.energy)
+    return unwrapping.follow(field, energy, coarse(found, axes), period, axes)
 
 
 @replayed
@@ -97,12 +120,14 @@ def _grow(tree: Tree, variance: Array, period: float, is_growing: float) -> Tree
     return tree
 
 
-def _offsets(tree: Tree, digits: Digits, period: float) -> Array:
-    """The whole periods in the mean field of each voxel's part."""
+def _offsets(tree: Tree, reference: Array | None, period: float) -> Array:
+    """The whole periods by which the mean field of each voxel's part exceeds the reference."""
     xp, (count, *shape) = array_namespace(tree.field), tree.field.shape
+    excess = tree.field if reference is None else unwrapping.difference(tree.field, reference)
+    digits = _digits(tree.field)
     stride = max(n for least, n in _STRIDES.items() if math.prod(shape) > least)
     bases = [int(math.prod(size for _, size in axes)) + 1 for axes in digits]
-    field, *part = (xp.reshape(x, (count, -1)) for x in (tree.field, *tree.part))
+    field, *part = (xp.reshape(x, (count, -1)) for x in (excess, *tree.part))
     sample = [x[:, ::stride] for x in part]
     sums, counts = (_by_part(field[:, ::stride], bases, flag, *sample) for flag in (False, True))
     periods = unwrapping.whole_periods(sums, counts, period)

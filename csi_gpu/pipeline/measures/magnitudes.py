@@ -90,7 +90,9 @@ def _fit(
     for number, count in enumerate(steps):
         if number and dof and sigma is None:
             sums = Votes._make(window_sums(magnitudes.noise_votes(signals, fits, level, goal)))
-            noise2 = noise.plain_variance(sums, per_mean_root(dof), per_mean_root(2 * coils))
+            noise2 = noise.plain_variance(
+                noise2, sums, per_mean_root(dof), per_mean_root(2 * coils)
+            )
             level = level._replace(variance=noise2)
         fits = [magnitudes.polish(signals, fit, level, goal, repeats(count)) for fit in fits]
     pooled, knows_noise = _pooled(signals, fits, noise2), dof > 0 or sigma is not None

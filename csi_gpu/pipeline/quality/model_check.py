@@ -14,6 +14,7 @@ from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.quality import model_check
 from csi_gpu.model.signal_model import residual_dof, time_order
 from csi_gpu.model.species import fat_shift
+from csi_gpu.pipeline.echo_errors import three_echoes
 from csi_gpu.pipeline.echo_errors.fat_spectrum import is_out_of_place
 from csi_gpu.pipeline.echo_errors.sign import Sign
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
@@ -34,25 +35,26 @@ class Verdict(NamedTuple):
 class Symptoms(NamedTuple):
     centre: Any  # see `diagnosis.centre_of`
     drift: Any  # the sums of `model_check.drift`
+    phase: Any = None  # with three echoes, those of `model_check.phase_sums`
 
 
-def judged(fits: VoxelFits, noise: Noise, fitting: Fitting) -> VoxelFits:
-    """With the confidence lowered in each voxel that cannot be believed."""
+def measure_confidence(fits: VoxelFits, noise: Noise, fitting: Fitting) -> Array:
+    """From each voxel's evidence, and lower where its fit cannot be believed."""
     model, swap = fitting.model, fat_shift(fitting.field_strength)
     counts = len(model.echo_times), residual_dof(model)
-    confidence = model_check.judge(fits.confidence, fits.own, fits.energy, noise, swap, *counts)
-    return fits._replace(confidence=confidence)
+    return model_check.judge(fits.evidence, fits.own, fits.energy, noise, swap, *counts)
 
 
 def symptoms_of(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Symptoms:
     """On the device."""
     if not residual_dof(fitting.model):
-        return Symptoms(None, None)
+        return Symptoms(None, None, three_echoes.sums_for_slope(slabs, fits, fitting))
     index, axes, drift = slabs.reader.slices(), plane_axes(fits.energy), None
     if axes:
         at = part(fits.own.fieldmap, index), part(fits.own.r2star, index)
         fitted = slabs.read(index)._replace(energy=part(fits.energy, index))
-        drift = summed(model_check.drift(fitted, *at, fitting.goal.basis, axes))
+        lean = model_check.water_share(fitted, *at, fitting.goal.basis)
+        drift = summed(model_check.drift(fitted, *at, lean, fitting.goal.basis, axes))
     return Symptoms(diagnosis.centre_of(slabs), drift)
 
 
@@ -68,7 +70,7 @@ def check_model(
     """The verdict on each item, and the confidence that is left. `symptoms` are on the host."""
     fitting = settings.fitting
     if not residual_dof(fitting.model):
-        return [Verdict(None, [])] * len(reader.items), confidence
+        return _without_residual(symptoms, len(reader.items), fitting), confidence
     bad, mild, doubtful = np.array(counts[1:4]) / np.maximum(counts.visible, 1)
     displaced = _displacements(symptoms.drift, plane_axes(confidence), fitting, scarce)
     faults = diagnosis.offsets(reader, Complex._make(symptoms.centre), fitting)
@@ -97,6 +99,14 @@ def check_model(
         factors = np.array([tuned.WITH_A_FAULT if item in faults else 1.0 for item in items])
         confidence = model_check.lowered(confidence, per_item(factors))
     return list(map(verdict, items)), confidence
+
+
+def _without_residual(symptoms: Symptoms, items: int, fitting: Fitting) -> list[Verdict]:
+    verdicts = [Verdict(None, [])] * items
+    if symptoms.phase is not None:
+        for item, note in three_echoes.uncorrected_errors(symptoms.phase, fitting).items():
+            verdicts[item] = Verdict(False, [note], has_fault=True)
+    return verdicts
 
 
 def _displacements(

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base.trees import map_leaves, spread
-from csi_gpu.data.sampling import part, plane_axes, planes_in, quantile, summed, window_sums
+from csi_gpu.compiler.base.trees import coarse, map_leaves, spread
+from csi_gpu.data.sampling import part, plane_axes, planes_in, quantile, summed, windows_of_blocks
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.air import noise_ceiling
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
@@ -43,30 +43,46 @@ def _variance(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array:
 
     def in_slab(signals: Signals, slab: Slab, _: object) -> Array:
         air = Air(signals.energy, per_root, per_energy_root)
-        sums = window_sums(_votes(signals, map_leaves(slab.of, fits), fitting, (1,), air))
-        return noise.variance(Votes._make(sums), per_root, per_energy_root)
+        votes = _votes_of_blocks(signals, map_leaves(slab.of, fits), fitting, air)
+        axes = plane_axes(signals.energy)
+        sums = coarse(Votes._make(windows_of_blocks(votes, axes)), axes)
+        return noise.variance(signals.energy, sums, per_root, per_energy_root)
 
     return slabs.gather(in_slab)
 
 
+def _votes_of_blocks(signals: Signals, fits: VoxelFits, fitting: Fitting, air: Air) -> Votes:
+    if not residual_dof(fitting.model):
+        return _field_votes(fits, fitting, (1,), air)
+    fitted = signals._replace(energy=fits.energy)
+    return noise.votes_of_blocks(fitted, fits.own, fitting.goal.basis, plane_axes(fits.energy), air)
+
+
 def _correlation(slabs: SlabReader, fits: VoxelFits, fitting: Fitting, factor: float) -> Array:
-    index = slabs.reader.slices()
+    index, echoes = slabs.reader.slices(), len(fitting.model.echo_times)
     fits = map_leaves(lambda x: part(x, index), fits)
-    sums = summed(_votes(slabs.read(index), fits, fitting, tuned.DISTANCES, None))
-    return noise.correlation(planes_in(sums), factor)
+    if residual_dof(fitting.model):  # one echo shows the ratios between the distances
+        fitted, axes = slabs.read(index)._replace(energy=fits.energy), plane_axes(fits.energy)
+        error = noise.residual_of_echo(fitted, fits.own, fitting.goal.basis, echoes // 2)
+        votes = noise.residual_votes([error], fits.energy, echoes, axes, tuned.DISTANCES, None)
+    else:
+        votes = _field_votes(fits, fitting, tuned.DISTANCES, None)
+    return noise.correlation(planes_in(summed(votes)), factor)
 
 
-def _votes(
-    signals: Signals, fits: VoxelFits, fitting: Fitting, distances: Sequence[int], air: Air | None
+def _field_votes(
+    fits: VoxelFits, fitting: Fitting, distances: Sequence[int], air: Air | None
 ) -> Any:
-    own, energy, axes, echoes = fits.own, fits.energy, plane_axes(fits.energy), len(signals.echoes)
-    if residual_dof(fitting.model):
-        only = echoes // 2 if len(distances) > 1 else None  # one echo shows their ratios
-        fitted = signals._replace(energy=energy)
-        errors = noise.residuals(fitted, own.fieldmap, own.r2star, fitting.goal.basis, only)
-        return noise.residual_votes(errors, energy, echoes, axes, distances, air)
-    field = own.fieldmap, own.inverse_curvature
-    return noise.field_votes(*field, energy, fitting.search.wrapping, echoes, axes, distances, air)
+    return noise.field_votes(
+        fits.own.fieldmap,
+        fits.own.inverse_curvature,
+        fits.energy,
+        wrapping=fitting.search.wrapping,
+        echoes=len(fitting.model.echo_times),
+        axes=plane_axes(fits.energy),
+        distances=distances,
+        air=air,
+    )
 
 
 def per_mean_root(freedom: int) -> float:

@@ -17,7 +17,8 @@ def about_protocol(fitting: Fitting, has_phase: bool) -> list[str]:
     if has_phase and is_two_point(fitting.model):
         notes.append(
             f"Two echoes cannot measure R2*: it is held at {fitting.fixed_r2star:g}/s, so the "
-            "maps are not corrected for R2* decay. Only the smoothness of the field prevents swaps."
+            "maps are not corrected for R2* decay. Only a field that is smooth and near zero "
+            "prevents swaps."
         )
     return [note for note in notes if note]
 

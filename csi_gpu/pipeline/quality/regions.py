@@ -31,8 +31,10 @@ class _Item(NamedTuple):
     without_pdff: np.ndarray
     swapped: np.ndarray
     tissue: np.ndarray
+    visible: np.ndarray
     fast_decay: np.ndarray
     r2star: np.ndarray
+    has_r2star: np.ndarray
     field: np.ndarray
 
 
@@ -48,7 +50,7 @@ def about_regions(
     maps: Maps, planes: Planes, sums: np.ndarray, sample: Sample, seen: Counts, fitting: Fitting
 ) -> dict[int, list[str]]:
     """For each item, the largest region of each cause, from what was `left_out`."""
-    if is_two_point(fitting.model):  # only smoothness ever decides, as its own note says
+    if is_two_point(fitting.model):  # only the field ever decides, as its own note says
         return {}
     shape, size = tuple(maps.r2star.shape[1:]), math.prod(sample.visible.shape[1:])
     counts, (tissue, unseen) = sums[:-2], sums[-2:]
@@ -60,8 +62,9 @@ def about_regions(
     note = "Hardly any voxel stands out from the noise, so the maps mean little. Check the data."
     notes = {item: [note] for item in np.flatnonzero(is_noise).tolist()}
     if (which := np.flatnonzero((counts.max(axis=0) >= least) & ~is_noise)).size:
-        others = (part(x, sample.where) for x in (maps.fast_decay, maps.r2star, maps.fieldmap))
-        on_host = (to_host(of_items(x, which)) for x in (*planes, *others))
+        whole = maps.fast_decay, maps.r2star, maps.r2star_valid, maps.fieldmap
+        others = (part(x, sample.where) for x in whole)
+        on_host = (to_host(of_items(x, which)) for x in (*planes, sample.visible, *others))
         for item, *found in zip(which.tolist(), *on_host, strict=True):
             notes[item] = list(_notes(_Item(*found), least[item], sample, shape, fitting))
     return notes
@@ -80,12 +83,16 @@ def _notes(
             "valid. If that is an implant, add silicone to the species (--species water fat "
             "silicone)."
         )
-    fast = (item.fast_decay > 0) & ~item.silicone
-    iron = next((r for r in _regions(fast, least) if _is_iron(r & fast, item, shape)), None)
+    fast = (item.fast_decay > 0) & ~item.silicone & _body(item.visible)
+    # `_is_iron` asks for a thick region itself, so this need not wear away a faint organ's rim.
+    candidates = _regions(fast, least, width=3) if _is_organ(fast, item, shape) else ()
+    iron = next((r for r in candidates if _is_iron(r & fast, item, shape)), None)
     if iron is not None:
         yield _about_iron(iron & fast, item, place(iron), fitting)
     for region in _regions(item.swapped, least):
-        if fitting.search.has_ties and _is_held(region, item, fitting):
+        if (fitting.search.has_ties or fitting.search.polls_regions) and _is_held(
+            region, item, fitting
+        ):
             continue
         if not _is_iron(region, item, shape):
             yield (
@@ -98,13 +105,27 @@ def _notes(
         break
 
 
+def _body(visible: np.ndarray) -> np.ndarray:
+    """The voxels with visible tissue on all four sides in their slice: no ringing in the air."""
+    inside = np.ones_like(visible)
+    for axis in (-1, -2):
+        if visible.shape[axis] > 1:
+            inside &= np.logical_or.accumulate(visible, axis)
+            inside &= np.flip(np.logical_or.accumulate(np.flip(visible, axis), axis), axis)
+    return inside
+
+
 def _is_iron(region: np.ndarray, item: _Item, shape: tuple[int, ...]) -> bool:
-    """Whether it decays fast, loses much of its PDFF, and is an organ or all that there is."""
+    """Whether it decays fast, loses much of its PDFF, and is an organ."""
+    loses_pdff = (item.without_pdff | item.swapped)[region].mean() >= 0.25
+    return loses_pdff and _decay(region, item) >= FAST / 2 and _is_organ(region, item, shape)
+
+
+def _is_organ(region: np.ndarray, item: _Item, shape: tuple[int, ...]) -> bool:
+    """Whether it is thick, or nearly all of the tissue."""
     with forks.postponed():
         from scipy import ndimage
 
-    if _decay(region, item) < FAST / 2 or (item.without_pdff | item.swapped)[region].mean() < 0.25:
-        return False
     density = np.divide(region.shape[1:], shape[1:])
     square = np.ceil(tuned.ORGAN * max(shape[1:]) * density).astype(int)
     fill = ndimage.uniform_filter(1.0 * region, (1, *square), mode="constant").max()
@@ -112,12 +133,14 @@ def _is_iron(region: np.ndarray, item: _Item, shape: tuple[int, ...]) -> bool:
 
 
 def _decay(region: np.ndarray, item: _Item) -> float:
-    return float(np.median(np.where(item.fast_decay > 0, item.fast_decay, item.r2star)[region]))
+    """The median of what is known: a valid R2*, a lower bound, or else zero."""
+    known = np.where(item.fast_decay > 0, item.fast_decay, item.r2star * item.has_r2star)
+    return float(np.median(known[region]))
 
 
 def _about_iron(region: np.ndarray, item: _Item, place: str, fitting: Fitting) -> str:
     r2star = _decay(region, item)
-    earlier = min(1 / r2star, 0.75 * float(fitting.model.echo_times.min()))
+    earlier = min(tuned.DECAY_PER_ECHO / r2star, 0.75 * float(fitting.model.echo_times.min()))
     remedy = f"A first echo and a spacing of {1000 * earlier:.1f} ms or less would do better."
     if item.without_r2star[region].mean() < 0.4:
         return (
@@ -126,19 +149,19 @@ def _about_iron(region: np.ndarray, item: _Item, place: str, fitting: Fitting) -
         )
     return (
         f"The decay, as from iron, is too fast for these echoes {place}. R2* is at least "
-        f"{round(0.8 * r2star, -1):.0f}/s there, and neither it nor PDFF is valid. {remedy}"
+        f"{round(r2star, -1):.0f}/s there, and neither it nor PDFF is valid. {remedy}"
     )
 
 
-def _regions(marked: np.ndarray, least: float) -> Iterator[np.ndarray]:
-    """The large ones, largest first."""
+def _regions(marked: np.ndarray, least: float, width: int = 5) -> Iterator[np.ndarray]:
+    """The large ones, largest first. A voxel counts if most of a square of that `width` do."""
     if np.count_nonzero(marked) < least:
         return
     with forks.postponed():
         from scipy import ndimage
 
-    # By the majority around each voxel, since every scan misfits along thin rims.
-    labels = ndimage.label(ndimage.uniform_filter(1.0 * marked, (1, 5, 5)) > 0.5)[0]
+    # Every scan misfits along thin rims.
+    labels = ndimage.label(ndimage.uniform_filter(1.0 * marked, (1, width, width)) > 0.5)[0]
     sizes = np.bincount(labels.ravel())[1:]
     for label in np.argsort(-sizes)[: np.count_nonzero(sizes >= least)] + 1:
         yield labels == label
@@ -154,7 +177,8 @@ def _is_held(region: np.ndarray, item: _Item, fitting: Fitting) -> bool:
         steps = np.abs(np.diff(field, axis=axis))[border | (region[before] & region[after])]
         borders += int(np.count_nonzero(border))
         jumps += int(np.count_nonzero(steps > tuned.JUMP * fat_shift(fitting.field_strength)))
-    return jumps < tuned.FEW_JUMPS * borders
+    is_anchored = np.count_nonzero(sure) > tuned.SURE_TO_HOLD * np.count_nonzero(region)
+    return bool(is_anchored) and jumps < tuned.FEW_JUMPS * borders
 
 
 def _extent(region: np.ndarray, sample: Sample, shape: tuple[int, ...]) -> str:

@@ -24,11 +24,7 @@ class Counts(NamedTuple):
     misfitting: np.ndarray
     mildly_misfitting: np.ndarray
     doubtful: np.ndarray
-    loose: np.ndarray  # by fast decay
     beside_silicone: np.ndarray
-    # Of all voxels: those whose late echoes are noise, and by how many σ² their first exceeds that.
-    gone: np.ndarray
-    early: np.ndarray
 
 
 class Sample(NamedTuple):
@@ -44,7 +40,7 @@ def shifts_at(tesla: float) -> Shifts:
 
 
 def take_sample(
-    slabs: SlabReader, fits: VoxelFits, noise: Noise, fitting: Fitting
+    slabs: SlabReader, fits: VoxelFits, confidence: Array, noise: Noise, fitting: Fitting
 ) -> tuple[Sample, Array]:
     """Also its `Counts`, on the device."""
     is_large = slabs.reader.sample(2 * SAMPLE_SIZE)  # or else all voxels are quicker
@@ -52,7 +48,7 @@ def take_sample(
     visible, doubtful, counts = counting.counts_of(
         slabs.read(index),
         Step._make(part(x, index) for x in fits.own),
-        part(fits.confidence, index),
+        part(confidence, index),
         noise._replace(variance=part(noise.variance, index)),
         slabs.reader.bright_first_echo,
         shifts_at(fitting.field_strength),

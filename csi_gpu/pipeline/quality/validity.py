@@ -10,8 +10,7 @@ from csi_gpu.data.sampling import plane_axes, window_sums
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.wrapping import Wrapping
-from csi_gpu.kernels.fieldmap.water_alone import Decay
-from csi_gpu.kernels.fieldmap.weak_signal import Noise
+from csi_gpu.kernels.fieldmap.weak_signal import Noise, Pooled
 from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.kernels.quality import silicone, validity
 from csi_gpu.model.signal_model import is_two_point
@@ -30,7 +29,6 @@ class Silicone(NamedTuple):
 class Criteria(NamedTuple):
     is_sound: float  # for each item: 0 if a fault spoils all of it
     has_r2star: bool
-    largest_r2star: float = 0.0  # that the map takes from water alone
     silicone: Silicone | None = None
 
 
@@ -58,11 +56,11 @@ def silicone_search(counts: Counts, fitting: Fitting) -> Silicone | None:
 
 
 def validity_of(
-    maps: Maps, signals: Signals, noise: Noise, criteria: Criteria, decay: Decay | None = None
+    maps: Maps, signals: Signals, noise: Noise, criteria: Criteria, pooled: Pooled | None = None
 ) -> Validity:
     assert maps.swap_confidence is not None
     measures = validity.Measures(maps.swap_confidence, maps.pdff_std, maps.r2star, maps.r2star_std)
-    tests = validity.tests(signals, measures, noise, decay, criteria.largest_r2star)
+    tests = validity.tests(signals, measures, noise, pooled)
     foreign = criteria.silicone and _silicone(maps, tests.pdff, criteria.silicone)
     allowed = criteria.is_sound, criteria.is_sound if criteria.has_r2star else 0.0
     pdff, r2star = validity.verdicts(tests[:2], window_sums(tests[:2]), foreign, allowed)

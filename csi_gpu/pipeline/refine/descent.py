@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.trees import per_item
-from csi_gpu.compiler.language import Direction
+from csi_gpu.compiler.language import Direction, Planes
 from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.sampling import axes_of, totals
 from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap import extension, weak_signal
-from csi_gpu.kernels.fieldmap.weak_signal import Noise, Own
+from csi_gpu.kernels.fieldmap.weak_signal import Noise, Own, Pooled
 from csi_gpu.kernels.fit import projection, steps
 from csi_gpu.kernels.fit.projection import Duals, Problem, Term
-from csi_gpu.kernels.fit.steps import Objective, Prior
+from csi_gpu.kernels.fit.steps import Objective
 from csi_gpu.model.signal_model import has_even_spacing
-from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings
-from csi_gpu.pipeline.refine.fast_decay import pool_fast_decay
-from csi_gpu.pipeline.setup.settings import Fitting
+from csi_gpu.pipeline.refine.pooling import pool_weak_voxels
+from csi_gpu.pipeline.setup.settings import Fitting, Settings
 from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import project
 
@@ -27,7 +27,7 @@ class Schedule(NamedTuple):
     dual_iterations: int
 
 
-_AUTOMATIC = Schedule(1, 2)  # the guide is feasible and already near the answer
+_AUTOMATIC = Schedule(1, 1)  # each voxel's own or pooled fit is already near the answer
 # A caller's bound may reshape the whole field. Many short steps fit better than few long ones.
 _IMPOSED = Schedule(10, 6)
 # If tissue then still exceeds it by this many Hz on average, the bound is tight and needs more.
@@ -43,10 +43,15 @@ class _State(NamedTuple):
 
 
 class Refined(NamedTuple):
+    """The pairs are for the field and for R2*, under the automatic bound."""
+
     fieldmap: Array
     r2star: Array
+    inverse_curvature: Array = None  # under a caller's bound, if nothing is pooled yet
+    pooled: Pooled | None = None
     bound: Array | None = None  # the automatic one
-    weights: tuple[Array, Array] | None = None  # of its priors on the field and on R2*
+    known: Planes | None = None  # the precision that pooling has added
+    weights: Planes | None = None  # of the priors; kept only for gradients
 
 
 def steps_to_refine(bound: Array | str | None) -> int:
@@ -58,36 +63,36 @@ def descend(
     own: Own,
     bound: Array | str | None,
     noise: Noise,
-    couplings: Couplings,
-    fitting: Fitting,
-    decays_fast: float | None,
+    plane: Axes,
+    settings: Settings,
 ) -> tuple[Refined, Array]:
     """Projected descent under `bound`: an array, "auto" or None.
 
     Also returns sums that exceed 0 if the last step was still large beside the noise.
     """
-    fitted = signals._replace(energy=own.energy)
+    fitting, fitted = settings.fitting, signals._replace(energy=own.energy)
     if not has_even_spacing(fitting.model):  # the fit then differs a little after unwrapping
         own = Own(*fitting.polish(fitted, own.fieldmap, own.r2star, 1)[:3], own.energy)
-    fieldmap, r2star, axes = own.fieldmap, own.r2star, tuple(couplings)
     if not isinstance(bound, str | None):
-        fieldmap = _extended(fieldmap, signals.energy, noise)
+        start = _State(_extended(own.fieldmap, signals.energy, noise), own.r2star)
         del own
-        end = _under_imposed(fitted, signals.energy, _State(fieldmap, r2star), bound, fitting)
-        return Refined(*end[:2]), _unsettled(end, fitted, noise)
-    prior = None
-    if bound is not None:
-        weights = list(couplings.values())
-        guide = weak_signal.guide(own, noise, fitting.search.wrapping, axes, weights)
-        if decays_fast is not None:
-            guide, r2star = pool_fast_decay(fitted, own, guide, noise, fitting, decays_fast)
-        fieldmap, prior = guide
-        del guide
-        bound = weak_signal.automatic_bound(fieldmap, signals.energy, noise, axes)
+        end = _under_imposed(fitted, signals.energy, start, bound, fitting)
+        return Refined(*end[:2], end.inverse_curvature), _unsettled(end, fitted, noise)
+    pooled = pool_weak_voxels(signals, own, noise, plane, fitting, is_applied=bound is not None)
+    if bound is None:
+        end = _steps(fitted, _State(own.fieldmap, own.r2star), fitting.goal, None, _AUTOMATIC, None)
+        return Refined(*end[:2], pooled=pooled), _unsettled(end, fitted, noise)
+
+    wrapping, with_weights = fitting.search.wrapping, int(settings.differentiable)
+    held = weak_signal.hold(signals, own, pooled, noise, fitting.goal, wrapping, with_weights)
     del own
-    end = _steps(fitted, _State(fieldmap, r2star), fitting.goal, bound, _AUTOMATIC, prior, None)
-    held = prior and (prior.field_weight, prior.r2star_weight)
-    return Refined(*end[:2], bound, held), _unsettled(end, fitted, noise)
+    axes = axes_of(signals.energy)
+    bound = weak_signal.automatic_bound(held.guide, signals.energy, noise, axes)
+    problem = Problem(held.fieldmap, held.inverse_curvature, [Term("gradient", bound)], axes)
+    field = project(problem, None, _AUTOMATIC.dual_iterations).x
+    end = _State(field, held.r2star, held.guide, held.inverse_curvature)
+    refined = Refined(field, held.r2star, None, pooled, bound, held.known, held.weights)
+    return refined, _unsettled(end, fitted, noise)
 
 
 @replayed
@@ -97,11 +102,10 @@ def _steps(
     goal: Objective,
     bound: Array | None,
     schedule: Schedule,
-    prior: Prior | None,
     passive: Array | None,
 ) -> _State:
     for _ in range(schedule.steps):
-        step = steps.step(signals, *at[:2], goal, None, prior, passive)
+        step = steps.step(signals, *at[:2], goal, passive=passive)
         field, r2star, inverse_curvature = step[:3]
         del step
         at, duals = _State(field, r2star, at.fieldmap, inverse_curvature), at.duals
@@ -117,13 +121,13 @@ def _under_imposed(
 ) -> _State:
     """Air, which has `energy` but is not fitted, only follows."""
     goal = for_tight_bounds(fitting.goal)
-    at = _steps(fitted, at, goal, bound, _IMPOSED, None, energy)
+    at = _steps(fitted, at, goal, bound, _IMPOSED, energy)
     terms, axes = [Term("gradient", bound)], axes_of(energy)
     excess = projection.violation(at.fieldmap, fitted.energy, terms, axes)
     weighted, whole = totals(statistics.weighted_sums(excess, fitted.energy))
     if not (is_tight := weighted > _TIGHT * whole).any():
         return at
-    further = _steps(fitted, at, goal, bound, _IF_TIGHT, None, energy)
+    further = _steps(fitted, at, goal, bound, _IF_TIGHT, energy)
     return _State._make([*statistics.either(per_item(1.0 * is_tight), further[:4], at[:4]), None])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from csi_gpu.compiler.base.trees import Table, as_constants
 from csi_gpu.kernels.core.arithmetic import Complex
 from csi_gpu.kernels.core.wrapping import Wrapping
+from csi_gpu.kernels.fieldmap.messages import Tuning
 from csi_gpu.kernels.fieldmap.search import FieldGrid, Form, Forms, Preferences
 from csi_gpu.model.periods import common_period
 from csi_gpu.model.signal_model import (
@@ -34,8 +35,10 @@ class SearchPlan:
     reach: float  # Hz to either side of zero
     wrapping: Wrapping
     preferences: Preferences
-    shares: tuple[float, ...]
-    fewest_rounds: int
+    tuning: Tuning | None  # set if the echoes leave ties for a field near zero to break
+    coarsest_width: int  # of the level that is searched everywhere, in voxels
+    shares: tuple[float, ...]  # one for each round of messages on the coarsest level
+    polls_regions: bool  # whether voxels that cannot tell may rely on others of their region
     least_r2star: float  # of a candidate
     settled_r2star: float  # a change that needs no further step
     usual_r2star: float  # of a voxel that is not searched
@@ -76,13 +79,20 @@ def search_plan(model: SignalModel, tesla: float, r2star: float | None = None) -
             candidates=min(tuned.MOST_CANDIDATES, max(2, 2 * species - 2) * periods),
         ),
         reach=width / 2,
-        wrapping=Wrapping(period, 1 / period if period else 0.0, min(natural, 3 * swap) ** -2),
-        preferences=_preferences(model, natural),
+        wrapping=Wrapping(
+            period=period,
+            inverse_period=1 / period if period else 0.0,
+            inverse_unit2=min(natural, 3 * swap) ** -2,
+            swap=float(swap),
+        ),
+        preferences=_preferences(model),
+        tuning=_tuning(model, hz_per_ppm),
         jitter=jitter,
         swap=_swap(model, width) if species == 2 and residual_dof(model) else None,
         has_ties=has_ties,
-        shares=tuned.FAR_SHARES if has_rare else tuned.SHARES,
-        fewest_rounds=4 if has_rare else 1 if residual_dof(model) else 2,
+        coarsest_width=tuned.COARSEST_WIDTH if is_plain else tuned.COARSEST_WIDTH_NEAR_TIES,
+        shares=tuned.FAR_SHARES if has_rare else tuned.SHARES if is_plain else tuned.PATIENT_SHARES,
+        polls_regions=not (is_plain or has_ties or is_two_point(model)),
         # Multi-peak fat decays faster than water, so a lower R2* would let water pass for fat.
         # With more species, the misfit that such a floor leaves would decide their ties.
         least_r2star=0.0 if has_rare else TISSUE_R2STAR,
@@ -112,7 +122,14 @@ def _forms(model: SignalModel, pairs: list[list[tuple[int, int]]], fixed: float 
     return as_constants(Forms(pairs, [_form(model, r, pairs) for r in rates]))
 
 
-def _preferences(model: SignalModel, period: float) -> Preferences:
+def _tuning(model: SignalModel, hz_per_ppm: float) -> Tuning | None:
+    if residual_dof(model) and not _is_one_peak(model):
+        return None
+    cost = tuned.OFF_RESONANCE_WITH_TWO_ECHOES if is_two_point(model) else tuned.OFF_RESONANCE
+    return Tuning(cost, tuned.SHIM_PPM * hz_per_ppm)
+
+
+def _preferences(model: SignalModel) -> Preferences:
     is_one_peak = _is_one_peak(model)
     kinds = zip(_are_rare(model), model.is_fat, strict=True)
     return Preferences(
@@ -123,7 +140,6 @@ def _preferences(model: SignalModel, period: float) -> Preferences:
         incoherence=0.0,
         phase_penalty=None if residual_dof(model) else tuned.PHASE_PENALTY,
         overfit=tuned.OVERFIT * (not is_one_peak),
-        off_centre=tuned.OFF_CENTRE * is_one_peak / period**2,
     )
 
 

@@ -96,6 +96,7 @@ class GivenMaps(NamedTuple):
     bound: Array | str | None
     initial: Array | None
     noise: Array | None  # σ in the echoes' units
+    previous: Array | None  # the field whose period the result takes
 
 
 class Report(NamedTuple):

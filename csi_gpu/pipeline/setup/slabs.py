@@ -58,7 +58,8 @@ def footprint(settings: Settings, real_bytes: int, fused: bool) -> Footprint:
     working = 2 * echoes + max(12 * candidates + 4, results + 18 + 12 * bool(settings.counts))
     if not fused:  # every intermediate value is a map too
         working += (30 * echoes + 40 * species) * (1 + settings.counts)
-    return Footprint(*(real_bytes * n for n in (working, results + 4, working)))
+    resident = real_bytes * (results + 4) + 1  # the last is a mask
+    return Footprint(real_bytes * working, resident, real_bytes * working)
 
 
 class Plan(NamedTuple):

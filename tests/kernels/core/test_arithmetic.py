@@ -14,5 +14,5 @@ def test_a_ramp_is_a_linear_interpolation():
 
 
 def test_fields_differ_by_the_remainder_of_their_period():
-    found = Wrapping(400.0, 1 / 400, 1.0).difference(np, X, 30.0)
+    found = Wrapping(400.0, 1 / 400, 1.0, 200.0).difference(np, X, 30.0)
     close(found, [math.remainder(x - 30, 400) for x in X], 1e-9)

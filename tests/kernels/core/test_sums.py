@@ -12,8 +12,10 @@ RANDOM = np.random.default_rng(0)
 
 def test_window_sums_are_those_of_scipy(on):
     x = RANDOM.standard_normal((1, 2, 17, 30)).astype(np.float32)
-    expected = 169 * ndimage.uniform_filter(x, (1, 1, 13, 13), mode="constant")
-    close(window_sums([on(x)])[0], expected, 1e-4)
+    expected = 196 * ndimage.uniform_filter(
+        x, (1, 1, 14, 14), mode="constant", origin=(0, 0, -1, -1)
+    )
+    close(window_sums([on(x)])[0].array, expected[..., ::2, ::2], 1e-4)
 
 
 def test_an_echos_error_is_the_exponential_of_its_polynomial():

@@ -32,7 +32,7 @@ def test_messages_give_the_exact_costs_on_a_chain():
     totals = costs[choices, places].sum(axis=1) + jumps.sum(axis=1)
     least = np.array([[totals[choices[:, i] == c].min() for i in places] for c in range(3)])
 
-    beliefs, weight, wrapping = list(costs[1:] - costs[0]), np.ones(7), Wrapping(0.0, 0.0, 1e-4)
+    beliefs, weight, wrapping = list(costs[1:] - costs[0]), np.ones(7), Wrapping(0, 0, 1e-4, 33)
     like = messages.Sender(list(fields), beliefs, weight)
     sent = [list(np.zeros((2, 7))) for _ in range(2)]
     for back in (False, True):
@@ -56,5 +56,5 @@ def test_tissue_with_as_much_signal_as_noise_is_no_air():
 def test_the_drift_of_an_echo_is_its_displacement_in_voxels():
     x, zero = np.arange(200.0) - 0.3 * (np.arange(6) == 2)[:, None], np.zeros((1, 200))
     echoes = signal(MODEL, [[1.0], [0.0]], np.zeros(1), 0) * (2 + np.sin(x / 15))
-    sums = model_check.drift(signals(echoes[:, None]), zero, zero, basis_of(MODEL), (-1,))
+    sums = model_check.drift(signals(echoes[:, None]), zero, zero, zero + 1, basis_of(MODEL), (-1,))
     close(sums[2].sum() / sums[8].sum(), 0.3, rtol=0.05)

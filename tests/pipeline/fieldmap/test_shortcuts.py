@@ -1,4 +1,4 @@
-"""Air is not fitted, rounds end early, and a given field needs no search: at no cost."""
+"""Air is not fitted and a given field needs no search: at no cost."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from scipy import ndimage
 import csi_gpu
 from benchmarks import scenarios
 from csi_gpu import phantoms
-from csi_gpu.compiler import policy
 from csi_gpu.model.species import fat_shift
 from tests.support import MODEL, UNEVEN, close, separate, share_right, signal, small_body
 
@@ -56,23 +55,6 @@ def test_very_many_echoes_are_refused_for_the_compiler_but_run_eagerly():
         close(
             csi_gpu.separate(echoes, model.echo_times, 3.0, echo_correction=False).pdff, 0.2, 1e-4
         )
-
-
-def test_a_clean_scan_takes_fewer_rounds_than_a_hard_one():
-    def launches(snr):
-        with policy.job(1) as job:
-            separate(small_body((64, 64), snr, 900.0)[1], echo_correction=False)
-        return job.launches.total()
-
-    assert launches(100.0) < launches(4.0) - 8
-
-
-@pytest.mark.parametrize("snr", [15.0, 100.0])
-def test_ending_the_rounds_early_changes_no_tissue(monkeypatch, snr):
-    truth, echoes = small_body((64, 64), snr, 900.0)
-    early = separate(echoes)
-    monkeypatch.setattr("csi_gpu.tuning.start.LABELS_AT_REST", -1.0)
-    close(early.pdff[truth.mask], separate(echoes).pdff[truth.mask], 0.01)
 
 
 @pytest.mark.parametrize("model", [MODEL, UNEVEN])

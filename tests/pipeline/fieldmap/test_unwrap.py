@@ -5,10 +5,8 @@ import pytest
 
 from csi_gpu.backends.later import Later
 from csi_gpu.compiler import replay
-from csi_gpu.kernels.fieldmap.weak_signal import Noise
-from csi_gpu.kernels.fit.steps import Step
+from csi_gpu.kernels.fieldmap.unwrapping import Wrapped
 from csi_gpu.pipeline.fieldmap import unwrap
-from csi_gpu.pipeline.fieldmap.locate import VoxelFits
 from tests.support import close, separate, small_body
 
 
@@ -21,10 +19,10 @@ def test_a_ring_beyond_2_to_the_24_voxels_keeps_one_period():
         np.broadcast_to(np.float32(x), shape).copy()
         for x in ((field + 500) % 1000 - 500, ring, 1e-4)
     )
-    fits = VoxelFits(Step(wrapped, small, small, small), energy, None)
-    forest = unwrap.planted(fits, 1000.0, Noise(small, None, 30.0, 1e-3))
+    blocks = unwrap.Pyramid([Wrapped(wrapped, 1e-6 * small * energy, energy, None)], ())
+    forest = unwrap.planted(blocks.levels[0], 1000.0)
     tree = unwrap.grown(forest, Later(forest.is_growing.array), 1000.0)
-    found = unwrap.unwrapped(tree, energy, 1000.0)
+    found = unwrap.unwrapped(tree, blocks, wrapped, energy, 1000.0)
     assert abs(found - field)[..., ring].max() < 0.01
 
 

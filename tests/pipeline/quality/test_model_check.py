@@ -141,7 +141,7 @@ def test_an_iron_loaded_liver_hardly_swaps(pdff, first_echo, seed):
 def test_a_protocol_that_cannot_decide_says_where():
     times, truth = even(1.3, 2, 6), faults.liver_of(0.1, r2star=1000)
     with pytest.warns(
-        SeparationWarning, match=r"too fast .* in 1?\d% .* y [34]\d to [78]\d, x [23]\d to 6\d"
+        SeparationWarning, match=r"too fast .* in [12]\d% .* y [34]\d to [78]\d, x [23]\d to 6\d"
     ):
         csi_gpu.separate(truth.echoes(csi_gpu.SignalModel(times, 1.5), 20), times, 1.5)
 

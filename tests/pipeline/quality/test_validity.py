@@ -70,17 +70,17 @@ def test_severe_iron_is_named_with_a_true_bound_and_a_remedy_that_works(on, name
     assert again.r2star_valid[liver].mean() > 0.5
 
 
-def test_water_alone_measures_what_the_fit_with_fat_cannot():
-    subject, echoes = scanned("1.5 T", 60, r2star=800)
+def test_pooling_measures_a_decay_that_leaves_little_of_the_third_echo():
+    subject, echoes = scanned("1.5 T", 60, r2star=700)
     with pytest.warns(SeparationWarning, match="hides the fat"):
-        figures = liver_figures(run(echoes, "1.5 T"), subject, 800)
+        figures = liver_figures(run(echoes, "1.5 T"), subject, 700)
     assert figures["R2* valid"] > 0.9
     assert abs(figures["R2* bias"]) < 0.05
 
 
 @any_warning
 def test_leaving_voxels_out_does_not_bias_the_mean():
-    subject, (liver, _) = (s := subjects.abdomen(r2star=450)), s.regions["liver"]
+    subject, (liver, _) = (s := subjects.abdomen(r2star=510)), s.regions["liver"]
     clean = kspace.scan(subject, CLINICAL["3 T"])
     results = [run(kspace.noisy(clean, 30, seed), "3 T") for seed in range(12)]
     pdff, valid = (
