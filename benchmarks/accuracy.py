@@ -153,7 +153,8 @@ def _other_scans(bench: Bench) -> Iterator[Row]:
 def _few_echoes(bench: Bench) -> Iterator[Row]:
     def judge(name, echoes, times, tesla, voxel_size, truth, tissue) -> Row:
         ours = csi_gpu.separate(bench.put(echoes), times, tesla, voxel_size=voxel_size)
-        is_swapped, is_valid = abs(to_host(ours.pdff) - truth) > 0.5, to_host(ours.pdff_valid)
+        is_swapped = abs(to_host(ours.pdff) - truth) > 0.5
+        is_valid = to_host(ours.pdff_valid)
         row = {
             "scan": name,
             "swapped, %": 100 * is_swapped[tissue].mean(),
@@ -166,7 +167,8 @@ def _few_echoes(bench: Bench) -> Iterator[Row]:
         return row
 
     if path := bench.sample(datasets.THIGH):
-        scan, known = csi_gpu.load(path), np.load(path)
+        scan = csi_gpu.load(path)
+        known = np.load(path)
         protocol = (scan.echo_times, scan.field_strength, scan.voxel_size or (10.0, 1.0, 1.0))
         yield judge("real thigh", scan.echoes, *protocol, known["reference"], known["tissue"] > 0)
     legs = volumes.thighs()

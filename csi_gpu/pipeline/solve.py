@@ -118,7 +118,10 @@ def _examine(
     slabs: SlabReader, given: GivenMaps, has_gaps: bool, around: Neighbourhood, settings: Settings
 ) -> _Examined:
     """Fit each voxel on its own, measure what the verdicts need, and begin to unwrap."""
-    fitting, blocks, forest, near_edge = settings.fitting, None, None, None
+    fitting = settings.fitting
+    blocks = None
+    forest = None
+    near_edge = None
     fits = locate(slabs, given.initial, has_gaps, around, fitting)
     noise = measure_noise(slabs, fits, given.noise, settings)
     if settings.counts:

@@ -90,7 +90,9 @@ def _group(kind: Any) -> str:
 
 def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
     names: dict[str, list[str]] = {"arrays": [], "scalars": [], "blocks": [], "carries": []}
-    numbers, marks, covered = itertools.count(), list[str](), list[str]()
+    numbers = itertools.count()
+    marks = list[str]()
+    covered = list[str]()
     expected: list[Any] = []
 
     def pattern(node: Any) -> str:

@@ -81,7 +81,8 @@ class _Scratch:
 
     def take(self, size: int) -> int:
         # An odd count of cache lines keeps neighbours from competing for the same cache sets.
-        size, start = (math.ceil(size / _ALIGNMENT) | 1) * _ALIGNMENT, 0
+        size = (math.ceil(size / _ALIGNMENT) | 1) * _ALIGNMENT
+        start = 0
         for other, end in sorted(self._ends.items()):
             if other - start >= size:
                 break
@@ -103,7 +104,8 @@ class _Planner:
     def __init__(self, trace: Trace, inputs: int, hidden: set[int]) -> None:
         self.trace, self.inputs, self.hidden = trace, inputs, hidden
         self.places: Places = {buffer: (buffer, 0) for buffer in range(inputs)}
-        self.slots, self.scratch = inputs + 1, _Scratch()
+        self.slots = inputs + 1
+        self.scratch = _Scratch()
         self.steps: list[tuple[Step, list[int]]] = []
         self._spare: dict[Spec, list[tuple[int, int]]] = {}
         # Of the script in the making:

@@ -74,7 +74,8 @@ class Coarse:
     """
 
     def __init__(self, array: Array, axes: Sequence[int]) -> None:
-        self.array, self.axes = array, tuple(axes)
+        self.array = array
+        self.axes = tuple(axes)
 
     def covers(self, like: Array) -> bool:
         return tuple(self.array.shape) == halved(tuple(like.shape), self.axes)

@@ -129,7 +129,8 @@ class _Loops:
             condition = record.stores[slot][0].operands[0] if slot in record.sparse else None
             written.setdefault(condition, []).append(slot)
         with self._vectors(row.count) as x:
-            voxels, index = RowVector(row, x, self.inputs, self._ahead), b.add(row.written, x)
+            voxels = RowVector(row, x, self.inputs, self._ahead)
+            index = b.add(row.written, x)
             ahead = b.add(index, self._ahead)
             for slot in written[None][:_STREAMS]:
                 memory.prefetch(self.outputs[slot](), ahead, record.outputs[slot])
@@ -155,7 +156,8 @@ class _Loops:
     def _store(self, results: dict[int, list[Any]], index: Any, mask: Any) -> None:
         for case in self.memory.cases(mask):
             for slot, parts in results.items():
-                base, kind = self.outputs[slot](), self.record.outputs[slot]
+                base = self.outputs[slot]()
+                kind = self.record.outputs[slot]
                 self.memory.store(base, index, case, parts, kind)
 
     def _in_bands(self, task: Any, nz: Any, ny: Any) -> Any:
@@ -166,7 +168,8 @@ class _Loops:
         b = self.b
         within = b.urem(task, b.mul(nz, ny))
         top = b.mul(b.udiv(within, b.mul(nz, I64(_BAND))), I64(_BAND))
-        rest, height = b.sub(within, b.mul(top, nz)), least(b, I64(_BAND), b.sub(ny, top))
+        rest = b.sub(within, b.mul(top, nz))
+        height = least(b, I64(_BAND), b.sub(ny, top))
         z, y = b.udiv(rest, height), b.add(top, b.urem(rest, height))
         return b.add(b.sub(task, within), b.add(b.mul(z, ny), y))
 
@@ -250,7 +253,8 @@ class _Loops:
         if not self.record.is_revision:
             yield
             return
-        b, vectors = self.b, self.vectors
+        b = self.b
+        vectors = self.vectors
         zero, one = (vectors.constant(vectors.real, x) for x in (0.0, 1.0))
         is_live = functools.reduce(b.or_, (b.fcmp_ordered(">", x, zero) for x in live))
         with b.if_else(vectors.any(is_live)) as (then, otherwise):

@@ -27,8 +27,12 @@ class Row:
     def __init__(
         self, memory: Memory, record: Record, sizes: Sequence[Any], origin: Any, number: Any
     ) -> None:
-        self.memory, self.vectors, self.b, self.record = memory, memory.vectors, memory.b, record
-        b, (voxels, *self.shape) = self.b, sizes
+        self.memory = memory
+        self.vectors = memory.vectors
+        self.b = memory.b
+        self.record = record
+        b = self.b
+        voxels, *self.shape = sizes
         nz, ny, nx = self.shape
         if record.thinned:
             self._enter_thinned(origin, number)
@@ -40,23 +44,28 @@ class Row:
         self.coarse = self._coarse_grid() if record.coarse_axes else None
 
     def _halved(self, axes: Sequence[int]) -> list[Any]:
-        b, pairs = self.b, zip((-3, -2, -1), self.shape, strict=True)
+        b = self.b
+        pairs = zip((-3, -2, -1), self.shape, strict=True)
         return [b.lshr(plus(b, n, 1), I64(1)) if axis in axes else n for axis, n in pairs]
 
     def _volume(self, shape: Sequence[Any]) -> Any:
         return functools.reduce(self.b.mul, shape)
 
     def _enter_thinned(self, origin: Any, number: Any) -> None:
-        b, (nz, ny, nx), axes = self.b, self.shape, self.record.thinned
+        b = self.b
+        nz, ny, nx = self.shape
+        axes = self.record.thinned
         oz, oy, ox = thinned = self._halved(axes)
-        z, y = b.srem(b.sdiv(number, oy), oz), b.srem(number, oy)
+        z = b.srem(b.sdiv(number, oy), oz)
+        y = b.srem(number, oy)
         z, y = (b.shl(at, I64(1)) if axis in axes else at for axis, at in ((-3, z), (-2, y)))
         plane = b.add(b.mul(b.sdiv(number, b.mul(oz, oy)), nz), z)
         self.position = z, y
         self.first = b.add(origin, b.mul(b.add(b.mul(plane, ny), y), nx))
         earlier = b.mul(b.sdiv(origin, self._volume(self.shape)), self._volume(thinned))
         self.written = b.add(earlier, b.mul(number, ox))
-        self.length, self.count = nx, ox
+        self.length = nx
+        self.count = ox
 
     def _rows_around(self) -> list[tuple[int, int]]:
         return sorted({(z, dy) for z, y, _ in (NO_OFFSET, *self.record.offsets) for dy in (0, y)})
@@ -73,7 +82,9 @@ class Row:
         grid.lengths[steps] = self.vectors.counting(length, by_lane=False)
 
     def _fine_grid(self, end: Any) -> _Grid:
-        b, (_, ny, nx), grid = self.b, self.shape, _Grid(end)
+        b = self.b
+        _, ny, nx = self.shape
+        grid = _Grid(end)
         for dz, dy in self._rows_around():
             apart = plus(b, b.mul(I64(dz), ny), dy) if dz else I64(dy)
             start = b.add(self.first, b.mul(apart, nx)) if dz or dy else self.first
@@ -81,7 +92,8 @@ class Row:
         return grid
 
     def _coarse_grid(self) -> _Grid:
-        b, axes = self.b, self.record.coarse_axes
+        b = self.b
+        axes = self.record.coarse_axes
         cz, cy, cx = shape = self._halved(axes)
         volume = b.sdiv(self.first, self._volume(self.shape))
         grid = _Grid(b.mul(b.sdiv(self.fine.end, self._volume(self.shape)), self._volume(shape)))
@@ -99,8 +111,12 @@ class RowVector:
     """The vector of a row's voxels that starts at `x`, counted among those that it writes."""
 
     def __init__(self, row: Row, x: Any, inputs: Sequence[Callable[[], Any]], ahead: Any) -> None:
-        self.row, self.vectors, self.b, self.record = row, row.vectors, row.b, row.record
-        self._inputs, self._ahead = inputs, ahead
+        self.row = row
+        self.vectors = row.vectors
+        self.b = row.b
+        self.record = row.record
+        self._inputs = inputs
+        self._ahead = ahead
         self._is_strided = -1 in self.record.thinned
         self._x = self.b.shl(x, I64(1)) if self._is_strided else x
         self._columns = self.vectors.counting(x, by_lane=True)
@@ -148,7 +164,8 @@ class RowVector:
         return [(dz, dy, dx // 2 if self._is_repeated(self._grid_of(slot)) else dx)]
 
     def _load(self, slot: int, offset: Offset) -> list[Any]:
-        vectors, is_odd = self.vectors, offset[2] % 2
+        vectors = self.vectors
+        is_odd = offset[2] % 2
         runs = [self._read(slot, run) for run in self._runs(slot, offset)]
         if self._is_strided:
             order = range(is_odd, 2 * vectors.width, 2)
@@ -163,7 +180,9 @@ class RowVector:
         ]
 
     def _read(self, slot: int, run: Offset) -> list[Any]:
-        vectors, grid, dz = self.vectors, self._grid_of(slot), run[0]
+        vectors = self.vectors
+        grid = self._grid_of(slot)
+        dz = run[0]
 
         def prefetch() -> None:
             """A kernel has more streams than the hardware's own prefetcher can follow."""
@@ -178,7 +197,8 @@ class RowVector:
 
     def _reader(self, grid: _Grid, keys: list[tuple[int, Offset]]) -> Callable[..., list[Any]]:
         def access(slot: int, run: Offset) -> Access:
-            index, mask = self._index(grid, run), self._mask(grid, run)
+            index = self._index(grid, run)
+            mask = self._mask(grid, run)
             return Access(self._base(slot), index, mask, self.record.inputs[slot])
 
         indices = (self._index(grid, run) for run in sorted({run for _, run in keys}))

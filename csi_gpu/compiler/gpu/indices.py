@@ -33,7 +33,8 @@ def neighbour(record: Record, slot: int, offset: tuple[int, int, int], over: str
     """The index, in that input, of the voxel at `offset` from `at`."""
     if slot not in record.coarse_inputs:
         return "at" if offset == NO_OFFSET else "(at + ({} * n2 + {}) * n3 + {})".format(*offset)
-    index, sizes = "volume", _sizes(record.coarse_axes, over)
+    index = "volume"
+    sizes = _sizes(record.coarse_axes, over)
     for axis, name, step, size in zip(_AXES, "zyx", offset, sizes, strict=True):
         halving = f" {over} 2" if axis in record.coarse_axes else ""
         index = f"({index} * {size} + ({name} + {step}){halving})"

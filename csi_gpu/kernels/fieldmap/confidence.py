@@ -45,7 +45,7 @@ def against_swap(
     echoes, energy = signals
     first, second = orthogonal.fit(xp, echoes, own.fieldmap, own.r2star, goal.basis).concentrations
     field = xp.where(first.abs2() > second.abs2(), own.fieldmap + swap, own.fieldmap - swap)
-    start = Candidate(xp.zeros_like(energy), field, own.r2star)
+    start = Candidate(cost=xp.zeros_like(energy), field=field, r2star=own.r2star)
     rival = assessed(xp, signals, start, goal, preferences, noise2)
     contrast = contrast_of(xp, 2 * own.value, rival.cost, energy)
     return only_where(xp, energy > 0, (contrast, contrast + tuned.BY_CHANCE))
@@ -73,7 +73,8 @@ def cast_votes(
     xp: Namespace, choice: Choice, energy: Plane, tuning: Tuning, wrapping: Wrapping
 ) -> Votes:
     """Those voxels that can tell decide for their region, however many others cannot."""
-    say, knowledge = say_of(energy), choice.contrast * choice.contrast
+    say = say_of(energy)
+    knowledge = choice.contrast * choice.contrast
     off_resonance = tuning.off_resonance(wrapping.difference(xp, choice.field, 0.0))
     return Votes(
         evidence=say * knowledge * choice.contrast,

@@ -74,7 +74,8 @@ def first_beliefs(
     directions: int,
 ) -> tuple[Planes, Plane, Sequence[Planes]]:
     """The relative costs, each voxel's weight, and empty messages for each direction."""
-    energy, weight = voxels.energy, say_of(voxels.contact)
+    energy = voxels.energy
+    weight = say_of(voxels.contact)
     costs = _own_costs(xp, candidates, energy, tuning)
     for strength, field in _pulls(xp, voxels, couplings):
         pairs = zip(costs, candidates, strict=True)

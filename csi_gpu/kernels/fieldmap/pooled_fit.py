@@ -67,7 +67,8 @@ class _Principal(NamedTuple):
 def fit_products(
     xp: Namespace, products: Products, blocks: Blocks, memory: Plane, rules: Rules
 ) -> Pooled:
-    pooled, goal = _principal(xp, products), rules.goal
+    pooled = _principal(xp, products)
+    goal = rules.goal
     least = _least_r2star(xp, pooled, rules)
     if goal.unknowns == "both":
         start = xp.minimum(xp.maximum(blocks.r2star, least), goal.largest_r2star)
@@ -77,7 +78,9 @@ def fit_products(
         shown = tuned.TISSUE_R2STAR + pooled.presence * (r2star - tuned.TISSUE_R2STAR)
     else:
         fit = _descend(xp, pooled.echoes, blocks.field, blocks.r2star, rules)
-        is_merged, r2star, shown = xp.zeros_like(least), fit.r2star, fit.r2star
+        is_merged = xp.zeros_like(least)
+        r2star = fit.r2star
+        shown = fit.r2star
 
     variance = pooled.noise2 * fit.inverse_curvature
     pdff_std, own_variance = _expected_noise(xp, pooled, r2star, variance, rules)
@@ -100,10 +103,12 @@ def fit_products(
 
 
 def _principal(xp: Namespace, products: Products) -> _Principal:
-    size, per_power = len(products.powers), 1 / (total(products.powers) + TINY)
+    size = len(products.powers)
+    per_power = 1 / (total(products.powers) + TINY)
     powers = [power * per_power for power in products.powers]
     pairs = [[z * per_power for z in row] for row in products.pairs]
-    mapped, per_voxel = products.noise * per_power, products.squares * per_power * per_power
+    mapped = products.noise * per_power
+    per_voxel = products.squares * per_power * per_power
 
     shift = functools.reduce(xp.minimum, powers, mapped)
     rows = [
@@ -141,7 +146,8 @@ def _normalised(xp: Namespace, vector: Vector) -> Vector:
 def _least_r2star(xp: Namespace, pooled: _Principal, rules: Rules) -> Plane:
     """The decay without which some later echo would be larger than it is, whatever the fat."""
     first, *later = (xp.sqrt(z.abs2()) for z in pooled.echoes)
-    least, margin = xp.zeros_like(first), tuned.BOUND_DEVIATIONS * xp.sqrt(pooled.noise2)
+    least = xp.zeros_like(first)
+    margin = tuned.BOUND_DEVIATIONS * xp.sqrt(pooled.noise2)
     for k, (size, dimming) in enumerate(zip(later, rules.dimming, strict=True), start=1):
         # Unlike voxels may cancel in the eigenvector, but not in the power.
         most = xp.maximum(size + margin, xp.sqrt(pooled.significant[k] / pooled.signal))
@@ -166,7 +172,8 @@ def _nearer_to_water(
     The global start is then a matter of chance. Iron settles in tissues of water, so a fit that
     starts as pure water is taken unless it is clearly worse.
     """
-    own, basis = _descend(xp, pooled.echoes, fieldmap, r2star, rules), rules.goal.basis
+    own = _descend(xp, pooled.echoes, fieldmap, r2star, rules)
+    basis = rules.goal.basis
     line_width = xp.maximum(own.r2star, r2star) * (1 / TWO_PI)
     blur = xp.sqrt(own.inverse_curvature / pooled.snr2)  # of one voxel's field
     is_merged = ramp(xp, line_width / rules.swap, *tuned.MERGED_LINES_IN_SWAPS)
@@ -187,7 +194,8 @@ def _expected_noise(
 
     The voxel is taken as pure, so that neither depends on its noise or on the PDFF found.
     """
-    goal, zero = rules.of_all_echoes, xp.zeros_like(r2star)
+    goal = rules.of_all_echoes
+    zero = xp.zeros_like(r2star)
     decay = decays(xp, r2star, goal.basis)
     amplitude = xp.sqrt(pooled.snr2 / total(d * d for d in decay[: len(pooled.echoes)]))
     pure = scaled(goal.basis.columns[0], [amplitude * d for d in decay])

@@ -88,8 +88,10 @@ def describe(
 
     echoes, energy = signals
     need = _need_or_air(xp, energy, own, noise2)
-    weak, fitted = summed(need), xp.where(own.energy > 0, need, 0.0)
-    weak_energy, r2star = mean(energy, need), mean(own.r2star, fitted)
+    weak = summed(need)
+    fitted = xp.where(own.energy > 0, need, 0.0)
+    weak_energy = mean(energy, need)
+    r2star = mean(own.r2star, fitted)
 
     deviation = TWO_PI * xp.sqrt(noise2 * mean(own.inverse_curvature, fitted))
     for_r2star = deviation / (tuned.WIDTH_PER_DEVIATION + tuned.WIDTH_PER_R2STAR * r2star)
@@ -155,7 +157,8 @@ def weigh(
 @kernel
 def multiply(xp: Namespace, echoes: Vector, weight: Plane, noise2: Plane, axes: Axes) -> Products:
     """The products of each block."""
-    weights, voxels = in_block(xp, weight, axes), echoes_in_block(xp, echoes, axes)
+    weights = in_block(xp, weight, axes)
+    voxels = echoes_in_block(xp, echoes, axes)
     by_echo = list(zip(*voxels, strict=True))
     weighted = [scaled(echo, weights) for echo in by_echo]
     conjugates = [[z.conj() for z in echo] for echo in by_echo]

@@ -74,7 +74,8 @@ def merge(xp: Namespace, level: Level, axes: Axes) -> Level:
 
     # A dark gap between two organs must stay a weak link, though no block is dark.
     contacts = in_block(xp, level.contact, axes)
-    weakest, mean = functools.reduce(xp.minimum, contacts), total(contacts) / len(contacts)
+    weakest = functools.reduce(xp.minimum, contacts)
+    mean = total(contacts) / len(contacts)
     contact = weakest + tuned.CONTACT_ACROSS_GAPS * (mean - weakest)
     imposed = None if level.imposed is None else brightest_in_block(xp, level.imposed, energy, axes)
     signals = only_where(xp, most > 0, Signals(merged, norm2(merged)))
@@ -91,7 +92,8 @@ def mark_doubts(
     axes: Axes,
 ) -> Plane:
     """1 in the blocks with little evidence, and in those beside a seam or in a steep field."""
-    energy, is_in_doubt = signals.energy, found.evidence < tuned.SURE_EVIDENCE
+    energy = signals.energy
+    is_in_doubt = found.evidence < tuned.SURE_EVIDENCE
     is_strong = indicator(xp, _is_strong(signals, noise2), energy)
     around = zip(neighbours(xp, found.field, axes), neighbours(xp, is_strong, axes), strict=True)
     for field, counts in around:

@@ -130,7 +130,8 @@ def follow(
 @kernel
 def plant(xp: Namespace, wrapped: Wrapped, digits: Digits) -> Tree:
     """A forest of single voxels, in which only tissue takes part."""
-    field, is_tissue = wrapped.field, wrapped.variance > 0
+    field = wrapped.field
+    is_tissue = wrapped.variance > 0
     part = [xp.where(is_tissue, _number(xp, field, axes), 0.0) for axes in digits]
     copy = field * 1.0
     return Tree(part, xp.zeros_like(field), copy)

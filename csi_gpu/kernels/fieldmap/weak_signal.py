@@ -110,7 +110,8 @@ def hold(
     A single step is nearly linear in the voxel's noise, and so adds no bias. A voxel whose own
     field is sure and far from the pooled one lies beyond an edge, and keeps to itself.
     """
-    noise2, gap = noise.variance, wrapping.difference(xp, pooled.fieldmap, own.fieldmap)
+    noise2 = noise.variance
+    gap = wrapping.difference(xp, pooled.fieldmap, own.fieldmap)
     expected = noise2 * own.inverse_curvature + tuned.FIELD_SPREAD**2
     surprise = gap * gap / (tuned.SURPRISING_DEVIATIONS**2 * expected)
     trust = 1 / (1 + surprise * surprise * (1 - pooled.is_merged))
@@ -123,7 +124,8 @@ def hold(
         for level, spread in zip(levels, spreads_at(pooled.r2star), strict=True)
     ]
     by_field, by_decay = (1 - 1 / (1 + weight * own.inverse_curvature) for weight in weights)
-    field, r2star = own.fieldmap + by_field * gap, own.r2star
+    field = own.fieldmap + by_field * gap
+    r2star = own.r2star
     if goal.unknowns == "both":
         r2star = r2star + by_decay * (pooled.r2star - r2star)
     here = expand(xp, signals.echoes, field, r2star, goal)
@@ -134,8 +136,22 @@ def hold(
     known = [xp.maximum(x, -0.99 * here.curvature) for x in known]  # rounding must leave some
 
     zeros = [xp.zeros_like(noise2)] * 2
-    held = Held(field, *after[:3], known, weights if with_weights else None)
-    alone = Held(own.fieldmap, *own[:3], zeros, zeros if with_weights else None)
+    held = Held(
+        guide=field,
+        fieldmap=after.fieldmap,
+        r2star=after.r2star,
+        inverse_curvature=after.inverse_curvature,
+        known=known,
+        weights=weights if with_weights else None,
+    )
+    alone = Held(
+        guide=own.fieldmap,
+        fieldmap=own.fieldmap,
+        r2star=own.r2star,
+        inverse_curvature=own.inverse_curvature,
+        known=zeros,
+        weights=zeros if with_weights else None,
+    )
     if goal.unknowns == "both":
         alone = _calmed(xp, alone, own, noise2, len(signals.echoes))
     return only_where(xp, (need_of(xp, typical, noise2) > 0) & (pooled.energy > 0), held, alone)

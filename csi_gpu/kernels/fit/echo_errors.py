@@ -58,7 +58,8 @@ def evidence(
 
     Equations are the lower triangle of the weight, and then the pull.
     """
-    voxel, echoes = InPhase(xp, signals, at[:2], basis, fats), len(signals.echoes)
+    voxel = InPhase(xp, signals, at[:2], basis, fats)
+    echoes = len(signals.echoes)
     factors = [list(map(Complex._make, pattern)) for pattern in patterns]
     by_fat = voxel.by_departure()
     relative = [*map(voxel.relative, by_fat), *(scaled(f, voxel.power) for f in factors)]

@@ -60,7 +60,7 @@ def lowered(xp: Namespace, confidence: Plane, factor: float) -> Plane:
 
 
 @kernel
-def water_share(
+def leanness(
     xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> Plane:
     """1 where there is no fat, as in air, and 0 from `tuned.FATTY` of it."""
@@ -89,23 +89,20 @@ def drift(
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     tangents = orthogonal.tangents(xp, fitted, basis)
     pulls, weights = [], []
-    counts = []
+    witness = xp.zeros_like(lean) + tuned.MISFIT_OF_FAT
+    steps = [step for step in range(-tuned.SLOPE_REACH, tuned.SLOPE_REACH + 1) if step]
     for axis in axes:
-        reach = range(-tuned.SLOPE_REACH, tuned.SLOPE_REACH + 1)
-        counts.append(
-            functools.reduce(xp.minimum, (shift(xp, lean, axis, s) for s in reach if s), lean)
-        )
+        lean_around = functools.reduce(xp.minimum, (shift(xp, lean, axis, s) for s in steps), lean)
+        witness = xp.maximum(witness, lean_around)
         for k, echo in enumerate(signals.echoes):
             size = xp.sqrt(echo.abs2())
             before, after = (shift(xp, size, axis, way * tuned.SLOPE_REACH) for way in (-1, 1))
             slope = (after - before) * (0.5 / tuned.SLOPE_REACH)
             slope = xp.where((before > 0) & (after > 0), slope, 0.0)
             left = 1 - total(tangent[k].abs2() for tangent in tangents)
-            pulls.append(
-                -counts[-1] * slope * real_inner([unit(xp, fitted.signal[k])], [fitted.error[k]])
-            )
-            weights.append(xp.where(size > 0, counts[-1] * slope * slope * left, 0.0))
-    witness = functools.reduce(xp.maximum, counts, xp.zeros_like(lean) + tuned.MISFIT_OF_FAT)
+            along_signal = real_inner([unit(xp, fitted.signal[k])], [fitted.error[k]])
+            pulls.append(-lean_around * slope * along_signal)
+            weights.append(xp.where(size > 0, lean_around * slope * slope * left, 0.0))
     sums = [*pulls, *weights, witness * norm2(fitted.error)]
     return partial_sums(xp, only_where(xp, signals.energy > 0, sums))
 

@@ -66,7 +66,8 @@ def tests(
 
 
 def _own_doubts(xp: Namespace, signals: Signals, found: Measures, noise: Noise) -> _Doubts:
-    (echoes, energy), zero = signals, xp.zeros_like(signals.energy)
+    echoes, energy = signals
+    zero = xp.zeros_like(signals.energy)
     is_tissue, confidence = energy > noise.threshold(xp), found.confidence
     of_pdff = zero if found.pdff_std is None else found.pdff_std / _pdff_limit(found.r2star)
     limit = tuned.R2STAR_STD + tuned.R2STAR_SHARE * found.r2star
@@ -81,7 +82,14 @@ def _own_doubts(xp: Namespace, signals: Signals, found: Measures, noise: Noise) 
     is_fading = norm2(echoes[:2]) > 2 * norm2(echoes[-2:])  # noise alone can fit as fast decay
     rate = xp.where(is_there & is_fast & is_fading, found.r2star, 0.0)
     flag = indicator(xp, is_tissue, energy)
-    return _Doubts(flag, flag, of_pdff, of_r2star, in_decay, rate)
+    return _Doubts(
+        stands_out=flag,
+        is_tissue=flag,
+        pdff=of_pdff,
+        r2star=of_r2star,
+        in_decay=in_decay,
+        fast_decay=rate,
+    )
 
 
 def _pooled_doubts(
@@ -104,12 +112,12 @@ def _pooled_doubts(
     in_decay = xp.where(is_fast, xp.maximum(confidence, tuned.DOUBTFUL), confidence)
     rate = xp.where(of_r2star < 1, pooled.r2star, xp.maximum(pooled.least_r2star, 1.0))
     return _Doubts(
-        own.stands_out,
-        indicator(xp, is_tissue, confidence),
-        of_pdff,
-        of_r2star,
-        in_decay,
-        xp.where(is_fast, rate, 0.0),
+        stands_out=own.stands_out,
+        is_tissue=indicator(xp, is_tissue, confidence),
+        pdff=of_pdff,
+        r2star=of_r2star,
+        in_decay=in_decay,
+        fast_decay=xp.where(is_fast, rate, 0.0),
     )
 
 

@@ -178,7 +178,8 @@ def _basins(sample: Signals, fitting: Fitting) -> Planes:
     """The field and R2* that neighbours choose. Alone, voxels that an error hurts would swap."""
     couplings = dict.fromkeys(axes_of(sample.energy), per_item(np.ones(sample.energy.shape[0])))
     candidates = find_candidates(sample, fitting)
-    voxels, plan = Voxels(sample.energy, sample.energy), fitting.search
+    voxels = Voxels(sample.energy, sample.energy)
+    plan = fitting.search
     choice = choose_field(candidates, voxels, plan, couplings, plan.shares[:1])
     return [choice.field, choice.r2star]
 

@@ -49,7 +49,8 @@ def sums_for_slope(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Arra
 
 def uncorrected_errors(sums: np.ndarray, fitting: Fitting) -> dict[int, str]:
     """The items whose PDFF such an error spoils. `sums` are on the host, as [sum, item]."""
-    per_imaginary, found = _bias_per_imaginary_part(fitting.model), {}
+    per_imaginary = _bias_per_imaginary_part(fitting.model)
+    found = {}
     for item, own in enumerate(sums.T):
         slope = _fit_slope(own)
         bias = per_imaginary * slope.size
@@ -70,7 +71,9 @@ def _fit_slope(sums: np.ndarray) -> Slope:
     gram += np.tril(gram, -1).T
     voxels = max(gram[0, 0], 1.0)
     covariance = (gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / voxels) / voxels
-    of_place, with_value, of_value = covariance[:-1, :-1], covariance[-1, :-1], covariance[-1, -1]
+    of_place = covariance[:-1, :-1]
+    with_value = covariance[-1, :-1]
+    of_value = covariance[-1, -1]
     slopes = np.linalg.solve(of_place + 1e-4 * np.eye(_TERMS - 1), with_value)
     explained = max(slopes @ with_value, 0.0)
     by_chance = max(of_value - explained, 0.0) * (_TERMS - 1) / voxels
@@ -81,7 +84,8 @@ def _fit_slope(sums: np.ndarray) -> Slope:
 def _bias_per_imaginary_part(model: SignalModel) -> float:
     """In water, for a phase in the middle echo. Any other is that one, a field and a constant."""
     order = time_order(model)
-    times, water = model.echo_times[order], model.is_fat.index(False)
+    times = model.echo_times[order]
+    water = model.is_fat.index(False)
     columns = model.matrix[order] * np.exp(-TISSUE_R2STAR * times)[:, None]
     changes = np.column_stack([columns, times * columns[:, water]])
     error = 1j * np.array([0, 1, 0]) * columns[:, water]

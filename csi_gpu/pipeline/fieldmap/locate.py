@@ -54,7 +54,9 @@ def _from_given(
     signals: Signals, given: Array, has_gaps: bool, around: Neighbourhood, fitting: Fitting
 ) -> VoxelFits:
     """A search is needed only to fill gaps, or to find the rival of more than two species."""
-    plan, energy, steps = fitting.search, signals.energy, steps_to_locate(given)
+    plan = fitting.search
+    energy = signals.energy
+    steps = steps_to_locate(given)
     if plan.swap is None or has_gaps:
         candidates = find_candidates(signals, fitting, around.noise2)
         voxels = Voxels(energy, energy, imposed=given)

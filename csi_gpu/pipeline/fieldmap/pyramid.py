@@ -30,7 +30,8 @@ def find_basins(
 def _solve(level: Level, around: Neighbourhood, fitting: Fitting, is_finest: bool) -> Solution:
     if width_of(level.contact, around.plane) <= fitting.search.coarsest_width:
         return _search_everywhere(level, around, fitting)
-    plan, plane = fitting.search, around.plane
+    plan = fitting.search
+    plane = around.plane
     blocks, evidence_above = _solve_blocks(level, around, fitting)
     start = pyramid.inherit(
         level.signals,
@@ -67,7 +68,8 @@ def _solve_blocks(level: Level, around: Neighbourhood, fitting: Fitting) -> tupl
 
 
 def _search_everywhere(level: Level, around: Neighbourhood, fitting: Fitting) -> Solution:
-    plan, energy = fitting.search, level.signals.energy
+    plan = fitting.search
+    energy = level.signals.energy
     candidates = find_candidates(level.signals, fitting, around.noise2)
     voxels = Voxels(energy, level.contact, level.imposed)
     choice = choose_field(candidates, voxels, plan, around.couplings, plan.shares)

@@ -55,7 +55,8 @@ def blocks_to_unwrap(
 
 def planted(wrapped: Wrapped, period: float) -> Forest:
     """After the first rounds."""
-    digits, variance = _digits(wrapped.field), wrapped.variance
+    digits = _digits(wrapped.field)
+    variance = wrapped.variance
     tree = unwrapping.plant(wrapped, digits)
     is_growing = per_item(np.ones(variance.shape[0]))
     forest = Forest(tree, variance, [variance] * (1 + len(digits)), is_growing)
@@ -83,7 +84,8 @@ def unwrapped(tree: Tree, pyramid: Pyramid, field: Array, energy: Array, period:
     tree, variance = unwrapping.replant(tree, offsets, top.energy, axes_of(top.energy))
     del offsets
     tree = _grow(tree, variance, period, per_item(np.ones(energy.shape[0])))
-    found, axes = Unwrapped(tree.field, top.energy), pyramid.axes
+    found = Unwrapped(tree.field, top.energy)
+    axes = pyramid.axes
     for level in reversed(finer):
         followed = unwrapping.follow(level.field, level.energy, coarse(found, axes), period, axes)
         found = Unwrapped(followed, level.energy)

@@ -48,12 +48,14 @@ def measure_confidence(fits: VoxelFits, noise: Noise, fitting: Fitting) -> Array
 def symptoms_of(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Symptoms:
     """On the device."""
     if not residual_dof(fitting.model):
-        return Symptoms(None, None, three_echoes.sums_for_slope(slabs, fits, fitting))
+        return Symptoms(
+            centre=None, drift=None, phase=three_echoes.sums_for_slope(slabs, fits, fitting)
+        )
     index, axes, drift = slabs.reader.slices(), plane_axes(fits.energy), None
     if axes:
         at = part(fits.own.fieldmap, index), part(fits.own.r2star, index)
         fitted = slabs.read(index)._replace(energy=part(fits.energy, index))
-        lean = model_check.water_share(fitted, *at, fitting.goal.basis)
+        lean = model_check.leanness(fitted, *at, fitting.goal.basis)
         drift = summed(model_check.drift(fitted, *at, lean, fitting.goal.basis, axes))
     return Symptoms(diagnosis.centre_of(slabs), drift)
 

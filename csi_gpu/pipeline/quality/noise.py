@@ -59,10 +59,12 @@ def _votes_of_blocks(signals: Signals, fits: VoxelFits, fitting: Fitting, air: A
 
 
 def _correlation(slabs: SlabReader, fits: VoxelFits, fitting: Fitting, factor: float) -> Array:
-    index, echoes = slabs.reader.slices(), len(fitting.model.echo_times)
+    index = slabs.reader.slices()
+    echoes = len(fitting.model.echo_times)
     fits = map_leaves(lambda x: part(x, index), fits)
     if residual_dof(fitting.model):  # one echo shows the ratios between the distances
-        fitted, axes = slabs.read(index)._replace(energy=fits.energy), plane_axes(fits.energy)
+        fitted = slabs.read(index)._replace(energy=fits.energy)
+        axes = plane_axes(fits.energy)
         error = noise.residual_of_echo(fitted, fits.own, fitting.goal.basis, echoes // 2)
         votes = noise.residual_votes([error], fits.energy, echoes, axes, tuned.DISTANCES, None)
     else:

@@ -70,20 +70,23 @@ def descend(
 
     Also returns sums that exceed 0 if the last step was still large beside the noise.
     """
-    fitting, fitted = settings.fitting, signals._replace(energy=own.energy)
+    fitting = settings.fitting
+    fitted = signals._replace(energy=own.energy)
     if not has_even_spacing(fitting.model):  # the fit then differs a little after unwrapping
         own = Own(*fitting.polish(fitted, own.fieldmap, own.r2star, 1)[:3], own.energy)
     if not isinstance(bound, str | None):
         start = _State(_extended(own.fieldmap, signals.energy, noise), own.r2star)
         del own
         end = _under_imposed(fitted, signals.energy, start, bound, fitting)
-        return Refined(*end[:2], end.inverse_curvature), _unsettled(end, fitted, noise)
+        refined = Refined(end.fieldmap, end.r2star, end.inverse_curvature)
+        return refined, _unsettled(end, fitted, noise)
     pooled = pool_weak_voxels(signals, own, noise, plane, fitting, is_applied=bound is not None)
     if bound is None:
         end = _steps(fitted, _State(own.fieldmap, own.r2star), fitting.goal, None, _AUTOMATIC, None)
-        return Refined(*end[:2], pooled=pooled), _unsettled(end, fitted, noise)
+        return Refined(end.fieldmap, end.r2star, pooled=pooled), _unsettled(end, fitted, noise)
 
-    wrapping, with_weights = fitting.search.wrapping, int(settings.differentiable)
+    wrapping = fitting.search.wrapping
+    with_weights = int(settings.differentiable)
     held = weak_signal.hold(signals, own, pooled, noise, fitting.goal, wrapping, with_weights)
     del own
     axes = axes_of(signals.energy)
@@ -91,7 +94,14 @@ def descend(
     problem = Problem(held.fieldmap, held.inverse_curvature, [Term("gradient", bound)], axes)
     field = project(problem, None, _AUTOMATIC.dual_iterations).x
     end = _State(field, held.r2star, held.guide, held.inverse_curvature)
-    refined = Refined(field, held.r2star, None, pooled, bound, held.known, held.weights)
+    refined = Refined(
+        fieldmap=field,
+        r2star=held.r2star,
+        pooled=pooled,
+        bound=bound,
+        known=held.known,
+        weights=held.weights,
+    )
     return refined, _unsettled(end, fitted, noise)
 
 

@@ -46,7 +46,9 @@ def refine(
         return own if slabs.whole else own._replace(energy=xp.where(own.energy, signals.energy, 0))
 
     def solved(signals: Signals, slab: Slab, _: object = None) -> Refined:
-        local, limit, plane = _of(noise, slab), slab.of(bound), around.plane
+        local = _of(noise, slab)
+        limit = slab.of(bound)
+        plane = around.plane
         end, moving = descend(signals, take_start(signals, slab), limit, local, plane, settings)
         unsettled.append(summed(moving)[0, ...])
         if settings.counts and imposed is not None:  # the bound is then enforced on this field

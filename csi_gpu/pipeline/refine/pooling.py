@@ -27,7 +27,7 @@ def pool_weak_voxels(
 
     `is_applied` tells whether the voxels will be held to it, or only judged by it.
     """
-    rules = _rules_for(fitting)._replace(is_applied=int(is_applied))
+    rules = _rules_for(fitting, is_applied)
     through = [axis for axis in axes_of(signals.energy) if axis not in plane]
     blocks, fading = pooling.describe(signals, own, noise.variance, plane)
     for axis in through:
@@ -56,13 +56,14 @@ def pool_weak_voxels(
 @functools.lru_cache(maxsize=64)
 def pooled_echoes(model: SignalModel) -> int:
     """How many of the first are pooled: their products take the square of that in maps."""
-    order, fewest = time_order(model), max(tuned.POOLED_ECHOES, len(model.names) + 2)
+    order = time_order(model)
+    fewest = max(tuned.POOLED_ECHOES, len(model.names) + 2)
     enough = (n for n in range(fewest, len(order)) if is_separable(subset(model, order[:n])))
     return next(enough, len(order))
 
 
 @functools.lru_cache(maxsize=64)
-def _rules_for(fitting: Fitting) -> Rules:
+def _rules_for(fitting: Fitting, is_applied: bool) -> Rules:
     model = subset(fitting.model, time_order(fitting.model)[: pooled_echoes(fitting.model)])
     return Rules(
         goal=objective(model, "orthogonal", fitting.goal.unknowns),
@@ -72,12 +73,13 @@ def _rules_for(fitting: Fitting) -> Rules:
         # Without a spare echo nothing could speak against it, not even in marrow.
         water_advantage=tuned.WATER_ADVANTAGE if residual_dof(model) else 0.0,
         steps=repeats(tuned.POOLED_STEPS),
-        is_applied=0,
+        is_applied=int(is_applied),
     )
 
 
 def _least_dimming(model: SignalModel) -> np.ndarray:
     """Each later echo's magnitude over the first's, at its least in any mixture of two species."""
-    columns, shares = model.matrix.T, np.linspace(0, 1, 21)[:, None]
+    columns = model.matrix.T
+    shares = np.linspace(0, 1, 21)[:, None]
     mixtures = np.abs([(1 - shares) * a + shares * b for a in columns for b in columns])
     return np.asarray((mixtures[..., 1:] / (mixtures[..., :1] + 1e-12)).min(axis=(0, 1)))
