@@ -130,7 +130,8 @@ def cupy():
 def stand_in():
     if not driver.is_installed:
         pytest.skip("needs --stand-in")
-    driver.launches.clear()
+    for log in (driver.launches, driver.calls, driver.events):
+        log.clear()
     return driver
 
 

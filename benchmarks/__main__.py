@@ -1,8 +1,8 @@
-"""Run benchmark suites, print their tables, and write them with the hardware as JSON."""
+"""Run benchmark suites, print their tables, and write each as it ends."""
 
 import argparse
-import json
 import os
+import sys
 import warnings
 from pathlib import Path
 
@@ -21,8 +21,12 @@ from benchmarks import (
     validation,
     validity,
 )
-from benchmarks.harness import Bench, hardware, markdown
+from benchmarks.harness import Bench
 from csi_gpu.backends.selection import resolve
+from csi_gpu.benchmarking.machine import describe_machine
+from csi_gpu.benchmarking.report import FAILURES, Report, markdown
+from csi_gpu.cli import values
+from csi_gpu.files.writing.staging import unused_folder
 
 SUITES = {
     "speed": speed.run,
@@ -44,15 +48,7 @@ SUITES = {
 }
 
 
-def size(text: str) -> tuple[int, ...]:
-    """256x256x64 is x, y, z, so the array's shape is (64, 256, 256)."""
-    shape = tuple(int(n) for n in text.lower().split("x"))[::-1]
-    if not 1 <= len(shape) <= 3 or min(shape) < 1:
-        raise ValueError(text)
-    return shape * 2 if len(shape) == 1 else shape
-
-
-def main(argv: list[str] | None = None) -> None:
+def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument(
         "suites",
@@ -62,7 +58,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     parser.add_argument("--backend", choices=("numpy", "cupy", "torch"))
     parser.add_argument("--device", help="cpu (default), cuda, cuda:1, mps or auto")
-    parser.add_argument("--sizes", nargs="+", type=size, help="such as 256x256 256x256x64")
+    parser.add_argument("--sizes", nargs="+", type=values.shape, help="such as 256x256 256x256x64")
     parser.add_argument(
         "--repeats", type=int, default=5, help="warm runs, of which the median counts"
     )
@@ -75,30 +71,35 @@ def main(argv: list[str] | None = None) -> None:
     )
     parser.add_argument("--commit", default="95998ef", help="for `against` and `host`; 0.3.0")
     parser.add_argument("--jobs", nargs="+", help="for `against`, such as 16x16 volume")
-    parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("-o", "--output", type=Path, help="default: a new folder benchmark-results")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
     options = parser.parse_args(argv)
     names = list(SUITES) if "all" in options.suites else options.suites or ["speed"]
     if not set(names) <= set(SUITES) or options.repeats < 1:
         parser.error(f"choose suites from {', '.join(SUITES)}, and at least one repeat")
+    options.output = options.output or unused_folder("benchmark-results")
     try:
-        resolve(options.backend, options.device)
-    except ValueError as error:
+        target = resolve(options.backend, options.device)
+        report = Report(options.output, "results", options.overwrite)
+    except (ValueError, OSError) as error:
         parser.error(str(error))
-    options.output.mkdir(parents=True, exist_ok=True)
-    bench = Bench(*(getattr(options, name) for name in Bench.__dataclass_fields__))
+    bench = Bench(**{name: getattr(options, name) for name in Bench.__dataclass_fields__})
 
-    tables = {"Hardware": [hardware(bench)]}
-    print(markdown("Hardware", tables["Hardware"]))
-    with csi_gpu.fusion(not options.eager), warnings.catch_warnings():
-        warnings.simplefilter("ignore", csi_gpu.SeparationWarning)
-        for name in names:
+    def add(title: str, rows: list) -> None:
+        report.add(title, rows)
+        print(markdown(title, rows), flush=True)
+
+    add("Machine", describe_machine(target))
+    for name in names:
+        with report.part(name), csi_gpu.fusion(not options.eager):
+            warnings.simplefilter("ignore", csi_gpu.SeparationWarning)
             for title, rows in SUITES[name](bench).items():
-                tables[title] = rows
-                print(markdown(title, rows), flush=True)
-    report = "\n".join(markdown(title, rows) for title, rows in tables.items())
-    (options.output / "results.md").write_text(report, encoding="utf-8")
-    (options.output / "results.json").write_text(json.dumps(tables, indent=2, default=float))
+                add(title, rows)
+    report.finish()
+    if failures := report.tables.get(FAILURES):
+        print(markdown(FAILURES, failures))
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -8,11 +8,12 @@ import numpy as np
 import csi_gpu
 from benchmarks import datasets, peer, scenarios, volumes
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL, Case
-from benchmarks.harness import Bench, Row, Tables, skipped
+from benchmarks.harness import Bench, Tables, skipped
 from benchmarks.rivals import NO_DATA
 from benchmarks.scenarios import SIX, even, plane, with_field, with_noise
 from csi_gpu.analysis import cramer_rao
 from csi_gpu.backends.devices import to_host
+from csi_gpu.benchmarking.report import Row
 from csi_gpu.cli.pictures.overview import draw_overview
 
 _DOUBTFUL = 0.5

@@ -12,7 +12,8 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks.harness import Bench, Row, Tables, skipped
+from benchmarks.harness import Bench, Tables, skipped
+from csi_gpu.benchmarking.report import Row
 
 _ROOT = Path(__file__).parents[1]
 _ONE_THREAD = ("CSI_GPU_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")

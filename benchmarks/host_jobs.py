@@ -40,16 +40,27 @@ def reading(kind, through):
         yield
 
 
-def timed(call, kind, driver):
+def taped(echoes):
+    """Return a call, what the host reads in it, and its PDFF."""
+    call = functools.partial(csi_gpu.separate, echoes, TIMES, 3.0)
     tape = []
-    with reading(kind, lambda value: tape.append(copy.copy(value)) or value):
+    call()
+    call()
+    with reading(type(echoes), lambda value: tape.append(copy.copy(value)) or value):
         result = call()
-    played = itertools.cycle(tape)
-    with reading(kind, lambda _: copy.copy(next(played))), driver.idle():
+    assert result.engine == "cuda"
+    return SimpleNamespace(call=call, kind=type(echoes), tape=tape, pdff=result.pdff.tolist())
+
+
+def timed(job, driver):
+    """Each result is held during the next call, as in a user's loop."""
+    played = itertools.cycle(job.tape)
+    with reading(job.kind, lambda _: copy.copy(next(played))), driver.idle():
+        last = job.call()
         start = time.perf_counter() - driver.seconds
         for _ in range(CALLS):
-            call()
-        return result, (time.perf_counter() - driver.seconds - start) / CALLS
+            last = job.call()  # noqa: F841
+        return (time.perf_counter() - driver.seconds - start) / CALLS
 
 
 def as_cupy(echoes):
@@ -60,12 +71,14 @@ def as_cupy(echoes):
 
 def as_cuda_tensor(echoes):
     """A tensor on the host, which takes the route of one on a GPU."""
+    import cupy
     import torch
 
     from csi_gpu.compiler import engines
 
     engines._torch_engine = lambda arrays: "gpu.cuda"
-    torch.cuda.device, torch.cuda.synchronize = contextlib.nullcontext, lambda: None
+    torch.cuda.device = contextlib.nullcontext
+    torch.cuda.synchronize = cupy.cuda.runtime.deviceSynchronize
     torch.cuda.get_device_capability = lambda: (8, 0)
     torch.cuda.current_stream = lambda *_: SimpleNamespace(cuda_stream=0)
     torch.empty = torch.zeros  # what nothing wrote may serve as an index
@@ -79,20 +92,21 @@ def main():
     warnings.simplefilter("ignore")
     (folder := ROOT / ".pytest_cache/d/stand-in").mkdir(parents=True, exist_ok=True)
     driver.install(folder)
-    truth, libraries = csi_gpu.phantoms.body(SHAPE), {"CuPy": as_cupy, "PyTorch": as_cuda_tensor}
+    truth = csi_gpu.phantoms.body(SHAPE)
+    echoes = truth.echoes(csi_gpu.SignalModel(TIMES, 3.0), snr=50)
+    libraries = {"CuPy": as_cupy, "PyTorch": as_cuda_tensor}
+    job_for = functools.cache(lambda name: taped(libraries[name](echoes)))
     for line in sys.stdin:
         if line.strip() == "names":
             print(json.dumps(list(libraries)), flush=True)
             continue
-        echoes = libraries[line.strip()](truth.echoes(csi_gpu.SignalModel(TIMES, 3.0), snr=50))
-        call = functools.partial(csi_gpu.separate, echoes, TIMES, 3.0)
         with csi_gpu.fusion(True):
-            call()
-            result, seconds = timed(call, type(echoes), driver)
-        assert result.engine == "cuda"
-        error = 100 * np.abs(np.array(result.pdff.tolist()) - truth.pdff)[truth.mask].mean()
-        answer = {"seconds": seconds, "measure": "PDFF error", "quality": error}
-        print(json.dumps(answer), flush=True)
+            job = job_for(line.strip())
+            seconds = timed(job, driver)
+        error = 100 * np.abs(np.array(job.pdff) - truth.pdff)[truth.mask].mean()
+        print(
+            json.dumps({"seconds": seconds, "measure": "PDFF error", "quality": error}), flush=True
+        )
 
 
 if __name__ == "__main__":

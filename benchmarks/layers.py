@@ -6,18 +6,12 @@ import numpy as np
 
 import csi_gpu
 from benchmarks import references
-from benchmarks.harness import (
-    PROTOCOL,
-    Bench,
-    Row,
-    Tables,
-    measure,
-    peak_megabytes,
-    size_name,
-    skipped,
-)
+from benchmarks.harness import Bench, Tables, peak_megabytes, skipped
 from csi_gpu import phantoms
 from csi_gpu.backends.selection import place
+from csi_gpu.benchmarking.report import Row
+from csi_gpu.benchmarking.scans import PROTOCOL
+from csi_gpu.benchmarking.timing import measure, size_name
 from csi_gpu.compiler.base import threads
 from csi_gpu.kernels.fit import operators
 from csi_gpu.separation.calls import formula_for, point_of

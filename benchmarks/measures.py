@@ -7,8 +7,10 @@ from matplotlib.figure import Figure
 
 import csi_gpu
 from benchmarks import datasets
-from benchmarks.harness import PROTOCOL, Bench, Row, Tables, skipped
+from benchmarks.harness import Bench, Tables, skipped
 from benchmarks.rivals import NO_DATA
+from csi_gpu.benchmarking.report import Row
+from csi_gpu.benchmarking.scans import PROTOCOL
 
 
 def run(bench: Bench) -> Tables:

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 import csi_gpu
 from benchmarks import datasets, scenarios
 from benchmarks.datasets import TABLE_1, THREE_SPECIES, PaperPhantom
-from benchmarks.harness import Bench, Row, Tables
+from benchmarks.harness import Bench, Tables
 from csi_gpu import analysis, phantoms
 from csi_gpu.backends.devices import to_host
+from csi_gpu.benchmarking.report import Row
 
 _FIGURE_TIMES = scenarios.even(1.3, 1.05, 6)
 _SCAN_TIMES = scenarios.even(1.238, 0.986, 6)

@@ -7,12 +7,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from array_api_compat import is_numpy_array
 
 from csi_gpu.backends.devices import on_device
 from csi_gpu.backends.types import Array, is_cupy_array
 from csi_gpu.compiler.base import buffers
+from csi_gpu.compiler.base.plan import Plan
+from csi_gpu.compiler.cpu.queues import ARRAYS
 
 _WAITS = {"item", "tolist", "numpy", "nonzero", "__bool__", "__int__", "__float__", "__index__"}
 
@@ -61,27 +64,18 @@ def _peak_resident(function: Callable[[], Any]) -> int | None:
     return 1024 * (kilobytes("VmHWM:") - before)
 
 
-def device_name(like: Array) -> str:
-    if is_cupy_array(like):
-        import cupy
-
-        return str(cupy.cuda.runtime.getDeviceProperties(like.device.id)["name"].decode())
-    if not is_numpy_array(like) and like.device.type == "cuda":
-        from torch import cuda
-
-        return str(cuda.get_device_name(like.device))
-    return str(like.device)
-
-
 @dataclass
 class Counts:
     operations: int = 0  # those that touch data; views are free
     waits: int = 0  # reads by the host, each of which would wait for a GPU
+    plans: int = 0
+    planned_launches: int = 0
+    single_launches: int = 0
 
 
 @contextlib.contextmanager
 def counting() -> Iterator[Counts]:
-    """Count what is done to tensors inside the block, apart from fused launches."""
+    """Count what is done to tensors inside the block, and the launches on the CPU."""
     from torch.overrides import TorchFunctionMode
     from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -101,5 +95,21 @@ def counting() -> Iterator[Counts]:
             counts.waits += getattr(function, "__name__", "") in _WAITS
             return function(*args, **(kwargs or {}))
 
-    with Waits(), Operations():
+    def play(plan: Plan, *arguments: Any, original: Any = Plan.play) -> Any:
+        counts.plans += 1
+        counts.planned_launches += plan.launches
+        return original(plan, *arguments)
+
+    launch_singly = type(ARRAYS).submit
+
+    def submit(*arguments: Any, **named: Any) -> None:
+        counts.single_launches += 1
+        launch_singly(*arguments, **named)
+
+    with (
+        Waits(),
+        Operations(),
+        mock.patch.object(Plan, "play", play),
+        mock.patch.object(type(ARRAYS), "submit", submit),
+    ):
         yield counts

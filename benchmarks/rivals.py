@@ -12,7 +12,9 @@ from threadpoolctl import threadpool_limits
 import csi_gpu
 from benchmarks import datasets, peer, references
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL, TABLE_1
-from benchmarks.harness import Bench, Row, Tables, measure, skipped
+from benchmarks.harness import Bench, Tables, skipped
+from csi_gpu.benchmarking.report import Row
+from csi_gpu.benchmarking.timing import measure
 from csi_gpu.compiler.base import threads
 
 NO_DATA = "needs the public scans; see docs/accuracy.md"

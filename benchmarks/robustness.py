@@ -6,10 +6,11 @@ import csi_gpu
 from benchmarks import datasets, faults
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL
 from benchmarks.faults import ECHO_ERRORS
-from benchmarks.harness import Bench, Row, Tables, skipped
+from benchmarks.harness import Bench, Tables, skipped
 from benchmarks.rivals import NO_DATA
 from benchmarks.scenarios import SIX, even, with_noise
 from csi_gpu.backends.devices import to_host
+from csi_gpu.benchmarking.report import Row
 
 PROTOCOLS = {"1.5 T, 6 x 2 ms": (even(1.3, 2, 6), 1.5), "3 T, 6 x 1 ms": (SIX, 3.0)}
 

@@ -11,12 +11,14 @@ from matplotlib.figure import Figure
 
 import csi_gpu
 from benchmarks import profiling
-from benchmarks.harness import PROTOCOL, Bench, Row, Tables, Timing, measure, size_name, skipped
+from benchmarks.harness import Bench, Tables, skipped
 from benchmarks.speed import whole_solve
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.selection import place
-from csi_gpu.compiler import policy
+from csi_gpu.benchmarking.report import Row
+from csi_gpu.benchmarking.scans import PROTOCOL
+from csi_gpu.benchmarking.timing import Timing, measure, size_name
 
 SIZES = tuple((slices, 256, 256) for slices in (1, 6, 24, 64, 120, 240))
 _BUDGET = 2.0  # times the input
@@ -106,12 +108,19 @@ def counts(bench: Bench) -> Tables:
 
 
 def _count(echoes, options: dict) -> Row:
-    with policy.job(policy.SMALL_JOB + 1) as job, profiling.counting() as counted:
+    def call():
         csi_gpu.separate(echoes, PROTOCOL.echo_times, PROTOCOL.field_strength, **options)
+
+    call()
+    call()  # makes the plans
+    with profiling.counting() as counted:
+        call()
     return {
         "options": ", ".join(f"{key}={value}" for key, value in options.items()) or "defaults",
-        "fused launches": job.launches.total() - job.launches["eager"],
-        "other array operations": counted.operations,
+        "launches in plans": counted.planned_launches,
+        "plans": counted.plans,
+        "single launches": counted.single_launches,
+        "library operations": counted.operations,
         "host synchronisations": counted.waits,
     }
 

@@ -6,9 +6,12 @@ from threadpoolctl import threadpool_limits
 
 import csi_gpu
 from benchmarks import references
-from benchmarks.harness import PROTOCOL, Bench, Row, Tables, measure, peak_megabytes, size_name
+from benchmarks.harness import Bench, Tables, peak_megabytes
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import is_on_host, to_host
+from csi_gpu.benchmarking.report import Row
+from csi_gpu.benchmarking.scans import PROTOCOL
+from csi_gpu.benchmarking.timing import measure, size_name
 from csi_gpu.compiler.base import threads
 from csi_gpu.compiler.fusion import kernel
 from csi_gpu.compiler.language import pack

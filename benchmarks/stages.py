@@ -5,9 +5,11 @@ from collections import Counter
 from unittest import mock
 
 import csi_gpu
-from benchmarks.harness import PROTOCOL, Bench, Tables, measure, size_name
+from benchmarks.harness import Bench, Tables
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import synchronize
+from csi_gpu.benchmarking.scans import PROTOCOL
+from csi_gpu.benchmarking.timing import measure, size_name
 from csi_gpu.compiler import replay, runner
 from csi_gpu.compiler.base import threads
 

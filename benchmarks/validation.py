@@ -7,9 +7,10 @@ import numpy as np
 
 import csi_gpu
 from benchmarks import kspace, peer, subjects
-from benchmarks.harness import Bench, Row, Tables
+from benchmarks.harness import Bench, Tables
 from benchmarks.kspace import CLINICAL, IN_AND_OPPOSED, Protocol
 from csi_gpu.backends.devices import to_host
+from csi_gpu.benchmarking.report import Row
 
 Method = Callable[[np.ndarray, Protocol], np.ndarray]
 

@@ -7,10 +7,11 @@ import numpy as np
 
 import csi_gpu
 from benchmarks import datasets, kspace, subjects
-from benchmarks.harness import Bench, Row, Tables, skipped
+from benchmarks.harness import Bench, Tables, skipped
 from benchmarks.kspace import CLINICAL, IN_AND_OPPOSED, Protocol
 from benchmarks.rivals import NO_DATA
 from csi_gpu.backends.devices import to_host
+from csi_gpu.benchmarking.report import Row
 
 PROTOCOLS = {
     **CLINICAL,

@@ -68,7 +68,7 @@ def test_the_benchmarks_write_tables_with_the_hardware(tmp_path):
         ]
     )
     tables = json.loads((tmp_path / "results.json").read_text())
-    assert tables["Hardware"][0]["cores"] >= 1
+    assert tables["Machine"]
     assert tables["Hot loop"][0]["gradient error"] < 1e-4
     assert tables["Projection"][1]["Hz from Clarabel on a patch"] < 0.1
     assert tables["Whole solve"][1]["% within 0.1"] > 99

@@ -15,7 +15,7 @@ from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.trees import Table
 from csi_gpu.data.echoes import checked_echoes
-from csi_gpu.data.survey import as_one_item
+from csi_gpu.data.survey import survey_as_one_item
 from csi_gpu.kernels.core.arithmetic import TINY
 from csi_gpu.kernels.core.basis import TWO_PI, basis_of
 from csi_gpu.kernels.core.preparation import Signals
@@ -48,7 +48,7 @@ class TruePoint:
         echoes = devices.detached(checked_echoes(echoes, model))
         xp, like = array_namespace(echoes), echoes[0, ...]
         with devices.on_device(echoes), policy.job(work * math.prod(like.shape)):
-            reader = as_one_item(
+            reader = survey_as_one_item(
                 xp.reshape(echoes, (echoes.shape[0], -1)), model, needs_phase=False
             )
             maps = (
@@ -56,8 +56,8 @@ class TruePoint:
                 checks.real_map(r2star, like, "r2star", "1/s", True),
             )
             field, decay = (xp.reshape(devices.detached(x), (1, -1)) for x in maps)
-            (scale,) = devices.read(reader.scale.array)
-            yield TruePoint(reader.read(), field, decay, model, scale, like)
+            scale = reader.scale.values.item()
+            yield TruePoint(reader.read(), field, decay, model=model, scale=scale, like=like)
 
     @property
     def shape(self) -> tuple[int, ...]:

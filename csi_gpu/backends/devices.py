@@ -89,7 +89,7 @@ def to_host(x: Any) -> np.ndarray:
     if type(x) is np.ndarray:
         return x
     if is_torch_array(x):
-        return np.asarray(x.detach().resolve_conj().resolve_neg().cpu().numpy())
+        return x.numpy(force=True)
     if is_cupy_array(x):
         return np.asarray(x.get())
     if _is_strict(x):
@@ -123,9 +123,27 @@ def on_device(x: Array) -> contextlib.AbstractContextManager[Any]:
     if is_torch_array(x):  # mixed precision would halve the small matrix products
         import torch
 
-        if torch.amp.is_autocast_available(x.device.type):
-            return torch.autocast(x.device.type, enabled=False)
+        kind = x.device.type
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            return torch.autocast(kind, enabled=False)
     return contextlib.nullcontext()
+
+
+def exporting(x: Array) -> contextlib.AbstractContextManager[Any]:
+    """Make the device of `x` current while DLPack hands it over.
+
+    Its library orders the hand-over by an event on the current device, whichever that is.
+    """
+    if is_torch_array(x) and x.device.type == "cuda":
+        import torch
+
+        return torch.cuda.device(x.device)
+    return on_device(x) if is_cupy_array(x) else contextlib.nullcontext()
+
+
+def device_index(x: Array) -> Any:
+    """Return what tells apart the devices of one library, and can be a key."""
+    return x.device.id if is_cupy_array(x) else x.device
 
 
 def is_on_host(x: Array) -> bool:
@@ -182,17 +200,26 @@ def free_memory(x: Array) -> int | None:
 
     try:
         gpu = getattr(torch, x.device.type)
-        cached = gpu.memory_reserved(x.device) - gpu.memory_allocated(x.device)
-        return int(gpu.mem_get_info(x.device)[0] + cached)
+        free, total = gpu.mem_get_info(x.device)
+        in_use = gpu.memory_allocated(x.device)
+        cached = gpu.memory_reserved(x.device) - in_use
     except (AttributeError, RuntimeError):  # not every kind of device tells
         return None
+    share = getattr(gpu, "get_per_process_memory_fraction", lambda _: 1.0)(x.device)
+    return int(max(min(free + cached, share * total - in_use), 0))
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    text = str(error).lower()
+    """Recognise the words of PyTorch, and the names of errors in CUDA and NVRTC."""
+    text = str(error).lower().replace("_", " ")
     return isinstance(error, MemoryError) or (
         isinstance(error, RuntimeError) and ("out of memory" in text or "can't allocate" in text)
     )
+
+
+def is_passing(error: BaseException) -> bool:
+    """Tell whether an error says nothing about a device or a compiler, so a next try may work."""
+    return is_out_of_memory(error) or isinstance(error, TimeoutError | InterruptedError)
 
 
 @contextlib.contextmanager

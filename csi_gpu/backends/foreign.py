@@ -10,6 +10,7 @@ import numpy as np
 from array_api_compat import device
 
 from csi_gpu import forks
+from csi_gpu.backends.devices import exporting
 from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
 
 Parameters = ParamSpec("Parameters")
@@ -84,15 +85,14 @@ def for_any_library(function: Callable[Parameters, Answer]) -> Callable[Paramete
 
 
 def _handed_back(x: Array, like: Array) -> Array:
-    """`x` in the library of `like`."""
+    """Return `x` in the library of `like`."""
     if is_foreign(x):
         return x
     xp = like.__array_namespace__()
-    return (
-        xp.asarray(x, device=device(like))
-        if hasattr(x, "__array_interface__")
-        else xp.from_dlpack(x)
-    )
+    if hasattr(x, "__array_interface__"):
+        return xp.asarray(x, device=device(like))
+    with exporting(x):
+        return xp.from_dlpack(x)
 
 
 def with_arrays(x: Any, change: Callable[[Array], Array]) -> Any:

@@ -9,11 +9,13 @@ import functools
 import math
 import os
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
 _PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
 _UNLIMITED = 1 << 60  # bytes; version 1 writes no limit as a number above this
+_sharers = ContextVar("sharers", default=1)
 _UNREADABLE = (OSError, ValueError, IndexError)  # "max", for no limit, is no number either
 
 
@@ -27,6 +29,8 @@ class _Account(NamedTuple):
 
 _ACCOUNTS = (
     _Account("memory.max", "memory.current", ("active_file", "inactive_file")),
+    # Above this one a job is not killed, but throttled until it all but stands still.
+    _Account("memory.high", "memory.current", ("active_file", "inactive_file")),
     _Account(
         "memory.limit_in_bytes",
         "memory.usage_in_bytes",
@@ -45,6 +49,20 @@ def free_memory() -> int | None:
     for folder, account, limit in _memory_limits(os.getpid()):
         amounts.append(max(limit - _in_use(folder, account), 0))
     return min(amounts, default=None)
+
+
+@contextlib.contextmanager
+def shared_among(processes: int) -> Iterator[None]:
+    """Tell the jobs inside the block how many processes plan with the same free memory."""
+    token = _sharers.set(processes)
+    try:
+        yield
+    finally:
+        _sharers.reset(token)
+
+
+def sharers() -> int:
+    return _sharers.get()
 
 
 def cores() -> int:

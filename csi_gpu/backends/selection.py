@@ -1,7 +1,7 @@
 """Choose an array library and a device, and move arrays there."""
 
-import functools
 import importlib.util
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from array_api_compat import device as device_of
 
 from csi_gpu import forks
-from csi_gpu.backends.devices import on_device, to_host
+from csi_gpu.backends.devices import exporting, is_out_of_memory, is_passing, on_device, to_host
 from csi_gpu.backends.foreign import borrowed
 from csi_gpu.backends.types import (
     Array,
@@ -43,9 +43,17 @@ class Target:
     device: str
 
 
-@forks.postponed()
+_working: set[Target] = set()  # a failure may pass, and so is not remembered
+
+
 def obstacle(backend: str, device: str) -> str | None:
-    """Why `backend` cannot compute on `device`, or None if it can."""
+    """Say why `backend` cannot compute on `device`, if it cannot. This opens a GPU's context."""
+    return absence(backend, device) or _try_an_operation(Target(backend, device))
+
+
+@forks.postponed()
+def absence(backend: str, device: str) -> str | None:
+    """Do as `obstacle`, as far as one can without opening a context, which takes GPU memory."""
     kind, _, index = device.partition(":")
     if backend not in _SERVERS[kind]:
         return f"{backend} does not run on {kind}; use backend={_SERVERS[kind][0]!r}"
@@ -74,20 +82,28 @@ def obstacle(backend: str, device: str) -> str | None:
         return f"{backend} finds no GPU; install an NVIDIA driver and a CUDA build of {backend}"
     if int(index or 0) >= count:
         return f"{backend} finds only {kind}:0 to {kind}:{count - 1}"
-    return _first_operation(backend, device)
+    return None
 
 
-@functools.cache
-def _first_operation(backend: str, device: str) -> str | None:
+@forks.postponed()
+def _try_an_operation(target: Target) -> str | None:
     """A GPU can be counted without a compiler, or with a driver too old to run anything."""
+    if target.device.startswith(("cpu", "mps")) or target in _working:
+        return None
     try:
-        x = _move(np.ones(2, np.float32), Target(backend, device))
+        x = _move(np.ones(2, np.float32), target)
         with on_device(x):
             to_host(x + x)
     except Exception as error:
-        remedy = _INSTALL["cupy"] if backend == "cupy" else "install a build that suits the GPU"
-        cause = f"{backend} cannot compute on {device} ({_first_line(error)})"
+        cause = f"{target.backend} cannot compute on {target.device} ({_first_line(error)})"
+        if is_out_of_memory(error):
+            return f"{cause}; free some of its memory, and try again"
+        if is_passing(error):
+            raise
+        is_cupy = target.backend == "cupy"
+        remedy = _INSTALL["cupy"] if is_cupy else "install a build that suits the GPU"
         return f"{cause}; update the driver, or {remedy}"
+    _working.add(target)
     return None
 
 
@@ -112,18 +128,29 @@ def availability() -> dict[Target, str | None]:
     return {target: obstacle(target.backend, target.device) for target in targets}
 
 
-def usable_devices(target: Target) -> list[str]:
-    """The names of all devices of this kind, such as cuda:0 and cuda:1."""
+def present_devices(target: Target) -> list[str]:
+    """Name all devices of this kind, such as cuda:0 and cuda:1, without opening any."""
     if target.device != "cuda":
         return [target.device]
     names: list[str] = []
-    while obstacle(target.backend, f"cuda:{len(names)}") is None:
+    while absence(target.backend, f"cuda:{len(names)}") is None:
         names.append(f"cuda:{len(names)}")
     return names
 
 
 def resolve(backend: str | None, device: Device, like: Any = None) -> Target:
-    """The target for these arguments. What they leave open follows `like`."""
+    """Find the target for these arguments. What they leave open follows `like`."""
+    return _first_without(obstacle, backend, device, like)
+
+
+def resolve_untried(backend: str | None, device: Device) -> Target:
+    """Do the same for work that another process, or another GPU of this kind, will do."""
+    return _first_without(absence, backend, device, like=None)
+
+
+def _first_without(
+    hindrance: Callable[[str, str], str | None], backend: str | None, device: Device, like: Any
+) -> Target:
     if backend is not None and backend not in BACKENDS:
         raise ValueError(f"backend is {backend!r}; choose from {', '.join(BACKENDS)}.")
     own = _location(like)
@@ -145,7 +172,7 @@ def resolve(backend: str | None, device: Device, like: Any = None) -> Target:
         for server in [backend] if backend else sorted(servers, key=lambda b: b != own.backend):
             if device == "auto" and name != own.device and not _is_fast(server, name):
                 continue
-            if (reason := obstacle(server, name)) is None:
+            if (reason := hindrance(server, name)) is None:
                 return Target(server, name)
             reasons.append(reason)
     raise DeviceError(f"Device {names[0]!r} is not usable: {'. '.join(dict.fromkeys(reasons))}.")
@@ -239,7 +266,8 @@ def _move(x: Array, target: Target) -> Array:
         import torch
 
         if own.backend == "cupy":
-            x = torch.from_dlpack(x if min(x.strides, default=0) >= 0 else x.copy())
+            with exporting(x):
+                x = torch.from_dlpack(x if min(x.strides, default=0) >= 0 else x.copy())
         elif own.backend != "torch":  # tensors can be neither read-only nor reversed
             x = torch.from_numpy(np.require(to_host(x), requirements=["C", "W"]))
         if target.device.startswith("mps") and x.dtype in (torch.float64, torch.complex128):
@@ -248,7 +276,8 @@ def _move(x: Array, target: Target) -> Array:
     import cupy
 
     if own.backend == "torch" and own.device.startswith("cuda"):
-        x = cupy.from_dlpack(x.detach().resolve_conj().resolve_neg())
+        with exporting(x), cupy.cuda.Device(x.device.index):
+            x = cupy.from_dlpack(x.detach().resolve_conj().resolve_neg())
     elif own.backend != "cupy":
         x = to_host(x)
     index = target.device.partition(":")[2]

@@ -14,6 +14,7 @@ csi-gpu separate dicom_folder -o maps
 csi-gpu protocol --echo-times-ms 1.2 2.2 3.2 4.2 5.2 6.2 --field-strength 3
 csi-gpu batch study/*/ -o results""",
     "demo": "csi-gpu demo -o demo_maps --device cuda",
+    "benchmark": "csi-gpu benchmark --device cuda -o my_gpu",
     "info": "csi-gpu info",
     "separate": """csi-gpu separate dicom_folder -o maps --series 7 --labels liver.nii.gz
 csi-gpu separate scan.mat -o maps --voxel-size 5 1.5 1.5 --format nifti mat
@@ -71,15 +72,17 @@ def build_parser() -> argparse.ArgumentParser:
     batch.set_defaults(**{option.dest: option.default for option in options.IMAGES})
 
     demo = command("demo", "separate a built-in phantom and compare with its truth")
-    demo.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="DIR",
-        help="where to write (default: a new folder csi-demo)",
+    _add_own_scans(demo, "csi-demo")
+
+    benchmark = command("benchmark", "check and time this package on a device, in about a minute")
+    _add_own_scans(benchmark, "csi-benchmark")
+    benchmark.add_argument(
+        "--sizes",
+        type=values.shape,
+        nargs="+",
+        metavar="XxYxZ",
+        help="time these, however long it takes (default: 64x64 up to 256x256x96)",
     )
-    demo.add_argument("--overwrite", action="store_true", help="replace existing files")
-    _add(demo.add_argument_group("computing"), options.DEVICE)
 
     _add_protocol(command("protocol", "judge echo times before scanning"))
     command("info", "show which libraries and devices are usable")
@@ -104,6 +107,14 @@ def _add(group: Any, declared: Iterable[options.Option], **more: Any) -> None:
 def _add_job(parser: argparse.ArgumentParser) -> None:
     for title, declared in options.JOB.items():
         _add(parser.add_argument_group(title), declared)
+
+
+def _add_own_scans(parser: argparse.ArgumentParser, folder: str) -> None:
+    """Add the options of a command that simulates its own scans."""
+    text = f"where to write (default: a new folder {folder})"
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help=text)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing files")
+    _add(parser.add_argument_group("computing"), options.DEVICE)
 
 
 def _add_protocol(parser: argparse.ArgumentParser) -> None:

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
+from csi_gpu.backends.selection import resolve_untried
 from csi_gpu.cli import cluster, cohort, report, separate, summary
 from csi_gpu.cli.cohort import Entry
 from csi_gpu.cli.console import say, warn
@@ -12,7 +13,9 @@ from csi_gpu.files.writing import staging
 
 
 def run(options: argparse.Namespace) -> int:
-    separate.check(options, device_is_here=options.scheduler is None)
+    separate.check(options)
+    if options.scheduler is None:
+        resolve_untried(options.backend, options.device)
     if options.workers is not None and options.workers < 1:
         raise ValueError(f"--workers is {options.workers}; pass 1 or more.")
     if options.echo_times_ms and Path(options.echo_times_ms[0]).exists():

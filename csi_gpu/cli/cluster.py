@@ -12,13 +12,15 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from csi_gpu.backends import limits
-from csi_gpu.backends.selection import resolve, usable_devices
+from csi_gpu.backends.selection import present_devices, resolve_untried
 from csi_gpu.cli import cohort
 from csi_gpu.cli.cohort import Entry
 from csi_gpu.cli.console import explain
+from csi_gpu.cli.shares import find_share
 from csi_gpu.cli.summary import Row
 from csi_gpu.compiler.base import threads
 
@@ -30,6 +32,13 @@ _STRANDED = "It was not run, because no worker is left. Start workers and run th
 _one_scan_at_a_time = threading.Lock()  # a worker has one device, however many threads
 
 
+@dataclass(frozen=True)
+class _Run:
+    name: str
+    options: argparse.Namespace
+    most_threads: int | None  # that the user allows a local worker
+
+
 def outcomes(entries: Sequence[Entry], options: argparse.Namespace) -> Iterator[Row]:
     try:
         import distributed
@@ -37,11 +46,14 @@ def outcomes(entries: Sequence[Entry], options: argparse.Namespace) -> Iterator[
         raise ImportError(
             'batch needs Dask; install it with `pip install "distributed>=2025.1"`.'
         ) from error
-    run, blamed = f"csi_gpu {uuid.uuid4().hex}", Counter[Entry]()
+    # This comes before a local cluster, which changes the environment's number of threads.
+    most_threads = None if options.scheduler else threads.available()
+    run = _Run(name=f"csi_gpu {uuid.uuid4().hex}", options=options, most_threads=most_threads)
+    blamed = Counter[Entry]()
     with connect(options, len(entries)) as client:
 
         def submit(entry: Entry) -> tuple[Any, Entry]:
-            return client.submit(_on_worker, entry, options, run, pure=False), entry
+            return client.submit(_on_worker, entry, run, pure=False), entry
 
         pending = dict(map(submit, entries))
         while pending and (done := _next_done(client, list(pending))):
@@ -90,8 +102,8 @@ def connect(options: argparse.Namespace, scans: int) -> Iterator[Any]:
                     "and `dask worker` there, or leave out --scheduler."
                 ) from error
         else:
-            target = resolve(options.backend, options.device)
-            devices = limits.cores() if target.device == "cpu" else len(usable_devices(target))
+            target = resolve_untried(options.backend, options.device)
+            devices = limits.cores() if target.device == "cpu" else len(present_devices(target))
             stack.enter_context(dask.config.set({"distributed.scheduler.http.routes": []}))
             cluster = LocalCluster(
                 n_workers=min(options.workers or devices, scans),
@@ -107,27 +119,26 @@ def connect(options: argparse.Namespace, scans: int) -> Iterator[Any]:
         yield client
 
 
-def _on_worker(entry: Entry, options: argparse.Namespace, run: str) -> Row:
+def _on_worker(entry: Entry, run: _Run) -> Row:
     from distributed import get_client, get_worker
 
-    worker, client, key = get_worker(), get_client(), [run, entry.folder.name]
-    everyone = client.scheduler_info(n_workers=-1)["workers"]
-    host = everyone[worker.address]["host"]
-    neighbours = sorted(str(info["name"]) for info in everyone.values() if info["host"] == host)
-    with _one_scan_at_a_time, threads.at_most(max(1, limits.cores() // len(neighbours))):
+    client = get_client()
+    key = [run.name, entry.folder.name]
+    with _one_scan_at_a_time:
         starts, row = client.get_metadata(key, (0, None))
         if row or starts >= _MOST_STARTS:  # an answer dies with its worker, if not yet fetched
             return row or entry.row("failed", _KILLER)
         client.set_metadata(key, (starts + 1, None))
-        target = resolve(options.backend, options.device)
-        device = device_for(str(worker.name), neighbours, usable_devices(target))
-        own = {"backend": target.backend, "device": device}
-        row = cohort.work(entry, argparse.Namespace(**vars(options) | own))
-        row = row | {"status": "done"} if starts and row["status"] == "skipped" else row
+        target = resolve_untried(run.options.backend, run.options.device)
+        share = find_share(client, get_worker().address, target)
+        own = {"backend": target.backend, "device": share.device}
+        with (
+            threads.ignoring_openmp(),
+            threads.at_most(min(share.threads, run.most_threads or share.threads)),
+            limits.shared_among(share.sharers),
+        ):
+            row = cohort.work(entry, argparse.Namespace(**vars(run.options) | own))
+        if starts and row["status"] == "skipped":
+            row = row | {"status": "done"}
         client.set_metadata(key, (starts + 1, row))
         return row
-
-
-def device_for(worker: str, neighbours: Sequence[str], devices: Sequence[str]) -> str:
-    """The workers of one host take its devices in turn."""
-    return devices[neighbours.index(worker) % len(devices)]

@@ -29,7 +29,7 @@ from csi_gpu.files.writing.result_formats import VALID
 from csi_gpu.files.writing.results import SIDECAR
 from csi_gpu.separation.relaxation import excitation_in_words
 from csi_gpu.separation.result import Result
-from csi_gpu.tuning.quality import DOUBTFUL
+from csi_gpu.tuning.quality import DOUBTFUL_CONFIDENCE
 
 _SUFFIX = re.compile(r"\.(nii(\.gz)?|mat|h5|hdf5|cfl|hdr|np[yz]|dcm|zip|par|mrd)$", re.IGNORECASE)
 _REPLACE = "Pass --overwrite to replace it."
@@ -183,7 +183,7 @@ def _figures(result: Result) -> Row:
             name: float(np.median(to_host(x)[tissue])) for name, x in maps.items() if x is not None
         }
         figures["doubtful_share"] = float(
-            np.mean(to_host(result.swap_confidence)[tissue] < DOUBTFUL)
+            np.mean(to_host(result.swap_confidence)[tissue] < DOUBTFUL_CONFIDENCE)
         )
         names = (*VALID, *VALID.values())
         voxels = {n: to_host(x)[tissue] for n in names if (x := getattr(result, n)) is not None}

@@ -1,9 +1,7 @@
 """`csi-gpu demo`: separate a built-in phantom, and compare the maps with its truth."""
 
 import argparse
-import itertools
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -21,7 +19,7 @@ _ECHO_TIMES, _TESLA, _SNR = 1.2e-3 + 1e-3 * np.arange(6), 3.0, 50
 
 
 def run(options: argparse.Namespace) -> int:
-    folder = options.output or _unused_folder()
+    folder = options.output or staging.unused_folder("csi-demo")
     staging.require_free(folder, [results.SIDECAR, PICTURE], options.overwrite)
     truth = phantoms.body(_SHAPE, field_span=900, air_field_strength=_TESLA)
     start = time.perf_counter()
@@ -58,8 +56,3 @@ def run(options: argparse.Namespace) -> int:
         ]
     )
     return 0
-
-
-def _unused_folder() -> Path:
-    names = itertools.chain(["csi-demo"], (f"csi-demo-{n}" for n in itertools.count(2)))
-    return next(path for path in map(Path, names) if not path.exists())

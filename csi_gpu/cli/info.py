@@ -4,7 +4,7 @@ import argparse
 import platform
 
 from csi_gpu import __version__
-from csi_gpu.backends.selection import availability, usable_devices
+from csi_gpu.backends.selection import availability, present_devices
 from csi_gpu.cli.console import say
 from csi_gpu.compiler.status import engine_status
 
@@ -16,6 +16,6 @@ def run(options: argparse.Namespace) -> int:
         if obstacle:
             status = f"not usable: {obstacle}"
         else:
-            status = f"usable ({', '.join(usable_devices(target))}); {engine_status(target)}"
+            status = f"usable ({', '.join(present_devices(target))}); {engine_status(target)}"
         say([f"{target.backend:8} {target.device:7} {status}"])
     return 0

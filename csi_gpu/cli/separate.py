@@ -36,6 +36,7 @@ _VERDICTS = {True: "fits", False: "does not fit", None: "cannot be checked: no e
 def run(options: argparse.Namespace) -> int:
     start = time.perf_counter()
     check(options)
+    resolve(options.backend, options.device)
     staging.require_free(options.output, _main_outputs(options), options.overwrite)
     scan = read(options.input, options, progress=not options.quiet)
     if not options.quiet:
@@ -53,16 +54,14 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def check(options: argparse.Namespace, device_is_here: bool = True) -> None:
-    """Refuse bad options before any file is read."""
+def check(options: argparse.Namespace) -> None:
+    """Refuse bad options before any file is read. The device is not looked at."""
     settings(options)
     measures.check(options)
     for one, other in (("noise_map", "noise_std"), ("bipolar", "polarities")):
         if getattr(options, one) and getattr(options, other) is not None:
             flags = f"--{one} and --{other}".replace("_", "-")
             raise ValueError(f"{flags} say the same in two ways; pass one of them.")
-    if device_is_here:
-        resolve(options.backend, options.device)
 
 
 def read(path: Path, options: argparse.Namespace, progress: bool = False) -> Scan:

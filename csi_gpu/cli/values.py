@@ -58,3 +58,12 @@ def seconds(words: Sequence[str]) -> list[float]:
 def echo_times(words: Sequence[str]) -> list[float] | Path:
     names_file = len(words) == 1 and any(Path(words[0] + end).is_file() for end in ("", ".cfl"))
     return Path(words[0]) if names_file else seconds(words)
+
+
+def shape(text: str) -> tuple[int, ...]:
+    """256x256x64 is x, y and z, so the array's shape is (64, 256, 256). One number is a square."""
+    sizes = text.lower().replace("×", "x").split("x")
+    if len(sizes) > 3 or not all(size.isdecimal() and int(size) for size in sizes):
+        raise argparse.ArgumentTypeError(f"{text!r} is no size; write it as 256x256 or 256x256x64")
+    found = tuple(map(int, reversed(sizes)))
+    return found * 2 if len(found) == 1 else found

@@ -8,30 +8,40 @@ from typing import Any
 import numpy as np
 
 from csi_gpu import forks
-from csi_gpu.backends.devices import borrows_host
+from csi_gpu.backends.devices import borrows_host, device_index
 from csi_gpu.backends.foreign import is_plain_inside
 from csi_gpu.backends.selection import has_module
 from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
 from csi_gpu.compiler import policy, runner, trial
 from csi_gpu.compiler.base.launch import Engine, Expected, Unfused
+from csi_gpu.compiler.base.queue import Queue
 from csi_gpu.compiler.base.trace import Placeholder
 
 _CPU = "cpu.engine"
 _NUMPY = (np.ndarray, np.generic)
 
-_objections: dict[tuple[str, str], str | None] = {}  # to each engine on each GPU
+_objections: dict[tuple[str, type, Any], str | None] = {}  # to each engine on each GPU
 _trying = threading.RLock()
 
 
 def will_fuse(like: Array) -> bool:
     """Whether kernels on arrays like this one are expected to run fused."""
     try:
-        return (
-            isinstance(like, Placeholder)
-            or (select_engine([like]).NAME, str(like.device)) not in runner.failed
-        )
+        select_engine([like])
     except Unfused:
         return False
+    return isinstance(like, Placeholder) or not runner.has_failed(like)
+
+
+def queue_of(like: Array) -> Queue | None:
+    """Return where routines on this array are sent, unless that work is left to its library."""
+    if isinstance(like, Placeholder):
+        return like.trace
+    try:
+        engine = select_engine([like])
+    except Unfused:
+        return None
+    return None if runner.has_failed(like) else engine.queue_for(like)
 
 
 def select_engine(arrays: list[Array]) -> Engine:
@@ -58,14 +68,14 @@ def select_engine(arrays: list[Array]) -> Engine:
 
 def _objection(name: str, engine: Engine | str, like: Array) -> str | None:
     """Drivers and compilers vary, so each GPU is tried once before it is trusted."""
-    key = (name, f"{type(like).__module__} {like.device}")
+    key = (name, type(like), device_index(like))
     if key in _objections:
         return _objections[key]
     with forks.postponed(), _trying:
         if key not in _objections:
             _objections[key] = engine if isinstance(engine, str) else trial.objection(engine, like)
             if objection := _objections[key]:
-                runner.report_failure(getattr(engine, "NAME", name), like, objection)
+                runner.report_failure(like, objection)
         return _objections[key]
 
 

@@ -3,8 +3,9 @@
 import contextlib
 import os
 import time
+import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
@@ -16,6 +17,7 @@ _PATIENCE = 10.0  # seconds of small eager jobs after which compiling has become
 _switch: ContextVar[bool | None] = ContextVar("fusion", default=None)
 _jobs: ContextVar[tuple["LaunchLog", ...]] = ContextVar("jobs", default=())
 _eager_seconds = [0.0]
+_told: set[str] = set()  # the warnings of fallbacks so far
 
 
 @contextlib.contextmanager
@@ -71,6 +73,9 @@ class LaunchLog:
     launches: Counter[str] = field(default_factory=Counter)
     reasons: set[str] = field(default_factory=set)
     compile_seconds: float = 0.0
+    fallbacks: set[str] = field(default_factory=set)  # why plans or graphs were not used
+    progress: int = 0  # see `advance`
+    on_progress: Callable[[int], object] | None = None
 
     @property
     def fused(self) -> bool:
@@ -118,11 +123,39 @@ def has_run_eagerly() -> bool:
     return any("eager" in current.launches for current in _jobs.get()[-1:])
 
 
-def note(
-    engine: str, reason: str | None = None, compile_seconds: float = 0.0, count: int = 1
-) -> None:
+def note(engine: str, reason: str | None = None, compile_seconds: float = 0.0) -> None:
+    """Count one launch in the jobs in progress."""
     for current in _jobs.get():
-        current.launches[engine] += count
+        current.launches[engine] += 1
         current.compile_seconds += compile_seconds
         if reason:
             current.reasons.add(reason)
+
+
+def note_plan(launches: Counter[str], progress: int) -> None:
+    """Tell the jobs in progress what the stage would have, had it run as written."""
+    for current in _jobs.get():
+        for engine, count in launches.items():
+            current.launches[engine] += count
+    if progress:
+        advance(progress)
+
+
+def note_fallback(cause: str) -> None:
+    for current in _jobs.get():
+        current.fallbacks.add(cause)
+
+
+def advance(steps: int) -> None:
+    """Move the progress bars of the jobs in progress. A replayed stage may call this."""
+    for current in _jobs.get():
+        current.progress += steps
+        if current.on_progress:
+            current.on_progress(steps)
+
+
+def warn_once(message: str) -> None:
+    """Say that something falls back to a slower way, unless this process has said so."""
+    if message not in _told:
+        _told.add(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

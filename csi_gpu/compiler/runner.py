@@ -3,18 +3,23 @@
 import functools
 import inspect
 import math
-import threading
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from csi_gpu import forks
-from csi_gpu.backends.devices import is_out_of_memory
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler import eager, policy
-from csi_gpu.compiler.base.launch import Engine, Expected, Launch, Program, Unfused
+from csi_gpu.compiler.base.launch import (
+    Engine,
+    Expected,
+    Launch,
+    Program,
+    Unfused,
+    compiling,
+    failure_as_unfused,
+)
 from csi_gpu.compiler.base.layout import Layout, Leaves, builder
 from csi_gpu.compiler.base.record import Record, record
 from csi_gpu.compiler.base.trace import Placeholder
@@ -22,10 +27,8 @@ from csi_gpu.compiler.base.trees import map_leaves
 
 _TOO_SMALL = "the job is too small to repay compiling"
 _IRREGULAR = "the arrays are empty, single numbers, or differ in shape or precision"
-_told: set[str] = set()  # the causes of large eager jobs so far
 
-compiling = threading.RLock()
-failed: set[tuple[str, str]] = set()  # engines, and the devices on which they did
+failed: set[tuple[type, str]] = set()  # the arrays and devices on which a compiler did
 
 
 @dataclass
@@ -77,9 +80,7 @@ class Kernel:
             if is_traced:
                 raise
             policy.note("eager", str(reason))
-            is_news = not isinstance(reason, Expected) and str(reason) not in _told
-            if is_news and math.prod(shape) > policy.SMALL_JOB:
-                _told.add(str(reason))
+            if not isinstance(reason, Expected) and math.prod(shape) > policy.SMALL_JOB:
                 _warn(arrays[0], str(reason))
         return eagerly(self.function, arguments, arrays, axis, reverse)
 
@@ -108,14 +109,13 @@ class Kernel:
             if variant.failure or (only_if_cached and variant.is_uncached):
                 raise Expected(variant.failure or _TOO_SMALL)
             try:
-                program = engine.build(variant.record, launch, only_if_cached)
-                outputs = program(launch) if program else None
-            except Exception as error:  # whatever stops a compiler, the eager path still works
-                if is_out_of_memory(error):
-                    raise
-                variant.failure = f"{engine.NAME} failed: {error}".splitlines()[0]
-                report_failure(engine.NAME, launch.arrays[0], f"{engine.NAME} failed: {error}")
-                raise Expected(variant.failure) from error
+                with failure_as_unfused(engine.NAME):
+                    program = engine.build(variant.record, launch, only_if_cached)
+                    outputs = program(launch) if program else None
+            except Unfused as failure:
+                variant.failure = str(failure).splitlines()[0]
+                report_failure(launch.arrays[0], str(failure))
+                raise Expected(variant.failure) from failure
         if outputs is None:
             variant.is_uncached = True
             raise Expected(_TOO_SMALL)
@@ -146,16 +146,19 @@ def eagerly(
         )
 
 
-def report_failure(engine: str, like: Array, detail: str) -> None:
-    """Warn once for each engine and device, and have memory planned for the eager path."""
-    if (engine, str(like.device)) not in failed:
-        failed.add((engine, str(like.device)))
+def report_failure(like: Array, detail: str) -> None:
+    """Warn once for each library and device, and have memory planned for the eager path."""
+    if not has_failed(like):
+        failed.add((type(like), str(like.device)))
         _warn(like, detail)
 
 
+def has_failed(like: Array) -> bool:
+    return bool(failed) and (type(like), str(like.device)) in failed
+
+
 def _warn(like: Array, cause: str) -> None:
-    message = (
+    policy.warn_once(
         f"Kernels on {getattr(like, 'device', 'traced arrays')} run eagerly, which is far slower "
         f"and needs about seven times the memory. The cause: {cause}"
     )
-    warnings.warn(message, RuntimeWarning, stacklevel=2)

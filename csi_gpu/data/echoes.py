@@ -9,16 +9,15 @@ import numpy as np
 from csi_gpu.backends import checks
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import per_item
-from csi_gpu.compiler.replay import dense
-from csi_gpu.data.items import of_items, picked
-from csi_gpu.data.polynomials import Coordinates, coefficients_of, coordinates_of, without_errors
-from csi_gpu.data.sampling import SAMPLE_SIZE, Index, sample_index
+from csi_gpu.compiler.arrays import dense
+from csi_gpu.compiler.base.trees import EachItem, per_item
+from csi_gpu.data.items import take_items, take_numbers
+from csi_gpu.data.polynomials import Coordinates, coefficients_of, coordinates_of, remove_errors
+from csi_gpu.data.sampling import Index, sample_index
 from csi_gpu.kernels.core import preparation
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, require_model
-
-_IN_WHOLE_SLICES = 30_000  # voxels
+from csi_gpu.tuning import samples as tuned
 
 
 class Echoes(NamedTuple):
@@ -29,66 +28,68 @@ class Echoes(NamedTuple):
     mask: Array | None  # (item, *space)
 
     def planes(self, items: np.ndarray, index: Index) -> tuple[list[Array], Array | None]:
-        """That part of each echo, in order of time, and of the mask."""
-        numbers = items.tolist()
-        key = (slice(min(numbers), max(numbers) + 1), *index, ...)
-        values, items = self.values[(slice(None), *key)], items - min(numbers)
+        """Return that part of each echo, in order of time, and of the mask."""
+        first = int(items.min())
+        key = (slice(first, int(items.max()) + 1), *index, ...)
+        values = self.values[(slice(None), *key)]
         if len(index) > 1:  # one copy for all echoes, or a launch would make one for each
             values = dense(values)
-        values = of_items(values, items, axis=1)
-        mask = None if self.mask is None else of_items(self.mask[key], items)
+        values = take_items(values, items - first, axis=1)
+        mask = None if self.mask is None else take_items(self.mask[key], items - first)
         return [values[k, ...] for k in self.order], mask
 
 
 class EchoReader(NamedTuple):
-    """Some items of a batch, which share their samples. The numbers after `items` are `PerItem`."""
+    """Some items of a batch, which share their samples."""
 
     echoes: Echoes
     density: float  # the share of voxels with signal, rounded up
-    items: np.ndarray
-    scale: Any  # a power of two that brings bright tissue near 1; on the device
-    sign: Any
-    least_tissue: Any = None  # voxels above this energy speak for the image
-    bright_first_echo: Any = None  # its energy in bright tissue
-    errors: Any = None  # of the echoes with that sign
+    items: np.ndarray  # their indices in the batch
+    scale: EachItem  # a power of two that brings bright tissue near 1
+    unit: EachItem  # its inverse
+    sign: EachItem  # −1 to conjugate
+    least_tissue: EachItem = None  # voxels above this energy speak for the image
+    bright_first_echo: EachItem = None  # its energy in bright tissue
+    errors: EachItem = None  # of the echoes with that sign, if any are to be removed
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.echoes.values.shape[2:])
 
-    def select(self, which: np.ndarray) -> "EchoReader":
-        if which.tolist() == list(range(len(self.items))):
+    def select(self, places: np.ndarray) -> "EchoReader":
+        """Take the items at those places among this reader's own."""
+        if places.tolist() == list(range(len(self.items))):
             return self
-        numbers = (picked(x, which) for x in self[3:])
-        return EchoReader(self.echoes, self.density, self.items[which], *numbers)
+        taken = {name: take_numbers(x, places) for name, x in self._asdict().items()}
+        return EchoReader(**taken)._replace(items=self.items[places])
 
     def signed(self, signs: np.ndarray | float, errors: np.ndarray | None = None) -> "EchoReader":
-        """With its signs, which the host has, times these; and with these errors."""
+        """Multiply the signs by these, and remove these errors in place of any others."""
         own = None if errors is None else coefficients_of(errors)
         return self._replace(sign=per_item(signs * self.sign.values[:, 0]), errors=own)
 
-    def sample(self, size: int = SAMPLE_SIZE) -> Index:
-        """A regular sample with up to `size` usable voxels."""
+    def sample(self, size: int = tuned.USUAL_SAMPLE_VOXELS) -> Index:
+        """Choose a regular sample with up to `size` usable voxels."""
         return sample_index(self.shape, int(size / self.density))
 
     def slices(self) -> Index:
-        """A few whole slices, for what a voxel's next neighbours have to show."""
+        """Choose a few whole slices, for what a voxel's next neighbours have to show."""
         per_slice = max(self.density * math.prod(self.shape[1:]), 1)
-        return sample_index(self.shape[:1], math.ceil(_IN_WHOLE_SLICES / per_slice))
+        return sample_index(self.shape[:1], math.ceil(tuned.WHOLE_SLICES_VOXELS / per_slice))
 
     def read(self, index: Index = ()) -> Signals:
         planes, mask = self.echoes.planes(self.items, index)
         signals = preparation.prepare(planes, mask, self.scale, self.sign)
         if self.errors is None:
             return signals
-        return without_errors(signals, self.errors, self.coordinates(index))
+        return remove_errors(signals, self.errors, self.coordinates(index))
 
     def coordinates(self, index: Index) -> Coordinates:
         return coordinates_of(self.shape, index)
 
 
 def checked_echoes(echoes: Any, model: SignalModel, echo_axis: Any = None) -> Array:
-    """Complex echoes along the first axis. `echo_axis` is None for a call that has none."""
+    """Return complex echoes along the first axis. `echo_axis` is None for a call that has none."""
     require_model(model)
     if isinstance(echoes, str) or hasattr(echoes, "echo_times") or hasattr(echoes, "__fspath__"):
         raise TypeError(

@@ -2,28 +2,36 @@
 
 import functools
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.devices import constant, exact_matmul
-from csi_gpu.backends.later import Later
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import PerItem, as_constants, per_item
-from csi_gpu.compiler.replay import operation
+from csi_gpu.compiler import arrays
+from csi_gpu.compiler.base.routines import COLUMNS
+from csi_gpu.compiler.base.trees import PerItem, Table, as_constants, per_item
+from csi_gpu.data.fetching import fetch
 from csi_gpu.data.sampling import Index, in_three
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit import echo_errors
+from csi_gpu.tuning.echo_errors import GUESS_RIDGE
 
 DEGREE = 3  # concomitant fields are quadratic, and gradient delays linear; one more for the rest
 TERMS = sorted(
     (p for p in itertools.product(range(DEGREE + 1), repeat=3) if sum(p) <= DEGREE), key=sum
 )
 _POWERS = as_constants(TERMS)
-_SUMS = (2 * DEGREE + 1,) * 3  # the powers in a product of two terms
-MOMENTS = math.prod(_SUMS)
-PRODUCTS = np.array([[np.ravel_multi_index(np.add(a, b), _SUMS) for a in TERMS] for b in TERMS])
+_HIGHEST = 2 * DEGREE  # power in a product of two terms
+_ACROSS_ROWS = [(a, b) for a in range(_HIGHEST + 1) for b in range(_HIGHEST + 1 - a)]
+MOMENTS = len(_ACROSS_ROWS) * COLUMNS
+
+
+def _place_of(a: int, b: int, c: int) -> int:
+    return _ACROSS_ROWS.index((a, b)) * COLUMNS + c
+
+
+# Where the moment of two terms' product lies among those of `measure_moments`.
+PRODUCTS = np.array([[_place_of(*np.add(one, other)) for one in TERMS] for other in TERMS])
 
 
 class Axis(NamedTuple):
@@ -50,7 +58,7 @@ def coefficients_of(errors: np.ndarray) -> PerItem:
     return per_item(np.ascontiguousarray(errors, complex)[..., None].view(float))
 
 
-def without_errors(signals: Signals, errors: PerItem, coordinates: Coordinates) -> Signals:
+def remove_errors(signals: Signals, errors: PerItem, coordinates: Coordinates) -> Signals:
     return echo_errors.remove(signals.echoes, for_kernels(errors, coordinates))
 
 
@@ -60,40 +68,34 @@ def for_kernels(errors: Any, coordinates: Coordinates) -> echo_errors.Errors:
 
 @functools.lru_cache(maxsize=64)
 def terms_for(coordinates: Coordinates, degree: int = DEGREE) -> tuple[int, ...]:
-    """The indices in TERMS that a sample of this shape can show."""
+    """List the indices in TERMS that a sample of this shape can show."""
     powers, sizes = np.array(TERMS), [axis.size for axis in coordinates]
     is_shown = (powers < sizes).all(axis=1) & (powers.sum(axis=1) <= degree)
     return tuple(np.flatnonzero(is_shown).tolist())
 
 
-def least_squares(weight: Array, pull: Array, coordinates: Coordinates, degree: int) -> np.ndarray:
-    """The coefficients [item, term] of the polynomial nearest to pull/weight, by that weight."""
-    planes = array_namespace(weight).stack([weight, pull])
-    sums = moments(Later(row_moments(planes, coordinates)), coordinates)
-    terms, coefficients = terms_for(coordinates, degree), np.zeros((sums.shape[1], len(TERMS)))
-    matrix, right = sums[0][:, PRODUCTS[np.ix_(terms, terms)]], sums[1][:, PRODUCTS[0, terms]]
-    coefficients[:, terms] = (np.linalg.pinv(matrix, 1e-5) @ right[..., None])[..., 0]
+def fit_polynomial(weighted: Array, coordinates: Coordinates, degree: int) -> np.ndarray:
+    """Fit coefficients [item, term] to pull/weight, given a stack of weight and pull."""
+    weight, pull = fetch(measure_moments(weighted, coordinates))
+    terms = terms_for(coordinates, degree)
+    matrix = weight[:, PRODUCTS[np.ix_(terms, terms)]]
+    right = pull[:, PRODUCTS[0, terms], None]
+    coefficients = np.zeros((len(weight), len(TERMS)))
+    coefficients[:, terms] = (np.linalg.pinv(matrix, GUESS_RIDGE) @ right)[..., 0]
     return coefficients
 
 
-@operation
-def row_moments(planes: Array, coordinates: Coordinates) -> Array:
-    """Σ plane·xᶜ along each row, as (plane, item, row, c).
-
-    There is one product for each plane and item, so that its rounding does not depend on the batch.
-    """
-    x = _powers_of(coordinates[-1])
-    rows = array_namespace(planes).reshape(planes, (*planes.shape[:2], -1, len(x)))
-    return exact_matmul(rows, constant(x, rows))
-
-
-def moments(of_rows: Later, coordinates: Coordinates) -> np.ndarray:
-    """Σ plane·zᵃyᵇxᶜ as [plane, item, (a, b, c)], with two terms' product at `PRODUCTS`."""
-    (z, y, _), over_x = map(_powers_of, coordinates), of_rows.get()
-    over_y = y.T @ over_x.reshape(-1, len(y), _SUMS[2])
-    return (z.T @ over_y.reshape(-1, len(z), _SUMS[1] * _SUMS[2])).reshape(*over_x.shape[:2], -1)
+def measure_moments(planes: Array, coordinates: Coordinates) -> Array:
+    """Compute Σ plane·zᵃyᵇxᶜ, as (plane, item, moment); first along each row, and then across."""
+    xp = array_namespace(planes)
+    along_rows, across_rows = _tables_of_powers(coordinates)
+    rows = xp.reshape(planes, (*planes.shape[:2], -1, coordinates[-1].size))
+    moments = arrays.column_products(arrays.row_products(rows, along_rows), across_rows)
+    return xp.reshape(moments, (*planes.shape[:2], MOMENTS))
 
 
 @functools.lru_cache(maxsize=64)
-def _powers_of(axis: Axis) -> np.ndarray:
-    return np.vander(axis.first + axis.step * np.arange(axis.size), _SUMS[0], increasing=True)
+def _tables_of_powers(coordinates: Coordinates) -> tuple[Table, Table]:
+    z, y, x = (axis.first + axis.step * np.arange(axis.size) for axis in coordinates)
+    across_rows = [np.outer(z**a, y**b).ravel() for a, b in _ACROSS_ROWS]
+    return Table(np.vander(x, COLUMNS, increasing=True)), Table(across_rows)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-FAST = 250.0  # 1/s; a normal liver stays under a third of it
 LEAST_THIRD_ECHO = 1.2  # in σ; about where the pooled R2* of simulated livers stops being valid
 # By tesla: mg per g of dry liver, and per 1/s (Hernando et al., Radiology 2023).
 _IRON = {1.5: (-0.16, 0.02603), 2.89: (-0.03, 0.01400), 3.0: (-0.03, 0.01349)}

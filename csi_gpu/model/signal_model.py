@@ -123,10 +123,10 @@ class SignalModel:
         return as_text(self), self.names, self.is_fat, self.field_strength
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, SignalModel) and self._key() == other._key()
+        return self is other or (isinstance(other, SignalModel) and self._key() == other._key())
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(as_text(self))
 
 
 def as_text(model: SignalModel) -> str:

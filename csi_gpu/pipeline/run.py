@@ -1,92 +1,134 @@
 """The whole of `separate`: a first look at all items, and then the groups that share launches."""
 
-import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.later import Later
-from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.data.echoes import EchoReader
-from csi_gpu.data.sampling import count_in, counted
-from csi_gpu.data.survey import Survey, surveyed
+from csi_gpu.backends.types import Array
+from csi_gpu.data.echoes import Echoes, EchoReader
+from csi_gpu.data.fetching import fetch
+from csi_gpu.data.items import group_alike, take_items
+from csi_gpu.data.reductions import count_voxels, finish_sums
+from csi_gpu.data.survey import survey
+from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.fit.maps import Maps
-from csi_gpu.pipeline.echo_errors.correction import errors_of
+from csi_gpu.pipeline.echo_errors.correction import stack_errors
 from csi_gpu.pipeline.echo_errors.fat_spectrum import with_own_fat
-from csi_gpu.pipeline.echo_errors.sign import Sign, decide_sign
-from csi_gpu.pipeline.fieldmap.neighbourhood import Comparison, Neighbourhood
+from csi_gpu.pipeline.echo_errors.sign import Sign, decide_signs
 from csi_gpu.pipeline.fieldmap.timing import settle_echo_times
 from csi_gpu.pipeline.measures.magnitudes import fit_magnitudes
 from csi_gpu.pipeline.setup import batch
-from csi_gpu.pipeline.setup.settings import Fitting, GivenMaps, Report, Settings
-from csi_gpu.pipeline.setup.slabs import Plan, SlabReader
-from csi_gpu.pipeline.solve import solve
+from csi_gpu.pipeline.setup.group import Group, GroupResult, Report
+from csi_gpu.pipeline.setup.memory import MemoryPlan
+from csi_gpu.pipeline.setup.neighbourhood import find_imaging_planes, measure_neighbourhood
+from csi_gpu.pipeline.setup.settings import Fitting, GivenMaps, Settings
+from csi_gpu.pipeline.setup.slabs import SlabReader
+from csi_gpu.pipeline.solve import solve_group
 
 
 class Separated(NamedTuple):
     maps: Maps
     fitting: Fitting
-    sign: Sign
+    signs: list[Sign]  # for each item, as are the reports
     reports: list[Report]
-    counts: tuple[int, int]  # of the voxels that were fitted, and of those asked for
+    fitted_voxels: int
+    offered_voxels: int  # those in the caller's mask
 
 
-def run(values: Array, given: GivenMaps, settings: Settings, plan: Plan, advance: Any) -> Separated:
-    """After each slab of a pass, `advance` is told how many items it held, unless it is None."""
-    echoes = batch.as_items(values, settings, given.mask)
-    given = GivenMaps._make(batch.map_as_items(x, settings.four_axes) for x in given)
-    items, size = np.arange(math.prod(settings.items)), plan.items_at_once
-    asked = None if given.mask is None else Later(counted(given.mask, values))
-    known = None
-    if given.initial is not None:
-        known = Later(counted(array_namespace(values).isfinite(given.initial), values))
-    parts = (items[first : first + size] for first in items[::size])
-    surveys = [Survey(echoes, part, settings.has_phase) for part in parts]
-    if settings.if_rounded:
-        settings = surveyed(surveys, functools.partial(settle_echo_times, settings=settings))
+class _Batch(NamedTuple):
+    """What is known of all items before any is solved."""
 
-    def first_look(readers: list[EchoReader]) -> tuple[Any, Sign]:
-        compared = [settings.has_phase and Comparison(x, settings.voxel_size) for x in readers]
-        return zip(readers, compared, strict=True), decide_sign(readers, settings, plan.room)
-
-    compared, sign = surveyed(surveys, first_look)
-    voxels, used, reports = math.prod(settings.shape), list[int](), dict[int, Report]()
-    has_gaps = known is not None and count_in(known) < voxels
-
-    def groups() -> Iterator[tuple[np.ndarray, Maps]]:
-        for reader, around, own in _groups(compared, sign, settings):
-            slabs = SlabReader.of(reader, plan.slabs, advance)
-            maps_given = batch.given_for(given, reader.items)
-            if around is None:
-                maps, found, count = fit_magnitudes(slabs, maps_given.noise, own)
-            else:
-                maps, found, count = solve(slabs, maps_given, has_gaps, around, sign, own)
-            reports.update(zip(reader.items.tolist(), found, strict=True))
-            used.append(count)
-            del slabs
-            yield reader.items, maps
-            del maps
-
-    maps = batch.joined(groups(), settings)
-    counts = sum(used), voxels if asked is None else count_in(asked)
-    return Separated(maps, settings.fitting, sign, [reports[i] for i in items.tolist()], counts)
+    given: GivenMaps
+    signs: list[Sign]
+    settings: Settings
+    plan: MemoryPlan
 
 
-def _groups(
-    compared: Iterable[tuple[EchoReader, Comparison]], sign: Sign, settings: Settings
-) -> Iterator[tuple[EchoReader, Neighbourhood | None, Settings]]:
-    """The items that can share their launches, corrected. Magnitudes need no neighbourhood."""
-    for reader, comparison in compared:
-        if not settings.has_phase:
-            yield reader, None, settings
-            continue
-        for which, around in comparison.groups(len(reader.items), alone=settings.calibrates_fat):
-            alike, own = reader.select(which), settings
-            corrections = [sign.corrections[item] for item in alike.items.tolist()]
-            if settings.calibrates_fat:
-                own = replace(own, fitting=with_own_fat(own.fitting, corrections[0].fat))
-            signs = np.where(sign.conjugated[alike.items], -1.0, 1.0)
-            yield alike.signed(signs, errors_of(corrections)), around, own
+class _Kind(NamedTuple):
+    """What the items of a group have in common."""
+
+    plane: Axes
+    has_gaps: bool
+    own_fat: int | None  # the item's place, if it has a spectrum of its own
+
+
+def run(values: Array, given: GivenMaps, settings: Settings, plan: MemoryPlan) -> Separated:
+    echoes = batch.arrange_echoes(values, given.mask, settings)
+    readers = _survey_in_parts(echoes, plan.items_at_once, settings.has_phase)
+    settings = settle_echo_times(readers, settings)
+    signs = decide_signs(readers, settings, plan.room)
+    known = _Batch(batch.arrange_maps(given, settings), signs, settings, plan)
+    result = batch.join_results(_solve_each_group(readers, known), settings)
+    return Separated(
+        maps=result.maps,
+        fitting=settings.fitting,
+        signs=signs,
+        reports=result.reports,
+        fitted_voxels=result.fitted_voxels,
+        offered_voxels=_count_offered(echoes),
+    )
+
+
+def _survey_in_parts(echoes: Echoes, items_at_once: int, needs_phase: bool) -> list[EchoReader]:
+    items = np.arange(echoes.values.shape[1])
+    parts = (items[first : first + items_at_once] for first in range(0, len(items), items_at_once))
+    return [reader for part in parts for reader in survey(echoes, part, needs_phase)]
+
+
+def _solve_each_group(readers: Sequence[EchoReader], known: _Batch) -> Iterator[GroupResult]:
+    for reader in readers:
+        if known.settings.has_phase:
+            for group in _form_groups(reader, known):
+                yield solve_group(group, _signs_of(group.reader, known))
+        else:
+            given = batch.take_given(known.given, reader.items)
+            yield fit_magnitudes(SlabReader(reader, known.plan.slabs), given.noise, known.settings)
+
+
+def _form_groups(reader: EchoReader, known: _Batch) -> Iterator[Group]:
+    """Split a reader's items into those that can share their launches, and correct their echoes."""
+    settings = known.settings
+    count = len(reader.items)
+    around = measure_neighbourhood(reader, settings.voxel_size)
+    planes = find_imaging_planes(around, count)
+    gaps = _find_gaps(known.given.initial, reader.items)
+    own_fats = range(count) if settings.calibrates_fat else [None] * count
+    for kind, places in group_alike(map(_Kind, planes, gaps, own_fats)).items():
+        alike = reader.select(places)
+        signs = _signs_of(alike, known)
+        if settings.calibrates_fat:
+            fitting = with_own_fat(known.settings.fitting, signs[0].correction.fat)
+            settings = replace(known.settings, fitting=fitting)
+        yield Group(
+            slabs=SlabReader(_correct(alike, signs), known.plan.slabs),
+            given=batch.take_given(known.given, alike.items),
+            has_gaps=kind.has_gaps,
+            around=around.select(places, kind.plane),
+            settings=settings,
+        )
+
+
+def _signs_of(reader: EchoReader, known: _Batch) -> list[Sign]:
+    return [known.signs[item] for item in reader.items.tolist()]
+
+
+def _correct(reader: EchoReader, signs: Sequence[Sign]) -> EchoReader:
+    factors = np.array([sign.factor for sign in signs])
+    return reader.signed(factors, stack_errors([sign.correction for sign in signs]))
+
+
+def _find_gaps(initial: Array | None, items: np.ndarray) -> list[bool]:
+    if initial is None:
+        return [False] * len(items)
+    (gaps,) = fetch(finish_sums(statistics.count_not_finite(take_items(initial, items))))
+    return [count > 0 for count in gaps.tolist()]
+
+
+def _count_offered(echoes: Echoes) -> int:
+    if echoes.mask is None:
+        return math.prod(echoes.values.shape[1:])
+    return int(fetch(count_voxels(echoes.mask, like=echoes.values[0, ...])).sum())

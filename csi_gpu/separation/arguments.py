@@ -1,8 +1,8 @@
 """Check the arguments of `separate`."""
 
+import functools
 import math
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,48 +26,59 @@ from csi_gpu.model.signal_model import (
 from csi_gpu.model.species import BODY_TEMPERATURE
 from csi_gpu.pipeline.echo_errors.causes import Polarities, likely_polarities
 from csi_gpu.pipeline.setup.settings import Fitting, GivenMaps, Settings
+from csi_gpu.separation.declarations import count_real_maps
+from csi_gpu.separation.options import Options
+from csi_gpu.separation.result import MAPS
 
 _SAME_FIELD = 0.05  # as 3 T is to 2.89
 _MOST_ECHOES = 128  # about a minute of compiling
 
 
-def checked_settings(call: SimpleNamespace, model: SignalModel, has_phase: bool = True) -> Settings:
-    """`call` holds every argument, with the echoes checked."""
-    coil_axis = checked_coil_axis(call.coil_axis, call.echo_axis, call.echoes)
-    shape = tuple(n for axis, n in enumerate(call.echoes.shape) if axis not in (0, coil_axis))
-    dims = _checked_spatial_dims(call.spatial_dims, shape, call.echoes)
+def checked_settings(options: Options, model: SignalModel, has_phase: bool = True) -> Settings:
+    """The echoes in `options` have been checked, and have their own axis first."""
+    coil_axis = checked_coil_axis(options.coil_axis, options.echo_axis, options.echoes)
+    shape = tuple(n for axis, n in enumerate(options.echoes.shape) if axis not in (0, coil_axis))
+    dims = _checked_spatial_dims(options.spatial_dims, shape, options.echoes)
     items, space = shape[: len(shape) - dims], shape[len(shape) - dims :]
-    tesla = checked_field_strength(call.field_strength)
-    held = 0.0 if call.fixed_r2star is None and is_two_point(model) else call.fixed_r2star
+    tesla = checked_field_strength(options.field_strength)
+    held = 0.0 if options.fixed_r2star is None and is_two_point(model) else options.fixed_r2star
     held = _optional_number(held, "fixed_r2star", "1/s")
-    even = _with_even_times(model, call) if has_phase else None
-    celsius = BODY_TEMPERATURE if call.temperature is None else call.temperature
+    even = _with_even_times(model, options) if has_phase else None
+    celsius = BODY_TEMPERATURE if options.temperature is None else options.temperature
     return Settings(
         fitting=Fitting.of(model, model.field_strength or tesla, held, has_phase),
         if_rounded=None if even is None else Fitting.of(even, tesla, held),
         items=items,
         space=space,
-        voxel_size=checks.checked_voxel_size(call.voxel_size, dims),
+        voxel_size=checks.checked_voxel_size(options.voxel_size, dims),
         coil_axis=coil_axis,
-        coils=1 if coil_axis is None else call.echoes.shape[coil_axis],
-        polarities=_checked_polarities(call.bipolar, model),
-        conjugate=_checked_switch(call.conjugate, "conjugate"),
-        echo_correction=_checked_echo_correction(call.echo_correction, model),
-        calibrates_fat=_checked_fat_spectrum(call.fat_spectrum, model, items, call.differentiable),
-        temperature=None if isinstance(call.species, SignalModel) else celsius,
-        budget=_optional_number(call.memory_budget, "memory_budget", "bytes"),
-        differentiable=bool(call.differentiable),
+        coils=1 if coil_axis is None else options.echoes.shape[coil_axis],
+        polarities=_checked_polarities(options.bipolar, model),
+        conjugate=_checked_switch(options.conjugate, "conjugate"),
+        echo_correction=_checked_echo_correction(options.echo_correction, model),
+        calibrates_fat=_checked_fat_spectrum(
+            options.fat_spectrum, model, items, options.differentiable
+        ),
+        temperature=None if isinstance(options.species, SignalModel) else celsius,
+        budget=_optional_number(options.memory_budget, "memory_budget", "bytes"),
+        differentiable=bool(options.differentiable),
+        result_maps=_count_result_maps(len(model.names)),
         has_phase=has_phase,
     )
 
 
-def about_field_strength(call: SimpleNamespace) -> list[str]:
-    own = getattr(call.species, "field_strength", None)
-    if own is None or abs(own / float(call.field_strength) - 1) < _SAME_FIELD:
+@functools.cache
+def _count_result_maps(species: int) -> int:
+    return count_real_maps(MAPS, {"separate"}, species)
+
+
+def describe_field_strength(options: Options) -> list[str]:
+    own = getattr(options.species, "field_strength", None)
+    if own is None or abs(own / float(options.field_strength) - 1) < _SAME_FIELD:
         return []
     return [
-        f"field_strength is {float(call.field_strength):g} T, but the SignalModel is for {own:g} "
-        "T, which was used. Pass the same to both."
+        f"field_strength is {float(options.field_strength):g} T, but the SignalModel is for "
+        f"{own:g} T, which was used. Pass the same to both."
     ]
 
 
@@ -168,60 +179,103 @@ def _checked_fat_spectrum(
     return True
 
 
-def checked_model(call: SimpleNamespace) -> SignalModel:
-    times, species = checked_echo_times(call.echo_times), call.species
-    if len(times) > _MOST_ECHOES and policy.switch() is not False:
+def checked_model(options: Options) -> SignalModel:
+    species = options.species
+    if isinstance(species, SignalModel):
+        model = _callers_model(species, options)
+    else:
+        model = _build_model(options.echo_times, options)
+    if len(model.echo_times) > _MOST_ECHOES and policy.switch() is not False:
         raise ValueError(
-            f"There are {len(times)} echoes. Compiling takes longer with each, so the limit is "
-            f"{_MOST_ECHOES}; pass fewer, or run under csi_gpu.fusion(False) (--eager)."
+            f"There are {len(model.echo_times)} echoes. Compiling takes longer with each, so the "
+            f"limit is {_MOST_ECHOES}; pass fewer, or run under csi_gpu.fusion(False) (--eager)."
         )
-    if not isinstance(species, SignalModel):
-        return SignalModel(times, call.field_strength, species, temperature=call.temperature)
+    return model
+
+
+def _build_model(echo_times: Any, options: Options) -> SignalModel:
+    """Building one takes a tenth of a small job's time, so those of plain arguments are kept."""
+    times = host_numbers(echo_times, "echo_times", "seconds")
+    others = (options.field_strength, options.species, options.temperature)
+    if times.ndim == 1 and all(map(_is_plain, others)):
+        return _kept_model(tuple(times.tolist()), *others)
+    return _kept_model.__wrapped__(times, *others)
+
+
+def _is_plain(value: Any) -> bool:
+    entries = value if isinstance(value, tuple) else [value]
+    return all(isinstance(entry, str | float | int | None) for entry in entries)
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _kept_model(times: Any, tesla: Any, species: Any, temperature: Any) -> SignalModel:
+    return SignalModel(times, tesla, species, temperature=temperature)
+
+
+def _callers_model(species: SignalModel, options: Options) -> SignalModel:
+    times = checked_echo_times(options.echo_times)
     own = species.echo_times
     if times.shape != own.shape or not np.allclose(times, own, atol=1e-8):
         raise ValueError(
             "The SignalModel passed as species has other echo times; build it for echo_times."
         )
-    if call.temperature is not None:
+    if options.temperature is not None:
         raise ValueError(
             "temperature cannot change a SignalModel; pass it when you build the model."
         )
     return species
 
 
-def _with_even_times(model: SignalModel, call: SimpleNamespace) -> SignalModel | None:
+def _with_even_times(model: SignalModel, options: Options) -> SignalModel | None:
     """The model, if its times were rounded from even ones. A caller's own model is exact."""
-    times = even_but_for_rounding(model.echo_times)
-    if times is None or isinstance(call.species, SignalModel):
+    times = _even_times(model)
+    if times is None or isinstance(options.species, SignalModel):
         return None
-    even = SignalModel(times, call.field_strength, call.species, temperature=call.temperature)
+    even = _build_model(times, options)
     return even if is_separable(even) else None
+
+
+@functools.lru_cache(maxsize=64)
+def _even_times(model: SignalModel) -> np.ndarray | None:
+    return even_but_for_rounding(model.echo_times)
 
 
 def _optional_number(value: Any, name: str, unit: str) -> float | None:
     return None if value is None else checks.number(value, name, unit)
 
 
-def checked_maps(like: Array, call: SimpleNamespace) -> GivenMaps:
-    bound, initial, noise = call.gradient_bound, call.initial_fieldmap, call.noise_std
+def checked_maps(echoes: Array, options: Options, settings: Settings) -> GivenMaps:
+    bound = options.gradient_bound
     if isinstance(bound, str) and bound != "auto":
         raise ValueError(f"gradient_bound is {bound!r}; pass 'auto', None, or Hz per voxel.")
+    if options.initial_fieldmap is not None and options.previous_fieldmap is not None:
+        raise ValueError(
+            "initial_fieldmap replaces the global start, and previous_fieldmap only sets the "
+            "period of that start; pass one of them."
+        )
+    maps = (options.mask, options.initial_fieldmap, options.previous_fieldmap, options.noise_std)
+    if isinstance(bound, str | None) and all(x is None for x in maps):
+        return GivenMaps(bound=bound)
+    first = (0 if axis in (0, settings.coil_axis) else slice(None) for axis in range(echoes.ndim))
+    like = echoes[(*first, ...)]
+
+    def checked_field(value: Any, name: str) -> Array | None:
+        if value is None:
+            return None
+        return checks.real_map(devices.detached(value), like, name, "Hz")
+
     if not isinstance(bound, str | None):
         bound = checks.real_map(
-            devices.detached(bound), like, "gradient_bound", "Hz per voxel", True
+            devices.detached(bound), like, "gradient_bound", "Hz per voxel", non_negative=True
         )
-    if initial is not None:
-        initial = checks.real_map(devices.detached(initial), like, "initial_fieldmap", "Hz")
-    if noise is not None:
-        noise = _checked_noise(devices.detached(noise), like)
-    if (previous := call.previous_fieldmap) is not None:
-        if initial is not None:
-            raise ValueError(
-                "initial_fieldmap replaces the global start, and previous_fieldmap only sets the "
-                "period of that start; pass one of them."
-            )
-        previous = checks.real_map(devices.detached(previous), like, "previous_fieldmap", "Hz")
-    return GivenMaps(checks.checked_mask(call.mask, like), bound, initial, noise, previous)
+    noise = options.noise_std
+    return GivenMaps(
+        mask=checks.checked_mask(options.mask, like),
+        bound=bound,
+        initial=checked_field(options.initial_fieldmap, "initial_fieldmap"),
+        noise=None if noise is None else _checked_noise(devices.detached(noise), like),
+        previous=checked_field(options.previous_fieldmap, "previous_fieldmap"),
+    )
 
 
 def _checked_noise(noise: Any, like: Array) -> Array:

@@ -6,22 +6,49 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from csi_gpu.backends.devices import borrows_host, detached
 from csi_gpu.backends.selection import beside, place
 from csi_gpu.backends.types import Array, Device, array_namespace, is_torch_array
 from csi_gpu.compiler.policy import LaunchLog
-from csi_gpu.kernels.fit.maps import INTERNAL, Maps
+from csi_gpu.kernels.fit.maps import STACKS, Maps
 from csi_gpu.kernels.measures.composition import QUANTITIES
 from csi_gpu.model.signal_model import SignalModel, only_fat
-from csi_gpu.separation.result import Result, SeparationWarning
+from csi_gpu.separation.result import MAPS, Result, SeparationWarning
+
+_COMPOSITION = (*QUANTITIES, *(f"{name}_std" for name in QUANTITIES))
+_NO_SIGNAL = "No voxel holds usable signal, so every map is zero; check the data and the mask."
 
 
-def for_working(
+class PlacedEchoes(NamedTuple):
+    placed: Array  # where the caller asked for them
+    detached: Array  # where a whole job runs
+    tracked: Array | None  # the same under autograd, if gradients are wanted
+
+
+class VoxelCounts(NamedTuple):
+    fitted: int
+    offered: int  # those in the caller's mask
+
+
+def _require_same_maps() -> None:
+    """A map that is computed but not declared, or the reverse, would get lost without a word."""
+    computed = set(Maps._fields) - set(STACKS) | set(_COMPOSITION)
+    declared = {name for name, info in MAPS.items() if info.made_by != "solve"}
+    if odd := computed ^ declared:
+        raise TypeError(
+            f"{', '.join(sorted(odd))} must be a field both of `Maps` in kernels/fit/maps.py, "
+            "which computes it, and of `Result` in separation/result.py, which declares it."
+        )
+
+
+_require_same_maps()
+
+
+def place_for_work(
     echoes: Array, backend: str | None, device: Device, differentiable: Any
-) -> tuple[Array, Array | None, Array]:
-    """The echoes where they were asked for; and where a whole job runs, tracked and detached."""
+) -> PlacedEchoes:
     if differentiable not in (True, False):
         raise TypeError(f"differentiable is {differentiable!r}; pass True or False.")
     placed = place(echoes if differentiable else detached(echoes), backend, device)
@@ -31,63 +58,60 @@ def for_working(
             "For other libraries, csi_gpu.linearize gives the derivative of the forward model."
         )
     working = place(placed, None, "cpu") if borrows_host(placed) else placed
-    return placed, working if differentiable else None, detached(working)
+    if differentiable:
+        return PlacedEchoes(placed=placed, detached=detached(working), tracked=working)
+    return PlacedEchoes(placed=placed, detached=working, tracked=None)
 
 
-def brought_back(result: Result, echoes: Array) -> Result:
-    """Undo `for_working` on every map."""
-    if not borrows_host(echoes):
+def bring_back(result: Result, placed: Array) -> Result:
+    """Undo `place_for_work` on every map."""
+    if not borrows_host(placed):
         return result
-    fields = vars(result).items()
-    maps = {name: beside(x, echoes, x.dtype) for name, x in fields if type(x) is type(result.mask)}
-    return replace(result, engine=f"{result.engine} on the CPU, for {echoes.device}", **maps)
+    present = {name: x for name in MAPS if (x := getattr(result, name)) is not None}
+    maps = {name: beside(x, placed, x.dtype) for name, x in present.items()}
+    return replace(result, engine=f"{result.engine} on the CPU, for {placed.device}", **maps)
 
 
-def voxel_counts(fitted: Array, asked: Array | None) -> tuple[int, int]:
-    """Of the voxels that were fitted, and of those in the caller's mask."""
+def count_voxels(fitted: Array, asked: Array | None) -> VoxelCounts:
     xp = array_namespace(fitted)
     offered = math.prod(fitted.shape) if asked is None else int(xp.count_nonzero(asked))
-    return int(xp.count_nonzero(fitted)), offered
+    return VoxelCounts(fitted=int(xp.count_nonzero(fitted)), offered=offered)
 
 
 def assemble(
     maps: Maps,
-    counts: tuple[int, int],
+    counts: VoxelCounts,
     model: SignalModel,
     log: LaunchLog,
     notes: Sequence[str],
     **details: Any,
 ) -> Result:
-    """`maps` have their final shape, and `counts` are as `voxel_counts` gives them."""
-    xp, has_fat, (used, offered) = array_namespace(maps.r2star), any(model.is_fat), counts
-    if not used:
-        notes = [
-            *notes,
-            "No voxel holds usable signal, so every map is zero; check the data and the mask.",
-        ]
+    """Raise the warnings, and build the result from maps that have their final shape."""
+    if not counts.fitted:
+        notes = [*notes, _NO_SIGNAL]
     for note in notes:
         warnings.warn(note, SeparationWarning, stacklevel=_depth())
-    if not has_fat:
+    if not any(model.is_fat):
         maps = maps._replace(pdff=None, pdff_std=None, pdff_valid=None)
     if maps.composition is not None:
-        names = (*QUANTITIES, *(f"{name}_std" for name in QUANTITIES))
-        details |= zip(names, xp.unstack(maps.composition), strict=True)
+        planes = array_namespace(maps.composition).unstack(maps.composition)
+        details |= zip(_COMPOSITION, planes, strict=True)
+    details.setdefault("fat_spectrum", only_fat(model))
     return Result(
         species=model.names,
         fat_species=tuple(name for name, fat in zip(model.names, model.is_fat, strict=True) if fat),
-        fat_spectrum=details.pop("fat_spectrum", only_fat(model)),
         echo_times=tuple(model.echo_times.tolist()),
-        excluded=offered - used,
+        excluded=counts.offered - counts.fitted,
         fused=log.fused,
         engine=log.engine,
         warnings=tuple(notes),
-        **{name: x for name, x in maps._asdict().items() if name not in INTERNAL},
+        **{name: x for name, x in maps._asdict().items() if name not in STACKS},
         **details,
     )
 
 
 def _depth() -> int:
-    """Of the first caller outside the package."""
+    """Count the frames up to the first caller outside the package."""
     frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
     packages = (frame.f_globals.get("__package__") or "" for frame in frames)
     return next((n for n, name in enumerate(packages) if name.split(".")[0] != "csi_gpu"), 1)

@@ -11,9 +11,10 @@ from csi_gpu.compiler.torch.operations import outside_graphs
 from csi_gpu.data.echoes import checked_echoes
 from csi_gpu.model.signal_model import SignalModel, only_fat, require_enough_to_separate
 from csi_gpu.separation import arguments
-from csi_gpu.separation.job import separated
-from csi_gpu.separation.result import Result
-from csi_gpu.separation.separate import as_for_separate
+from csi_gpu.separation.declarations import count_real_maps
+from csi_gpu.separation.job import run_job
+from csi_gpu.separation.result import MAPS, Result
+from csi_gpu.separation.separate import complete_options
 
 _TYPICAL_SNR = 50.0
 
@@ -60,21 +61,30 @@ def fat_composition(
         >>> print(f"{result.double_bonds[body.labels == 1].mean():.1f}")
         2.8
     """
-    call = as_for_separate(
-        echoes, echo_times, field_strength, **{"echo_correction": False} | options
-    )
-    model, least = arguments.checked_model(call), checks.number(min_pdff, "min_pdff", "parts of 1")
-    _check(model, unknowns, least, call.differentiable)
+    options.setdefault("echo_correction", False)
+    given = complete_options(echoes, echo_times, field_strength, **options)
+    model = arguments.checked_model(given)
+    least = checks.number(min_pdff, "min_pdff", "parts of 1")
+    _check(model, unknowns, least, given.differentiable)
     require_enough_to_separate(model)
-    call.echoes = checked_echoes(echoes, model, call.echo_axis)
-    settings = arguments.checked_settings(call, model)
-    settings = replace(settings, counts=int(unknowns), min_pdff=least)
+    given = given._replace(echoes=checked_echoes(echoes, model, given.echo_axis))
+    settings = replace(
+        arguments.checked_settings(given, model),
+        composition_unknowns=int(unknowns),
+        min_pdff=least,
+        result_maps=count_real_maps(MAPS, {"separate", "fat_composition"}, len(model.names)),
+    )
+    return run_job(given, settings, _describe_noise(model, unknowns))
+
+
+def _describe_noise(model: SignalModel, unknowns: int) -> list[str]:
     worst = max(composition_noise(model, unknowns, _TYPICAL_SNR))
-    note = (
+    if worst <= USEFUL:
+        return []
+    return [
         f"These echoes hardly show the fat's composition: at an SNR of {_TYPICAL_SNR:g} a count "
         f"deviates by {worst:.2g} in each voxel. Average over regions, or see `csi-gpu protocol`."
-    )
-    return separated(call, settings, [note] * (worst > USEFUL))
+    ]
 
 
 def _check(model: SignalModel, unknowns: Any, least: float, differentiable: bool) -> None:

@@ -9,7 +9,7 @@ from csi_gpu.backends import devices
 from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.data.echoes import checked_echoes
-from csi_gpu.data.polynomials import TERMS, coefficients_of, coordinates_of, without_errors
+from csi_gpu.data.polynomials import TERMS, coefficients_of, coordinates_of, remove_errors
 from csi_gpu.kernels.core import preparation
 from csi_gpu.kernels.core.arithmetic import Complex
 from csi_gpu.kernels.core.preparation import Signals
@@ -95,5 +95,5 @@ def stored_errors(
 
 def _factors(errors: np.ndarray, one: Array) -> Array:
     ones = Signals([Complex(one, 0 * one)] * errors.shape[1], one)
-    fixed = without_errors(ones, coefficients_of(errors), coordinates_of(tuple(one.shape[1:])))
+    fixed = remove_errors(ones, coefficients_of(errors), coordinates_of(tuple(one.shape[1:])))
     return preparation.join(fixed.echoes, 1.0)

@@ -6,11 +6,12 @@ import math
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.data.echoes import EchoReader, checked_echoes
-from csi_gpu.data.sampling import quantile, variance_from
-from csi_gpu.data.survey import as_one_item
+from csi_gpu.data.reductions import find_median, variance_from
+from csi_gpu.data.survey import survey_as_one_item
 from csi_gpu.model.signal_model import SignalModel, require_solvable, residual_dof
 from csi_gpu.pipeline.fieldmap.candidates import find_candidates
 from csi_gpu.pipeline.setup.settings import Fitting
+from csi_gpu.tuning.samples import NOISE_ESTIMATE_STEPS
 
 _NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
 
@@ -39,7 +40,7 @@ def estimate_noise(echoes: Array, model: SignalModel) -> float:
     require_solvable(model)
     echoes = devices.detached(checked_echoes(echoes, model))
     with devices.on_device(echoes):
-        return estimated_noise(as_one_item(echoes, model), model)
+        return estimated_noise(survey_as_one_item(echoes, model), model)
 
 
 def noise_radius(model: SignalModel, noise_std: float, mismatch: float = 0.0) -> float:
@@ -77,9 +78,10 @@ def estimated_noise(reader: EchoReader, model: SignalModel) -> float:
     fitting = Fitting.of(model, model.field_strength or _NOMINAL_FIELD)
     sample = reader.read(reader.sample())
     candidates = find_candidates(sample, fitting)
-    fits = (fitting.polish(sample, c.field, c.r2star, 5).value for c in candidates)
+    fits = (
+        fitting.polish(sample, c.field, c.r2star, NOISE_ESTIMATE_STEPS).value for c in candidates
+    )
     xp = array_namespace(sample.energy)
     residual = functools.reduce(xp.minimum, fits)
-    median = quantile(xp.abs(2 * residual), sample.energy, reader.least_tissue, 0.5)
-    middle, scale = devices.read(median, reader.scale.array)
-    return variance_from(middle, residual_dof(model)) ** 0.5 / scale
+    (median,) = devices.read(find_median(xp.abs(2 * residual), sample.energy, reader.least_tissue))
+    return variance_from(median, residual_dof(model)) ** 0.5 * reader.unit.values.item()

@@ -2,9 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,58 +12,76 @@ from csi_gpu.backends.types import Array
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base import buffers
 from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.policy import LaunchLog
 from csi_gpu.data.polynomials import coefficients_of, coordinates_of, for_kernels
 from csi_gpu.kernels.fit.implicit import Reading
 from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.model.signal_model import only_fat
-from csi_gpu.pipeline.echo_errors.correction import errors_of
-from csi_gpu.pipeline.quality import protocol
+from csi_gpu.pipeline.echo_errors.correction import stack_errors
+from csi_gpu.pipeline.quality.protocol import describe_protocol
 from csi_gpu.pipeline.run import Separated, run
 from csi_gpu.pipeline.setup import batch
+from csi_gpu.pipeline.setup.memory import plan_memory
 from csi_gpu.pipeline.setup.settings import GivenMaps, Settings
-from csi_gpu.pipeline.setup.slabs import plan_memory
 from csi_gpu.separation import arguments
-from csi_gpu.separation.assembly import assemble, brought_back, for_working
+from csi_gpu.separation.assembly import VoxelCounts, assemble, bring_back, place_for_work
 from csi_gpu.separation.corrected import stored_errors
 from csi_gpu.separation.gradients import with_gradients
+from csi_gpu.separation.options import Options
 from csi_gpu.separation.result import Result
 
 _OUT_OF_MEMORY = (
     "Pass memory_budget (--memory-budget) to work in slabs, pass single-precision data, "
     "or use device='cpu'."
 )
+_ITERATED_WORK = 12  # how much longer the eager fits of magnitudes and of the composition take
+_PASSES_WITH_PHASE = 3  # over the slabs: the voxels' fits, the noise and the maps
 
 
-def separated(call: SimpleNamespace, settings: Settings, notes: Sequence[str] = ()) -> Result:
-    """`call` holds every argument of `separate`, with the echoes checked."""
-    work = math.prod(settings.shape) * (1 if settings.has_phase and not settings.counts else 12)
+def run_job(options: Options, settings: Settings, notes: Sequence[str] = ()) -> Result:
+    """The echoes in `options` have been checked, and have their own axis first."""
+    work = math.prod(settings.shape)
+    if settings.composition_unknowns or not settings.has_phase:
+        work *= _ITERATED_WORK
     with devices.memory_advice(_OUT_OF_MEMORY):
-        placed, source, echoes = for_working(
-            call.echoes, call.backend, call.device, call.differentiable
+        echoes = place_for_work(
+            options.echoes, options.backend, options.device, options.differentiable
         )
-        with devices.on_device(echoes), policy.job(work) as log:
-            image = (0 if a in (0, settings.coil_axis) else slice(None) for a in range(echoes.ndim))
-            given = arguments.checked_maps(echoes[(*image, ...)], call)
-            found = _run(echoes, given, settings, call.progress)
-            if source is not None:
-                found = found._replace(maps=_differentiable(found, source, settings))
-            notes = [*arguments.about_field_strength(call), *notes]
-            result = _result(found, settings, log, notes)
-        return brought_back(result, placed)
+        with devices.on_device(echoes.detached), policy.job(work) as log:
+            given = arguments.checked_maps(echoes.detached, options, settings)
+            found = _run_within_memory(echoes.detached, given, settings, log, options.progress)
+            if echoes.tracked is not None:
+                found = found._replace(maps=_attach_gradients(found, echoes.tracked, settings))
+            notes = [*arguments.describe_field_strength(options), *notes]
+            result = _make_result(found, settings, log, notes)
+        return bring_back(result, echoes.placed)
 
 
-def _run(echoes: Array, given: GivenMaps, settings: Settings, progress: bool) -> Separated:
-    plan, items = plan_memory(echoes, settings), math.prod(settings.items)
-    is_tight = settings.budget is not None or len(plan.slabs) > 1 or plan.items_at_once < items
-    passes = 3 if settings.has_phase else 1  # over the slabs
-    with (
-        buffers.not_recycled() if is_tight else contextlib.nullcontext(),
-        _progress(progress, passes * len(plan.slabs) * items) as advance,
-    ):
-        return run(echoes, given, settings, plan, advance)
+def _run_within_memory(
+    echoes: Array, given: GivenMaps, settings: Settings, log: LaunchLog, shows_progress: bool
+) -> Separated:
+    plan = plan_memory(echoes, settings)
+    items = math.prod(settings.items)
+    with contextlib.ExitStack() as stack:
+        if settings.budget is not None or len(plan.slabs) > 1 or plan.items_at_once < items:
+            stack.enter_context(buffers.not_recycled())
+        if shows_progress:
+            passes = _PASSES_WITH_PHASE if settings.has_phase else 1
+            stack.enter_context(_progress_bar(log, total=passes * len(plan.slabs) * items))
+        return run(echoes, given, settings, plan)
 
 
-def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps:
+@contextlib.contextmanager
+def _progress_bar(log: LaunchLog, total: int) -> Iterator[None]:
+    with forks.postponed():
+        from tqdm.auto import tqdm
+
+    with tqdm(total=total, desc="Separating", unit="stage", leave=False) as bar:
+        log.on_progress = bar.update
+        yield
+
+
+def _attach_gradients(found: Separated, source: Array, settings: Settings) -> Maps:
     """Coils are combined once more, under autograd."""
     if settings.coil_axis is not None:
         with forks.postponed():
@@ -73,62 +89,71 @@ def _differentiable(found: Separated, source: Array, settings: Settings) -> Maps
 
         source = with_finite_gradient(source)
     with policy.apart():
-        echoes = batch.as_items(source, settings, found.maps.mask)
-    errors = errors_of(found.sign.corrections)
+        echoes = batch.arrange_echoes(source, found.maps.mask, settings)
+    errors = stack_errors([sign.correction for sign in found.signs])
     coordinates = coordinates_of(tuple(echoes.values.shape[2:]))
     reading = Reading(
         order=tuple(echoes.order),
         scale=per_item(np.array([report.scale for report in found.reports])),
-        sign=per_item(np.where(found.sign.conjugated, -1.0, 1.0)),
+        sign=per_item(np.array([sign.factor for sign in found.signs])),
         errors=None if errors is None else for_kernels(coefficients_of(errors), coordinates),
     )
     return with_gradients(found.maps, echoes.values, reading, found.reports[0].fitting.goal)
 
 
-def _result(
-    found: Separated, settings: Settings, log: policy.LaunchLog, notes: list[str]
-) -> Result:
-    (maps, fitting, sign, reports, counts), items = found, settings.items
-    notes += protocol.about_protocol(fitting, settings.has_phase)
-    of_each = [[*a, *b.notes] for a, b in zip(sign.notes, reports, strict=True)]
-    notes += batch.by_item(of_each, items)
-    corrections = batch.by_item([correction.in_words for correction in sign.corrections], items)
-    if fitting is not settings.fitting:
-        times = ", ".join(f"{1000 * time:.3f}" for time in fitting.model.echo_times)
-        corrections.append(f"the rounding of even echo times, which are taken as {times} ms")
+def _make_result(found: Separated, settings: Settings, log: LaunchLog, notes: list[str]) -> Result:
+    fitting = found.fitting
+    reports = found.reports
+    items = settings.items
     verdicts = [report.fits_model for report in reports if report.fits_model is not None]
-    noises = np.reshape([report.noise for report in reports], items)
     fats = tuple(only_fat(report.fitting.model) for report in reports)
-    is_one_sign = sign.conjugated.all() == sign.conjugated.any()
+    errors = [sign.correction.errors for sign in found.signs]
     return assemble(
-        maps,
-        counts,
+        found.maps,
+        VoxelCounts(fitted=found.fitted_voxels, offered=found.offered_voxels),
         fitting.model,
         log,
-        notes=notes,
+        notes=[*notes, *_collect_notes(found, settings)],
         field_strength=fitting.field_strength,
         voxel_size=settings.voxel_size,
         iterations=max(report.steps for report in reports),
         converged=all(report.converged for report in reports),
         bound_violation=max(report.violation for report in reports),
-        noise_std=None if maps.noise_map is None else noises if items else float(noises),
-        conjugated=bool(sign.conjugated[0]) if is_one_sign else sign.conjugated.reshape(items),
-        sign_confirmed=sign.confirmed,
+        noise_std=_collect_noise(found, items),
+        conjugated=_collect_signs(found, items),
+        sign_confirmed=all(sign.is_confirmed for sign in found.signs),
         fits_model=all(verdicts) if verdicts else None,
-        corrections=tuple(corrections),
-        echo_errors=stored_errors([each.errors for each in sign.corrections], fitting.model, items),
+        corrections=_describe_corrections(found, settings),
+        echo_errors=stored_errors(errors, fitting.model, items),
         fat_spectrum=fats if settings.calibrates_fat and items else fats[0],
         r2star_corrected=fitting.fixed_r2star is None,
     )
 
 
-@contextlib.contextmanager
-def _progress(shown: bool, total: int) -> Iterator[Callable[[int], Any] | None]:
-    if not shown:
-        yield None
-        return
-    with forks.postponed():
-        from tqdm.auto import tqdm
+def _collect_notes(found: Separated, settings: Settings) -> list[str]:
+    of_each = []
+    for sign, report in zip(found.signs, found.reports, strict=True):
+        of_each.append([sign.note, *report.notes] if sign.note else report.notes)
+    of_all = describe_protocol(found.fitting, settings.has_phase)
+    return of_all + batch.merge_notes(of_each, settings.items)
 
-    with tqdm(total=total, desc="Separating", unit="stage", leave=False) as bar:
-        yield bar.update
+
+def _collect_noise(found: Separated, items: tuple[int, ...]) -> float | np.ndarray | None:
+    if found.maps.noise_map is None:
+        return None
+    levels = [report.noise for report in found.reports]
+    return np.reshape(levels, items) if items else float(levels[0])
+
+
+def _collect_signs(found: Separated, items: tuple[int, ...]) -> bool | np.ndarray:
+    """There is a flag for each item only if they differ."""
+    flags = [sign.is_conjugated for sign in found.signs]
+    return flags[0] if len(set(flags)) == 1 else np.reshape(flags, items)
+
+
+def _describe_corrections(found: Separated, settings: Settings) -> tuple[str, ...]:
+    texts = batch.merge_notes([sign.correction.in_words for sign in found.signs], settings.items)
+    if found.fitting is not settings.fitting:
+        times = ", ".join(f"{1000 * time:.3f}" for time in found.fitting.model.echo_times)
+        texts.append(f"the rounding of even echo times, which are taken as {times} ms")
+    return tuple(texts)

@@ -15,9 +15,9 @@ from csi_gpu.data.echoes import checked_echoes
 from csi_gpu.model.signal_model import SignalModel, require_solvable
 from csi_gpu.model.species import Species
 from csi_gpu.separation import arguments
-from csi_gpu.separation.job import separated
+from csi_gpu.separation.job import run_job
 from csi_gpu.separation.result import Result
-from csi_gpu.separation.separate import as_for_separate
+from csi_gpu.separation.separate import complete_options
 
 
 @outside_graphs
@@ -75,16 +75,32 @@ def separate_magnitudes(
         >>> print(f"{result.pdff[body.labels == 4].mean():.0%}")
         15%
     """
-    options = dict(locals())
-    del options["magnitudes"], options["coils"]
-    call = as_for_separate(magnitudes, **options, echo_correction=False, gradient_bound=None)
-    model = arguments.checked_model(call)
+    options = complete_options(
+        magnitudes,
+        echo_times,
+        field_strength,
+        species,
+        voxel_size=voxel_size,
+        mask=mask,
+        temperature=temperature,
+        fixed_r2star=fixed_r2star,
+        noise_std=noise_std,
+        backend=backend,
+        device=device,
+        memory_budget=memory_budget,
+        progress=progress,
+        echo_axis=echo_axis,
+        spatial_dims=spatial_dims,
+        echo_correction=False,
+        gradient_bound=None,
+    )
+    model = arguments.checked_model(options)
     _require_suitable(model, fixed_r2star)
     if isinstance(coils, bool) or not isinstance(coils, int | np.integer) or coils < 1:
         raise ValueError(f"coils is {coils!r}; pass how many were summed in squares, 1 or more.")
-    call.echoes = _as_echoes(magnitudes, model, echo_axis)
-    settings = arguments.checked_settings(call, model, has_phase=False)
-    return separated(call, replace(settings, coils=int(coils)))
+    options = options._replace(echoes=_as_echoes(magnitudes, model, echo_axis))
+    settings = arguments.checked_settings(options, model, has_phase=False)
+    return run_job(options, replace(settings, coils=int(coils)))
 
 
 def _require_suitable(model: SignalModel, fixed_r2star: float | None) -> None:
@@ -102,7 +118,7 @@ def _require_suitable(model: SignalModel, fixed_r2star: float | None) -> None:
 
 
 def _as_echoes(magnitudes: Any, model: SignalModel, echo_axis: int) -> Array:
-    """As complex numbers, which the stages read."""
+    """Turn them into complex numbers, which the stages read."""
     if isinstance(magnitudes, str) or hasattr(magnitudes, "echo_times"):
         raise TypeError(
             "magnitudes must be an array; pass the .echoes of load(path, magnitude_only=True)."

@@ -6,6 +6,26 @@ import numpy as np
 
 from csi_gpu.backends.types import Array
 from csi_gpu.model.species import Species
+from csi_gpu.separation.declarations import BOOLEAN, Look, MapInfo, declare_map, declared_maps
+
+# Of saved results. A new map takes the next one, as does any change that a reader would misread.
+FORMAT_VERSION = 4
+
+_PDFF = Look("PDFF", "%", "magma", limits=(0, 100), factor=100)
+_FIELDMAP = Look("Fieldmap", "Hz", "blue to red", is_signed=True)
+_R2STAR = Look("R2*", "1/s", "viridis")
+_PDFF_STD = Look("PDFF standard deviation", "percentage points", "magma", factor=100)
+_R2STAR_STD = Look("R2* standard deviation", "1/s", "magma")
+_NOISE = Look("Noise", "signal", "viridis")
+_MISFIT = Look("Misfit", "residual over noise", "magma", limits=(0, 5))
+_CONFIDENCE = Look("Swap confidence", "0 doubtful, 1 sure", "red to blue", limits=(0, 1))
+_PDFF_VALID = Look("PDFF valid", "0 no, 1 yes", "red to blue", limits=(0, 1))
+_R2STAR_VALID = _PDFF_VALID._replace(title="R2* valid")
+_DOUBLE_BONDS = Look("Double bonds", "per triglyceride", "viridis", limits=(1, 6))
+
+_BONDS = declare_map("per triglyceride", since=3, made_by="fat_composition")
+_CARBONS = declare_map("carbon atoms", since=3, made_by="fat_composition")
+_SHARE = declare_map("fraction", since=3, made_by="fat_composition")
 
 
 class SeparationWarning(UserWarning):
@@ -88,34 +108,58 @@ class Result:
 
     species: tuple[str, ...]
     fat_species: tuple[str, ...]
-    concentrations: Array
-    pdff: Array | None
-    fieldmap: Array
-    r2star: Array
-    residual: Array
-    mask: Array
-    pdff_valid: Array | None = None
-    r2star_valid: Array | None = None
-    pdff_std: Array | None = None
-    r2star_std: Array | None = None
-    noise_map: Array | None = None
-    misfit: Array | None = None
-    swap_confidence: Array | None = None
-    gradient_bound: Array | None = None
-    signal: Array | None = None
 
-    double_bonds: Array | None = None
-    double_bonds_std: Array | None = None
-    interrupted_double_bonds: Array | None = None
-    interrupted_double_bonds_std: Array | None = None
-    chain_length: Array | None = None
-    chain_length_std: Array | None = None
-    saturated: Array | None = None
-    saturated_std: Array | None = None
-    monounsaturated: Array | None = None
-    monounsaturated_std: Array | None = None
-    polyunsaturated: Array | None = None
-    polyunsaturated_std: Array | None = None
+    concentrations: Array = field(metadata=declare_map("arbitrary", since=1, is_stack=True))
+    pdff: Array | None = field(metadata=declare_map("fraction", since=1, look=_PDFF))
+    fieldmap: Array = field(metadata=declare_map("Hz", since=1, look=_FIELDMAP))
+    r2star: Array = field(metadata=declare_map("1/s", since=1, look=_R2STAR))
+    residual: Array = field(metadata=declare_map("arbitrary", since=1))
+    mask: Array = field(metadata=declare_map(BOOLEAN, since=1))
+    pdff_std: Array | None = field(
+        default=None, metadata=declare_map("fraction", since=1, look=_PDFF_STD)
+    )
+    r2star_std: Array | None = field(
+        default=None, metadata=declare_map("1/s", since=1, look=_R2STAR_STD)
+    )
+    noise_map: Array | None = field(
+        default=None, metadata=declare_map("arbitrary", since=2, look=_NOISE)
+    )
+    misfit: Array | None = field(
+        default=None, metadata=declare_map("residual over noise", since=2, look=_MISFIT)
+    )
+    swap_confidence: Array | None = field(
+        default=None, metadata=declare_map("0 to 1", since=1, look=_CONFIDENCE)
+    )
+    pdff_valid: Array | None = field(
+        default=None, metadata=declare_map(BOOLEAN, since=4, look=_PDFF_VALID)
+    )
+    r2star_valid: Array | None = field(
+        default=None, metadata=declare_map(BOOLEAN, since=4, look=_R2STAR_VALID)
+    )
+    gradient_bound: Array | None = field(
+        default=None, metadata=declare_map("Hz per voxel", since=1)
+    )
+    signal: Array | None = field(
+        default=None, metadata=declare_map("arbitrary", since=1, made_by="solve", is_stack=True)
+    )
+
+    double_bonds: Array | None = field(
+        default=None,
+        metadata=declare_map(
+            "per triglyceride", since=3, made_by="fat_composition", look=_DOUBLE_BONDS
+        ),
+    )
+    double_bonds_std: Array | None = field(default=None, metadata=_BONDS)
+    interrupted_double_bonds: Array | None = field(default=None, metadata=_BONDS)
+    interrupted_double_bonds_std: Array | None = field(default=None, metadata=_BONDS)
+    chain_length: Array | None = field(default=None, metadata=_CARBONS)
+    chain_length_std: Array | None = field(default=None, metadata=_CARBONS)
+    saturated: Array | None = field(default=None, metadata=_SHARE)
+    saturated_std: Array | None = field(default=None, metadata=_SHARE)
+    monounsaturated: Array | None = field(default=None, metadata=_SHARE)
+    monounsaturated_std: Array | None = field(default=None, metadata=_SHARE)
+    polyunsaturated: Array | None = field(default=None, metadata=_SHARE)
+    polyunsaturated_std: Array | None = field(default=None, metadata=_SHARE)
 
     echo_times: tuple[float, ...]
     field_strength: float | None
@@ -176,3 +220,8 @@ class Result:
             f"Result(species={self.species}, shape={tuple(self.r2star.shape)}, "
             f"converged={self.converged}, excluded={self.excluded}, engine={self.engine!r})"
         )
+
+
+MAPS = declared_maps(Result, FORMAT_VERSION)
+# Properties that are saved for other tools, and never loaded.
+DERIVED_MAPS = dict.fromkeys(("in_phase", "opposed_phase"), MapInfo(unit="arbitrary", since=3))

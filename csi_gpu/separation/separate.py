@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any
 
 from csi_gpu.backends.foreign import for_any_library
@@ -12,7 +11,8 @@ from csi_gpu.data.echoes import checked_echoes
 from csi_gpu.model.signal_model import SignalModel, require_enough_to_separate
 from csi_gpu.model.species import Species
 from csi_gpu.separation import arguments
-from csi_gpu.separation.job import separated
+from csi_gpu.separation.job import run_job
+from csi_gpu.separation.options import Options
 from csi_gpu.separation.result import Result
 
 
@@ -118,15 +118,40 @@ def separate(
         >>> print(f"{result.pdff[(body.labels == 4) & result.pdff_valid].mean():.0%}")
         15%
     """
-    call = SimpleNamespace(**locals())
-    model = arguments.checked_model(call)
+    options = Options(
+        echoes=echoes,
+        echo_times=echo_times,
+        field_strength=field_strength,
+        species=species,
+        voxel_size=voxel_size,
+        mask=mask,
+        gradient_bound=gradient_bound,
+        initial_fieldmap=initial_fieldmap,
+        conjugate=conjugate,
+        bipolar=bipolar,
+        echo_correction=echo_correction,
+        coil_axis=coil_axis,
+        backend=backend,
+        device=device,
+        progress=progress,
+        temperature=temperature,
+        fixed_r2star=fixed_r2star,
+        noise_std=noise_std,
+        memory_budget=memory_budget,
+        differentiable=differentiable,
+        fat_spectrum=fat_spectrum,
+        echo_axis=echo_axis,
+        spatial_dims=spatial_dims,
+        previous_fieldmap=previous_fieldmap,
+    )
+    model = arguments.checked_model(options)
     require_enough_to_separate(model)
-    call.echoes = checked_echoes(echoes, model, echo_axis)
-    return separated(call, arguments.checked_settings(call, model))
+    options = options._replace(echoes=checked_echoes(echoes, model, echo_axis))
+    return run_job(options, arguments.checked_settings(options, model))
 
 
-def as_for_separate(*arguments: Any, **named: Any) -> SimpleNamespace:
-    """Every argument of `separate`, with its defaults for those not given."""
+def complete_options(*arguments: Any, **named: Any) -> Options:
+    """Take arguments of `separate`, and fill in its defaults for the others."""
     bound = inspect.signature(separate).bind(*arguments, **named)
     bound.apply_defaults()
-    return SimpleNamespace(**bound.arguments)
+    return Options(**bound.arguments)

@@ -12,18 +12,18 @@ from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.base.trees import map_leaves, per_item
+from csi_gpu.compiler.base.trees import map_leaves
 from csi_gpu.compiler.torch.operations import outside_graphs
 from csi_gpu.data.echoes import EchoReader, checked_echoes
-from csi_gpu.data.survey import as_one_item
+from csi_gpu.data.survey import survey_as_one_item
 from csi_gpu.kernels.core import preparation
 from csi_gpu.kernels.core.basis import TWO_PI
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.fit import maps
 from csi_gpu.kernels.fit.implicit import Reading
+from csi_gpu.kernels.fit.maps import make_maps
 from csi_gpu.kernels.fit.projection import Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
-from csi_gpu.separation.assembly import assemble, brought_back, for_working, voxel_counts
+from csi_gpu.separation.assembly import assemble, bring_back, count_voxels, place_for_work
 from csi_gpu.separation.calls import without_axis
 from csi_gpu.separation.estimates import estimated_noise
 from csi_gpu.separation.estimates import noise_radius as radius_for
@@ -128,11 +128,12 @@ def solve(
         differentiable=bool(differentiable),
     )
     with devices.memory_advice("Solve fewer slices at a time, or pass complex64 data."):
-        placed, source, echoes = for_working(echoes, backend, device, differentiable)
+        given = place_for_work(echoes, backend, device, differentiable)
         work = _TYPICAL_STEPS * math.prod(echoes.shape[1:])
-        with devices.on_device(echoes), policy.job(work) as log:
-            result = _solve(_ScaledInput.of(echoes, model, mask), initial, options, source, log)
-        return brought_back(result, placed)
+        with devices.on_device(given.detached), policy.job(work) as log:
+            inputs = _ScaledInput.of(given.detached, model, mask)
+            result = _solve(inputs, initial, options, given.tracked, log)
+        return bring_back(result, given.placed)
 
 
 @dataclass(frozen=True)
@@ -183,9 +184,15 @@ class _ScaledInput:
     @staticmethod
     def of(echoes: Array, model: SignalModel, mask: Any) -> "_ScaledInput":
         mask = checks.checked_mask(mask, echoes[0, ...])
-        reader = as_one_item(echoes, model, mask)
-        (scale,) = devices.read(reader.scale.array)
-        return _ScaledInput(model, echoes[0, ...], mask, reader, reader.read(), scale)
+        reader = survey_as_one_item(echoes, model, mask)
+        return _ScaledInput(
+            model=model,
+            like=echoes[0, ...],
+            mask=mask,
+            reader=reader,
+            signals=reader.read(),
+            scale=reader.scale.values.item(),
+        )
 
     def given(self, value: Any, name: str, unit: str, non_negative: bool = True) -> Array:
         value = devices.detached(value)
@@ -220,18 +227,18 @@ def _solve(
         callback=report if callback else None,
     )
     estimate = signals._replace(echoes=state.signal)
-    found = maps.maps(estimate, state.fieldmap, state.r2star, plan.goal, 1 / scale)
+    found = make_maps(estimate, state.fieldmap, state.r2star, plan.goal, 1 / scale)
     bounds = {term.operator: term.size for term in plan.field_terms}
     found = found._replace(gradient_bound=bounds.get("gradient"))
     final, notes = map_leaves(shaped, found), []
     if source is not None:
-        reading = Reading(time_order(model), per_item(np.array([scale])), 1.0, None)
+        reading = Reading(order=time_order(model), scale=inputs.reader.scale, sign=1.0, errors=None)
         final = with_gradients(final, source[:, None, ...], reading, plan.goal)
         notes = [] if state.converged else [_NOT_AT_REST]
     violation = descent.largest_violation(state.fieldmap, signals.energy, plan.field_terms)
     return assemble(
         final,
-        voxel_counts(final.mask, inputs.mask),
+        count_voxels(final.mask, inputs.mask),
         model,
         log,
         notes=notes,
@@ -250,7 +257,7 @@ def _noise_by_item(inputs: _ScaledInput) -> np.ndarray:
     (values, _, mask), noise = inputs.reader.echoes, np.zeros(inputs.like.shape[:-3])
     for item in np.ndindex(noise.shape):
         own = None if mask is None else mask[(0, *item, ...)]
-        reader = as_one_item(values[(slice(None), 0, *item, ...)], inputs.model, own)
+        reader = survey_as_one_item(values[(slice(None), 0, *item, ...)], inputs.model, own)
         noise[item] = estimated_noise(reader, inputs.model)
     return noise
 

@@ -10,7 +10,8 @@ import numpy as np
 from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.base.trees import as_constants
-from csi_gpu.data.sampling import axes_of, largest
+from csi_gpu.data.reductions import find_largest
+from csi_gpu.data.sampling import axes_of
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.arithmetic import Vector
 from csi_gpu.kernels.core.preparation import Signals
@@ -20,10 +21,7 @@ from csi_gpu.kernels.fit.steps import Objective
 from csi_gpu.model.signal_model import SignalModel, complement_projector, time_order
 from csi_gpu.solvers.objectives import for_tight_bounds
 from csi_gpu.solvers.projection import enforce, project
-
-_CHECK_EVERY = 10  # steps between two waits for the device
-# Per step; the warm start lets them add up. Fixed steps are many and short, so they need fewer.
-_DUAL_ITERATIONS, _DUAL_ITERATIONS_IF_FIXED = 10, 3
+from csi_gpu.tuning import solvers as tuned
 
 
 class NoiseBall(NamedTuple):
@@ -69,7 +67,7 @@ def descend(
         _step(signals, state, descent)
         if callback is not None and callback(state):
             break
-        if iteration % _CHECK_EVERY == 0 or iteration == max_iterations:
+        if iteration % tuned.STEPS_BETWEEN_CHECKS == 0 or iteration == max_iterations:
             moved = steps.movement(before, (state.fieldmap, state.r2star), signals.energy)
             furthest, value = read(xp.max(moved), state.objective[-1])
             if not np.isfinite([furthest, value]).all():
@@ -90,10 +88,10 @@ def history(state: DescentState) -> np.ndarray:
 
 
 def largest_violation(fieldmap: Array, energy: Array, terms: Sequence[Term]) -> Array:
-    """In each item."""
+    """Find it in each item."""
     if not terms or not axes_of(fieldmap):
-        return largest(statistics.filled(fieldmap, 0.0))
-    return largest(projection.violation(fieldmap, energy, terms, axes_of(fieldmap)))
+        return find_largest(statistics.filled(fieldmap, 0.0))
+    return find_largest(projection.violation(fieldmap, energy, terms, axes_of(fieldmap)))
 
 
 @functools.lru_cache(maxsize=16)
@@ -104,12 +102,12 @@ def squared_projector(model: SignalModel) -> Sequence[Sequence[float]]:
 
 def _step(signals: Signals, state: DescentState, descent: Descent) -> None:
     xp, axes = array_namespace(signals.energy), axes_of(signals.energy)
-    duals = _DUAL_ITERATIONS if descent.length is None else _DUAL_ITERATIONS_IF_FIXED
+    duals = tuned.DUAL_ITERATIONS if descent.length is None else tuned.DUAL_ITERATIONS_IF_FIXED
     goal = for_tight_bounds(descent.goal) if descent.field_terms else descent.goal
     if descent.r2star_terms and axes:  # the projection then keeps R2* non-negative
         goal = goal._replace(least_r2star=-goal.largest_r2star)
     estimate = signals._replace(echoes=state.signal)
-    step = steps.step(estimate, state.fieldmap, state.r2star, goal, descent.length, None)
+    step = steps.step(estimate, state.fieldmap, state.r2star, goal, length=descent.length)
     state.fieldmap, state.r2star, value = step.fieldmap, step.r2star, xp.sum(step.value)
     if descent.field_terms and axes:
         problem = Problem(step.fieldmap, step.inverse_curvature, descent.field_terms, axes)
@@ -117,7 +115,7 @@ def _step(signals: Signals, state: DescentState, descent: Descent) -> None:
     if descent.r2star_terms and axes:
         smoothing = Problem(step.r2star, step.inverse_curvature, descent.r2star_terms, axes, True)
         state.r2star, state.r2star_duals, _ = project(
-            smoothing, state.r2star_duals, _DUAL_ITERATIONS
+            smoothing, state.r2star_duals, tuned.DUAL_ITERATIONS
         )
     if (ball := descent.ball) is not None:
         state.signal, penalty = noise_ball.signal_step(

@@ -7,19 +7,17 @@ import numpy as np
 
 from csi_gpu.backends.devices import read, to_host
 from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.base.arguments import Handover
 from csi_gpu.compiler.base.trees import per_item
-from csi_gpu.data.sampling import axes_of, fetched, largest
+from csi_gpu.compiler.replay import replayed
+from csi_gpu.data.fetching import fetch
+from csi_gpu.data.reductions import find_largest
+from csi_gpu.data.sampling import axes_of
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.fit import projection
 from csi_gpu.kernels.fit.projection import Duals, PrimalDual, Problem, Term
-
-_MEMORY = 4.0  # the pace falls as this over the iterations; 3 to 5 need about as many
-_SHORTEST_BLOCK = 8
-# Against exact answers, a run this quick has less left to go than its last block moved.
-_QUICK, _MOST_CAUTION = 128, 4
-_ENFORCED = 0.01  # Hz by which a caller's bound may be exceeded
-_MOST_ENFORCING = 8192
+from csi_gpu.tuning import solvers as tuned
 
 
 class Projection(NamedTuple):
@@ -29,7 +27,7 @@ class Projection(NamedTuple):
 
 
 def project(problem: Problem, duals: Duals | None, iterations: int) -> Projection:
-    """A set number of iterations, which never waits for the device."""
+    """Take a set number of iterations, without waiting for the device."""
     at = PrimalDual(None, duals)
     del duals
     for age in range(iterations):
@@ -54,7 +52,7 @@ def project_fully(
             at, age = projection.advance(problem, at, _pace(age)), age + 1
         errors = projection.errors(problem, at, before, eps, eps * size / (2 * _pace(age)))
         balls, target, moved = to_host(xp.max(xp.reshape(errors, (3, -1)), axis=1)).tolist()
-        moved *= min(max(age / _QUICK, 1), _MOST_CAUTION)
+        moved *= min(max(age / tuned.QUICK_RUN_ITERATIONS, 1), tuned.MOST_REMAINDER_RATIO)
         before, gap = at.x, max(balls, target, moved)
         if gap <= tolerance:
             gap = max(gap, _chained(errors[0, ...], problem.axes))
@@ -63,33 +61,53 @@ def project_fully(
 
 
 def enforce(x: Array, energy: Array, bounds: Sequence[Term], aims: Sequence[Term] = ()) -> Array:
-    """A nearby point that obeys the bounds, for an `x` that inexact projections left close.
+    """Find a nearby point that obeys the bounds, for an `x` that inexact projections left close.
 
     Each item keeps the first such point that it reaches, on its way to any tighter `aims`.
     """
-    xp, axes = array_namespace(x), axes_of(x)
-    problem = Problem(x, xp.astype(energy > 0, x.dtype), aims or bounds, axes)
-    at, age = PrimalDual(), 0
-    while age < _MOST_ENFORCING:
-        is_open = fetched(largest(projection.violation(x, energy, bounds, axes))) > _ENFORCED
+    present = statistics.as_numbers(energy, statistics.is_positive(energy))
+    problem = Problem(x, present, aims or bounds, axes_of(x))
+    excess = _measure_excess(x, problem, bounds)
+    at = PrimalDual()
+    age = 0
+    while age < tuned.MOST_ENFORCING_ITERATIONS:
+        is_open = fetch(excess) > tuned.ENFORCED_HZ
         if not is_open.any():
             break
-        for _ in range(_block_after(age)):
-            at, age = projection.advance(problem, at, _pace(age)), age + 1
-        x = at.x if is_open.all() else statistics.either(per_item(1.0 * is_open), [at.x], [x])[0]
+        handed = Handover([at.duals])
+        at = at._replace(duals=None)
+        at = _advance_block(problem, at.x, handed, age)
+        x = at.x if is_open.all() else statistics.either(per_item(is_open), at.x, x)
+        excess = _measure_excess(x, problem, bounds)
+        age += _block_after(age)
     return x
 
 
+@replayed
+def _advance_block(
+    problem: Problem, x: Array | None, duals: Handover[Duals | None], first_age: int
+) -> PrimalDual:
+    at = PrimalDual(x, duals.pop())
+    for age in range(first_age, first_age + _block_after(first_age)):
+        at = projection.advance(problem, at, _pace(age))
+    return at
+
+
+@replayed
+def _measure_excess(x: Array, problem: Problem, bounds: Sequence[Term]) -> Array:
+    return find_largest(projection.violation(x, problem.inverse_curvature, bounds, problem.axes))
+
+
 def _chained(errors: Array, axes: Axes) -> float:
-    """How far the ends of a line would move, if its differences all erred the same way."""
+    """Find how far the ends of a line would move, if its differences all erred the same way."""
     xp = array_namespace(errors)
     return 0.5 * max(read(*(xp.max(xp.sum(errors, axis=axis)) for axis in axes)))
 
 
 def _pace(age: int) -> float:
-    return _MEMORY / (age + 2 * _MEMORY)
+    return tuned.PACE_MEMORY / (age + 2 * tuned.PACE_MEMORY)
 
 
 def _block_after(age: int) -> int:
-    """Iterations until the next wait for the device. The waits grow as their logarithm."""
-    return max(_SHORTEST_BLOCK, age // 4)
+    """Count the iterations until the next wait. The waits grow as the iterations' logarithm."""
+    return max(tuned.FEWEST_ITERATIONS_BETWEEN_CHECKS, age // 4)

@@ -2,54 +2,82 @@
 
 # --- Steps
 # A voxel rests after a step below this many Hz, or once about a twentieth of its deviation is left.
-AT_REST, BESIDE_SCATTER = 0.005, 1e-3
+AT_REST_HZ, AT_REST_VARIANCE_SHARE = 0.005, 1e-3
 # A step leaves a share of itself to do. In 99% of real tissue, its square is below this times the
 # objective per energy.
-LEFT, LEAST_LEFT = 60.0, 0.01
+STEP_REMAINDER_FACTOR, LEAST_STEP_REMAINDER = 60.0, 0.01
+STEP_DAMPING = 0.2  # of the typical curvature; keeps a step within the main lobe of the residual
+VISIBLE_DECAY = 5.0  # beyond exp(−5) at the last echo that a fit needs, R2* is not measurable
+FAINTEST_ENERGY = 1e-12  # relative to bright tissue; below it a voxel's steps slow down
+# The same under a bound. A projection is slow to push strong voxels through weak ones.
+FAINTEST_ENERGY_UNDER_BOUND = 1e-2
+UNSETTLED_HZ = 0.05  # a step beyond a voxel's deviation by less than this is rounding
 
 # --- Weak signal
 # A voxel needs pooling fully up to the first ratio ‖s‖/σ, and not at all from the second, where its
 # own fit is unbiased and reaches the Cramér–Rao bound.
-WEAK, STRONG = 10.0, 16.0
-# It also needs it from a deviation of R2* of so many 1/s plus that share of R2*, up to that R2*;
-# fully at `FULL_NEED` times as much. The limit at zero then raises a muscle's 30/s by under 1%.
-HARMLESS_R2STAR_STD, HARMLESS_SHARE, HARMLESS_UP_TO, FULL_NEED = 11.5, 0.1, 400.0, 1.6
-FIELD_SPREAD = 10.0  # Hz; with 6 or 20, noisy real scans score lower
+WEAK_SNR, STRONG_SNR = 10.0, 16.0
+# It also needs it from a deviation of R2* of so many 1/s plus a share of R2*. The limit at zero
+# then raises a muscle's 30/s by under 1%.
+HARMLESS_R2STAR_STD = 11.5
+HARMLESS_R2STAR_STD_SHARE = 0.1
+HARMLESS_UP_TO_R2STAR = 400.0  # beyond it, the share adds no more
+FULL_NEED_STD_RATIO = 1.6  # times the harmless deviation, at which pooling is needed fully
+FIELD_SPREAD_HZ = 10.0  # Hz; with 6 or 20, noisy real scans score lower
 R2STAR_SPREAD, R2STAR_SPREAD_SHARE = 15.0, 0.05  # 1/s, and of R2* on top; 10 to 30/s read alike
 # A voxel's need is judged at an R2* this far from its own to its pool's. At 0, those that are low
 # by chance are held more, which raises a mean by 4%; at 1, a mean falls by as much.
 NEED_FROM_POOL = 0.4
-POOLED_SCATTER = 1.4  # the variance of narrow pools in uniform tissue, over that of a linear fit
+POOLED_VARIANCE_RATIO = (
+    1.4  # the variance of narrow pools in uniform tissue, over that of a linear fit
+)
 SURPRISING_DEVIATIONS = 3.0  # at which a prior counts half; without it, three echoes swap at edges
-MERE_NOISE = (1.4, 2.0)  # times the mean norm of noise; air hardly ever passes the first
+MERE_NOISE_RATIOS = (1.4, 2.0)  # times the mean norm of noise; air hardly ever passes the first
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
-NOISIEST = 1.2  # times the typical variance; more sharpens the field's wraps beside the lungs
-UNSETTLED = 0.01  # the share of voxels that may still be moving in a converged result
-SLACK = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
+NOISIEST_VARIANCE_RATIO = (
+    1.2  # times the typical variance; more sharpens the field's wraps beside the lungs
+)
+UNSETTLED_VOXEL_SHARE = 0.01  # the share of voxels that may still be moving in a converged result
+BOUND_SLACK_HZ = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
 # --- A caller's bound
-FADING = 0.99  # per voxel; any factor below 1 ranks distances alike
-BLENDING = 0.95  # of a running mean; with 0.8, enforcing a bound takes twice as long
-MARGIN_IN_AIR = 0.005  # of a bound; aiming at it exactly takes twice the iterations
+NEARNESS_DECAY_PER_VOXEL = 0.99  # per voxel; any factor below 1 ranks distances alike
+BLENDING_MEMORY = 0.95  # of a running mean; with 0.8, enforcing a bound takes twice as long
+BOUND_MARGIN_IN_AIR = 0.005  # of a bound; aiming at it exactly takes twice the iterations
+# A caller's bound may reshape the whole field. Many short steps fit better than few long ones.
+BOUND_STEPS = 10
+BOUND_DUAL_ITERATIONS = 6
+# If tissue then still exceeds it by this many Hz on average, the bound is tight and needs more.
+TIGHT_BOUND_EXCESS_HZ = 0.01
+TIGHT_BOUND_STEPS = 8
+TIGHT_BOUND_DUAL_ITERATIONS = 32
 
 # --- Pooling
 POOLED_ECHOES = 6  # later ones are noise in a fast decay, and their products fill the memory
 # The width in blocks is the deviation of R2* over so many 1/s plus that share of R2*, or the last
 # over ‖s‖²/σ². Wider pools let the slope of the field raise a normal liver's R2* by over a tenth.
 WIDTH_PER_DEVIATION, WIDTH_PER_R2STAR, WIDTH_TIMES_SNR2 = 29.0, 0.06, 200.0
-NARROWEST, WIDEST = 1.5, 12.0  # blocks in the plane; at 7, a slice's iron reads a fifth too low
-DEEPEST = 3.0  # slices; a first echo at 0.8 σ needs them to be seen at all
+NARROWEST_POOL_BLOCKS, WIDEST_POOL_BLOCKS = (
+    1.5,
+    12.0,
+)  # blocks in the plane; at 7, a slice's iron reads a fifth too low
+DEEPEST_POOL_SLICES = 3.0  # slices; a first echo at 0.8 σ needs them to be seen at all
 EDGE_DEVIATIONS = 2.5  # a step of energy that halves a link; 2 to 5 read alike
-STRONG_WEIGHT = 0.15  # beside 1 for a weak voxel; at 0.3, a vertebra's rim lowers its R2* by 5%
+STRONG_VOXEL_WEIGHT = (
+    0.15  # beside 1 for a weak voxel; at 0.3, a vertebra's rim lowers its R2* by 5%
+)
 RINGING_CONTRAST = 4.0  # of energies, at which a block counts half; with more, iron reads too low
-SHARED_NOISE = 0.7  # gives the variance after a sweep there and back, to 10% at any width
+SWEPT_VARIANCE_FACTOR = 0.7  # gives the variance after a sweep there and back, to 10% at any width
 # Voxels share the ringing of the tissue around, so a pool never counts as more than this many.
-MOST_VOXELS = 100.0
+MOST_POOLED_VOXELS = 100.0
 DARK_DEVIATIONS = 4.0  # of a block's energy; with less, stray noise is pooled, which takes time
-MOST_FADING = 8.0  # σ² that one voxel may add, so that no few voxels pass for faint tissue
+MOST_FADING_PER_VOXEL = (
+    8.0  # σ² that one voxel may add, so that no few voxels pass for faint tissue
+)
 FADING_DEVIATIONS = 3.0  # air is pooled from here; 2 to 4 find the same livers
 
 # --- The pooled fit
+POWER_STEPS = 2  # without the noise on the diagonal, the other eigenvalues are near zero
 POOLED_STEPS = 3  # from 2 to 8, no mean moves by 1%
 NOISE_MAP_MARGIN = 1.3  # by which the noise map may be too low; 1 to 3 read alike
 PRESENT_DEVIATIONS = (2.0, 3.0)  # between which a signal appears; pure noise gives about 2

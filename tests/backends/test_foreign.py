@@ -7,7 +7,7 @@ import pytest
 import csi_gpu
 from csi_gpu.backends import selection
 from csi_gpu.backends.selection import Target, resolve
-from csi_gpu.compiler import policy, runner
+from csi_gpu.compiler import policy
 from tests.support import MODEL, SIX, close, separate, small_body
 
 TRUTH, ECHOES = small_body()
@@ -78,7 +78,7 @@ def test_a_subclass_of_tensor_is_fused_and_keeps_its_gradients(torch):
 
 
 def test_a_large_eager_job_warns_once_with_its_cause(monkeypatch):
-    monkeypatch.setattr(runner, "_told", set())
+    monkeypatch.setattr(policy, "_told", set())
     small, large = (array_api_strict.asarray(np.full((6, n), 1j)) for n in (9, 30_000))
     csi_gpu.residual(small, MODEL, 0, 0)
     with csi_gpu.fusion(False):

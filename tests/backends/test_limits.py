@@ -49,6 +49,12 @@ TREES = {
         1,
         64,
     ),
+    "throttled before it is killed": (
+        "0::/\n",
+        {"memory.max": 4 * GB, "memory.high": 3 * GB, "memory.current": GB},
+        2,
+        64,
+    ),
     "beyond the limit": ("0::/\n", {"memory.max": GB, "memory.current": 2 * GB}, 0, 64),
 }
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import csi_gpu
-from csi_gpu.cli import cluster, cohort
+from csi_gpu.cli import cluster, cohort, shares
 from csi_gpu.cli.arguments import build_parser
 from csi_gpu.cli.main import main
 from tests.files import writers
@@ -147,7 +147,9 @@ def test_the_run_ends_when_no_worker_is_left(monkeypatch):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 0}
     with distributed.LocalCluster(**local) as empty, distributed.Client(empty) as client:
         monkeypatch.setattr(cluster, "connect", lambda *_: contextlib.nullcontext(client))
-        (row,) = cluster.outcomes([cohort.Entry(Path("a"), Path("b"))], argparse.Namespace())
+        (row,) = cluster.outcomes(
+            [cohort.Entry(Path("a"), Path("b"))], argparse.Namespace(scheduler=None)
+        )
     assert "no worker is left" in row["message"]
 
 
@@ -167,13 +169,18 @@ def test_the_local_cluster_listens_on_loopback_only():
     assert hosts == {"127.0.0.1"}
 
 
-def test_workers_of_a_host_take_one_device_each():
-    names = ["0", "1", "2"]
-    assert [cluster.device_for(n, names, ["cuda:0", "cuda:1"]) for n in names] == [
-        "cuda:0",
-        "cuda:1",
-        "cuda:0",
-    ]
+def test_workers_of_a_host_take_its_devices_in_turn_and_share_the_rest():
+    views, gpus = dict.fromkeys("abc"), ["cuda:0", "cuda:1"]
+    found = [shares.divide(worker, views, gpus, cores=8) for worker in views]
+    assert found == [("cuda:0", 2, 2), ("cuda:1", 2, 1), ("cuda:0", 2, 2)]
+    assert shares.divide("a", {"a": None}, ["cpu"], cores=8) == ("cpu", 8, 1)
+    assert shares.divide("c", views, ["cpu"], cores=2) == ("cpu", 1, 3)
+
+
+def test_workers_of_dask_cuda_keep_the_gpu_that_each_is_shown_first():
+    views = {"a": "0,1", "b": "1,0"}
+    found = [shares.divide(worker, views, ["cuda:0", "cuda:1"], cores=2) for worker in views]
+    assert found == [("cuda:0", 1, 1)] * 2
 
 
 def test_nothing_is_lost_when_a_worker_is_killed(tmp_path):

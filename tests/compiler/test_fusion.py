@@ -25,7 +25,10 @@ from csi_gpu.compiler.language import (
     stack,
     thinned,
 )
-from csi_gpu.data.sampling import totals
+from csi_gpu.data.fetching import fetch
+from csi_gpu.data.reductions import finish_sums
+from csi_gpu.kernels.core import statistics
+from csi_gpu.kernels.core.arithmetic import Complex
 from tests.support import MODEL, close, separate, small_body, voxels
 
 SHAPES = [(1, 1, 1), (3, 17, 33), (2, 3, 5, 16), (2, 2, 700)]
@@ -149,7 +152,7 @@ def test_items_places_stacks_and_sums(on, shape):
     expected = np.stack([x * gain + offset, (across + 1) % shape[-1], z, y, across])
     planes, sums = itemwise(on(x), per_item(own.reshape(2, -1).T))
     close(planes, expected, 1e-12)
-    close(totals(sums), expected.sum(axis=(2, 3, 4)), 1e-9)
+    close(fetch(finish_sums(sums)), expected.sum(axis=(2, 3, 4)), 1e-9)
     for axis in (-1, -2):
         (found,) = running(Direction(axis, False), on(x), on(x), per_item(1.0 * (own[::2] > 0)))
         close(found, np.where(gain > 0, np.cumsum(x, axis), x), 1e-9)
@@ -297,3 +300,9 @@ def test_outputs_are_right_wherever_they_are_needed(on):
     x[1], x[2, :, :40] = -1, -1
     with csi_gpu.fusion(True):
         close(to_host(sparse_squares(on(x)))[x > 0], x[x > 0] ** 2, rtol=1e-6)
+
+
+def test_a_record_is_not_taken_for_a_tuple_of_its_length():
+    x, flag = np.ones((1, 1, 2, 2)), per_item(np.ones(1))
+    for pair in ((x, x), Complex(x, x), (x, x)):
+        assert type(statistics.either(flag, pair, pair)) is type(pair)

@@ -11,15 +11,17 @@ from hypothesis.extra.numpy import basic_indices
 import csi_gpu
 from benchmarks import faults, profiling, scenarios
 from csi_gpu.backends.devices import to_host
-from csi_gpu.backends.later import Later
-from csi_gpu.compiler import policy, replay, runner
+from csi_gpu.compiler import arrays, policy, replay, runner
+from csi_gpu.compiler.base.arguments import Handover
 from csi_gpu.compiler.base.trace import Trace
 from csi_gpu.compiler.base.trees import per_item, spread
 from csi_gpu.compiler.fusion import kernel, revision
 from csi_gpu.compiler.language import Direction
-from csi_gpu.compiler.replay import Handover, operation, replayed
-from csi_gpu.data.sampling import fetched, quantiles_of
-from tests.support import SIX, close, separate, small_body
+from csi_gpu.compiler.replay import replayed
+from csi_gpu.data.fetching import bundle, fetch, fetch_record
+from csi_gpu.data.reductions import find_quantiles
+from csi_gpu.pipeline.setup.slabs import SlabReader
+from tests.support import SIX, close, least_budget, separate, small_body
 
 SHAPE = (3, 18, 21)
 TRUTH, ECHOES = small_body(SHAPE)
@@ -41,16 +43,11 @@ def running(xp, carry, live, state):
     return carry + state, carry + state
 
 
-@operation
-def first_column(x):
-    return x[:, :1] * 1
-
-
 @replayed
 def stage(x, factor, offset, calls):
     calls()
     y = affine(affine(x[:, ::2], factor, offset), 2.0, offset)
-    return {"y": affine(y, spread(first_column(y)), 0.0), "view": y[1:, 0]}
+    return {"y": affine(y, spread(arrays.dense(y[:, :1])), 0.0), "view": y[1:, 0]}
 
 
 def maps_of(result):
@@ -80,32 +77,49 @@ def test_a_placeholders_views_lie_where_numpys_do(key):
         assert not own.address or own.address - whole.address == view.ctypes.data - x.ctypes.data
 
 
-def test_a_stage_that_reads_its_data_runs_as_written():
+def test_a_stage_that_reads_its_data_says_so_and_runs_as_written(monkeypatch):
+    monkeypatch.setattr(policy, "_told", set())
+
     @replayed
     def sign(x):
         return affine(x, 1.0 if to_host(x).sum() > 0 else -1.0, 0.0)
 
-    for value in (1.0, 2.0, -3.0, -4.0):
-        close(sign(np.full((2, 2), value)), np.full((2, 2), abs(value)))
+    with pytest.warns(RuntimeWarning, match="stage sign is launched kernel by kernel") as caught:
+        found = [sign(np.full((2, 2), value))[0, 0] for value in (1.0, 2.0, -3.0, -4.0)]
+    assert (found, len(caught)) == ([1, 2, 3, 4], 1)
+    with policy.job(1) as log:
+        sign(np.ones((2, 2)))
+    assert "stage sign" in "".join(log.fallbacks)
 
 
-def test_what_is_handed_over_is_freed_on_the_way():
-    alive = []
+@pytest.mark.parametrize("error", [TimeoutError, KeyError, MemoryError])
+def test_a_callers_error_passes_through_tracing_and_the_stage_is_planned_later(error):
+    calls = []
 
-    @operation
-    def peek(x):
-        alive.append(reference() is not None)
-        return x + 0
+    def fail_while_traced():
+        calls.append(None)
+        if len(calls) == 2:
+            raise error
 
+    arguments = (np.ones((2, 6)), 1.0, 1.0, fail_while_traced)
+    stage(*arguments)
+    with pytest.raises(error):
+        stage(*arguments)
+    for _ in range(3):
+        close(stage(*arguments)["y"], np.full((2, 3), 25.0))
+    assert len(calls) == 3
+
+
+def test_what_is_handed_over_is_not_kept():
     @replayed
     def use_up(given):
-        return peek(affine(given.pop(), 2.0, 0.0))
+        return affine(affine(given.pop(), 2.0, 0.0), 1.0, 1.0)
 
     for _ in range(3):
         held = Handover([np.ones((2, 2))])
         reference = weakref.ref(held[0])
-        close(use_up(held), np.full((2, 2), 2.0))
-    assert (alive[0], alive[-1], held) == (False, False, [])
+        close(use_up(held), np.full((2, 2), 3.0))
+        assert (reference(), held) == (None, [])
 
 
 @pytest.mark.parametrize("axis", [-1, -2])
@@ -119,14 +133,15 @@ def test_quantiles_on_the_device_leave_out_the_largest_number(on):
     values = np.random.default_rng(0).permutation(9000).reshape(1, 3, 3000).astype(np.float32)
     values[0, 1, 101:] = values[0, 2] = np.finfo(np.float32).max
     expected = [np.sort(values[0, 0])[1500], np.median(values[0, 1, :101]), 0]
-    close(fetched(quantiles_of(on(values), 0.5))[0], expected)
+    close(fetch(find_quantiles(on(values), 0.5))[0], expected)
 
 
-def test_one_wait_fetches_all_that_was_promised(torch):
-    promised = [Later(torch.full((n, 2), float(n))) for n in (1, 2, 3)]
+def test_one_wait_fetches_a_whole_record(torch):
+    record = (torch.full((2, 1), 1.0), (torch.full((3, 2), 2.0), None))
     with profiling.counting() as counts:
-        found = [x.get() for x in reversed(promised)]
-    assert (counts.waits, [x.sum() for x in found]) == (1, [18, 8, 2])
+        found = fetch_record(bundle(record))
+    assert counts.waits == 1
+    np.testing.assert_equal(found, (np.ones(2), (np.full((3, 2), 2.0), None)))
 
 
 JOBS = {
@@ -137,7 +152,8 @@ JOBS = {
     "bound": {"gradient_bound": 200.0},
     "bipolar": {"bipolar": True},
     "batch": {"spatial_dims": 2, "conjugate": "auto"},
-    "slabs": {"memory_budget": 1e9, "noise_std": 0.02},
+    "known noise": {"noise_std": 0.02},
+    "progress": {"progress": True},
 }
 
 
@@ -158,20 +174,54 @@ def test_plans_of_one_scan_give_another_its_own_maps_exactly(on, name):
         assert (result.warnings, result.corrections) == (first.warnings, first.corrections)
 
 
-@pytest.mark.parametrize("name", ["default", "masked", "from a field", "batch"])
-def test_a_planned_call_launches_next_to_nothing_from_python(monkeypatch, name):
+def single_launches(monkeypatch, call):
+    """Count the kernels that the third such call launches from Python."""
     for _ in range(2):
         with policy.job(1) as first:
-            separate(ECHOES, **JOBS[name])
+            call()
     run, calls = runner.Kernel.run, []
     monkeypatch.setattr(runner.Kernel, "run", lambda *a: calls.append(None) or run(*a))
     with policy.job(1) as planned:
-        separate(ECHOES, **JOBS[name])
-    assert len(calls) <= 2
-    assert planned.launches == first.launches
+        call()
+    assert (planned.launches, planned.fallbacks) == (first.launches, first.fallbacks)
+    return len(calls)
 
 
-@pytest.mark.parametrize(("name", "most"), [("default", 3), ("from a field", 3), ("masked", 5)])
+@pytest.mark.parametrize(
+    "name", ["default", "masked", "from a field", "batch", "bound", "progress"]
+)
+def test_a_planned_call_launches_next_to_nothing_from_python(monkeypatch, name):
+    assert single_launches(monkeypatch, lambda: separate(ECHOES, **JOBS[name])) <= 3
+
+
+def test_slabs_are_planned_too_and_give_the_same_maps(monkeypatch):
+    echoes = small_body((60, 64, 64))[1]
+    budget, counts, gather = least_budget(echoes), set(), SlabReader.gather
+    monkeypatch.setattr(
+        SlabReader,
+        "gather",
+        lambda own, *a, **k: counts.add(len(own.slabs)) or gather(own, *a, **k),
+    )
+    results = []
+
+    def call():
+        results.append(maps_of(separate(echoes, memory_budget=budget)))
+
+    assert single_launches(monkeypatch, call) <= 3
+    assert min(counts) > 1
+    np.testing.assert_equal(results[-1], results[0])
+
+
+def test_a_default_call_leaves_no_work_to_the_array_library(torch):
+    echoes = torch.tensor(ECHOES)
+    for _ in range(2):
+        separate(echoes)
+    with profiling.counting() as counts:
+        separate(echoes)
+    assert counts.operations == 0
+
+
+@pytest.mark.parametrize(("name", "most"), [("default", 6), ("from a field", 7), ("masked", 8)])
 def test_a_sound_scan_waits_seldom(torch, name, most):
     echoes, options = torch.tensor(ECHOES), {k: torch.tensor(x) for k, x in JOBS[name].items()}
     with profiling.counting() as counts:

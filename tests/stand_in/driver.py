@@ -2,19 +2,30 @@
 
 cuda-bindings hands its functions to other Cython modules as pointers in capsules. `install`
 redirects those pointers, so it has to run before CuPy is imported.
+
+It refuses what a real driver would:
+
+- A thread has no context until it sets one, or makes a call of the runtime that needs one. Calls of
+  the driver itself never make one.
+- Code, memory, streams, events and graphs belong to one device.
+- While a stream is captured, nothing may wait for it or for its device, copy from the host, or
+  launch a graph.
+- A graph copies its nodes' parameters, and an instance copies the graph. Only dependencies order
+  the nodes, and an instance can be updated only while its graph lives.
 """
 
 import bisect
 import contextlib
 import ctypes
+import graphlib
 import inspect
-import itertools
 import os
 import struct
 import sys
 import threading
 import time
 import traceback
+from collections import Counter
 from ctypes import c_char_p, c_int, c_size_t, c_uint, c_void_p
 from typing import NamedTuple
 
@@ -23,13 +34,21 @@ import numpy as np
 from tests.stand_in.module import Module
 
 DEVICES, MEMORY = 2, 8 << 30
-_OUT_OF_MEMORY, _NO_SUCH_DEVICE, _INVALID_HANDLE, _ILLEGAL_ADDRESS, _UNKNOWN = 2, 101, 400, 700, 999
+OUT_OF_MEMORY = 2
+NOT_SUPPORTED = 801
+_INVALID_VALUE = 1
+_NO_SUCH_DEVICE = 101
+_INVALID_CONTEXT = 201
+_INVALID_HANDLE = 400
+_ILLEGAL_ADDRESS = 700
+_CAPTURE_UNSUPPORTED = 900
+_UNKNOWN = 999
 # By their numbers in cudaDeviceAttr: the limits of blocks, grids and memory of an sm_80.
 _ATTRIBUTES = {1: 1024, 2: 1024, 5: 2**31 - 1, 8: 48 << 10, 10: 32, 16: 108, 75: 8, 76: 0}
-_NOTHING_TO_DO = """cuInit cuModuleUnload cudaDeviceSynchronize cudaEventDestroy cudaEventQuery
-    cudaEventRecord cudaEventSynchronize cudaFreeHost cudaGetLastError cudaStreamDestroy
-    cudaStreamQuery cudaStreamSynchronize cudaStreamWaitEvent"""
+_NOTHING_TO_DO = """cuInit cuModuleUnload cudaEventDestroy cudaEventQuery cudaEventSynchronize
+    cudaFreeHost cudaGetLastError cudaStreamDestroy cudaStreamQuery cudaStreamWaitEvent"""
 _ERROR_TEXT = ctypes.create_string_buffer(b"refused by the stand-in driver")
+_MEMORY_TEXT = ctypes.create_string_buffer(b"CUDA_ERROR_OUT_OF_MEMORY")
 _Pointer = ctypes.POINTER
 
 
@@ -38,14 +57,61 @@ class Launch(NamedTuple):
     device: int
     stream: int
     module: Module
+    in_graph: bool
+
+
+class _Function(NamedTuple):
+    module: Module
+    device: int
+    name: str
+    sizes: list[int]  # of its parameters
+
+
+class _Kernel(NamedTuple):
+    """A launch, with a copy of its parameters."""
+
+    function: _Function
+    blocks: int
+    threads: int
+    content: bytes
+    offsets: np.ndarray  # of each parameter in that
+
+
+class _NodeSettings(ctypes.Structure):
+    _fields_ = (
+        ("function", c_size_t),
+        ("grid", c_uint * 3),
+        ("block", c_uint * 3),
+        ("shared_bytes", c_uint),
+        ("parameters", c_size_t),
+    )
+
+
+class _Graph(NamedTuple):
+    """Also an instance, which knows the handle of its graph."""
+
+    kernels: dict[int, _Kernel]  # by the handles of their nodes
+    before: dict[int, list[int]]
+    origin: int | None = None
+
+
+class _Refused(Exception):
+    pass
 
 
 launches: list[Launch] = []
+calls: Counter[str] = Counter()
+events: list[tuple[int, int]] = []  # the device and the stream of each that was recorded
+contexts: set[int] = set()  # the devices on which one was opened
+graphs: dict[int, _Graph] = {}  # those that live, and their instances
 is_installed = False
 seconds = 0.0  # spent in here
 _calls, _handles, _idle = {}, [], threading.Event()
 _allocations: list[tuple[int, int, int]] = []  # (address, bytes, device), sorted
 _buffers, _thread, _one_at_a_time = {}, threading.local(), threading.Lock()
+_owners: dict[int, int] = {}  # the device of each stream and event
+_captured: set[int] = set()
+_failures: dict[str, list[int]] = {}
 
 
 def install(folder):
@@ -83,6 +149,32 @@ def idle():
         _idle.clear()
 
 
+@contextlib.contextmanager
+def capturing(stream):
+    """Hold the rules of a capture on that stream. Its launches still run at once."""
+    _captured.add(stream)
+    try:
+        yield
+    finally:
+        _captured.remove(stream)
+
+
+@contextlib.contextmanager
+def failing(name, code, times=1):
+    """Have the next calls of that name end in this error."""
+    _failures[name] = [code] * times
+    try:
+        yield
+    finally:
+        del _failures[name]
+
+
+def new_stream(device=0):
+    handle = _handle(None)
+    _owners[handle] = device
+    return handle
+
+
 def _pointer_in(capsule):
     api = ctypes.pythonapi
     name_of = ctypes.PYFUNCTYPE(c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
@@ -106,31 +198,62 @@ def _replace_precompiled_libraries():
 
 
 def _serves(names):
-    """The annotations are the C types. A function returns an error code, or nothing."""
+    """The annotations are the C types. A function refuses through `_require`."""
 
-    def register(function):
-        def guarded(*arguments, is_finalizing=sys.is_finalizing):
+    def guarded(name, function):
+        def call(*arguments, is_finalizing=sys.is_finalizing):
             global seconds
             if is_finalizing():  # CuPy frees its last objects after this module has been cleared
                 return 0
             start = time.perf_counter()
+            calls[name] += 1
             try:
-                return function(*arguments) or 0
+                if _failures.get(name):
+                    return _failures[name].pop()
+                function(*arguments)
+                return 0
+            except _Refused as refusal:
+                return refusal.args[0]
             except Exception:  # ctypes would swallow it
                 traceback.print_exc()
                 return _UNKNOWN
             finally:
                 seconds += time.perf_counter() - start
 
+        return call
+
+    def register(function):
         types = [p.annotation for p in inspect.signature(function).parameters.values()]
-        _calls.update(dict.fromkeys(names.split(), ctypes.CFUNCTYPE(c_int, *types)(guarded)))
+        for name in names.split():
+            _calls[name] = ctypes.CFUNCTYPE(c_int, *types)(guarded(name, function))
         return function
 
     return register
 
 
+def _require(condition, error):
+    if not condition:
+        raise _Refused(error)
+
+
 def _current():
     return getattr(_thread, "device", 0)
+
+
+def _bind():
+    """The runtime gives the thread the context of its device."""
+    _thread.has_context = True
+    contexts.add(_current())
+
+
+def _context():
+    _require(getattr(_thread, "has_context", False), _INVALID_CONTEXT)
+    return _current()
+
+
+def _device_of(stream):
+    """The default streams are those of the current device."""
+    return _owners[stream] if stream >= 16 else _current()
 
 
 def _owner(address):
@@ -168,7 +291,7 @@ def _version(answer: _Pointer(c_int)):
 
 @_serves("cuGetErrorName cuGetErrorString")
 def _error_text(code: c_int, answer: _Pointer(c_void_p)):
-    answer[0] = ctypes.addressof(_ERROR_TEXT)
+    answer[0] = ctypes.addressof(_MEMORY_TEXT if code == OUT_OF_MEMORY else _ERROR_TEXT)
 
 
 @_serves("cudaGetDeviceCount")
@@ -176,26 +299,63 @@ def _device_count(answer: _Pointer(c_int)):
     answer[0] = DEVICES
 
 
-@_serves("cudaGetDevice cuCtxGetDevice")
+@_serves("cudaGetDevice")
 def _get_device(answer: _Pointer(c_int)):
     answer[0] = _current()
 
 
+@_serves("cuCtxGetDevice")
+def _device_of_context(answer: _Pointer(c_int)):
+    answer[0] = _context()
+
+
 @_serves("cudaSetDevice")
 def _set_device(device: c_int):
-    if device not in range(DEVICES):
-        return _NO_SUCH_DEVICE
+    _require(device in range(DEVICES), _NO_SUCH_DEVICE)
     _thread.device = device
+    _bind()
+
+
+@_serves("cuDeviceGet")
+def _device_by_number(answer: _Pointer(c_int), number: c_int):
+    _require(number in range(DEVICES), _NO_SUCH_DEVICE)
+    answer[0] = number
+
+
+@_serves("cuDevicePrimaryCtxRetain")
+def _retain_context(answer: _Pointer(c_size_t), device: c_int):
+    """This does not make it current."""
+    contexts.add(device)
+    answer[0] = device + 1
 
 
 @_serves("cuCtxGetCurrent")
 def _get_context(answer: _Pointer(c_size_t)):
-    answer[0] = _current() + 1
+    answer[0] = _current() + 1 if getattr(_thread, "has_context", False) else 0
 
 
 @_serves("cuCtxSetCurrent")
 def _set_context(context: c_size_t):
-    return _set_device(context - 1)
+    _require(context - 1 in contexts, _INVALID_CONTEXT)
+    _set_device(context - 1)
+
+
+@_serves("cudaDeviceSynchronize")
+def _wait_for_device():
+    _bind()
+    _require(_current() not in map(_device_of, _captured), _CAPTURE_UNSUPPORTED)
+
+
+@_serves("cudaStreamSynchronize")
+def _wait_for_stream(stream: c_size_t):
+    _bind()
+    _require(stream not in _captured, _CAPTURE_UNSUPPORTED)
+
+
+@_serves("cudaEventRecord")
+def _record_event(event: c_size_t, stream: c_size_t):
+    _require(_owners[event] == _device_of(stream), _INVALID_HANDLE)
+    events.append((_owners[event], stream))
 
 
 @_serves("cudaDeviceGetAttribute")
@@ -214,8 +374,8 @@ def _no_peers(answer: _Pointer(c_int)):
 
 
 @_serves("cudaStreamIsCapturing")
-def _not_capturing(stream: c_void_p, answer: _Pointer(c_int)):
-    answer[0] = 0
+def _is_capturing(stream: c_size_t, answer: _Pointer(c_int)):
+    answer[0] = stream in _captured
 
 
 @_serves(
@@ -223,19 +383,21 @@ def _not_capturing(stream: c_void_p, answer: _Pointer(c_int)):
     "cudaStreamCreate cudaStreamCreateWithFlags cudaStreamCreateWithPriority"
 )
 def _create(answer: _Pointer(c_size_t)):
-    answer[0] = _handle(None)
+    _bind()
+    answer[0] = new_stream(_current())
 
 
 @_serves("cudaMemGetInfo")
 def _memory(free: _Pointer(c_size_t), total: _Pointer(c_size_t)):
+    _bind()
     used = sum(size for _, size, device in _allocations if device == _current())
     free[0], total[0] = MEMORY - used, MEMORY
 
 
 @_serves("cudaMalloc")
 def _allocate(answer: _Pointer(c_size_t), size: c_size_t):
-    if size > MEMORY:
-        return _OUT_OF_MEMORY
+    _bind()
+    _require(size <= MEMORY, OUT_OF_MEMORY)
     answer[0] = _new_memory(size)
     bisect.insort(_allocations, (answer[0], size, _current()))
 
@@ -247,6 +409,7 @@ def _allocate_pinned(answer: _Pointer(c_size_t), size: c_size_t):
 
 @_serves("cudaFree")
 def _free(address: c_size_t):
+    _bind()
     if address:
         del _buffers[address], _allocations[bisect.bisect(_allocations, (address,))]
 
@@ -260,6 +423,8 @@ def _pointer_attributes(attributes: c_void_p, address: c_size_t):
 
 @_serves("cudaMemcpy cudaMemcpyAsync")
 def _copy(target: c_void_p, source: c_void_p, size: c_size_t):
+    _bind()
+    _require(not _captured or None not in map(_owner, (target, source)), _CAPTURE_UNSUPPORTED)
     ctypes.memmove(target, source, size)
 
 
@@ -275,13 +440,16 @@ def _fill(target: c_void_p, value: c_int, size: c_size_t):
 
 @_serves("cuModuleLoadData")
 def _load(answer: _Pointer(c_size_t), image: c_char_p):
-    answer[0] = _handle((Module(image.decode(), _folder), _current()))
+    device = _context()
+    answer[0] = _handle((Module(image.decode(), _folder), device))
 
 
 @_serves("cuModuleGetFunction")
 def _function(answer: _Pointer(c_size_t), handle: c_size_t, name: c_char_p):
     module, device = _value_of(handle)
-    answer[0] = _handle((module, device, name.decode(), module.parameter_sizes(name.decode())))
+    answer[0] = _handle(
+        _Function(module, device, name.decode(), module.parameter_sizes(name.decode()))
+    )
 
 
 @_serves("cuFuncGetAttribute")
@@ -302,17 +470,107 @@ def _launch(
     stream: c_size_t,
     parameters: c_size_t,
 ):
-    """Refuses what a real driver would: code or memory of a device that is not current."""
     if _idle.is_set():
-        return None
-    module, device, name, sizes = _value_of(handle)
-    assert blocks_y == blocks_z == threads_y == threads_z == 1 <= min(blocks, threads)
-    if device != _current():
-        return _INVALID_HANDLE
-    cells = (_Pointer(c_size_t) * len(sizes)).from_address(parameters)
-    words = itertools.compress(cells, [size == 8 for size in sizes])
-    if any(_owner(word[0]) not in (None, device) for word in words):
-        return _ILLEGAL_ADDRESS
-    launches.append(Launch(name, device, stream, module))
+        return
+    assert blocks_y == blocks_z == threads_y == threads_z == 1
+    _run(_copy_launch(handle, blocks, threads, parameters), stream, in_graph=False)
+
+
+def _copy_launch(handle, blocks, threads, parameters):
+    function = _value_of(handle)
+    _require(function.device == _context(), _INVALID_HANDLE)
+    _require(blocks >= 1 and 1 <= threads <= 1024, _INVALID_VALUE)
+    cells = np.frombuffer(ctypes.string_at(parameters, 8 * len(function.sizes)), np.int64)
+    start = int(cells.min())
+    span = int(cells.max()) + function.sizes[cells.argmax()] - start
+    if span <= 2 * sum(function.sizes):  # side by side, and so quick to copy
+        return _Kernel(function, blocks, threads, ctypes.string_at(start, span), cells - start)
+    values = [ctypes.string_at(*own) for own in zip(cells.tolist(), function.sizes, strict=True)]
+    offsets = np.cumsum([0, *function.sizes[:-1]])
+    return _Kernel(function, blocks, threads, b"".join(values), offsets)
+
+
+def _run(kernel, stream, in_graph):
+    module, device, name, sizes = kernel.function
+    _require(_device_of(stream) == device, _INVALID_HANDLE)
+    starts = (at for at, size in zip(kernel.offsets.tolist(), sizes, strict=True) if size == 8)
+    words = (struct.unpack_from("Q", kernel.content, start)[0] for start in starts)
+    _require(all(_owner(word) in (None, device) for word in words), _ILLEGAL_ADDRESS)
+    launches.append(Launch(name, device, stream, module, in_graph))
+    values = ctypes.create_string_buffer(kernel.content)
+    pointers = kernel.offsets + ctypes.addressof(values)
     with _one_at_a_time:
-        module.launch(name, blocks, threads, parameters)
+        module.launch(name, kernel.blocks, kernel.threads, pointers.ctypes.data)
+
+
+def _copy_node(settings):
+    assert settings.grid[1:] == settings.block[1:] == [1, 1]
+    return _copy_launch(settings.function, settings.grid[0], settings.block[0], settings.parameters)
+
+
+def _graph(handle, is_instance):
+    _require(
+        handle in graphs and (graphs[handle].origin is not None) == is_instance, _INVALID_VALUE
+    )
+    return graphs[handle]
+
+
+@_serves("cuGraphCreate")
+def _create_graph(answer: _Pointer(c_size_t), flags: c_uint):
+    answer[0] = _handle(None)
+    graphs[answer[0]] = _Graph({}, {})
+
+
+@_serves("cuGraphAddKernelNode")
+def _add_node(
+    answer: _Pointer(c_size_t),
+    handle: c_size_t,
+    before: _Pointer(c_size_t),
+    count: c_size_t,
+    settings: _Pointer(_NodeSettings),
+):
+    graph = _graph(handle, is_instance=False)
+    earlier = [before[i] for i in range(count)]
+    _require(all(node in graph.kernels for node in earlier), _INVALID_VALUE)
+    kernel = _copy_node(settings[0])
+    answer[0] = _handle(None)
+    graph.kernels[answer[0]] = kernel
+    graph.before[answer[0]] = earlier
+
+
+@_serves("cuGraphInstantiate")
+def _instantiate(answer: _Pointer(c_size_t), handle: c_size_t):
+    _context()
+    graph = _graph(handle, is_instance=False)
+    answer[0] = _handle(None)
+    graphs[answer[0]] = _Graph(dict(graph.kernels), dict(graph.before), origin=handle)
+
+
+@_serves("cuGraphExecKernelNodeSetParams")
+def _update_node(handle: c_size_t, node: c_size_t, settings: _Pointer(_NodeSettings)):
+    instance = _graph(handle, is_instance=True)
+    _require(instance.origin in graphs and node in instance.kernels, _INVALID_VALUE)
+    kernel = _copy_node(settings[0])
+    _require(kernel.function.device == instance.kernels[node].function.device, _INVALID_VALUE)
+    instance.kernels[node] = kernel
+
+
+@_serves("cuGraphLaunch")
+def _launch_graph(handle: c_size_t, stream: c_size_t):
+    """Of the nodes that are ready, the latest runs first, which shows a missing dependency."""
+    _context()
+    instance = _graph(handle, is_instance=True)
+    _require(stream not in _captured, _CAPTURE_UNSUPPORTED)
+    if _idle.is_set():
+        return
+    order = graphlib.TopologicalSorter(instance.before)
+    order.prepare()
+    while order.is_active():
+        for node in sorted(order.get_ready(), reverse=True):
+            _run(instance.kernels[node], stream, in_graph=True)
+            order.done(node)
+
+
+@_serves("cuGraphDestroy cuGraphExecDestroy")
+def _destroy_graph(handle: c_size_t):
+    _require(graphs.pop(handle, None), _INVALID_VALUE)

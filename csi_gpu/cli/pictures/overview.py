@@ -8,7 +8,8 @@ import numpy as np
 from csi_gpu.backends.devices import to_host
 from csi_gpu.cli.pictures.drawing import Panel, sheet, strip
 from csi_gpu.files.common.text import printable
-from csi_gpu.separation.result import Result
+from csi_gpu.separation.declarations import Look
+from csi_gpu.separation.result import MAPS, Result
 
 _MOST_SLICES = 4
 _VISIBLE = 6.0  # noise deviations of signal below which a voxel's other maps are left blank
@@ -61,26 +62,17 @@ def _panels(result: Result, slices: list[int]) -> list[Panel]:
         Panel(printable(name)[:32], "signal", values, "gray", (0, bright))
         for name, values in amounts.items()
     ]
-    for title, unit, values, factor, colours, limits in (
-        ("PDFF", "%", result.pdff, 100, "magma", (0, 100)),
-        ("Fieldmap", "Hz", result.fieldmap, 1, "blue to red", None),
-        ("R2*", "1/s", result.r2star, 1, "viridis", None),
-        ("PDFF standard deviation", "percentage points", result.pdff_std, 100, "magma", None),
-        ("R2* standard deviation", "1/s", result.r2star_std, 1, "magma", None),
-        ("Double bonds", "per triglyceride", result.double_bonds, 1, "viridis", (1, 6)),
-        ("Noise", "signal", result.noise_map, 1, "viridis", None),
-        ("Misfit", "residual over noise", result.misfit, 1, "magma", (0, 5)),
-        ("Swap confidence", "0 doubtful, 1 sure", result.swap_confidence, 1, "red to blue", (0, 1)),
-        ("PDFF valid", "0 no, 1 yes", result.pdff_valid, 1, "red to blue", (0, 1)),
-        ("R2* valid", "0 no, 1 yes", result.r2star_valid, 1, "red to blue", (0, 1)),
-    ):
-        if values is not None:
-            shown = np.where(tissue, factor * picked(values), np.nan)
-            top = _percentile(np.abs(shown[tissue]), 99 if unit == "Hz" else 95)
-            panels.append(
-                Panel(title, unit, shown, colours, limits or (-top if unit == "Hz" else 0, top))
-            )
+    for name, info in MAPS.items():
+        if info.look and (values := getattr(result, name)) is not None:
+            panels.append(_panel(info.look, picked(values), tissue))
     return panels
+
+
+def _panel(look: Look, values: np.ndarray, tissue: np.ndarray) -> Panel:
+    shown = np.where(tissue, look.factor * values, np.nan)
+    top = _percentile(np.abs(shown[tissue]), 99 if look.is_signed else 95)
+    limits = look.limits or (-top if look.is_signed else 0, top)
+    return Panel(look.title, look.unit, shown, look.colours, limits)
 
 
 def _percentile(values: np.ndarray, rank: float) -> float:

@@ -14,7 +14,7 @@ from contextvars import ContextVar
 import numpy as np
 
 from csi_gpu import forks
-from csi_gpu.backends.types import Array, is_cupy_array, is_torch_array
+from csi_gpu.backends.types import Array, is_torch_array
 
 _ALIGNMENT = 64  # a cache line, and the widest vector
 _PAGE = 4096
@@ -47,18 +47,8 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def compact(x: Array) -> Array:
-    """`x` as plain memory in C order. A NumPy array is copied to recycled memory."""
-    if is_torch_array(x):
-        return x.resolve_conj().resolve_neg().contiguous()
-    if is_cupy_array(x):
-        return x if x.flags.c_contiguous else x.copy()
-    if not isinstance(x, np.ndarray):
-        return x
-    if x.flags.c_contiguous:
-        return x
-    copy = empty(x.shape, x.dtype)
-    copy[...] = x
-    return copy
+    """Have the library make `x` plain memory in C order, where no queue can."""
+    return x.resolve_conj().resolve_neg().contiguous() if is_torch_array(x) else x
 
 
 def tensor_addresses(tensors: Sequence[Array]) -> list[int]:
@@ -77,14 +67,6 @@ def trim(keep: int = _KEPT_WHEN_IDLE) -> None:
         while lent > keep // 2:  # that memory is then its array's own
             lent -= _lent.pop(next(iter(_lent)))[1].size
         _release(_unused() + lent - keep)
-
-
-def make_room(size: int) -> None:
-    """For bytes that a library is about to allocate, which would lie on top of the spare ones."""
-    if size >= _SMALLEST:
-        with _lock:
-            _collect()
-            _release(size)
 
 
 def spare() -> int:

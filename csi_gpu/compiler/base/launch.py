@@ -1,15 +1,21 @@
 """What every engine needs to know about one call of a kernel."""
 
+import contextlib
 import math
+import threading
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from csi_gpu.backends.devices import is_passing
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.queue import Queue, Spec
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
 from csi_gpu.compiler.base.trees import Constants, halved
+
+compiling = threading.RLock()
 
 
 class Unfused(Exception):
@@ -18,6 +24,17 @@ class Unfused(Exception):
 
 class Expected(Unfused):
     """A reason that the user chose, or has been told."""
+
+
+@contextlib.contextmanager
+def failure_as_unfused(engine: str) -> Iterator[None]:
+    """Whatever stops a compiler or a driver inside the block, the eager path still works."""
+    try:
+        yield
+    except Exception as error:
+        if is_passing(error) or isinstance(error, Unfused):
+            raise
+        raise Unfused(f"{engine} failed: {error}") from error
 
 
 class Launch(NamedTuple):
@@ -46,13 +63,17 @@ class Launch(NamedTuple):
         threads = sizes[0] if self.axis is None else sizes[0] * sizes[2]
         return *sizes, max(threads // self.shape[0], 1), threads
 
-    def gpu_outputs(self, record: Record) -> list[Spec]:
-        """Each voxel is a partial sum of its own."""
-        shape = halved(self.shape, record.thinned)
-        return [
-            ((*[count] * bool(count), *shape), np.dtype(self.dtype_name(kind)))
-            for kind, count, _ in record.arrays
-        ]
+    def gpu_outputs(
+        self, record: Record, partial_sums: tuple[int, ...] | None = None
+    ) -> list[Spec]:
+        """`partial_sums` is the shape of a plane of those; by default each voxel is one."""
+        written = halved(self.shape, record.thinned)
+        specs = []
+        for array in record.arrays:
+            plane = partial_sums if array.is_summed and partial_sums else written
+            shape = (array.planes, *plane) if array.planes else plane
+            specs.append((shape, np.dtype(self.dtype_name(array.kind))))
+        return specs
 
 
 def sizes_of(shape: tuple[int, ...], axis: int | None, reverse: bool) -> tuple[int, int, int, int]:

@@ -98,7 +98,12 @@ def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
     def pattern(node: Any) -> str:
         if node is not LEAF:
             kind, content = node
-            return f"[{', '.join(map(pattern, content))}]" if kind else _literal(content)
+            if not kind:
+                return _literal(content)
+            name = f"branch{len(marks)}"
+            marks.append(f"(tuple if type({name}) is list else type({name}))")
+            expected.append(kind)
+            return f"([{', '.join(map(pattern, content))}] as {name})"
         number = next(numbers)
         name, group = f"x{number}", _group(kinds[number])
         if isinstance(leaf := leaves[number], Coarse):

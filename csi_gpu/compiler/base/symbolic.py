@@ -131,8 +131,8 @@ class Recorder:
     def ones_like(self, _: Symbol) -> Symbol:
         return self.number(1)
 
-    def real(self, z: Packed) -> Symbol:
-        return z.real
+    def real(self, z: Packed | Symbol) -> Symbol:
+        return z.real if isinstance(z, Packed) else z
 
     def imag(self, z: Packed) -> Symbol:
         return z.imag

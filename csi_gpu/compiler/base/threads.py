@@ -19,6 +19,7 @@ _WORK_PER_THREAD = 4_000_000  # voxels × operations; less takes no longer than 
 _WORK_PER_PIECE, _MOST_PIECES = 30_000_000, 16  # several pieces a thread let a quick one do more
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+_settings: ContextVar[tuple[str, ...]] = ContextVar("thread_settings", default=_SETTINGS)
 _idle: list[SimpleQueue[Any]] = []  # the inbox of each helper that has no work
 forks.in_child(_idle.clear)
 
@@ -33,9 +34,19 @@ def at_most(count: int) -> Iterator[None]:
         _limit.reset(token)
 
 
+@contextlib.contextmanager
+def ignoring_openmp() -> Iterator[None]:
+    """Disregard OMP_NUM_THREADS inside the block. Dask sets it to 1 in all its workers."""
+    token = _settings.set(_SETTINGS[:-1])
+    try:
+        yield
+    finally:
+        _settings.reset(token)
+
+
 def available() -> int:
-    """The threads to use: all cores, but no more than the environment and `at_most` allow."""
-    values = (os.environ.get(name, "").strip() for name in _SETTINGS)
+    """Count the threads to use: all cores, but no more than the environment and `at_most` allow."""
+    values = (os.environ.get(name, "").strip() for name in _settings.get())
     setting = next((int(value) for value in values if value.isdecimal() and int(value)), None)
     return min(limit for limit in (cores(), setting, _limit.get()) if limit)
 

@@ -1,24 +1,45 @@
 """Run a stage on placeholders, and write down what it would launch."""
 
-import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base import routines
 from csi_gpu.compiler.base.launch import Engine
 from csi_gpu.compiler.base.queue import Command, Queue, Spec
+from csi_gpu.compiler.base.strides import Strided, c_strides
 from csi_gpu.compiler.base.trees import Constants
 
-# A placeholder's address is a mark, its buffer's number and an offset. Read as a number of either
-# precision, the mark is a NaN that no arithmetic makes, so it shows where a block has addresses.
-MARK, MARK_SHIFT, BUFFER_SHIFT = 0x7FFA, 48, 36
-MOST_BUFFERS = 1 << (MARK_SHIFT - BUFFER_SHIFT)
+# A placeholder's address lies above a mark. Read as a number of either precision, the mark is a
+# NaN that no arithmetic makes, so it shows where a launch's arguments are addresses.
+MARK = 0x7FFA
+MARK_SHIFT = 48
+
+
+class Untraceable(AttributeError):
+    """A stage does something that needs real arrays."""
+
+
+class Buffer(NamedTuple):
+    """The memory behind a placeholder and its views."""
+
+    number: int
+    spec: Spec
+    start: int  # the lowest address that belongs to it
+    address: int  # of its first number; reversed views of an input reach below that
+    is_dense: bool  # whether it is plain memory in C order
+
+
+def _refusal(action: str) -> Callable[..., NoReturn]:
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        raise Untraceable(f"it {action}")
+
+    return refuse
 
 
 class Placeholder:
@@ -27,114 +48,125 @@ class Placeholder:
     def __init__(
         self,
         trace: "Trace",
-        buffer: int,
-        spec: Spec,
-        strides: Sequence[int] | None,  # in numbers; None if they are unknown
-        offset: int = 0,
+        buffer: Buffer,
+        shape: tuple[int, ...],
+        place: Strided,
         recipe: tuple[Callable[[Array], Array], ...] = (),  # makes this view of the buffer
     ) -> None:
-        self.trace, self.buffer, (self.shape, self.dtype) = trace, buffer, spec
-        self.ndim, self.strides, self.offset, self.recipe = len(spec[0]), strides, offset, recipe
+        self.trace = trace
+        self.buffer = buffer
+        self.shape = shape
+        self.ndim = len(shape)
+        self.dtype = buffer.spec[1]
+        self.place = place
+        self.recipe = recipe
 
     @property
     def address(self) -> int:
-        """Zero unless it is in C order."""
-        pairs = zip(self.shape, self.strides or (), _c_strides(self.shape), strict=False)
-        if self.strides is None or any(n > 1 and own != usual for n, own, usual in pairs):
-            return 0
-        return MARK << MARK_SHIFT | self.buffer << BUFFER_SHIFT | self.offset * self.dtype.itemsize
+        """Zero unless it is plain memory in C order."""
+        return self.place.address if self.place.is_dense(self.shape, self.dtype.itemsize) else 0
 
     def __getitem__(self, key: Any) -> "Placeholder":
-        """By whole numbers, slices and an ellipsis, which is all that makes a view."""
+        """Index by whole numbers, slices and an ellipsis, which is all that makes a view."""
         parts = list(key) if isinstance(key, tuple) else [key]
+        if not all(part is ... or isinstance(part, int | np.integer | slice) for part in parts):
+            raise Untraceable("it indexes by more than whole numbers and slices")
         rest = parts.index(...) if ... in parts else len(parts)
         parts[rest : rest + 1] = [slice(None)] * (self.ndim - len(parts) + (... in parts))
-        shape, strides, offset = [], [], self.offset
-        for part, size, stride in zip(parts, self.shape, self.strides or self.shape, strict=True):
+        shape = []
+        strides = []
+        address = self.place.address
+        for part, size, stride in zip(parts, self.shape, self.place.strides, strict=True):
             if isinstance(picked := range(size)[part], range):
                 shape.append(len(picked))
                 strides.append(stride * picked.step)
-            offset += stride * (picked.start if isinstance(picked, range) else picked)
-        if tuple(shape) == self.shape and strides == list(self.strides or self.shape):
-            return self
-        return self._view(shape, self.strides and strides, offset, operator.itemgetter(key))
+            address += stride * (picked.start if isinstance(picked, range) else picked)
+        place = self.place._replace(address=address, strides=tuple(strides))
+        return self._view(tuple(shape), place, operator.itemgetter(key))
 
     def reshape(self, shape: tuple[int, ...]) -> "Placeholder":
-        (dense,), _ = self.trace.located([self])
+        (dense,), (address,) = self.trace.located([self])
         size = math.prod(self.shape) // abs(math.prod(shape))
         shape = tuple(size if n < 0 else n for n in shape)
-        step = operator.methodcaller("reshape", shape)
-        return dense._view(shape, _c_strides(shape), dense.offset, step)
+        place = Strided(address, c_strides(shape, self.dtype.itemsize))
+        return dense._view(shape, place, operator.methodcaller("reshape", shape))
 
-    def _view(self, shape: Sequence[int], strides: Any, offset: int, step: Any) -> "Placeholder":
-        spec, recipe = (tuple(shape), self.dtype), (*self.recipe, step)
-        return Placeholder(self.trace, self.buffer, spec, strides, offset, recipe)
+    def moved_to(self, buffer: Buffer) -> "Placeholder":
+        """Return the same view of a copy of its buffer."""
+        address = self.place.address - self.buffer.address + buffer.address
+        place = self.place._replace(address=address)
+        return Placeholder(self.trace, buffer, self.shape, place, self.recipe)
 
-    def __bool__(self) -> bool:
-        raise TypeError("A placeholder has no values.")
-
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
-        raise TypeError("A placeholder has no values.")
+    def _view(self, shape: tuple[int, ...], place: Strided, step: Any) -> "Placeholder":
+        if shape == self.shape and place == self.place:
+            return self
+        return Placeholder(self.trace, self.buffer, shape, place, (*self.recipe, step))
 
     def __array_namespace__(self, api_version: str | None = None) -> Any:
         return _NAMESPACE
 
+    def __getattr__(self, name: str) -> NoReturn:
+        raise Untraceable(f"it asks an array for its `{name}`")
 
-_NAMESPACE = ModuleType("placeholders")
-vars(_NAMESPACE).update(
-    reshape=Placeholder.reshape,
-    **{name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")},
-)
+    __bool__ = __float__ = __int__ = __array__ = _refusal("reads the values of an array")
+    __setitem__ = _refusal("writes to an array by index")
+    __add__ = __sub__ = __mul__ = __truediv__ = __neg__ = _refusal("computes outside a kernel")
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __add__
+    __lt__ = __le__ = __gt__ = __ge__ = __and__ = __or__ = __invert__ = __add__
 
 
-class Call(NamedTuple):
-    """Work that the array library does."""
+class _Namespace(ModuleType):
+    reshape = staticmethod(Placeholder.reshape)
+    float32 = np.dtype("float32")
+    float64 = np.dtype("float64")
+    complex64 = np.dtype("complex64")
+    complex128 = np.dtype("complex128")
 
-    function: Callable[..., Array]
-    arguments: Sequence[Any]
-    result: int  # its buffer
+    def __getattr__(self, name: str) -> NoReturn:
+        raise Untraceable(f"it calls the array library's `{name}`")
+
+
+_NAMESPACE = _Namespace("placeholders")
 
 
 class Trace(Queue):
     """Takes the place of a queue."""
 
     def __init__(self, engine: Engine, queue: Queue) -> None:
-        self.engine, self.queue = engine, queue
-        self.steps: list[Command | Call] = []
-        self.fresh: dict[int, Spec] = {}  # the buffers that launches are the first to write
+        self.engine = engine
+        self.queue = queue
+        self.commands: list[Command] = []
+        self.buffers: list[Buffer] = []  # in order of their addresses; the inputs come first
         self.kept: list[Array] = []  # the constants whose addresses the commands hold
-        self._numbers = itertools.count()
+        self._unused = MARK << MARK_SHIFT
 
-    def placeholder(self, spec: Spec, is_dense: bool = True) -> Placeholder:
-        number = next(self._numbers)
-        if number >= MOST_BUFFERS or math.prod(spec[0]) * spec[1].itemsize >> BUFFER_SHIFT:
-            raise OverflowError("The stage has too many or too large arrays for a plan.")
-        return Placeholder(self, number, spec, _c_strides(spec[0]) if is_dense else None)
-
-    def call(self, function: Callable[..., Array], arguments: Sequence[Any]) -> Placeholder:
-        """A run on zeros shows the shape of the result."""
-        zeros = (
-            np.broadcast_to(x.dtype.type(0), x.shape) if isinstance(x, Placeholder) else x
-            for x in arguments
+    def placeholder(self, spec: Spec, like: Strided | None = None) -> Placeholder:
+        """Make a new buffer, in C order or with the strides and signs of `like`."""
+        shape, dtype = spec
+        like = like or Strided(0, c_strides(shape, dtype.itemsize))
+        reach = dtype.itemsize + sum(abs(n * s) for n, s in zip(shape, like.strides, strict=True))
+        address = self._unused + reach
+        buffer = Buffer(
+            number=len(self.buffers),
+            spec=spec,
+            start=self._unused,
+            address=address,
+            is_dense=like.is_dense(shape, dtype.itemsize),
         )
-        found = function(*zeros)
-        return self._result_of(function, arguments, (found.shape, found.dtype))
-
-    def _result_of(self, function: Any, arguments: Sequence[Any], spec: Spec) -> Placeholder:
-        result = self.placeholder(spec)
-        self.steps.append(Call(function, arguments, result.buffer))
-        return result
+        self.buffers.append(buffer)
+        self._unused = address + reach
+        if self._unused >> MARK_SHIFT != MARK:
+            raise Untraceable("its arrays are too large")
+        return Placeholder(self, buffer, shape, like._replace(address=address))
 
     def addresses(self, arrays: Sequence[Array]) -> list[int]:
         return [x.address for x in arrays]
 
-    def compact(self, x: Array) -> Array:
-        return self._result_of(self.queue.compact, [x], (x.shape, x.dtype))
+    def strided(self, x: Array) -> Strided:
+        return x.place
 
     def empty(self, specs: Sequence[Spec]) -> list[Array]:
-        arrays = list(map(self.placeholder, specs))
-        self.fresh.update((x.buffer, spec) for x, spec in zip(arrays, specs, strict=True))
-        return arrays
+        return list(map(self.placeholder, specs))
 
     def numbers(self, constants: Constants, real: np.dtype) -> tuple[Array, int, int]:
         if constants.array is not None:
@@ -145,10 +177,10 @@ class Trace(Queue):
     def load(self, source: str) -> Any:
         return self.queue.load(source)
 
+    def command(
+        self, arguments: routines.Arguments, dtype: np.dtype, rows: int, length: int
+    ) -> Command:
+        return self.queue.command(arguments, dtype, rows, length)
+
     def submit(self, command: Command, kept: Any) -> None:
-        self.steps.append(command)
-
-
-@functools.lru_cache(maxsize=256)
-def _c_strides(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        self.commands.append(command)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -12,6 +12,8 @@ LEAF = "*"
 _BRANCHES, _STATIC = (tuple, list), (int, str, type(None))
 
 Tree = TypeVar("Tree")
+# A number for each item of a batch: a `PerItem` on its way to a kernel, which sees one float.
+EachItem: TypeAlias = Any
 
 
 @functools.cache
@@ -66,6 +68,11 @@ class PerItem(Constants):
         self.entry, self.values, self.array = entry, values, array
         self.copies = {}
 
+    @property
+    def count(self) -> int:
+        """This is the number of items."""
+        return (self.values if self.array is None else self.array).shape[0]
+
 
 class Coarse:
     """A plane with one value for each block of two voxels along each of `axes`.
@@ -94,13 +101,13 @@ def halved(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
     return tuple((n + 1) // 2 if i - len(shape) in axes else n for i, n in enumerate(shape))
 
 
-def per_item(entries: np.ndarray) -> Any:
-    """`PerItem` from the host, under whatever type the kernel receives."""
+def per_item(entries: np.ndarray) -> EachItem:
+    """Take numbers from the host. A boolean becomes 0 or 1."""
     return _per_item(entries.astype(float, copy=False).tobytes(), entries.shape)
 
 
-def spread(numbers: Array) -> Any:
-    """`PerItem` from an array (item, 1) on the device, in the kernel's precision."""
+def spread(numbers: Array) -> EachItem:
+    """Take numbers from an array (item, 1) on the device, in the kernel's precision."""
     return PerItem((), array=numbers)
 
 
@@ -146,6 +153,7 @@ def leaf_count(structure: Any) -> int:
 
 def map_leaves(function: Any, tree: Any, *others: Any) -> Any:
     """Apply `function` to every leaf, and to the same leaf of any `others`."""
-    columns: list[list[Any]] = [[] for _ in range(1 + len(others))]
-    structure, *_ = map(flatten, (tree, *others), columns)
-    return rebuild(structure, map(function, *columns))
+    if isinstance(tree, _BRANCHES):
+        branches = [map_leaves(function, *own) for own in zip(tree, *others, strict=True)]
+        return tuple.__new__(tuple if isinstance(tree, list) else type(tree), branches)
+    return tree if isinstance(tree, _STATIC) else function(tree, *others)

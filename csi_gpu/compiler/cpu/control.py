@@ -8,7 +8,15 @@ from llvmlite import ir
 
 I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 POINTER = ir.PointerType()
+SIGNATURE = ir.FunctionType(ir.VoidType(), [POINTER, I64, I64])  # a block, and a range of tasks
 _FLUSH_TO_ZERO = 1 << 15
+
+
+def begin_function(name: str) -> tuple[Any, Any, Any]:
+    """Return a new module, a builder inside its one function, and that function's arguments."""
+    function = ir.Function(ir.Module(), SIGNATURE, name)
+    function.attributes.add("nounwind")
+    return function.module, ir.IRBuilder(function.append_basic_block()), function.args
 
 
 class _Written(ir.Value):

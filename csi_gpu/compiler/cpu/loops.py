@@ -20,6 +20,8 @@ from csi_gpu.compiler.cpu.control import (
     I32,
     I64,
     POINTER,
+    SIGNATURE,
+    begin_function,
     for_range,
     least,
     local,
@@ -31,7 +33,6 @@ from csi_gpu.compiler.cpu.row import Row, RowVector
 from csi_gpu.compiler.cpu.simd import Numbers, Vectors, evaluate
 
 SIZES = 7
-_SIGNATURE = ir.FunctionType(ir.VoidType(), [POINTER, I64, I64])
 _BAND = 16  # rows; three slices of them, in a dozen arrays, fit a second-level cache
 _STREAMS = 32  # outputs worth prefetching; only kernels for small samples have more
 LINES_PER_TASK = 512  # neighbouring lines that one sweep task advances together; stays in cache
@@ -45,7 +46,7 @@ class Processor(NamedTuple):
 
 def emit(record: Record, loop: str, bits: int, name: str, processor: Processor) -> str:
     """The IR of a function `name(block, start, stop)` that runs `record` in that loop nest."""
-    module, b, (block, start, stop) = _begun(name)
+    module, b, (block, start, stop) = begin_function(name)
     can_round = processor.has_masks or not processor.is_x86
     vectors = Vectors(b, bits, processor.vector_bits // bits, can_round)
     loops = _Loops(Memory(vectors, processor.has_masks), record, block)
@@ -59,22 +60,16 @@ def emit(record: Record, loop: str, bits: int, name: str, processor: Processor) 
 
 def emit_player(name: str) -> str:
     """The same for a table whose rows hold a function, its block's offset and its tasks."""
-    module, b, (table, start, stop) = _begun(name)
+    module, b, (table, start, stop) = begin_function(name)
     with for_range(b, start, stop) as row:
         function, offset, tasks = (
             b.load(b.gep(table, [plus(b, b.mul(row, I64(3)), i)], source_etype=I64), typ=I64)
             for i in range(3)
         )
         block = b.gep(table, [offset], source_etype=I8)
-        b.call(b.inttoptr(function, _SIGNATURE.as_pointer()), [block, I64(0), tasks])
+        b.call(b.inttoptr(function, SIGNATURE.as_pointer()), [block, I64(0), tasks])
     b.ret_void()
     return str(module)
-
-
-def _begun(name: str) -> tuple[Any, Any, Any]:
-    function = ir.Function(ir.Module(), _SIGNATURE, name)
-    function.attributes.add("nounwind")
-    return function.module, ir.IRBuilder(function.append_basic_block()), function.args
 
 
 class _Loops:

@@ -10,10 +10,12 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 
 from csi_gpu.compiler.base import cache
 from csi_gpu.compiler.base.record import Record
-from csi_gpu.compiler.cpu import control, loops, memory, row, simd
+from csi_gpu.compiler.base.routines import fields_of
+from csi_gpu.compiler.cpu import control, loops, memory, routines, row, simd
 from csi_gpu.version import __version__
 
 Compiled = Callable[
@@ -46,15 +48,35 @@ def _abilities() -> loops.Processor:
 
 def compile_record(record: Record, loop: str, bits: int, only_if_cached: bool) -> Compiled | None:
     """The function that runs `record` in the loop nest of that name. It releases the GIL."""
-    key = cache.key_of(record.digest(loop, bits), _toolchain(), repr((_processor(), _abilities())))
+    is_huge = len(record.symbols) > _HUGE and len(record.outputs) > _MANY
+
+    def object_code(name: str) -> bytes:
+        return _object_code(loops.emit(record, loop, bits, name, _abilities()), is_huge)
+
+    return _compiled(record.digest(loop, bits), object_code, only_if_cached)
+
+
+def compile_routine(kind: type, dtype: np.dtype) -> Compiled:
+    """The same for the routine whose arguments are of this `kind`."""
+
+    def object_code(name: str) -> bytes:
+        return _object_code(routines.emit(kind, dtype, name))
+
+    found = _compiled(repr((kind.__name__, fields_of(kind), dtype.name)), object_code, False)
+    assert found is not None
+    return found
+
+
+def _compiled(
+    identity: str, object_code: Callable[[str], bytes], only_if_cached: bool
+) -> Compiled | None:
+    key = cache.key_of(identity, _toolchain(), repr((_processor(), _abilities())))
     if key not in _loaded:
         name = f"kernel_{key}"
-
-        def compile_code() -> bytes:
-            is_huge = len(record.symbols) > _HUGE and len(record.outputs) > _MANY
-            return _object_code(loops.emit(record, loop, bits, name, _abilities()), is_huge)
-
-        code = cache.fetch(key) if only_if_cached else cache.fetch_or_compile(key, compile_code)
+        if only_if_cached:
+            code = cache.fetch(key)
+        else:
+            code = cache.fetch_or_compile(key, lambda: object_code(name))
         if code is None:
             return None
         _loaded[key] = _load(code, name)
@@ -83,9 +105,8 @@ def _toolchain() -> str:
     """Everything besides the record and the processor that decides the machine code."""
     versions = (llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple())
     try:
-        emitters = [
-            inspect.getsource(x) for x in (control, loops, memory, row, simd, sys.modules[__name__])
-        ]
+        modules = (control, loops, memory, routines, row, simd, sys.modules[__name__])
+        emitters = list(map(inspect.getsource, modules))
     except OSError:  # a frozen program has no sources, and does not change them either
         emitters = [__version__]
     return repr((versions, emitters))

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from csi_gpu import forks
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base import buffers, threads
+from csi_gpu.compiler.base import buffers, routines, threads
+from csi_gpu.compiler.base.launch import compiling, failure_as_unfused
 from csi_gpu.compiler.base.queue import Command, Queue, Script, Spec
 from csi_gpu.compiler.cpu import machine
 
 _start_of = ctypes.c_char.from_buffer  # several times quicker than `array.ctypes`
+_OPERATIONS_PER_NUMBER = 16  # in a routine, which has few vectors; a guess, for sharing the work
 
 
 class _Arrays(Queue):
@@ -23,14 +26,19 @@ class _Arrays(Queue):
         except (TypeError, ValueError, BufferError):  # some are strided or read-only
             return [x.ctypes.data if x.flags.c_contiguous else 0 for x in arrays]
 
-    def compact(self, x: Array) -> Array:
-        return buffers.compact(x)
-
     def empty(self, specs: Sequence[Spec]) -> list[Array]:
         return list(itertools.starmap(buffers.empty, specs))
 
     def upload(self, values: np.ndarray) -> Array:
         return values
+
+    def command(
+        self, arguments: routines.Arguments, dtype: np.dtype, rows: int, length: int
+    ) -> Command:
+        kind: type = type(arguments)
+        function = _routine(kind, dtype)
+        work = rows * length * _OPERATIONS_PER_NUMBER
+        return Command(function, routines.pack(arguments), tasks=rows, work=work)
 
     def submit(self, command: Command, kept: Any) -> None:
         _share(*command, kept)
@@ -81,6 +89,12 @@ class _Tensors(_Arrays):
 
 ARRAYS = _Arrays()
 tensors = functools.cache(_Tensors)
+
+
+@functools.cache
+def _routine(kind: type, dtype: np.dtype) -> machine.Compiled:
+    with forks.postponed(), compiling, failure_as_unfused("llvm"):
+        return machine.compile_routine(kind, dtype)
 
 
 def _in_turn(first: int, stop: int) -> Callable[[int, Any], None]:

@@ -1,21 +1,26 @@
 """CUDA's queues: one for each library, device and stream.
 
 CuPy loads and launches code for its own arrays. For tensors, NVIDIA's `cuda-bindings` does, which
-PyTorch's CUDA builds install.
+PyTorch's CUDA builds install. Graphs need it with either.
 """
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import struct
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from csi_gpu.backends.types import Array, is_torch_array
-from csi_gpu.compiler.base import buffers
-from csi_gpu.compiler.base.queue import Command, Queue, Script, Spec
-from csi_gpu.compiler.gpu import nvrtc
+from csi_gpu.compiler.base import buffers, routines
+from csi_gpu.compiler.base.launch import failure_as_unfused
+from csi_gpu.compiler.base.queue import Command, Play, Queue, Relocation, Script, Spec, untyped
+from csi_gpu.compiler.gpu import cuda_routines, nvrtc
 from csi_gpu.compiler.gpu.cuda_source import ENTRY_POINT
+from csi_gpu.compiler.gpu.graphs import Function, Graph
 from csi_gpu.compiler.gpu.nvrtc import checked
 
 _KEPT = 64  # queues; PyTorch takes its streams from a pool of 32 for each device
@@ -23,33 +28,36 @@ _KEPT = 64  # queues; PyTorch takes its streams from a pool of 32 for each devic
 _loaded: dict[tuple[type, Any, str], Any] = {}  # by library, device and source
 
 
-class Function(NamedTuple):
-    handle: Any
-    offsets: list[int]  # of its parameters in a block, in bytes
-
-
 def queue_for(like: Array) -> Queue:
     if is_torch_array(like):
         import torch
 
-        return _queue(_Tensors, like.device, torch.cuda.current_stream(like.device).cuda_stream)
+        device = like.device
+        return _queue(_Tensors, device, torch.cuda.current_stream(device).cuda_stream)
     import cupy
 
-    return _queue(_CuPy, like.device.id, cupy.cuda.get_current_stream(like.device.id).ptr)
+    index = like.device.id
+    return _queue(_CuPy, index, cupy.cuda.get_current_stream(index).ptr)
 
 
 @functools.lru_cache(_KEPT)
 def _queue(library: Any, device: Any, stream: int) -> Queue:
+    """Making one must not wait for the device: the caller may be capturing this stream."""
     return library(device, stream)
 
 
-class _Cuda(Queue):
+class CudaQueue(Queue):
+    """Inside `current`, the thread has the device's context, which a new thread lacks."""
+
     device: Any
     stream: Any
     launch: Callable[..., Any]  # as cuLaunchKernel
 
+    def __init__(self) -> None:
+        self._scratch = threading.local()
+
     def compiled(self, source: str) -> tuple[Any, Any]:
-        """The handle of its function, and the module that must outlive that."""
+        """Return the handle of its function, and the module that must outlive that."""
         raise NotImplementedError
 
     def load(self, source: str) -> Any:
@@ -57,46 +65,75 @@ class _Cuda(Queue):
             _loaded.setdefault(key, self.compiled(source))
         return _loaded[key][0]
 
-    def compact(self, x: Array) -> Array:
-        return buffers.compact(x)
+    def command(
+        self, arguments: routines.Arguments, dtype: np.dtype, rows: int, length: int
+    ) -> Command:
+        kind: type = type(arguments)
+        block = routines.pack(arguments) + struct.pack("2q", rows, length)
+        with failure_as_unfused("cuda"):
+            handle = self.load(cuda_routines.source(kind, dtype))
+        function = Function(handle, offsets=range(0, len(block), 8))
+        blocks = cuda_routines.blocks_for(kind, rows, length)
+        return Command(function, block, tasks=blocks, work=cuda_routines.THREADS)
 
     def script(self, commands: Sequence[Command]) -> Script:
-        """The driver copies a launch's parameters at once, from a list of pointers to them."""
-        starts = itertools.accumulate((len(c.block) for c in commands), initial=0)
-        places = [
-            [start + offset for offset in command.function.offsets]
-            for command, start in zip(commands, starts, strict=False)
-        ]
-        offsets = np.fromiter(itertools.chain(*places), np.int64)
-        lists = itertools.accumulate((8 * len(own) for own in places), initial=0)
-        rows = [
-            (command.function.handle, command.tasks, command.work, start)
-            for command, start in zip(commands, lists, strict=False)
-        ]
-        launch, stream = self.launch, self.stream
+        """Launch them one by one in a tight loop. The driver copies their parameters at once."""
+        places: list[int] = []  # of every parameter among the words, in bytes
+        rows = []
+        start = 0
+        for command in commands:
+            rows.append((command.function.handle, command.tasks, command.work, 8 * len(places)))
+            places += [start + offset for offset in command.function.offsets]
+            start += len(command.block)
+        offsets = np.array(places, np.int64)
+        launch = self.launch
+        stream = self.stream
 
         def send(words: np.ndarray, _: Any) -> None:
             pointers = offsets + words.ctypes.data
             first = pointers.ctypes.data
-            for handle, blocks, threads, start in rows:
-                launch(handle, blocks, 1, 1, threads, 1, 1, 0, stream, first + start, 0)
+            for handle, blocks, threads, own in rows:
+                launch(handle, blocks, 1, 1, threads, 1, 1, 0, stream, first + own, 0)
 
         return Script(np.frombuffer(b"".join(c.block for c in commands), np.int64), send)
 
+    def graph(self, commands: Sequence[Command], relocations: Sequence[Relocation]) -> Play:
+        return Graph(commands, relocations, int(self.stream)).launch
 
-class _CuPy(_Cuda):
+    def graph_scratch(self, size: int) -> Array:
+        """Each thread has its own, since a stream's number may stand for one in each thread."""
+        if getattr(self._scratch, "size", -1) < size:
+            (self._scratch.array,) = self.empty([untyped(size)])
+            self._scratch.size = size
+        return self._scratch.array
+
+
+class _CuPy(CudaQueue):
     def __init__(self, device: int, stream: int) -> None:
         import cupy
 
-        self.cupy, self.device, self.stream = cupy, device, stream
+        super().__init__()
+        self.cupy = cupy
+        self.device = device
+        self.stream = stream
         self.launch = cupy.cuda.driver.launchKernel
 
-    def current(self) -> Any:
-        return self.cupy.cuda.Device(self.device)
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
+        """CuPy's own `Device` sets no device that counts as current already, and so no context."""
+        runtime = self.cupy.cuda.runtime
+        before = runtime.getDevice()
+        runtime.setDevice(self.device)
+        try:
+            yield
+        finally:
+            if before != self.device:
+                runtime.setDevice(before)
 
     def compiled(self, source: str) -> tuple[Any, Any]:
+        capability = int(self.cupy.cuda.Device(self.device).compute_capability)
         module = self.cupy.cuda.Module()
-        module.load(nvrtc.with_cupy(source, f"sm_{self.current().compute_capability}"))
+        module.load(nvrtc.with_cupy(source, capability))
         return module.get_function(ENTRY_POINT).ptr, module
 
     def addresses(self, arrays: Sequence[Array]) -> list[int]:
@@ -109,34 +146,44 @@ class _CuPy(_Cuda):
         return self.cupy.asarray(values)
 
 
-class _Tensors(_Cuda):
+class _Tensors(CudaQueue):
     def __init__(self, device: Any, stream: int) -> None:
         import torch
         from cuda.bindings import driver
 
-        self.torch, self.driver, self.device = torch, driver, device
+        super().__init__()
+        self.torch = torch
+        self.driver = driver
+        self.device = device
         self.stream = driver.CUstream(stream)
         names = ("bool", "float32", "float64", "complex64", "complex128")
-        self.dtypes = {np.dtype(name): getattr(torch, name) for name in names}
-        with torch.cuda.device(device):
-            torch.cuda.synchronize()  # makes the device's context current in this thread
-            self.context = checked(driver.cuCtxGetCurrent())
+        # A tensor without numbers makes others twice as quickly as `torch.empty` does.
+        self.makers = {
+            np.dtype(name): torch.empty(0, dtype=getattr(torch, name), device=device).new_empty
+            for name in names
+        }
+        self.context = _primary_context(device.index or 0)
 
-    def current(self) -> Any:
-        return self.torch.cuda.device(self.device)
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
+        with self.torch.cuda.device(self.device):
+            checked(self.driver.cuCtxSetCurrent(self.context))
+            yield
 
     def compiled(self, source: str) -> tuple[Any, Any]:
-        architecture = "sm_{}{}".format(*self.torch.cuda.get_device_capability())
-        checked(self.driver.cuCtxSetCurrent(self.context))
-        module = checked(self.driver.cuModuleLoadData(nvrtc.with_bindings(source, architecture)))
+        major, minor = self.torch.cuda.get_device_capability()
+        code = nvrtc.with_bindings(source, 10 * major + minor)
+        module = checked(self.driver.cuModuleLoadData(code))
         return checked(self.driver.cuModuleGetFunction(module, ENTRY_POINT.encode())), module
 
     def addresses(self, arrays: Sequence[Array]) -> list[int]:
         return buffers.tensor_addresses(arrays)
 
     def empty(self, specs: Sequence[Spec]) -> list[Array]:
-        make, dtypes, device = self.torch.empty, self.dtypes, self.device
-        return [make(shape, dtype=dtypes[dtype], device=device) for shape, dtype in specs]
+        return [self.makers[dtype](size=shape) for shape, dtype in specs]
+
+    def starts(self, made: Sequence[Array]) -> list[int]:
+        return list(map(self.torch.Tensor.data_ptr, made))
 
     def upload(self, values: np.ndarray) -> Array:
         return self.torch.from_numpy(values).to(self.device, non_blocking=True)
@@ -145,11 +192,10 @@ class _Tensors(_Cuda):
         if (answer := self.driver.cuLaunchKernel(*arguments))[0]:
             checked(answer)
 
-    def script(self, commands: Sequence[Command]) -> Script:
-        script = super().script(commands)
 
-        def send(words: np.ndarray, kept: Any) -> None:
-            checked(self.driver.cuCtxSetCurrent(self.context))  # a new thread has none yet
-            script.send(words, kept)
+@functools.cache
+def _primary_context(index: int) -> Any:
+    """Return the context in which PyTorch works on that device."""
+    from cuda.bindings import driver
 
-        return script._replace(send=send)
+    return checked(driver.cuDevicePrimaryCtxRetain(checked(driver.cuDeviceGet(index))))

@@ -16,40 +16,13 @@ from csi_gpu.files.formats.arrays import npz_variables
 from csi_gpu.files.formats.matlab import load_version5
 from csi_gpu.files.scan import reading
 from csi_gpu.files.writing.nifti import write_image
-from csi_gpu.kernels.measures.composition import QUANTITIES
+from csi_gpu.separation.result import DERIVED_MAPS, MAPS
 
 Arrays = Mapping[str, np.ndarray]
 Sidecar = Mapping[str, Any]
 
-_COMPOSITION = {
-    name + ending: "per triglyceride" if name.endswith("bonds") else "fraction"
-    for name in QUANTITIES
-    for ending in ("", "_std")
-} | dict.fromkeys(("chain_length", "chain_length_std"), "carbon atoms")
-DERIVED = ("in_phase", "opposed_phase")  # written for other tools; a result computes its own
+STORED_MAPS = MAPS | DERIVED_MAPS
 VALID = {"pdff": "pdff_valid", "r2star": "r2star_valid"}
-UNITS = {
-    "concentrations": "arbitrary",
-    "pdff": "fraction",
-    "fieldmap": "Hz",
-    "r2star": "1/s",
-    "residual": "arbitrary",
-    **dict.fromkeys(("mask", *VALID.values()), "boolean"),
-    "pdff_std": "fraction",
-    "r2star_std": "1/s",
-    "noise_map": "arbitrary",
-    "misfit": "residual over noise",
-    "swap_confidence": "0 to 1",
-    "gradient_bound": "Hz per voxel",
-    "signal": "arbitrary",
-    **_COMPOSITION,
-    **dict.fromkeys(DERIVED, "arbitrary"),
-}
-_ADDED_IN = {  # by format version
-    2: ("noise_map", "misfit"),
-    3: (*_COMPOSITION, *DERIVED),
-    4: (*VALID.values(),),
-}
 NPZ, MAT = "result.npz", "result.mat"
 _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size against the file's
 
@@ -57,9 +30,7 @@ _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size
 def species_stems(sidecar: Sidecar) -> list[str]:
     """A safe, distinct file stem for each species. "fat" is kept for the sum of the fats."""
     species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
-    maps = set(UNITS).difference(
-        *(v for k, v in _ADDED_IN.items() if k > sidecar["format_version"])
-    )
+    maps = {name for name, info in STORED_MAPS.items() if info.since <= sidecar["format_version"]}
     taken = maps | ({"fat"} if fats and list(fats) != ["fat"] else set())
     stems = []
     for name in species:
@@ -107,7 +78,9 @@ def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
 
     stems = species_stems(sidecar)
     arrays = {
-        name: read(name) for name in UNITS if name in sidecar["units"] and name != "concentrations"
+        name: read(name)
+        for name in STORED_MAPS
+        if name in sidecar["units"] and name != "concentrations"
     }
     return arrays | {
         "concentrations": np.stack([read(s) * np.exp(1j * read(f"{s}_phase")) for s in stems])
@@ -129,7 +102,7 @@ def write_npz(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
 def read_npz(path: Path) -> tuple[dict[str, np.ndarray], Sidecar]:
     with reading(path), zipfile.ZipFile(path) as archive:
         variables = npz_variables(archive, path, _UNLIMITED)
-        arrays = {name: variables[name].read() for name in UNITS if name in variables}
+        arrays = {name: variables[name].read() for name in STORED_MAPS if name in variables}
         return arrays, json.loads(str(variables["sidecar"].read()))
 
 
@@ -156,7 +129,7 @@ def read_mat(path: Path) -> tuple[dict[str, np.ndarray], Sidecar]:
         fields = variables["outParams"][0, 0]
         arrays = {
             name: fields[_matlab_name(name)].T
-            for name in UNITS
+            for name in STORED_MAPS
             if _matlab_name(name) in fields.dtype.names
         }
         arrays["concentrations"] = np.stack([amps.T for amps in fields["species"]["amps"].ravel()])

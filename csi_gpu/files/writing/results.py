@@ -19,14 +19,14 @@ from csi_gpu.files.scan import FileError, Scan, reading
 from csi_gpu.files.writing import result_formats as formats_of
 from csi_gpu.files.writing.dicom import write_dicom
 from csi_gpu.files.writing.mrd import mrd_images, write_mrd
-from csi_gpu.files.writing.result_formats import DERIVED, MAT, NPZ, UNITS, Arrays, Sidecar
+from csi_gpu.files.writing.result_formats import MAT, NPZ, STORED_MAPS, Arrays, Sidecar
 from csi_gpu.files.writing.staging import staged
 from csi_gpu.model.species import Species
-from csi_gpu.separation.result import Result
+from csi_gpu.separation.declarations import BOOLEAN
+from csi_gpu.separation.result import FORMAT_VERSION, MAPS, Result
 from csi_gpu.version import __version__
 
 SIDECAR = "result.json"
-FORMAT_VERSION = 4
 _FORMAT = "csi_gpu result"
 _FORMATS = ("nifti", "npz", "mat", "dicom", "mrd")
 _ARRAYS = ("objective", "noise_std", "echo_errors", "conjugated")  # among the details
@@ -171,15 +171,15 @@ def _described(
     result: Result, formats: Sequence[str], affine: np.ndarray | None
 ) -> tuple[Arrays, dict[str, Any]]:
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    arrays = {name: to_host(x) for name in UNITS if (x := getattr(result, name)) is not None}
-    details = {name: value for name, value in fields.items() if name not in UNITS}
+    arrays = {name: to_host(x) for name in STORED_MAPS if (x := getattr(result, name)) is not None}
+    details = {name: value for name, value in fields.items() if name not in MAPS}
     return arrays, {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "formats": formats,
         "shape": list(arrays["r2star"].shape),
         "affine": None if affine is None else np.asarray(affine, float).reshape(4, 4).tolist(),
-        "units": {name: UNITS[name] for name in arrays} | _SCALAR_UNITS,
+        "units": {name: STORED_MAPS[name].unit for name in arrays} | _SCALAR_UNITS,
         "warnings": details.pop("warnings"),
         "result": {name: _plain(value) for name, value in details.items()},
         "versions": _versions(),
@@ -275,11 +275,10 @@ def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
         "fieldmap": None,
         "warnings": tuple(sidecar["warnings"]),
     }
-    for name in arrays.keys() - DERIVED:
-        kind = bool if UNITS[name] == "boolean" else None
-        fields[name] = np.array(arrays[name], kind, order="C").reshape(
-            [-1] * (name in ("concentrations", "signal")) + shape
-        )
+    for name in arrays.keys() & MAPS.keys():
+        info = MAPS[name]
+        values = np.array(arrays[name], bool if info.unit == BOOLEAN else None, order="C")
+        fields[name] = values.reshape([-1, *shape] if info.is_stack else shape)
     for name, value in sidecar["result"].items():
         is_array = name in _ARRAYS and isinstance(value, list)
         fields[name] = np.array(value) if is_array else _restored(value)

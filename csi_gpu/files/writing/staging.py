@@ -1,6 +1,7 @@
 """Put files in place all at once, so that an interrupted run leaves none half written."""
 
 import contextlib
+import itertools
 import shutil
 import uuid
 from collections.abc import Collection, Iterator
@@ -60,3 +61,9 @@ def remove_leftovers(folder: Path) -> None:
         for path in home.iterdir() if home.is_dir() else ():
             if path.name.startswith(prefix):
                 shutil.rmtree(path, ignore_errors=True)
+
+
+def unused_folder(name: str) -> Path:
+    """Number the name if something in the working folder has it already."""
+    names = itertools.chain([name], (f"{name}-{n}" for n in itertools.count(2)))
+    return next(path for path in map(Path, names) if not path.exists())

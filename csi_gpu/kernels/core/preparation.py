@@ -1,7 +1,7 @@
 """From the caller's echoes to the scaled, finite planes that the other kernels take."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
@@ -31,19 +31,28 @@ class Signals(NamedTuple):
     energy: Plane  # ‖s‖²
 
 
+class PartCounts(NamedTuple):
+    """Counts of voxels."""
+
+    usable: Any
+    real: Any  # those with a real part
+    imaginary: Any
+
+
 @kernel
 def peaks(xp: Namespace, echoes: Planes, mask: Plane | None, huge: float) -> tuple[Plane, Plane]:
-    """The largest part of any echo, or `huge` in a voxel that is not usable.
-
-    Also counts the usable voxels, those with a real part, and those with an imaginary one.
-    """
+    """Return the largest part of any echo, or `huge` if it is not usable; and the `PartCounts`."""
     parts = list(zip(*(split(xp, z) for z in echoes), strict=True))
     usable = functools.reduce(lambda a, b: a & b, (xp.isfinite(x) for p in parts for x in p))
     usable = usable if mask is None else usable & mask
     largest = (functools.reduce(xp.maximum, map(xp.abs, p)) for p in parts)
     real, imag = (xp.where(usable, x, 0.0) for x in largest)
     peak = xp.maximum(real, imag)
-    counts = [indicator(xp, x > 0, peak) for x in (peak, real, imag)]
+    counts = PartCounts(
+        usable=indicator(xp, peak > 0, peak),
+        real=indicator(xp, real > 0, peak),
+        imaginary=indicator(xp, imag > 0, peak),
+    )
     return stack(xp, [xp.where(peak > 0, peak, huge)]), partial_sums(xp, counts)
 
 
@@ -95,6 +104,16 @@ def without_offset(xp: Namespace, signals: Signals, offset: Complex) -> Signals:
     present = indicator(xp, signals.energy > 0, signals.energy)
     echoes = [s - offset * present for s in signals.echoes]
     return Signals(echoes, norm2(echoes))
+
+
+@kernel
+def energy_of(xp: Namespace, echoes: Vector) -> Plane:
+    return norm2(echoes)
+
+
+@kernel
+def double_phase(xp: Namespace, echoes: Vector) -> Vector:
+    return [s * unit(xp, s) for s in echoes]
 
 
 class CoilSums(NamedTuple):

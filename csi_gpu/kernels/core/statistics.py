@@ -4,9 +4,8 @@ from typing import Any
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes, partial_sums, position, stack
-
-_USUAL_TISSUE = 0.3  # of an image; the real scans have from a quarter to a half
+from csi_gpu.compiler.language import Plane, Planes, Tree, choice, partial_sums, stack
+from csi_gpu.tuning.quality import USUAL_TISSUE_SHARE
 
 
 def indicator(xp: Namespace, condition: Plane, like: Plane) -> Plane:
@@ -18,7 +17,7 @@ def scarcity(xp: Namespace, tissue: Any, voxels: float) -> Any:
 
     A small part of a body misses the model in ways of its own, which could pass for a fault.
     """
-    return xp.maximum(_USUAL_TISSUE * voxels / xp.maximum(tissue, 1.0), 1.0)
+    return xp.maximum(USUAL_TISSUE_SHARE * voxels / xp.maximum(tissue, 1.0), 1.0)
 
 
 @kernel
@@ -27,19 +26,35 @@ def filled(xp: Namespace, like: Plane, value: float) -> Plane:
 
 
 @kernel
-def inverse(xp: Namespace, x: Plane) -> Plane:
-    return 1 / x
-
-
-@kernel
 def scaled(xp: Namespace, x: Plane, factor: float) -> Plane:
     return x * factor
 
 
 @kernel
-def either(xp: Namespace, flag: float, chosen: Planes, other: Planes) -> Planes:
-    """The `chosen` planes in the items whose flag is 1, and the `other` in those with 0."""
-    return [xp.where(flag > 0, a, b) for a, b in zip(chosen, other, strict=True)]
+def added(xp: Namespace, x: Plane, y: Plane) -> Plane:
+    return x + y
+
+
+@kernel
+def is_positive(xp: Namespace, x: Plane) -> Plane:
+    return x > 0
+
+
+@kernel
+def masked(xp: Namespace, x: Plane, mask: Plane) -> Plane:
+    return xp.where(mask, x, 0.0)
+
+
+@kernel
+def as_numbers(xp: Namespace, like: Plane, mask: Plane) -> Plane:
+    """`like` only sets the precision."""
+    return indicator(xp, mask, like)
+
+
+@kernel
+def either(xp: Namespace, flag: float, chosen: Tree, other: Tree) -> Tree:
+    """Take the `chosen` planes in the items whose flag is 1, and the `other` in those with 0."""
+    return choice(xp, flag > 0, chosen, other)
 
 
 @kernel
@@ -65,12 +80,11 @@ def sortable(xp: Namespace, planes: Planes, weight: Plane, floor: float, huge: f
 
 
 @kernel
-def count_below(xp: Namespace, x: Plane, limit: float) -> Plane:
-    return partial_sums(xp, [indicator(xp, x < limit, x)])
+def count_true(xp: Namespace, like: Plane, mask: Plane) -> Plane:
+    """`like` only sets the precision."""
+    return partial_sums(xp, [xp.where(mask, xp.ones_like(xp.real(like)), 0.0)])
 
 
 @kernel
-def at_rank(xp: Namespace, rows: Plane, count: float, share: float) -> Plane:
-    """Each sum is the value at that share of the first `count` in a row, or zero without any."""
-    beyond = count * share - position(xp, rows, -1)
-    return partial_sums(xp, [xp.where((beyond >= 0) & (beyond < 1) & (count > 0), rows, 0.0)])
+def count_not_finite(xp: Namespace, x: Plane) -> Plane:
+    return partial_sums(xp, [indicator(xp, ~xp.isfinite(x), x)])

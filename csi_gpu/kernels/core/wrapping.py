@@ -25,4 +25,6 @@ class Wrapping(NamedTuple):
     def jump(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
         """About the squared difference in units, but nothing for what noise can cause."""
         d = self.difference(xp, a, b)
-        return clamp(xp, d * d * self.inverse_unit2 - tuned.NOISE_JUMP, 0.0, tuned.LARGEST_JUMP)
+        return clamp(
+            xp, d * d * self.inverse_unit2 - tuned.FREE_JUMP_COST, 0.0, tuned.LARGEST_JUMP_COST
+        )

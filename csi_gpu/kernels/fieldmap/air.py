@@ -29,10 +29,10 @@ def without_air(
     plane: Sequence[int],
 ) -> Plane:
     """Zero where a voxel is darker than `tissue`, and both it and its surroundings are as noise."""
-    reaches = {axis: tuned.AIR_REACH if axis in plane else 1 for axis in axes}
+    reaches = {axis: tuned.AIR_REACH_VOXELS if axis in plane else 1 for axis in axes}
     steps = [(a, s) for a, reach in reaches.items() for s in range(-reach, reach + 1) if s]
     around = [energy, *(shift(xp, energy, axis, step) for axis, step in steps)]
-    level = 2 * echoes * tuned.ABOVE_NOISE * noise2
+    level = 2 * echoes * tuned.AIR_ENERGY_OVER_NOISE * noise2
     excess = total(xp.where(x > 0, x - level, 0.0) for x in around)
     stands_out = (energy > noise_ceiling(echoes) * noise2) | (energy > tissue)
     return xp.where((excess > 0) | stands_out, energy, 0.0)

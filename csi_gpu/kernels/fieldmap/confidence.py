@@ -48,7 +48,7 @@ def against_swap(
     start = Candidate(cost=xp.zeros_like(energy), field=field, r2star=own.r2star)
     rival = assessed(xp, signals, start, goal, preferences, noise2)
     contrast = contrast_of(xp, 2 * own.value, rival.cost, energy)
-    return only_where(xp, energy > 0, (contrast, contrast + tuned.BY_CHANCE))
+    return only_where(xp, energy > 0, (contrast, contrast + tuned.CHANCE_CONTRAST))
 
 
 @revision
@@ -62,8 +62,12 @@ def pool(
 ) -> tuple[Planes, Plane]:
     """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
     mean, last_field, last_energy = previous
-    smooth = clamp(xp, 1 - 50 * wrapping.jump(xp, field, last_field), 0.0, 1.0)
-    memory = tuned.MEMORY * smooth * xp.minimum(last_energy / (energy + TINY), 1.0)
+    smooth = clamp(
+        xp, 1 - tuned.EVIDENCE_LOST_PER_JUMP * wrapping.jump(xp, field, last_field), 0.0, 1.0
+    )
+    memory = (
+        tuned.EVIDENCE_DECAY_PER_VOXEL * smooth * xp.minimum(last_energy / (energy + TINY), 1.0)
+    )
     mean = evidence + memory * (mean - evidence)
     return (mean, field, energy), mean
 
@@ -78,7 +82,7 @@ def cast_votes(
     off_resonance = tuning.off_resonance(wrapping.difference(xp, choice.field, 0.0))
     return Votes(
         evidence=say * knowledge * choice.contrast,
-        knowledge=say * (knowledge + tuned.ABSTENTION),
+        knowledge=say * (knowledge + tuned.ABSTAINING_SQUARED_CONTRAST),
         on_resonance=say * (1 - off_resonance),
         say=say,
     )
@@ -96,7 +100,7 @@ def gather_votes(
     """Running sums over a region, which ends where the field jumps or the signal has a gap."""
     so_far, last_field, last_energy = previous
     smooth = 1 - ramp(xp, wrapping.swaps_apart(xp, field, last_field), *tuned.REGION_ENDS_IN_SWAPS)
-    link = smooth * xp.minimum(last_energy / (tuned.GAP_ENERGY * energy + TINY), 1.0)
+    link = smooth * xp.minimum(last_energy / (tuned.GAP_ENERGY_SHARE * energy + TINY), 1.0)
     votes = Votes._make(own + link * other for own, other in zip(votes, so_far, strict=True))
     return (votes, field, energy), votes
 
@@ -114,4 +118,4 @@ def strongest_evidence(xp: Namespace, choice: Choice, region: Votes | None) -> P
 
 
 def confidence_from(xp: Namespace, evidence: Plane) -> Plane:
-    return 1 - xp.exp(xp.maximum(evidence, 0.0) * (-1 / tuned.CONVINCING))
+    return 1 - xp.exp(xp.maximum(evidence, 0.0) * (-1 / tuned.CONVINCING_CONTRAST))

@@ -18,7 +18,7 @@ def sources(xp: Namespace, fieldmap: Plane, energy: Plane, noise: Noise) -> Near
 @revision
 def extend(xp: Namespace, last: Near, energy: Plane, own: Near) -> tuple[Near, Near]:
     """Give each voxel the field of the nearest tissue."""
-    nearness = tuned.FADING * last[0]
+    nearness = tuned.NEARNESS_DECAY_PER_VOXEL * last[0]
     found = xp.maximum(nearness, own[0]), xp.where(nearness > own[0], last[1], own[1])
     return found, found
 
@@ -31,4 +31,9 @@ def blend(
     memory, mean = last
     is_reached = (nearness > 0) & (nearness < 1)
     mean = xp.where(is_reached, fieldmap + memory * (mean - fieldmap), fieldmap)
-    return (tuned.BLENDING * xp.ones_like(energy), mean), mean
+    return (tuned.BLENDING_MEMORY * xp.ones_like(energy), mean), mean
+
+
+@kernel
+def tighten_in_air(xp: Namespace, bound: Plane, fitted_energy: Plane) -> Plane:
+    return xp.where(fitted_energy > 0, bound, bound * (1 - tuned.BOUND_MARGIN_IN_AIR))

@@ -16,8 +16,6 @@ from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.search import Candidate, least
 from csi_gpu.tuning import start as tuned
 
-_IMPOSING = 100  # times a voxel's weight: more than all its neighbours together
-
 
 class Sender(NamedTuple):
     """What a voxel tells the next one on its line."""
@@ -60,7 +58,7 @@ def say_of(energy: Plane) -> Plane:
 
 
 def _share(energy: Plane) -> Plane:
-    return tuned.BRIGHT_ENOUGH / (tuned.BRIGHT_ENOUGH + energy)
+    return tuned.FULL_WEIGHT_ENERGY / (tuned.FULL_WEIGHT_ENERGY + energy)
 
 
 @kernel
@@ -97,7 +95,11 @@ def _own_costs(
         pairs = zip(costs, candidates, strict=True)
         costs = [cost + tie * tuning.off_resonance(c.field) for cost, c in pairs]
     # Where even the best candidate fits badly, artefacts decide the ranking: discount it.
-    trust = tuned.GOOD_FIT * energy / (tuned.GOOD_FIT * energy + misfit + TINY)
+    trust = (
+        tuned.GOOD_FIT_ENERGY_SHARE
+        * energy
+        / (tuned.GOOD_FIT_ENERGY_SHARE * energy + misfit + TINY)
+    )
     return [cost * (trust * _share(energy)) for cost in costs]
 
 
@@ -108,15 +110,18 @@ def _pulls(
     weight = say_of(voxels.contact)
     if voxels.imposed is not None:
         is_given = xp.isfinite(voxels.imposed)
-        yield xp.where(is_given, _IMPOSING * weight, 0.0), xp.where(is_given, voxels.imposed, 0.0)
+        yield (
+            xp.where(is_given, tuned.IMPOSED_FIELD_WEIGHT * weight, 0.0),
+            xp.where(is_given, voxels.imposed, 0.0),
+        )
     if voxels.inherited is None:
         return
-    yield tuned.INHERITANCE * weight, voxels.inherited
+    yield tuned.INHERITED_FIELD_WEIGHT * weight, voxels.inherited
     for axis, coupling in couplings:
         for step in (-1, 1):
             is_fixed = shift(xp, voxels.energy, axis, step) <= 0
             link = xp.minimum(weight, say_of(shift(xp, voxels.contact, axis, step)))
-            strength = xp.where(is_fixed, (tuned.SMOOTHNESS * coupling) * link, 0.0)
+            strength = xp.where(is_fixed, (tuned.SMOOTHNESS_WEIGHT * coupling) * link, 0.0)
             yield strength, shift(xp, voxels.inherited, axis, step)
 
 
@@ -134,7 +139,7 @@ def pass_messages(
 ) -> tuple[Sender, tuple[Planes, Planes]]:
     """Renew the beliefs and the messages of one direction, passing on `share` of each belief."""
     beliefs, stale = state
-    smoothness = (tuned.SMOOTHNESS * coupling) * xp.minimum(weight, sender.weight)
+    smoothness = (tuned.SMOOTHNESS_WEIGHT * coupling) * xp.minimum(weight, sender.weight)
     offers = list(zip(sender.fields, (0, *sender.costs), strict=True))
 
     def cheapest(field: Plane) -> Plane:
@@ -174,11 +179,11 @@ def choose(
     contrast = contrast_of(xp, cost, best_other(2), energy)
     # How much the energy would rise with another candidate, per unit of weight.
     margin = (best_other(0) - belief) / (weight + TINY)
-    ceiling = xp.minimum(contrast + tuned.BY_CHANCE, 10 * margin)
+    ceiling = xp.minimum(contrast + tuned.CHANCE_CONTRAST, tuned.EVIDENCE_PER_MARGIN * margin)
     found = Choice(field, r2star, contrast, ceiling)
     return only_where(xp, energy > 0, found, (0.0, usual_r2star, 0.0, 0.0))
 
 
 def contrast_of(xp: Namespace, own: Plane, rival: Plane, energy: Plane) -> Plane:
     own, rival = xp.maximum(own, 0.0), xp.maximum(rival, 0.0)
-    return (rival - own) / (rival + own + tuned.TIE * energy + TINY)
+    return (rival - own) / (rival + own + tuned.TIE_ENERGY_SHARE * energy + TINY)

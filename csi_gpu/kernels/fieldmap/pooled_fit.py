@@ -32,9 +32,8 @@ from csi_gpu.kernels.fit.maps import fit_amounts
 from csi_gpu.kernels.fit.steps import Objective, Step, expand, take_step
 from csi_gpu.tuning import refine as tuned
 
-_POWER_STEPS = 2  # without the noise on the diagonal, the other eigenvalues are near zero
 _LEAST_POWER = 1e-9  # of products whose powers sum to 1
-_UNKNOWN = 1e6  # a deviation, in 1/s
+_UNKNOWN_STD = 1e6  # a deviation, in 1/s
 
 
 class Rules(NamedTuple):
@@ -84,7 +83,9 @@ def fit_products(
 
     variance = pooled.noise2 * fit.inverse_curvature
     pdff_std, own_variance = _expected_noise(xp, pooled, r2star, variance, rules)
-    in_the_end = variance + own_variance / tuned.MOST_VOXELS if rules.is_applied else own_variance
+    in_the_end = (
+        variance + own_variance / tuned.MOST_POOLED_VOXELS if rules.is_applied else own_variance
+    )
     r2star_std = TWO_PI * xp.sqrt(in_the_end)
     # A fit below the bound has followed the ringing of slower tissue.
     is_measured = (fit.r2star >= least) & (fit.r2star < goal.largest_r2star)
@@ -97,7 +98,7 @@ def fit_products(
         is_merged=is_merged,
         least_r2star=least,
         pdff_std=pdff_std,
-        r2star_std=xp.where(is_measured & (pooled.presence > 0.5), r2star_std, _UNKNOWN),
+        r2star_std=xp.where(is_measured & (pooled.presence > 0.5), r2star_std, _UNKNOWN_STD),
     )
     return only_where(xp, memory > 0, found)
 
@@ -116,7 +117,7 @@ def _principal(xp: Namespace, products: Products) -> _Principal:
         for j in range(size)
     ]
     vector = [Complex(powers[0] - shift + _LEAST_POWER, 0), *(row[0] for row in rows[1:])]
-    for _ in range(_POWER_STEPS):
+    for _ in range(tuned.POWER_STEPS):
         direction = _normalised(xp, vector)
         vector = [dot(row, direction) for row in rows]
     largest = xp.sqrt(norm2(vector)) + shift

@@ -97,7 +97,9 @@ def describe(
     for_r2star = deviation / (tuned.WIDTH_PER_DEVIATION + tuned.WIDTH_PER_R2STAR * r2star)
     # The fit of a voxel that is mostly noise understates its own deviation.
     snr2 = xp.maximum(weak_energy / (noise2 + TINY) - 2 * len(echoes), 1.0)
-    width = xp.maximum(xp.maximum(for_r2star, tuned.WIDTH_TIMES_SNR2 / snr2), tuned.NARROWEST)
+    width = xp.maximum(
+        xp.maximum(for_r2star, tuned.WIDTH_TIMES_SNR2 / snr2), tuned.NARROWEST_POOL_BLOCKS
+    )
     by_chance = tuned.DARK_DEVIATIONS * xp.sqrt(4 * len(echoes) / xp.maximum(weak, 1.0))
     blocks = Blocks(
         energy=weak_energy,
@@ -109,9 +111,11 @@ def describe(
         is_dark=indicator(xp, (weak > 0) & (snr2 < by_chance), energy),
     )
     # All tissue fades a little, so a bright voxel would light up the air beside it.
-    is_faint = (energy > 0) & (energy < tuned.WEAK**2 * noise2)
+    is_faint = (energy > 0) & (energy < tuned.WEAK_SNR**2 * noise2)
     excess = (echoes[0].abs2() - echoes[-1].abs2()) / (noise2 + TINY)
-    excess = xp.where(is_faint, clamp(xp, excess, -tuned.MOST_FADING, tuned.MOST_FADING), 0.0)
+    excess = xp.where(
+        is_faint, clamp(xp, excess, -tuned.MOST_FADING_PER_VOXEL, tuned.MOST_FADING_PER_VOXEL), 0.0
+    )
     fading = Fading(summed(excess), summed(indicator(xp, is_faint, energy)))
     return thinned(xp, (blocks, fading), axes)
 
@@ -121,13 +125,13 @@ def memory_of(xp: Namespace, blocks: Blocks, around: Fading, axes: Axes) -> Memo
     """Only a width that the plane cannot give is sought in the slices beside it."""
     by_chance = tuned.FADING_DEVIATIONS * xp.sqrt(_FADING_VARIANCE * around.voxels)
     in_the_dark = indicator(xp, around.excess > by_chance, by_chance) * (
-        tuned.WIDEST * tuned.DEEPEST
+        tuned.WIDEST_POOL_BLOCKS * tuned.DEEPEST_POOL_SLICES
     )
     width = xp.where(blocks.is_dark > 0, in_the_dark, blocks.width)
     if axes:  # a lone block has nothing to pool with, and is mostly a stray of the noise
         width = xp.where(total(neighbours(xp, width, axes)) > 0, width, 0.0)
-    across = clamp(xp, width, 1.0, tuned.WIDEST)
-    deep = clamp(xp, width * width * tuned.WIDEST**-2, 1.0, tuned.DEEPEST)
+    across = clamp(xp, width, 1.0, tuned.WIDEST_POOL_BLOCKS)
+    deep = clamp(xp, width * width * tuned.WIDEST_POOL_BLOCKS**-2, 1.0, tuned.DEEPEST_POOL_SLICES)
     return Memory((across - 1) / (across + 1), (deep - 1) / (deep + 1))
 
 
@@ -145,10 +149,10 @@ def weigh(
     Strong voxels are another tissue, and hardly count. Bright blocks ring into those beside them,
     which then count less.
     """
-    weak = weakness(xp, energy, noise2, tuned.WEAK, tuned.STRONG)
+    weak = weakness(xp, energy, noise2, tuned.WEAK_SNR, tuned.STRONG_SNR)
     beside = (shift(xp, brightness, axis, step) for axis in axes for step in (-2, 2))
     contrast = functools.reduce(xp.maximum, beside, brightness) / (brightness + TINY)
-    weight = (weak * weak + tuned.STRONG_WEIGHT) / (
+    weight = (weak * weak + tuned.STRONG_VOXEL_WEIGHT) / (
         energy * (1 + contrast / tuned.RINGING_CONTRAST)
     )
     return only_where(xp, (memory > 0) & (energy > 0), weight)
@@ -193,6 +197,6 @@ def smooth(
     kept = 1 - link
     powers, pairs, noise = map_leaves(lambda a, b: a + link * (b - a), products[:3], before[:3])
     alone = kept * kept * products.squares + link * link * before.squares
-    shared = tuned.SHARED_NOISE * link * link * kept * (products.squares + before.squares)
+    shared = tuned.SWEPT_VARIANCE_FACTOR * link * link * kept * (products.squares + before.squares)
     found = Products(powers, pairs, noise, alone + is_return * shared)
     return (found, memory, energy), found

@@ -121,7 +121,9 @@ def inherit(
     field = _interpolated(xp, above, wrapping, axes)
     here = expand(xp, echoes, field, above.r2star, goal)
     after = step_from(xp, here, field, above.r2star, goal)
-    ordinary = tuned.MISFIT_TO_SEARCH * energy + tuned.NOISE_AT_MOST * len(echoes) * noise2
+    ordinary = (
+        tuned.MISFIT_TO_SEARCH * energy + tuned.MOST_RESIDUAL_OVER_NOISE * len(echoes) * noise2
+    )
     misfits = predicted_cost(here, field, above.r2star, after) > ordinary
     goes_far = wrapping.swaps_apart(xp, after.fieldmap, field) > tuned.SEAM_IN_SWAPS
     is_strong = _is_strong(signals, noise2)

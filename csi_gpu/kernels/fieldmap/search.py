@@ -118,7 +118,7 @@ def search_common_phase(
         rare = total(
             c.re * c.re * w for c, w in zip(fitted.concentrations, species_prior, strict=True)
         )
-        return norm2(fitted.error) + tuned.NEGATIVE_AMPLITUDE * negative + rare, r2star
+        return norm2(fitted.error) + tuned.NEGATIVE_AMPLITUDE_COST * negative + rare, r2star
 
     found = _minima(xp, residual, energy, grid)
     if inherited is None:
@@ -155,9 +155,9 @@ def assessed(
         penalty += preferences.phase_penalty * phase_penalty / (phase_penalty + tuned.CLEAR_PENALTY)
     fats = (size for size, is_fat in zip(sizes, basis.is_fat, strict=True) if is_fat)
     fat = inverse * total([xp.zeros_like(energy), *fats])
-    cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > 1.5 * energy
-    by_noise = tuned.NOISE_AT_MOST * len(echoes) * noise2
-    ordinary = xp.maximum(tuned.GOOD_FIT * energy, by_noise)
+    cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > tuned.SPARE_CANDIDATE_COST * energy
+    by_noise = tuned.MOST_RESIDUAL_OVER_NOISE * len(echoes) * noise2
+    ordinary = xp.maximum(tuned.GOOD_FIT_ENERGY_SHARE * energy, by_noise)
     return Candidate(
         xp.where(is_spare, candidate.cost, cost + penalty * energy),
         after.fieldmap,

@@ -54,7 +54,7 @@ def grow(
     turns = (tree.field - last.field) * inverse
     whole = xp.round(turns)
     risk = (turns - whole) * (turns - whole) + variance + last_variance
-    excess = xp.maximum(risk - tuned.SAFE, 0.0)
+    excess = xp.maximum(risk - tuned.FREE_SQUARED_STEP, 0.0)
     distance = last.distance + excess * excess
     better = distance < tree.distance
     for offered, own in zip(last.part[::-1], tree.part[::-1], strict=True):
@@ -121,7 +121,7 @@ def follow(
         turns = (other - field) * (1 / period)
         whole = xp.round(turns)
         dimness = energy / (energy + present + TINY)
-        cost = xp.abs(turns - whole) + tuned.DIM_BLOCK * dimness
+        cost = xp.abs(turns - whole) + tuned.DIM_BLOCK_PERIODS * dimness
         options.append((xp.where(present > 0, cost, 1.0), whole))
     _, whole = least(xp, options)
     return only_where(xp, energy > 0, field + period * whole, field)
@@ -180,20 +180,17 @@ def is_growing(xp: Namespace, changed: Plane, seams: Plane, settled: float) -> P
 
 
 @kernel
-def whole_periods(xp: Namespace, sums: Plane, counts: Plane, period: float) -> Plane:
-    """The multiple of the period nearest to each part's mean."""
-    return period * xp.round(sums / (period * xp.maximum(counts, 1.0)))
-
-
-@kernel
 def replant(
-    xp: Namespace, tree: Tree, offset: Plane, energy: Plane, axes: Axes
+    xp: Namespace, tree: Tree, excess: Plane, energy: Plane, period: float, axes: Axes
 ) -> tuple[Tree, Plane]:
-    """Centre the parts, and make their rims the root from which the weak voxels are reached."""
+    """Centre the parts, and make their rims the root from which the weak voxels are reached.
+
+    Each part moves by the whole periods nearest to its `excess`.
+    """
     tissue = tree.part[0] > 0
-    field = xp.where(tissue, tree.field - offset, tree.field)
+    field = xp.where(tissue, tree.field - period * xp.round(excess / period), tree.field)
     weak = indicator(xp, ~tissue & (energy > 0), energy)
     beside_weak = total([xp.zeros_like(energy), *neighbours(xp, weak, axes)]) > 0
     on_rim = _LEAST_VARIANCE * indicator(xp, beside_weak, energy)
-    variance = xp.where(tissue, on_rim, tuned.WEAK_VARIANCE * weak)
+    variance = xp.where(tissue, on_rim, tuned.WEAK_VOXEL_VARIANCE * weak)
     return Tree([indicator(xp, tissue, energy)], xp.zeros_like(energy), field), variance

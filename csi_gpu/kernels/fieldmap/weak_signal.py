@@ -71,17 +71,19 @@ def weakness(
 def need_of(xp: Namespace, own: Own, noise2: Plane) -> Plane:
     """From 0, for air and for a voxel whose own fit is unbiased, to 1."""
     deviation = TWO_PI * xp.sqrt(noise2 * own.inverse_curvature)
-    harmless = tuned.HARMLESS_R2STAR_STD + tuned.HARMLESS_SHARE * xp.minimum(
-        own.r2star, tuned.HARMLESS_UP_TO
+    harmless = tuned.HARMLESS_R2STAR_STD + tuned.HARMLESS_R2STAR_STD_SHARE * xp.minimum(
+        own.r2star, tuned.HARMLESS_UP_TO_R2STAR
     )
-    by_r2star = ramp(xp, deviation / harmless, 1.0, tuned.FULL_NEED)
-    by_signal = weakness(xp, own.energy, noise2, tuned.WEAK, tuned.STRONG)
+    by_r2star = ramp(xp, deviation / harmless, 1.0, tuned.FULL_NEED_STD_RATIO)
+    by_signal = weakness(xp, own.energy, noise2, tuned.WEAK_SNR, tuned.STRONG_SNR)
     return xp.where(own.energy > 0, xp.maximum(by_signal, by_r2star), 0.0)
 
 
 def spreads_at(r2star: Plane) -> tuple[Any, Plane]:
     """The Hz by which a voxel's true field and R2*/2π may differ from those that it pools with."""
-    return tuned.FIELD_SPREAD, (tuned.R2STAR_SPREAD + tuned.R2STAR_SPREAD_SHARE * r2star) / TWO_PI
+    return tuned.FIELD_SPREAD_HZ, (
+        tuned.R2STAR_SPREAD + tuned.R2STAR_SPREAD_SHARE * r2star
+    ) / TWO_PI
 
 
 def added_precision(curvature: Plane, weight: Plane, variance: Plane) -> Plane:
@@ -112,12 +114,12 @@ def hold(
     """
     noise2 = noise.variance
     gap = wrapping.difference(xp, pooled.fieldmap, own.fieldmap)
-    expected = noise2 * own.inverse_curvature + tuned.FIELD_SPREAD**2
+    expected = noise2 * own.inverse_curvature + tuned.FIELD_SPREAD_HZ**2
     surprise = gap * gap / (tuned.SURPRISING_DEVIATIONS**2 * expected)
     trust = 1 / (1 + surprise * surprise * (1 - pooled.is_merged))
     variance = pooled.variance * pooled.presence
     # Ghosts raise the noise map too, but unlike noise they do not blur a voxel's own field.
-    levels = xp.minimum(noise2, tuned.NOISIEST * noise.typical), noise2
+    levels = xp.minimum(noise2, tuned.NOISIEST_VARIANCE_RATIO * noise.typical), noise2
     typical = own._replace(r2star=own.r2star + tuned.NEED_FROM_POOL * (pooled.r2star - own.r2star))
     weights = [
         trust * need_of(xp, typical, level) * level / (spread * spread + variance)
@@ -131,7 +133,7 @@ def hold(
     here = expand(xp, signals.echoes, field, r2star, goal)
     prior = Prior(own.fieldmap + gap, weights[0], pooled.r2star, weights[1])
     after = step_from(xp, here, field, r2star, goal, prior=prior)
-    scatter = tuned.POOLED_SCATTER * variance / (noise2 + TINY)
+    scatter = tuned.POOLED_VARIANCE_RATIO * variance / (noise2 + TINY)
     known = [added_precision(here.curvature, weight, scatter) for weight in weights]
     known = [xp.maximum(x, -0.99 * here.curvature) for x in known]  # rounding must leave some
 
@@ -159,7 +161,7 @@ def hold(
 
 def _calmed(xp: Namespace, alone: Held, own: Own, noise2: Plane, echoes: int) -> Held:
     """With a usual R2* in mere noise, whose fits run high and would brighten it."""
-    limits = (ratio * (2 * echoes) ** 0.5 for ratio in tuned.MERE_NOISE)
+    limits = (ratio * (2 * echoes) ** 0.5 for ratio in tuned.MERE_NOISE_RATIOS)
     is_noise = weakness(xp, own.energy, noise2, *limits)
     r2star = own.r2star + is_noise * (tuned.TISSUE_R2STAR - own.r2star)
     if alone.weights is None:
@@ -182,9 +184,11 @@ def unsettled(
 
     Every fitted voxel takes off its share of those allowed, so a converged image sums to 0 or less.
     """
-    moved = xp.abs(after - before) > xp.sqrt(noise.variance * inverse_curvature) + 0.05
+    moved = (
+        xp.abs(after - before) > xp.sqrt(noise.variance * inverse_curvature) + tuned.UNSETTLED_HZ
+    )
     counted = indicator(xp, moved & (energy > noise.threshold(xp)), energy)
-    return partial_sums(xp, [only_where(xp, energy > 0, counted - tuned.UNSETTLED)])
+    return partial_sums(xp, [only_where(xp, energy > 0, counted - tuned.UNSETTLED_VOXEL_SHARE)])
 
 
 @kernel
@@ -197,4 +201,4 @@ def automatic_bound(
     is_tissue = energy > threshold
     for ahead in (shift(xp, energy, axis, 1) for axis in axes):
         is_tissue = is_tissue & ((ahead > threshold) | (ahead <= 0))
-    return xp.where(is_tissue, steepness + tuned.SLACK, float("inf"))
+    return xp.where(is_tissue, steepness + tuned.BOUND_SLACK_HZ, float("inf"))

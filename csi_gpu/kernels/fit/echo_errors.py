@@ -25,11 +25,11 @@ from csi_gpu.kernels.core.arithmetic import (
     total,
 )
 from csi_gpu.kernels.core.basis import Basis
-from csi_gpu.kernels.core.costs import ROUNDING
 from csi_gpu.kernels.core.differences import Axes, neighbours
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit.in_phase import Fats, Fit, InPhase
 from csi_gpu.tuning import echo_errors as tuned
+from csi_gpu.tuning.quality import EXACT_FIT_ENERGY_SHARE
 
 Powers = Sequence[tuple[int, ...]]  # of z, y and x in each term of a polynomial
 Pattern = Sequence[tuple[int, int]]  # the log gain and the phase that one unknown gives each echo
@@ -92,8 +92,8 @@ def evidence(
     tissue = clamp(xp, 2 * signals.energy / (scales.least_energy + TINY) - 1, 0.0, 1.0)
     dof = 2 * echoes - len(voxel.pulls)
     variance = (voxel.misfit + scales.typical_misfit) * (0.5 / dof)
-    variance = variance + ROUNDING * signals.energy * (0.5 / echoes) + TINY
-    model_error = tuned.FAT_ERROR**2 / echoes * voxel.energy_beyond_water()
+    variance = variance + EXACT_FIT_ENERGY_SHARE * signals.energy * (0.5 / echoes) + TINY
+    model_error = tuned.FAT_MODEL_ERROR_SHARE**2 / echoes * voxel.energy_beyond_water()
     # A voxel whose field is unsure may be lean only by its noise.
     rise = scales.unsure_field * scales.unsure_field / voxel.gram.inverse_diagonal[-2]
     sure = rise / (rise + scales.typical_misfit * (1 / dof) + TINY)
@@ -117,7 +117,7 @@ def _flatness(xp: Namespace, fat_share: Plane, energy: Plane, axes: Axes) -> Pla
     around = zip(neighbours(xp, fat_share, axes), neighbours(xp, energy, axes), strict=True)
     steps = (xp.where(present > 0, other - fat_share, 0.0) for other, present in around)
     roughness = total([xp.zeros_like(energy), *(step * step for step in steps)])
-    return 1 / (1 + roughness * tuned.FAT_STEP**-2)
+    return 1 / (1 + roughness * tuned.EDGE_FAT_FRACTION_STEP**-2)
 
 
 @kernel
@@ -155,3 +155,14 @@ def inverse_factors(xp: Namespace, like: Plane, errors: Errors) -> list[Complex]
         * xp.exp(clamp(xp, -e.re, -tuned.LARGEST_LOG_GAIN, tuned.LARGEST_LOG_GAIN))
         for e in (total(scaled(map(Complex._make, row), terms)) for row in coefficients)
     ]
+
+
+@kernel
+def phase_steps(xp: Namespace, ahead: Complex, behind: Complex) -> Complex:
+    return ahead * behind.conj()
+
+
+@kernel
+def phase_equations(xp: Namespace, wave: Complex) -> Plane:
+    """Stack the weight and the pull for a small phase of `wave`."""
+    return stack(xp, [xp.sqrt(wave.abs2()), wave.im])

@@ -21,9 +21,10 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit.echo_errors import Errors, inverse_factors
 from csi_gpu.kernels.fit.maps import voxel_maps
 from csi_gpu.kernels.fit.steps import Objective, expand
+from csi_gpu.tuning.solvers import ENFORCED_HZ
 
 _HELD = float("inf")
-_AT_BOUND = 0.02  # Hz; twice the tolerance to which a bound is enforced
+_AT_BOUND = 2 * ENFORCED_HZ
 _DEFINITE = 1e-4  # the least determinant of a Hessian with unit diagonal that is inverted
 
 

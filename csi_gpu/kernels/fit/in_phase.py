@@ -105,7 +105,7 @@ class InPhase:
         """In fat, and in the rest: each from 0 without it to nearly 1."""
         whole, fat = total(self._amounts), total([xp.zeros_like(self._amounts[0]), *self._fats])
         squares = (xp.maximum(x, 0.0) * x for x in (fat, 2 * (whole - fat)))
-        return [x / (x + tuned.RICH**2 * whole * whole + TINY) for x in squares]
+        return [x / (x + tuned.RICH_FAT_FRACTION**2 * whole * whole + TINY) for x in squares]
 
 
 class Fit(NamedTuple):

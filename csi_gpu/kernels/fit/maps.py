@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from csi_gpu.backends.types import Namespace
+from csi_gpu.backends.types import Array, Namespace
 from csi_gpu.compiler.fusion import kernel
 from csi_gpu.compiler.language import Plane, Planes, only_where, pack, stack
 from csi_gpu.kernels.core.arithmetic import (
@@ -26,34 +26,35 @@ from csi_gpu.model.signal_model import dof_among
 
 # PDFF is not clipped to [0, 1], which would bias it there. Only pure noise reaches these limits.
 _LEAST_PDFF, _MOST_PDFF = -0.5, 1.5
-_ROUNDING = 1e-12  # the share of the energy that single precision may leave unfitted
+_UNFITTED_SHARE = 1e-12  # the share of the energy that single precision may leave unfitted
 
 
 class Maps(NamedTuple):
-    """The images of a result. The kernel leaves those after `mask` to its caller."""
+    """The images of a result, each of which is declared as a field of `Result`.
 
-    concentrations: Plane  # species first
-    pdff: Plane | None
-    fieldmap: Any  # None for a fit of magnitudes
-    r2star: Plane
-    residual: Plane
-    pdff_std: Plane | None
-    r2star_std: Plane | None
-    noise_map: Plane | None
-    misfit: Plane | None
-    mask: Plane
-    gradient_bound: Plane | None = None
-    swap_confidence: Plane | None = None
-    pdff_valid: Plane | None = None
-    r2star_valid: Plane | None = None
-    composition: Plane | None = None  # a stack of its quantities, and then their deviations
-    # No result holds the rest.
-    prior_precision: Plane | None = None  # for gradients; see `implicit.Solution`
-    fast_decay: Plane | None = None  # for warnings, as is the next; see `validity`
-    silicone: Plane | None = None
+    `voxel_maps` leaves those after `mask` to the pipeline. A map that a fit lacks is None.
+    """
+
+    concentrations: Array  # species first
+    pdff: Array
+    fieldmap: Array
+    r2star: Array
+    residual: Array
+    pdff_std: Array | None
+    r2star_std: Array | None
+    noise_map: Array | None
+    misfit: Array | None
+    mask: Array
+    gradient_bound: Array | None = None
+    swap_confidence: Array | None = None
+    pdff_valid: Array | None = None
+    r2star_valid: Array | None = None
+    # These two are stacks, which no result holds as they are.
+    composition: Array | None = None  # its quantities, and then their deviations
+    prior_precision: Array | None = None  # for gradients; see `implicit.Solution`
 
 
-INTERNAL = ("composition", "prior_precision", "fast_decay", "silicone")
+STACKS = ("composition", "prior_precision")
 
 
 def fat_fraction(c: Vector, is_fat: Sequence[int]) -> tuple[Complex, list[Complex]]:
@@ -104,29 +105,45 @@ def voxel_maps(
     noise: Plane | None = None,
     weights: Planes | None = None,
 ) -> Maps:
-    """All maps, with the signal scaled back by `unit`. Voxels without signal are zero in each.
+    """Compute all maps, with the signal scaled back by `unit`. They are zero without signal.
 
     `noise` is σ², and `weights` the precision that other voxels add to the field and to R2*.
     """
-    (echoes, energy), basis = signals, goal.basis
+    echoes, energy = signals
+    basis = goal.basis
     known: Any = weights or (0, 0)
-    pdff_std = r2star_std = sigma = misfit = None
-    c, error, pdff, variance = fit_amounts(xp, echoes, fieldmap, r2star, goal, known)
+    fitted = fit_amounts(xp, echoes, fieldmap, r2star, goal=goal, known=known)
+    squared_error = norm2(fitted.error)
+    dof = dof_among(len(echoes), len(fitted.concentrations))
 
+    pdff_std = r2star_std = sigma = misfit = None
     if noise is not None:
-        sigma, pdff_std = xp.sqrt(noise) * unit, xp.minimum(xp.sqrt(noise * variance), 1.0)
-    if noise is not None and (dof := dof_among(len(echoes), len(c))) > 0:
-        misfit = xp.sqrt(norm2(error) / (dof * noise + _ROUNDING * energy + TINY))
+        sigma = xp.sqrt(noise) * unit
+        pdff_std = xp.minimum(xp.sqrt(noise * fitted.variance), 1.0)
+    if noise is not None and dof > 0:
+        misfit = xp.sqrt(squared_error / (dof * noise + _UNFITTED_SHARE * energy + TINY))
     if noise is not None and goal.unknowns == "both":
         precision = expand(xp, echoes, fieldmap, r2star, goal).curvature
-        precision = xp.maximum(precision + known[1], 1e-30)
+        precision = xp.maximum(precision + known[1], TINY)
         r2star_std = xp.minimum(TWO_PI * xp.sqrt(noise / precision), goal.largest_r2star)
+
     zero = Complex(xp.zeros_like(energy), xp.zeros_like(energy))
-    c = [x * unit + zero for x in orthogonal.at_time_zero(xp, c, fieldmap, r2star, basis)]
-    planes = (limited(xp, pdff + zero.re), fieldmap, r2star, xp.sqrt(norm2(error)) * unit)
-    kept: Any = only_where(xp, energy > 0, (c, planes, (pdff_std, r2star_std, sigma, misfit)))
-    amounts = stack(xp, [pack(xp, x) for x in kept[0]])
-    return Maps(*[amounts, *kept[1], *kept[2], energy > 0])
+    amounts = orthogonal.at_time_zero(xp, fitted.concentrations, fieldmap, r2star, basis)
+    everywhere = Maps(
+        concentrations=[amount * unit + zero for amount in amounts],
+        pdff=limited(xp, fitted.pdff + zero.re),
+        fieldmap=fieldmap,
+        r2star=r2star,
+        residual=xp.sqrt(squared_error) * unit,
+        pdff_std=pdff_std,
+        r2star_std=r2star_std,
+        noise_map=sigma,
+        misfit=misfit,
+        mask=None,
+    )
+    kept = only_where(xp, energy > 0, everywhere)
+    concentrations = stack(xp, [pack(xp, amount) for amount in kept.concentrations])
+    return kept._replace(concentrations=concentrations, mask=energy > 0)
 
 
-maps = kernel(voxel_maps)
+make_maps = kernel(voxel_maps)

@@ -18,10 +18,9 @@ from csi_gpu.compiler.language import Plane, Planes, shift, stack
 from csi_gpu.kernels.core import differences
 from csi_gpu.kernels.core.arithmetic import TINY, total
 from csi_gpu.kernels.core.differences import Axes, length
+from csi_gpu.tuning import solvers as tuned
 
 Duals = Sequence[Planes]  # one group of planes for each term
-_RELAXATION = 1.8  # below 2 it converges; from 1.6 to 1.9 it takes about half the passes of 1
-_AMPLIFIED = 8  # the duals' rounding shows about this many times over in the target that they imply
 _UNBOUNDED = 1e15  # stands in for an infinite bound, which would give inf·0
 
 
@@ -80,7 +79,8 @@ def errors(
     force = length(xp, [p for dual in duals for p in dual])
     residuals = (
         length(xp, gaps) - eps * (xp.abs(at.x) + force),
-        xp.abs(at.x - _implied(xp, problem, exact)) - _AMPLIFIED * (jitter + eps * force),
+        xp.abs(at.x - _implied(xp, problem, exact))
+        - tuned.DUAL_ROUNDING_GAIN * (jitter + eps * force),
     )
     return stack(xp, [*(xp.maximum(r, 0.0) for r in residuals), xp.abs(at.x - before)])
 
@@ -156,7 +156,7 @@ def _ascended(xp: Namespace, problem: Problem, duals: Duals, x: Plane, steps: An
 
 
 def _relaxed(old: Plane, new: Plane) -> Plane:
-    return old + _RELAXATION * (new - old)
+    return old + tuned.OVER_RELAXATION * (new - old)
 
 
 def _implied(xp: Namespace, problem: Problem, duals: Duals) -> Plane:

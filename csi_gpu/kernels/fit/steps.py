@@ -129,14 +129,17 @@ def polish(
     def advance(carry: tuple[Step, Plane], _: object) -> tuple[Step, Plane]:
         at, unrest = carry
         after = take_step(xp, signals.echoes, at.fieldmap, at.r2star, goal)
-        left = clamp(xp, after.value * left_per_value, tuned.LEAST_LEFT, 1.0)
-        scatter = tuned.BESIDE_SCATTER * after.value * after.inverse_curvature
-        at_rest = tuned.AT_REST**2 + scatter / left
+        left = clamp(xp, after.value * left_per_value, tuned.LEAST_STEP_REMAINDER, 1.0)
+        scatter = tuned.AT_REST_VARIANCE_SHARE * after.value * after.inverse_curvature
+        at_rest = tuned.AT_REST_HZ**2 + scatter / left
         beyond = _squared_distance(at[:2], after[:2]) - at_rest
         taken = (after, xp.where(signals.energy > floor, beyond, 0.0))
         return only_where(xp, unrest > 0, taken, carry)
 
-    zero, left_per_value = xp.zeros_like(fieldmap), tuned.LEFT / (signals.energy + TINY)
+    zero, left_per_value = (
+        xp.zeros_like(fieldmap),
+        tuned.STEP_REMAINDER_FACTOR / (signals.energy + TINY),
+    )
     start = Step(fieldmap, r2star, zero, zero)
     end, _ = fold(xp, advance, (start, zero + 1), repeats)
     return only_where(xp, signals.energy > 0, end, start)

@@ -1,6 +1,7 @@
 """Fit the fat's spectrum: its double bonds, and perhaps a triglyceride's other two counts."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.base.trees import Table, as_constants
 from csi_gpu.compiler.derivatives import Linearised
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes, fold, stack
+from csi_gpu.compiler.language import Plane, Planes, choice, fold, pack, stack
 from csi_gpu.kernels.core.arithmetic import (
     ONE,
     TINY,
@@ -25,6 +26,8 @@ from csi_gpu.kernels.core.arithmetic import (
     norm2,
     real_inner,
     scaled,
+    select,
+    split,
     total,
 )
 from csi_gpu.kernels.core.basis import with_columns
@@ -79,14 +82,16 @@ def fit(
     def step(at: Any, _: object) -> Any:
         here = _Voxel(xp, signals, at[0], at[1], at[2], goal, chemistry)
         pulls = [Complex(real_inner(way, here.fitted.error), 0) for way in here.directions]
-        most = tuned.LARGEST_STEP
+        most = tuned.LARGEST_COMPOSITION_STEP
         moves = [clamp(xp, move.re, -most, most) for move in here.normal.solve(pulls)]
-        counts = [clamp(xp, at[2][i] + move, *tuned.RANGES[i]) for i, move in enumerate(moves)]
+        counts = [
+            clamp(xp, at[2][i] + move, *tuned.COMPOSITION_RANGES[i]) for i, move in enumerate(moves)
+        ]
         own = _with_fat(goal, _spectrum(xp, counts, chemistry))
         moved = take_step(xp, signals.echoes, at[0], at[1], own)
         return at[0] if holds_field else moved.fieldmap, moved.r2star, counts
 
-    start = all_counts([xp.zeros_like(fieldmap) + tuned.START])[: chemistry.unknowns]
+    start = all_counts([xp.zeros_like(fieldmap) + tuned.FIRST_DOUBLE_BONDS])[: chemistry.unknowns]
     return fold(xp, step, (fieldmap, r2star, start), repeats)
 
 
@@ -119,6 +124,31 @@ def maps(
         misfit=found.misfit * (dof / (dof - len(counts))) ** 0.5,
         composition=stack(xp, [*(x for (x,) in quantities.outputs), *deviations]),
     )
+
+
+@kernel
+def choose_maps(xp: Namespace, first: Any, found: Any, min_pdff: float) -> Maps:
+    """Take the maps `found` with a free spectrum where there is enough fat, and else the `first`.
+
+    Both are `Maps` with their stacks as lists of planes. The answer lacks the mask.
+    """
+    is_precise = found.composition[len(QUANTITIES)] < tuned.LARGEST_DOUBLE_BONDS_STD
+    is_fitted = first.mask & is_precise & (first.pdff >= min_pdff)
+
+    def choose_amount(new: Plane, old: Plane) -> Plane:
+        return pack(xp, select(xp, is_fitted, split(xp, new), split(xp, old)))
+
+    amounts = list(map(choose_amount, found.concentrations, first.concentrations))
+    quantities = [xp.where(is_fitted, x, math.nan) for x in found.composition]
+    first = first._replace(concentrations=None, mask=None)
+    found = found._replace(concentrations=None, mask=None, composition=None)
+    chosen = choice(xp, is_fitted, found, first)
+    return chosen._replace(concentrations=stack(xp, amounts), composition=stack(xp, quantities))
+
+
+@kernel
+def objective_of(xp: Namespace, residual: Plane) -> Plane:
+    return 0.5 * residual * residual
 
 
 class _Voxel:

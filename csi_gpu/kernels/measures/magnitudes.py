@@ -6,12 +6,12 @@ Exchanging water and fat fits almost as well. Only the fat's many peaks tell the
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.base.trees import Table
 from csi_gpu.compiler.fusion import kernel, sweep
-from csi_gpu.compiler.language import Plane, Planes, fold, pack, shift, stack
+from csi_gpu.compiler.language import Plane, Planes, choice, fold, pack, partial_sums, shift, stack
 from csi_gpu.kernels.core.arithmetic import (
     TINY,
     Complex,
@@ -24,13 +24,15 @@ from csi_gpu.kernels.core.arithmetic import (
 from csi_gpu.kernels.core.basis import decays
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
+from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.fit import orthogonal
 from csi_gpu.kernels.fit.maps import Maps, fat_fraction, limited
 from csi_gpu.kernels.fit.steps import Objective
 from csi_gpu.kernels.quality.noise import Votes, votes_of
 from csi_gpu.tuning import measures as tuned
+from csi_gpu.tuning.quality import DOUBTFUL_CONFIDENCE
 
-_ROUNDING = 1e-10  # the share of the energy that single precision may leave unfitted
+_UNFITTED_SHARE = 1e-10  # the share of the energy that single precision may leave unfitted
 
 
 class RealFit(NamedTuple):
@@ -85,7 +87,7 @@ def polish(
         errors, slopes, _ = _linear(xp, signals, at, noise, goal)
         cost, pulls = _dot(errors, errors), [_dot(slope, errors) for slope in slopes]
         is_held = (at.r2star <= 0) & (pulls[-1] < 0)
-        damping = tuned.DAMPING * xp.sqrt(cost / (signals.energy + TINY))
+        damping = tuned.MAGNITUDE_DAMPING * xp.sqrt(cost / (signals.energy + TINY))
         moves = _normal(xp, slopes, damping, is_held).solve([Complex(x, 0) for x in pulls])
         rate = at.r2star
         if len(moves) > 2:
@@ -115,14 +117,18 @@ def evidence(
 ) -> tuple[Planes, Planes]:
     """The log odds of the second fit, and 1 if they count; and likenesses to the voxels before."""
     sizes, energy, count = [z.re for z in signals.echoes], signals.energy, len(signals.echoes)
-    odds = (fits[0].cost - fits[1].cost) / (2 * noise2 + _ROUNDING * energy + TINY)
-    odds = clamp(xp, odds, -tuned.MOST_EVIDENCE, tuned.MOST_EVIDENCE)
+    odds = (fits[0].cost - fits[1].cost) / (2 * noise2 + _UNFITTED_SHARE * energy + TINY)
+    odds = clamp(xp, odds, -tuned.MOST_LOG_ODDS_PER_VOXEL, tuned.MOST_LOG_ODDS_PER_VOXEL)
 
     def likeness(axis: int) -> Plane:
         gaps = [m - shift(xp, m, axis, -1) for m in sizes]
-        ratio = _dot(gaps, gaps) / (4 * count * noise2 + tuned.SAME_TISSUE**2 * energy + TINY)
+        ratio = _dot(gaps, gaps) / (
+            4 * count * noise2 + tuned.SAME_TISSUE_SIGNAL_SHARE**2 * energy + TINY
+        )
         ratio = xp.minimum(ratio * ratio, 1e6)
-        return xp.where(shift(xp, energy, axis, -1) > 0, tuned.MEMORY / (1 + ratio * ratio), 0.0)
+        return xp.where(
+            shift(xp, energy, axis, -1) > 0, tuned.ODDS_DECAY_PER_VOXEL / (1 + ratio * ratio), 0.0
+        )
 
     present = xp.where(energy > 0, xp.ones_like(energy), 0.0)
     return (odds * present, present), [likeness(axis) * present for axis in axes]
@@ -154,15 +160,17 @@ def maps(
     basis, energy, (sums, voxels) = goal.basis, signals.energy, pooled
     noise2 = floor.variance
     dof = len(signals.echoes) - unknowns(goal)
-    most = tuned.MOST_VOXELS if dof else 0.0  # either fit matches as many echoes as it has unknowns
+    most = (
+        tuned.MOST_VOTING_VOXELS if dof else 0.0
+    )  # either fit matches as many echoes as it has unknowns
     odds = sums * xp.minimum(most / (voxels + TINY), 1.0)
-    prior = -tuned.FOR_WATER if basis.is_fat[1] else tuned.FOR_WATER
-    fit = RealFit._make(xp.where(odds + prior > 0, b, a) for a, b in zip(*fits, strict=True))
+    prior = -tuned.WATER_LOG_ODDS if basis.is_fat[1] else tuned.WATER_LOG_ODDS
+    fit = choice(xp, odds + prior > 0, fits[1], fits[0])
     shares = [fat_fraction(_amounts(each), basis.is_fat) for each in (*fits, fit)]
     gap = xp.abs(shares[0][0].re - shares[1][0].re)
-    apart = clamp(xp, gap * (2 / tuned.SAME_ANSWER) - 1, 0.0, 1.0)
+    apart = clamp(xp, gap * (2 / tuned.SAME_FAT_FRACTION) - 1, 0.0, 1.0)
     support = xp.maximum(xp.where(odds + prior > 0, odds + prior, -odds), 0.0)
-    confidence = 1 - apart * xp.exp(support * -0.25)
+    confidence = 1 - apart * xp.exp(support * -tuned.CONFIDENCE_PER_LOG_ODDS)
 
     def kept(x: Plane) -> Plane:
         return xp.where(energy > 0, x + xp.zeros_like(energy), 0.0)
@@ -170,38 +178,67 @@ def maps(
     errors, slopes, scatter = _linear(xp, signals, fit, floor, goal)
     normal = _normal(xp, slopes, 0, None)
     weights = [*shares[2][1], Complex(0, 0)][: len(slopes)]
-    deviations: list[Plane | None] = [
-        kept(xp.minimum(xp.sqrt(noise2 * normal.quadratic(weights)), 1.0)),
-        kept(xp.minimum(xp.sqrt(noise2 * normal.inverse_diagonal[-1]), goal.largest_r2star))
-        if len(slopes) > 2
-        else None,
-        kept(xp.sqrt(noise2) * unit),
-        kept(xp.sqrt(_dot(errors, errors) / (dof * scatter * noise2 + _ROUNDING * energy + TINY)))
-        if dof
-        else None,
-    ]
+    pdff_std = r2star_std = sigma = misfit = None
+    if knows_noise:
+        pdff_std = kept(xp.minimum(xp.sqrt(noise2 * normal.quadratic(weights)), 1.0))
+        sigma = kept(xp.sqrt(noise2) * unit)
+    if knows_noise and len(slopes) > 2:
+        deviation = xp.sqrt(noise2 * normal.inverse_diagonal[-1])
+        r2star_std = kept(xp.minimum(deviation, goal.largest_r2star))
+    if knows_noise and dof:
+        by_noise = dof * scatter * noise2 + _UNFITTED_SHARE * energy + TINY
+        misfit = kept(xp.sqrt(_dot(errors, errors) / by_noise))
     signed = xp.where(fit.first + fit.second < 0, -unit + xp.zeros_like(energy), unit)
     gain = xp.exp(fit.r2star * basis.first_time) * signed
-    pdff_std, r2star_std, noise, misfit = deviations if knows_noise else [None] * 4
     is_moving = energy < 0
     if len(slopes) > 2:  # an undamped step, beside the deviation and 1/s
         move = normal.solve([Complex(_dot(slope, errors), 0) for slope in slopes])[2].re
         move = clamp(xp, fit.r2star + move, 0.0, goal.largest_r2star) - fit.r2star
         is_moving = move * move > noise2 * normal.inverse_diagonal[-1] + 1
+    amounts = [pack(xp, (kept(c.re * gain), xp.zeros_like(energy))) for c in _amounts(fit)]
     found = Maps(
-        stack(xp, [pack(xp, (kept(c.re * gain), xp.zeros_like(energy))) for c in _amounts(fit)]),
-        kept(limited(xp, shares[2][0].re)),
-        None,
-        kept(fit.r2star),
-        kept(xp.sqrt(_dot(errors, errors)) * unit),
-        pdff_std,
-        r2star_std,
-        noise,
-        misfit,
+        concentrations=stack(xp, amounts),
+        pdff=kept(limited(xp, shares[2][0].re)),
+        fieldmap=None,
+        r2star=kept(fit.r2star),
+        residual=kept(xp.sqrt(_dot(errors, errors)) * unit),
+        pdff_std=pdff_std,
+        r2star_std=r2star_std,
+        noise_map=sigma,
+        misfit=misfit,
         mask=energy > 0,
         swap_confidence=kept(confidence),
     )
     return found, is_moving
+
+
+class TissueCounts(NamedTuple):
+    """Counts of voxels."""
+
+    tissue: Any
+    doubtful: Any
+    moving: Any
+
+
+@kernel
+def judge_sample(
+    xp: Namespace,
+    energy: Plane,
+    residual: Plane,
+    confidence: Plane,
+    is_moving: Plane,
+    scale: float,
+    least_tissue: float,
+) -> tuple[Plane, Plane]:
+    """Return the share of each voxel's energy that the fit leaves, and the `TissueCounts`."""
+    is_tissue = energy > least_tissue
+    counts = TissueCounts(
+        tissue=indicator(xp, is_tissue, energy),
+        doubtful=indicator(xp, is_tissue & (confidence < DOUBTFUL_CONFIDENCE), energy),
+        moving=indicator(xp, is_tissue & is_moving, energy),
+    )
+    left = residual * scale
+    return left * left / (energy + TINY), partial_sums(xp, counts)
 
 
 def _linear(
@@ -214,13 +251,15 @@ def _linear(
     mixtures = orthogonal.synthesize(_amounts(fit), basis)
     # Under the floor any signal fits, so that the steps would run away. Air is fitted without it.
     in_air = 2 * len(decay) * coils * noise2
-    excess = signals.energy / (in_air + _ROUNDING * signals.energy + TINY) - 1
+    excess = signals.energy / (in_air + _UNFITTED_SHARE * signals.energy + TINY) - 1
     beyond_air = excess * xp.sqrt(xp.zeros_like(noise2) + coils) + 1  # more coils scatter less
-    floor = noise2 * clamp(xp, beyond_air / tuned.MOST_NOISE - 1, 0.0, 1.0)
+    floor = noise2 * clamp(xp, beyond_air / tuned.AIR_ENERGY_RATIO - 1, 0.0, 1.0)
     for k, (echo, mixture) in enumerate(zip(signals.echoes, mixtures, strict=True)):
         power = mixture.abs2() * decay[k] * decay[k]
         excess = _excess(xp, power, noise)
-        mean = xp.sqrt(power + floor * (2 * coils - 1 + excess) + _ROUNDING * signals.energy + TINY)
+        mean = xp.sqrt(
+            power + floor * (2 * coils - 1 + excess) + _UNFITTED_SHARE * signals.energy + TINY
+        )
         errors.append(echo.re - mean)
         for slope, column in zip(slopes, basis.columns, strict=False):
             slope.append(real_inner([mixture], [column[k]]) * (decay[k] * decay[k] / mean))

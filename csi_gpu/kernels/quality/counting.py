@@ -1,8 +1,10 @@
 """Count the visible voxels of a sample that put an image in doubt."""
 
+from typing import Any, NamedTuple
+
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.fusion import kernel
-from csi_gpu.compiler.language import Plane, Planes, partial_sums, shift
+from csi_gpu.compiler.language import Plane, partial_sums, shift
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
@@ -14,8 +16,29 @@ from csi_gpu.kernels.quality.silicone import Shifts, is_silicone
 from csi_gpu.tuning import quality as tuned
 
 
+class Counts(NamedTuple):
+    """Counts of the visible voxels."""
+
+    visible: Any
+    misfitting: Any
+    mildly_misfitting: Any
+    doubtful: Any
+    beside_silicone: Any
+
+
+class Marks(NamedTuple):
+    """The voxels that are not valid, each for one cause; or their counts."""
+
+    silicone: Any
+    without_r2star: Any  # these two for their fast decay
+    without_pdff: Any
+    swapped: Any
+    tissue: Any  # whether valid or not
+    unseen: Any  # outside the caller's mask
+
+
 @kernel
-def counts_of(
+def count_doubts(
     xp: Namespace,
     signals: Signals,
     own: Step,
@@ -27,19 +50,32 @@ def counts_of(
     axes: Axes,
     dof: int,
 ) -> tuple[Plane, Plane, Plane]:
-    """The visible voxels, the doubtful among them, and the counts of `pipeline.sample.Counts`."""
+    """Return the visible voxels, the doubtful among them, and the `Counts`."""
     echoes, energy = signals
     first = echoes[0].abs2()
-    visible = (first > tuned.VISIBLE * bright) & (first > tuned.ABOVE_NOISE * noise.variance)
-    doubtful = confidence < tuned.DOUBTFUL
-    misfits = (excess(xp, own.value, energy, noise, len(echoes), dof, m) for m in (False, True))
+    visible = first > tuned.VISIBLE_ENERGY_SHARE * bright
+    visible = visible & (first > tuned.VISIBLE_ENERGY_OVER_NOISE * noise.variance)
+    doubtful = confidence < tuned.DOUBTFUL_CONFIDENCE
+
     beside_silicone = energy < 0
     line = xp.where(doubtful, own.fieldmap - shifts.fat, own.fieldmap)  # it may pass for fat
-    for axis, step in ((axis, step) for axis in axes for step in (-3, 3)):
-        field, is_sure = shift(xp, own.fieldmap, axis, step), shift(xp, confidence, axis, step)
-        is_found, _ = is_silicone(xp, line, field, shifts, wrapping)
-        beside_silicone = beside_silicone | (is_found & (is_sure > tuned.DOUBTFUL))
-    marks = (visible, *(misfit > 1 for misfit in misfits), doubtful, beside_silicone)
+    for axis in axes:
+        for step in (-tuned.SILICONE_RIM_VOXELS, tuned.SILICONE_RIM_VOXELS):
+            is_sure = shift(xp, confidence, axis, step) > tuned.DOUBTFUL_CONFIDENCE
+            field = shift(xp, own.fieldmap, axis, step)
+            is_found, _ = is_silicone(xp, line, field, shifts, wrapping)
+            beside_silicone = beside_silicone | (is_found & is_sure)
+
+    def misfits(mild: bool) -> Plane:
+        return excess(xp, own.value, energy, noise, echoes=len(echoes), dof=dof, mild=mild) > 1
+
+    marks = Counts(
+        visible=visible,
+        misfitting=misfits(mild=False),
+        mildly_misfitting=misfits(mild=True),
+        doubtful=doubtful,
+        beside_silicone=beside_silicone,
+    )
     counts = [indicator(xp, visible & mark, energy) for mark in marks]
     return visible, visible & doubtful, partial_sums(xp, counts)
 
@@ -59,12 +95,18 @@ def left_out(
     fast_decay: Plane,
     silicone: Plane | None,
     mask: Plane | None,
-) -> tuple[Planes, Plane]:
-    """The marks of `pipeline.regions`, each voxel having one cause; and the sums of those and of
-    the voxels outside `mask`."""
-    is_foreign = fast_decay < 0 if silicone is None else silicone >= 1
-    is_fast, is_out = (fast_decay > 0) & ~is_foreign, ~pdff_valid
-    swapped = doubtful & is_out & ~is_foreign & ~is_fast
-    marks = [is_foreign, is_fast & ~r2star_valid, is_fast & is_out, swapped, visible | is_fast]
-    unseen = fast_decay < 0 if mask is None else ~mask
-    return marks, partial_sums(xp, [indicator(xp, x, fast_decay) for x in (*marks, unseen)])
+) -> tuple[Marks, Plane]:
+    """Return the marks, and their counts."""
+    nowhere = fast_decay < 0
+    is_foreign = nowhere if silicone is None else silicone >= 1
+    is_fast = (fast_decay > 0) & ~is_foreign
+    marks = Marks(
+        silicone=is_foreign,
+        without_r2star=is_fast & ~r2star_valid,
+        without_pdff=is_fast & ~pdff_valid,
+        swapped=doubtful & ~pdff_valid & ~is_foreign & ~is_fast,
+        tissue=visible | is_fast,
+        unseen=nowhere if mask is None else ~mask,
+    )
+    counts = partial_sums(xp, [indicator(xp, x, fast_decay) for x in marks])
+    return marks._replace(unseen=None), counts

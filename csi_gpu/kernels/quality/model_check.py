@@ -27,8 +27,10 @@ def excess(
     """
     if not dof:
         return xp.zeros_like(energy)
-    by_noise = (tuned.MILDLY_BEYOND_NOISE if mild else tuned.BEYOND_NOISE) * dof * noise.variance
-    share = tuned.MILDLY_BEYOND_ORDINARY if mild else tuned.BEYOND_ORDINARY
+    by_noise = (
+        (tuned.MILD_MISFIT_OVER_NOISE if mild else tuned.MISFIT_OVER_NOISE) * dof * noise.variance
+    )
+    share = tuned.MILD_MISFIT_ENERGY_SHARE if mild else tuned.MISFIT_ENERGY_SHARE
     by_model = share * dof / (2 * echoes) * energy
     return 2 * value / (xp.maximum(by_noise, by_model) + TINY)
 
@@ -47,7 +49,9 @@ def judge(
     """The confidence, lowered in air, where the field is blurred, and where the model misfits."""
     misfit = excess(xp, own.value, energy, noise, echoes, dof, mild=False)
     above_air = clamp(xp, 2 * energy / (noise.threshold(xp) + TINY) - 1.5, 0.0, 1.0)
-    blur = xp.sqrt(noise.variance * own.inverse_curvature) / (tuned.BLURRED * swap)
+    blur = xp.sqrt(noise.variance * own.inverse_curvature) / (
+        tuned.BLURRED_FIELD_STD_IN_SWAPS * swap
+    )
     sharp = clamp(xp, 2 - 2 * blur, 0.0, 1.0)
     fitting = 1 / (1 + (misfit * misfit) * (misfit * misfit))
     confidence = confidence_from(xp, evidence)
@@ -55,19 +59,16 @@ def judge(
 
 
 @kernel
-def lowered(xp: Namespace, confidence: Plane, factor: float) -> Plane:
-    return confidence * factor
-
-
-@kernel
 def leanness(
     xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> Plane:
-    """1 where there is no fat, as in air, and 0 from `tuned.FATTY` of it."""
+    """1 where there is no fat, as in air, and 0 from `tuned.FATTY_FRACTION` of it."""
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     fat = fat_fraction(fitted.concentrations, basis.is_fat)[0].re + xp.zeros_like(fieldmap)
-    brightness = xp.minimum(signals.energy * (1 / tuned.VISIBLE), 1.0)
-    return only_where(xp, signals.energy > 0, 1 - ramp(xp, fat * brightness, 0.0, tuned.FATTY), 1.0)
+    brightness = xp.minimum(signals.energy * (1 / tuned.VISIBLE_ENERGY_SHARE), 1.0)
+    return only_where(
+        xp, signals.energy > 0, 1 - ramp(xp, fat * brightness, 0.0, tuned.FATTY_FRACTION), 1.0
+    )
 
 
 @kernel
@@ -89,15 +90,19 @@ def drift(
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     tangents = orthogonal.tangents(xp, fitted, basis)
     pulls, weights = [], []
-    witness = xp.zeros_like(lean) + tuned.MISFIT_OF_FAT
-    steps = [step for step in range(-tuned.SLOPE_REACH, tuned.SLOPE_REACH + 1) if step]
+    witness = xp.zeros_like(lean) + tuned.FAT_MISFIT_WEIGHT
+    steps = [
+        step for step in range(-tuned.SLOPE_REACH_VOXELS, tuned.SLOPE_REACH_VOXELS + 1) if step
+    ]
     for axis in axes:
         lean_around = functools.reduce(xp.minimum, (shift(xp, lean, axis, s) for s in steps), lean)
         witness = xp.maximum(witness, lean_around)
         for k, echo in enumerate(signals.echoes):
             size = xp.sqrt(echo.abs2())
-            before, after = (shift(xp, size, axis, way * tuned.SLOPE_REACH) for way in (-1, 1))
-            slope = (after - before) * (0.5 / tuned.SLOPE_REACH)
+            before, after = (
+                shift(xp, size, axis, way * tuned.SLOPE_REACH_VOXELS) for way in (-1, 1)
+            )
+            slope = (after - before) * (0.5 / tuned.SLOPE_REACH_VOXELS)
             slope = xp.where((before > 0) & (after > 0), slope, 0.0)
             left = 1 - total(tangent[k].abs2() for tangent in tangents)
             along_signal = real_inner([unit(xp, fitted.signal[k])], [fitted.error[k]])
@@ -123,7 +128,7 @@ def phase_sums(
     """
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     share, _ = fat_fraction(fitted.concentrations, basis.is_fat)
-    lean = 1 - ramp(xp, xp.sqrt(share.abs2()), tuned.FATTY / 2, tuned.FATTY)
+    lean = 1 - ramp(xp, xp.sqrt(share.abs2()), tuned.FATTY_FRACTION / 2, tuned.FATTY_FRACTION)
     place = (
         first + step * position(xp, fieldmap, axis)
         for axis, (first, step) in enumerate(coordinates, start=-3)

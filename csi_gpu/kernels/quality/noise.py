@@ -77,7 +77,7 @@ def _residual_votes(
         both = energy + other + TINY
         return _weight(xp, xp.minimum(energy, other), echoes), norm2(gap) / both
 
-    alone = (tuned.ALONE * _weight(xp, energy, echoes), norm2(errors))
+    alone = (tuned.LONE_VOXEL_WEIGHT * _weight(xp, energy, echoes), norm2(errors))
     values = [[alone, *(pair(a, d) for a in axes)] for d in distances]
     return _cast(xp, values, energy, echoes, axes, air)
 
@@ -123,7 +123,7 @@ def variance(
     """
     found = _from_mean(sums.roots, sums.weight, per_root)
     if_air = _from_mean(sums.energy_roots, sums.weight, per_energy_root)
-    is_air = weakness(xp, if_air, found, tuned.ONLY_NOISE, tuned.MORE_THAN_NOISE)
+    is_air = weakness(xp, if_air, found, tuned.ONLY_NOISE_RATIO, tuned.MORE_THAN_NOISE_RATIO)
     return xp.minimum(found * (1 + is_air), if_air)
 
 
@@ -135,9 +135,12 @@ def correlation(xp: Namespace, sums: Planes, factor: float) -> Plane:
     With distance, correlated noise levels off, whereas a misfit goes on growing.
     """
     pairs = zip(sums[::2], sums[1::2], strict=True)
-    variances = [_from_mean(roots, weight, 1.0) + 1e-30 for weight, roots in pairs]
+    variances = [_from_mean(roots, weight, 1.0) + TINY for weight, roots in pairs]
     growths = [further / nearer for nearer, further in itertools.pairwise(variances)]
-    level, chosen = xp.maximum(functools.reduce(xp.minimum, growths), tuned.LEVEL), variances[0]
+    level, chosen = (
+        xp.maximum(functools.reduce(xp.minimum, growths), tuned.LEVEL_VARIANCE_RATIO),
+        variances[0],
+    )
     for growth, own in reversed(list(zip(growths, variances, strict=False))):
         chosen = xp.where(growth <= level, own, chosen)
     return factor * chosen / variances[0]
@@ -172,7 +175,7 @@ def _ahead(xp: Namespace, vector: Vector, axis: int, step: int) -> list[Complex]
 
 
 def _weight(xp: Namespace, energy: Plane, echoes: int) -> Plane:
-    share = xp.minimum(energy * (1 / (tuned.FULL_WEIGHT * echoes)), 1.0)
+    share = xp.minimum(energy * (1 / (tuned.FULL_VOTE_ENERGY * echoes)), 1.0)
     return share * share
 
 

@@ -25,7 +25,7 @@ def is_silicone(
 ) -> tuple[Plane, Plane]:
     """Whether a `line` beside tissue of that `field` is, and by how much it misses."""
     miss = wrapping.difference(xp, line + shifts.silicone, field)
-    return xp.abs(miss) < tuned.NEAR_SILICONE * shifts.silicone, miss
+    return xp.abs(miss) < tuned.SILICONE_TOLERANCE_SHARE * shifts.silicone, miss
 
 
 @sweep

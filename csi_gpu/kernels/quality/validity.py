@@ -15,10 +15,9 @@ from csi_gpu.kernels.core.arithmetic import clamp, norm2
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.fieldmap.weak_signal import Noise, Pooled
-from csi_gpu.model.decay import FAST
 from csi_gpu.tuning import quality as tuned
 
-_CLEAR = 1.25
+_BEYOND_DOUBT = 1.25  # any size above 1 would do
 
 
 class Measures(NamedTuple):
@@ -31,7 +30,7 @@ class Measures(NamedTuple):
 
 
 class Tests(NamedTuple):
-    """1 for a pass, −1 for a failure and 0 in air. `_CLEAR` times that is beyond doubt."""
+    """1 for a pass, −1 for a failure and 0 in air. `_BEYOND_DOUBT` times that is beyond doubt."""
 
     pdff: Plane
     r2star: Plane
@@ -70,15 +69,17 @@ def _own_doubts(xp: Namespace, signals: Signals, found: Measures, noise: Noise) 
     zero = xp.zeros_like(signals.energy)
     is_tissue, confidence = energy > noise.threshold(xp), found.confidence
     of_pdff = zero if found.pdff_std is None else found.pdff_std / _pdff_limit(found.r2star)
-    limit = tuned.R2STAR_STD + tuned.R2STAR_SHARE * found.r2star
+    limit = tuned.VALID_R2STAR_STD + tuned.VALID_R2STAR_STD_SHARE * found.r2star
     of_r2star = zero if found.r2star_std is None else found.r2star_std / limit
 
     # A swap hardly changes a fast decay, so that needs only enough echoes above the noise.
-    is_fast = found.r2star > FAST
-    is_followed = echoes[min(2, len(echoes) - 1)].abs2() > 2.2 * noise.variance  # its median is 1.4
-    in_decay = xp.where(is_followed, zero + tuned.DOUBTFUL, tuned.HOPELESS)
+    is_fast = found.r2star > tuned.FAST_R2STAR
+    is_followed = (
+        echoes[min(2, len(echoes) - 1)].abs2() > tuned.THIRD_ECHO_OVER_NOISE * noise.variance
+    )
+    in_decay = xp.where(is_followed, zero + tuned.DOUBTFUL_CONFIDENCE, tuned.HOPELESS_CONFIDENCE)
     in_decay = xp.where(is_fast, xp.maximum(confidence, in_decay), confidence)
-    is_there = is_tissue | (norm2(echoes[:2]) > tuned.SEEN * noise.variance)
+    is_there = is_tissue | (norm2(echoes[:2]) > tuned.FIRST_ECHOES_OVER_NOISE * noise.variance)
     is_fading = norm2(echoes[:2]) > 2 * norm2(echoes[-2:])  # noise alone can fit as fast decay
     rate = xp.where(is_there & is_fast & is_fading, found.r2star, 0.0)
     flag = indicator(xp, is_tissue, energy)
@@ -104,12 +105,12 @@ def _pooled_doubts(
     of_pdff = clamp(xp, expected, lowest, highest)
 
     # The deviation of a fast decay grows with it, so a lax limit would pass only the slowest fits.
-    is_fast = is_present & (pooled.r2star > FAST)
-    limit = tuned.POOLED_R2STAR_STD + tuned.POOLED_R2STAR_SHARE * pooled.r2star
-    is_slow = is_present & stands_out & (pooled.r2star < tuned.SLOW_DECAY)
-    is_precise = is_present & stands_out & (own.r2star < tuned.PRECISE_R2STAR)
+    is_fast = is_present & (pooled.r2star > tuned.FAST_R2STAR)
+    limit = tuned.POOLED_R2STAR_STD + tuned.POOLED_R2STAR_STD_SHARE * pooled.r2star
+    is_slow = is_present & stands_out & (pooled.r2star < tuned.SLOW_R2STAR)
+    is_precise = is_present & stands_out & (own.r2star < tuned.PRECISE_R2STAR_SHARE)
     of_r2star = xp.where(is_slow | is_precise, own.r2star, pooled.r2star_std / limit)
-    in_decay = xp.where(is_fast, xp.maximum(confidence, tuned.DOUBTFUL), confidence)
+    in_decay = xp.where(is_fast, xp.maximum(confidence, tuned.DOUBTFUL_CONFIDENCE), confidence)
     rate = xp.where(of_r2star < 1, pooled.r2star, xp.maximum(pooled.least_r2star, 1.0))
     return _Doubts(
         stands_out=own.stands_out,
@@ -122,14 +123,14 @@ def _pooled_doubts(
 
 
 def _pdff_limit(r2star: Plane) -> Plane:
-    return tuned.PDFF_STD / (1 + r2star * r2star * tuned.HALVED_AT**-2)
+    return tuned.VALID_PDFF_STD / (1 + r2star * r2star * tuned.PDFF_STD_HALVING_R2STAR**-2)
 
 
 def _mark(xp: Namespace, confidence: Plane, deviation: Plane, is_tissue: Plane) -> Plane:
-    passes = (confidence >= tuned.DOUBTFUL) & (deviation < 1)
-    is_clear = (confidence < tuned.HOPELESS) | (deviation > 2)
-    is_clear = is_clear | ((confidence > tuned.CERTAIN) & (deviation < 0.5))
-    size = xp.where(is_clear, xp.zeros_like(deviation) + _CLEAR, 1.0)
+    passes = (confidence >= tuned.DOUBTFUL_CONFIDENCE) & (deviation < 1)
+    is_clear = (confidence < tuned.HOPELESS_CONFIDENCE) | (deviation > 2)
+    is_clear = is_clear | ((confidence > tuned.CERTAIN_CONFIDENCE) & (deviation < 0.5))
+    size = xp.where(is_clear, xp.zeros_like(deviation) + _BEYOND_DOUBT, 1.0)
     return xp.where(is_tissue, xp.where(passes, size, -size), 0.0)
 
 

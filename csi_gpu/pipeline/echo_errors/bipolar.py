@@ -5,148 +5,181 @@ error across the image, so its gradient gives a quadratic without any unwrapping
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import PerItem, per_item
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.trees import EachItem, per_item
 from csi_gpu.compiler.eager import along
 from csi_gpu.compiler.language import Planes
 from csi_gpu.compiler.replay import replayed
 from csi_gpu.data.echoes import EchoReader
+from csi_gpu.data.fetching import fetch
+from csi_gpu.data.items import places_of
 from csi_gpu.data.polynomials import (
     TERMS,
     Axis,
     Coordinates,
     coefficients_of,
-    least_squares,
-    without_errors,
+    fit_polynomial,
+    remove_errors,
 )
-from csi_gpu.data.sampling import Index, axes_of, fetched, item_sums, summed
+from csi_gpu.data.reductions import finish_sums, sum_planes
+from csi_gpu.data.sampling import Index, axes_of, each_map
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.arithmetic import Complex
 from csi_gpu.kernels.core.preparation import Signals, of_tissue
 from csi_gpu.kernels.fit import echo_errors
 from csi_gpu.model.fat import PARTS
-from csi_gpu.pipeline.echo_errors.causes import READOUTS, Design, Polarities
-from csi_gpu.pipeline.fieldmap.candidates import least_cost
-from csi_gpu.pipeline.setup.settings import Fitting
+from csi_gpu.pipeline.echo_errors.causes import READOUTS
+from csi_gpu.pipeline.echo_errors.sample_fit import Setting
+from csi_gpu.pipeline.fieldmap.candidates import find_least_cost
+from csi_gpu.pipeline.setup.settings import Fitting, Polarities
 from csi_gpu.tuning import echo_errors as tuned
 
+_LINEAR_TERMS = TERMS[:4]
 
-def start(
-    reader: EchoReader, size: int, sums: np.ndarray, design: Design, fitting: Fitting
-) -> np.ndarray:
-    """The unknowns from which to step: zero, unless a guess fits clearly better.
 
-    `sums` are those of the misfit and of the energy in a sample of that `size`.
+class _Guess(NamedTuple):
+    readout: int  # among those of the design
+    phase: np.ndarray  # [item, term]
+
+
+def guess_unknowns(reader: EchoReader, setting: Setting, is_suspect: np.ndarray) -> np.ndarray:
+    """Return the unknowns from which to step: zero, unless a guess fits clearly better.
+
+    Unless the caller has said that the readout is bipolar, only suspect items are tried.
     """
-    left, energy = sums
-    unknowns, is_told = np.zeros((len(left), len(design.term))), READOUTS in design.certain
-    if not (is_open := (left > tuned.SUSPECT * energy) | is_told).any():
+    design = setting.design
+    count = len(reader.items)
+    unknowns = np.zeros((count, len(design.term)))
+    is_told = READOUTS in design.certain
+    if not (is_told or is_suspect.any()):
         return unknowns
-    fitting, coarse = (
-        fitting.preferring(incoherence=tuned.INCOHERENCE),
-        reader.sample(size // 4 + 1),
-    )
+    fitting = setting.fitting.preferring(incoherence=tuned.INCOHERENCE_COST)
+    few = reader.sample(setting.size // 4 + 1)
 
-    def costs(trials: Iterable[PerItem]) -> np.ndarray:
-        return fetched(_total_costs(reader, coarse, list(trials), fitting))
+    def fetch_costs(guesses: Sequence[_Guess]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cost without any guess, and that of each."""
+        tried = [_Guess(readout=0, phase=_constant(np.zeros(count))), *guesses]
+        trials = [_alternate(guess.phase, design.readouts[guess.readout]) for guess in tried]
+        costs = fetch(_sum_costs(reader, few, trials, fitting))
+        return costs[0], costs[1:]
 
-    nothing = _alternating(_flat(0 * left), design.readouts[0])
+    readouts = range(len(design.readouts))
+    is_open = np.full(count, True)
     if not is_told:  # with a large error, the worst one to add hardly matters
-        quarter = _flat(np.pi / 4 + 0 * left)
-        plain, *worst = costs([nothing, *(_alternating(quarter, x) for x in design.readouts)])
-        if not (is_open := is_open & (np.min(worst, axis=0) < tuned.INDIFFERENT * plain)).any():
+        worst = _constant(np.full(count, np.pi / 4))
+        plain, spoilt = fetch_costs([_Guess(readout, worst) for readout in readouts])
+        is_open = is_suspect & (spoilt.min(axis=0) < tuned.INDIFFERENT_COST_RATIO * plain)
+        if not is_open.any():
             return unknowns
-    finer = reader.sample(math.ceil(size * tuned.FINER[reader.shape[0] > 1]))
+
+    is_volume = reader.shape[0] > 1
+    ratio = (
+        tuned.GUESS_SAMPLE_RATIO_IN_A_VOLUME if is_volume else tuned.GUESS_SAMPLE_RATIO_IN_A_SLICE
+    )
+    many = reader.sample(math.ceil(setting.size * ratio))
     guesses = [
-        (number, phase)
-        for number, signs in enumerate(design.readouts)
-        for phase in _guesses(reader, finer, signs, fitting)
+        _Guess(readout, phase)
+        for readout in readouts
+        for phase in _guess_phases(reader, many, design.readouts[readout], fitting)
     ]
-    found = costs([nothing, *(_alternating(phase, design.readouts[n]) for n, phase in guesses)])
-    plain, left = found[0], found[1:]
-    for item in np.flatnonzero(is_open & (left.min(axis=0) < tuned.BETTER_GUESS * plain)).tolist():
-        is_good = tuned.BETTER_GUESS * left[:, item] <= left[:, item].min()
-        number, phase = guesses[is_good.argmax()]
-        unknowns[item] = (design.pattern == PARTS + number) * phase[item, design.term]
+    plain, costs = fetch_costs(guesses)
+    for item in places_of(is_open & (costs.min(axis=0) < tuned.GUESS_COST_RATIO * plain)):
+        is_good = tuned.GUESS_COST_RATIO * costs[:, item] <= costs[:, item].min()
+        guess = guesses[is_good.argmax()]
+        is_its_own = design.pattern == PARTS + guess.readout
+        unknowns[item] = np.where(is_its_own, guess.phase[item, design.term], 0.0)
     return unknowns
 
 
+def _find_costs(
+    reader: EchoReader, index: Index, trials: Sequence[EachItem], fitting: Fitting
+) -> Planes:
+    sample = reader.read(index)
+    samples = (remove_errors(sample, errors, reader.coordinates(index)) for errors in trials)
+    return [find_least_cost(of_tissue(x, reader.least_tissue), fitting) for x in samples]
+
+
 @replayed
-def _total_costs(
-    reader: EchoReader, index: Index, trials: list[PerItem], fitting: Fitting
+def _sum_costs(
+    reader: EchoReader, index: Index, trials: Sequence[EachItem], fitting: Fitting
 ) -> Array:
-    return summed(statistics.sums(_costs(reader, index, trials, fitting)))
-
-
-def _costs(reader: EchoReader, index: Index, trials: list[PerItem], fitting: Fitting) -> Planes:
-    sample, coordinates = reader.read(index), reader.coordinates(index)
-    samples = (without_errors(sample, errors, coordinates) for errors in trials)
-    return [least_cost(of_tissue(x, reader.least_tissue), fitting) for x in samples]
+    return sum_planes(_find_costs(reader, index, trials, fitting))
 
 
 @replayed
-def _waves(
-    reader: EchoReader, index: Index, trials: list[PerItem], fitting: Fitting
+def _find_waves(
+    reader: EchoReader, index: Index, trials: Sequence[EachItem], fitting: Fitting
 ) -> tuple[list[Complex], Array]:
-    waves, sizes = echo_errors.harmonics(_costs(reader, index, trials, fitting))
-    return waves, summed(sizes)
+    waves, sizes = echo_errors.harmonics(_find_costs(reader, index, trials, fitting))
+    return waves, finish_sums(sizes)
 
 
-def _guesses(
+def _guess_phases(
     reader: EchoReader, index: Index, polarities: Polarities, fitting: Fitting
 ) -> Iterator[np.ndarray]:
-    """Phases that may fit, as [item, term], those nearest to zero first."""
-    phases, ones = np.pi * np.arange(tuned.TRIALS) / tuned.TRIALS, np.ones(len(reader.items))
-    trials = [_alternating(_flat(phase * ones), polarities) for phase in phases]
+    """Yield the phases that may fit, as [item, term], those nearest to zero first."""
+    phases = np.pi * np.arange(tuned.TRIAL_PHASES) / tuned.TRIAL_PHASES
+    trials = [_alternate(_constant(np.full(len(reader.items), x)), polarities) for x in phases]
     # The cost repeats every half turn. On an even train, a quarter turn passes for half a period
     # of field and fits as well; on a nearly even one, almost as well.
-    waves, sizes = _waves(reader, index, trials, fitting)
-    order = np.where(np.greater(*fetched(sizes)), 2, 4)
-    wave = Complex._make(statistics.either(per_item(1.0 * (order == 2)), *waves))
-    phase = _phase_of(wave, reader.coordinates(index)) / order[:, None]
+    (every_half, every_quarter), sizes = _find_waves(reader, index, trials, fitting)
+    half_size, quarter_size = fetch(sizes)
+    is_half = half_size > quarter_size
+    wave = statistics.either(per_item(is_half), every_half, every_quarter)
+    phase = _fit_phase(wave, reader.coordinates(index)) / np.where(is_half, 2, 4)[:, None]
     yield phase
-    if (order == 4).any():
-        yield phase + _flat((order == 4) * np.pi / 2)
+    if not is_half.all():
+        yield phase + _constant(np.where(is_half, 0.0, np.pi / 2))
 
 
-def _alternating(phase: np.ndarray, polarities: Polarities) -> PerItem:
+def _alternate(phase: np.ndarray, polarities: Polarities) -> EachItem:
     return coefficients_of(1j * phase[:, None, :] * np.array(polarities)[:, None])
 
 
-def _flat(phase: np.ndarray) -> np.ndarray:
+def _constant(phase: np.ndarray) -> np.ndarray:
+    """Write each item's phase as a polynomial."""
     return np.outer(phase, np.eye(len(TERMS))[0])
 
 
-def _phase_of(wave: Complex, coordinates: Coordinates) -> np.ndarray:
-    """A quadratic through the phase of `wave`, within half a turn of zero at the centre."""
+def _fit_phase(wave: Complex, coordinates: Coordinates) -> np.ndarray:
+    """Fit a quadratic through the phase of `wave`, within half a turn of zero at the centre."""
     phase = np.zeros((wave.re.shape[0], len(TERMS)))
     for axis in axes_of(wave.re):
-        cuts = along(axis, slice(1, None)), along(axis, slice(None, -1))
-        ahead, behind = (Complex(wave.re[cut], wave.im[cut]) for cut in cuts)
-        between, (first, step, size) = list(coordinates), coordinates[axis]
-        between[axis] = Axis(first + step / 2, step, size - 1)
-        slopes = _refined(0 * phase, ahead * behind.conj(), tuple(between), 1) / step
-        for powers, slope in zip(TERMS[:4], slopes.T, strict=False):
-            raised = tuple(n + (a == axis) for a, n in enumerate(powers, -3))
+        slopes = _fit_slopes(wave, coordinates, axis)
+        for powers, slope in zip(_LINEAR_TERMS, slopes.T, strict=False):
+            raised = tuple(n + (own == axis) for own, n in enumerate(powers, start=-3))
             phase[:, TERMS.index(raised)] += slope / sum(raised)  # a cross term comes from both
-    return _refined(phase, wave, coordinates, 2)
+    return _refine_phase(phase, wave, coordinates, degree=2)
 
 
-def _refined(phase: np.ndarray, wave: Complex, coordinates: Coordinates, degree: int) -> np.ndarray:
-    """Centre `phase` on the wave's, then take a Newton step."""
-    xp = array_namespace(wave.re)
+def _fit_slopes(wave: Complex, coordinates: Coordinates, axis: int) -> np.ndarray:
+    """Fit a plane to the slope of the phase along one axis."""
+    ahead = each_map(lambda x: x[along(axis, slice(1, None))], wave)
+    behind = each_map(lambda x: x[along(axis, slice(None, -1))], wave)
+    own = coordinates[axis]
+    between = list(coordinates)
+    between[axis] = Axis(first=own.first + own.step / 2, step=own.step, size=own.size - 1)
+    nothing = np.zeros((wave.re.shape[0], len(TERMS)))
+    steps = echo_errors.phase_steps(ahead, behind)
+    return _refine_phase(nothing, steps, tuple(between), degree=1) / own.step
 
-    def rest() -> Complex:
+
+def _refine_phase(
+    phase: np.ndarray, wave: Complex, coordinates: Coordinates, degree: int
+) -> np.ndarray:
+    """Centre `phase` on the wave's, and then take a Newton step."""
+
+    def remove(phase: np.ndarray) -> Complex:
         turn = coefficients_of(1j * phase[:, None])
-        return without_errors(Signals([wave], wave.re), turn, coordinates).echoes[0]
+        return remove_errors(Signals([wave], wave.re), turn, coordinates).echoes[0]
 
-    real, imag = item_sums(*rest())
-    phase[:, 0] += np.arctan2(imag, real)
-    left = rest()
-    phase += least_squares(xp.sqrt(left.abs2()), left.im, coordinates, degree)
+    real, imag = fetch(sum_planes(remove(phase)))
+    phase = phase + _constant(np.arctan2(imag, real))
+    phase += fit_polynomial(echo_errors.phase_equations(remove(phase)), coordinates, degree)
     phase[:, 0] -= 2 * np.pi * np.round(phase[:, 0] / (2 * np.pi))
     return phase

@@ -1,10 +1,9 @@
 """The causes of echo errors, as unknowns. The error of echo k is Σ patternₖ·polynomial."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +14,37 @@ from csi_gpu.model.signal_model import SignalModel, residual_dof
 from csi_gpu.pipeline.setup.settings import Polarities
 from csi_gpu.tuning import echo_errors as tuned
 
-READOUTS, FIRST, EACH = "alternate readouts or two shots", "the first echo", "each echo"
+READOUTS = "alternate readouts or two shots"
+FIRST = "the first echo"
+THREE_SHOTS = "three shots"
+EACH = "each echo"
+_RANK_TOLERANCE = 1e-3  # far below any pattern, and above the jitter of nearly even times
+
+
+class Bar(NamedTuple):
+    """What a group of unknowns must explain, in units of what it would by chance."""
+
+    always: float | np.ndarray
+    further: float | np.ndarray = 0.0  # for a gain, unless the readout is seen to be bipolar
+    halved_at: float | np.ndarray = 1.0  # the phase between alternate echoes that halves `further`
+
+
+class _Source(NamedTuple):
+    cause: str
+    pattern: np.ndarray  # over the echoes
+
+
+class _Group(NamedTuple):
+    patterns: list[int]
+    degrees: list[int]
+    bar: Bar
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """The unknowns come in groups, the likeliest first, after the parts of the fat's departure.
 
-    A group shrinks to nothing if it explains less than its bar, in units of what it would by
-    chance. A further bar, for a gain, is halved at a certain phase between alternate echoes.
+    A group shrinks to nothing if it explains less than its bar.
     """
 
     readouts: tuple[Polarities, ...]  # those that a bipolar train may have
@@ -35,21 +56,12 @@ class Design:
     prior: np.ndarray  # the precision with which each is zero
     starts: np.ndarray  # of each group
     sizes: np.ndarray
-    bars: np.ndarray  # the bar, the further bar and that phase, by group
+    bars: Bar  # with an entry for each group
 
     def errors(self, unknowns: np.ndarray, causes: tuple[str, ...] | None = None) -> np.ndarray:
-        """As [item, echo, term]; by default, of all causes."""
+        """Return the errors of those causes, by default of all, as [item, echo, term]."""
         flat = unknowns @ _errors_of_each(self, causes)
         return flat.view(complex).reshape(len(unknowns), -1, len(TERMS))
-
-
-@functools.lru_cache(maxsize=256)
-def _errors_of_each(design: Design, causes: tuple[str, ...] | None) -> np.ndarray:
-    """As [unknown, (echo, term, real or imaginary)]."""
-    shares = sum(x * (causes is None or cause in causes) for cause, x in design.by_cause.items())
-    by_pattern = np.pad(shares, [(0, 0), (PARTS, 0)]).T[design.pattern]
-    errors = by_pattern[:, :, None] * np.eye(len(TERMS))[design.term][:, None]
-    return np.ascontiguousarray(errors).reshape(len(errors), -1).view(float)
 
 
 def likely_polarities(times: Sequence[float]) -> tuple[Polarities, ...]:
@@ -63,60 +75,126 @@ def likely_polarities(times: Sequence[float]) -> tuple[Polarities, ...]:
 def design_for(
     model: SignalModel, bipolar: tuple[Polarities, ...] | None, forced: bool, terms: tuple[int, ...]
 ) -> Design:
-    """For a sample that can show `terms`. If `forced`, no phase shrinks; nor does `bipolar`'s."""
-    times, spare = np.sort(model.echo_times), residual_dof(model)
-    k, readouts = np.arange(len(times)), bipolar or likely_polarities(times.tolist())
-    lines = np.array([k**0, times / times[-1]])  # the voxel's own phase and field
-    causes, phases = _phases(readouts, lines)
-    by_cause = _shares(np.array(phases, float), causes, lines)
-    certain = (*dict.fromkeys([*causes, EACH]),) if forced else (READOUTS,) * bool(bipolar)
-    unknowns, groups = [(part, 0) for part in range(PARTS)], [(0.0, 0.0, 0.0, 1.0)]
+    """Design it for a sample that can show `terms`. A phase that is certain never shrinks."""
+    times = np.sort(model.echo_times)
+    readouts = bipolar or likely_polarities(times.tolist())
+    lines = np.array([np.ones(len(times)), times / times[-1]])  # the voxel's own phase and field
+    phases = _list_phases(readouts, lines)
+    gains = _list_gains(readouts, residual_dof(model))
+    certain: tuple[str, ...] = (READOUTS,) if bipolar else ()
+    if forced:
+        certain = tuple(dict.fromkeys([*(phase.cause for phase in phases), EACH]))
 
-    def add(of: list[int], degrees: list[int], bar: float, further: float, at: float) -> None:
-        own = [(PARTS + p, t) for p in of for t in terms if sum(TERMS[t]) in degrees]
-        groups.extend([(len(unknowns), bar, further, at)] * bool(own))
-        unknowns.extend(own)
+    groups = _group_phases(phases, certain) + _group_gains(gains, len(phases), residual_dof(model))
+    unknowns = [(part, 0) for part in range(PARTS)]
+    starts = [0]
+    bars = [Bar(always=0.0)]
+    for group in groups:
+        shown = [term for term in terms if sum(TERMS[term]) in group.degrees]
+        if shown:
+            starts.append(len(unknowns))
+            bars.append(group.bar)
+            unknowns += [(PARTS + pattern, term) for pattern in group.patterns for term in shown]
 
-    for cause, degree in itertools.product(dict.fromkeys(causes), range(DEGREE + 1)):
-        add([p for p, c in enumerate(causes) if c == cause], [degree], cause not in certain, 0, 1)
-    patterns, caution = [1j * np.array(row) for row in phases], tuned.GAIN_CAUTION * spare
-    # With one spare echo, the first echo's phase and gain together could pass for anything.
-    gains = [(READOUTS, row) for row in readouts] + [(FIRST, k == 0)] * (spare > 2)
-    for cause, row in gains:
-        own = [len(patterns)]
-        patterns.append(np.array(row, complex))
-        by_cause = {c: np.c_[x, patterns[-1] * (c == cause)] for c, x in by_cause.items()}
-        if cause == READOUTS:  # the receiver's filter slopes along the readout
-            add(own, [1], 0, 3, tuned.LARGE)
-            add(own, [0], 2, caution, 2 * tuned.LARGE)  # this one looks most like fat
-        add(own, [2] if cause == READOUTS else [0, 1, 2], 1 + caution / 3, 0, 1)
     pattern, term = np.array(unknowns).T
-    compiled = tuple(tuple((int(z.real), int(z.imag)) for z in row) for row in patterns)
-    starts, bars = np.array(groups, int)[:, 0], np.array(groups).T[1:]
-    sizes = np.diff(starts, append=len(term))
-    prior = np.where(pattern < PARTS + len(phases), pattern >= PARTS, tuned.LIKELY_GAIN**-2)
-    return Design(readouts, compiled, by_cause, certain, pattern, term, prior, starts, sizes, bars)
+    prior = np.ones(len(unknowns))  # a phase is likely within a radian
+    prior[pattern < PARTS] = 0.0  # the fat has its own
+    prior[pattern >= PARTS + len(phases)] = tuned.GAIN_PRIOR_STD**-2
+    return Design(
+        readouts=readouts,
+        patterns=(
+            *(tuple((0, int(x)) for x in phase.pattern) for phase in phases),
+            *(tuple((int(x), 0) for x in gain.pattern) for gain in gains),
+        ),
+        by_cause=_share_among_causes(phases, gains, lines),
+        certain=certain,
+        pattern=pattern,
+        term=term,
+        prior=prior,
+        starts=np.array(starts),
+        sizes=np.diff(starts, append=len(unknowns)),
+        bars=Bar(*np.array(bars, float).T),
+    )
 
 
-def _phases(readouts: Sequence[Polarities], lines: np.ndarray) -> tuple[list[str], Any]:
-    """The cause and the pattern of each phase that those before it cannot make."""
-    k, causes, rows = np.arange(lines.shape[1]), [READOUTS] * len(readouts), list[Any](readouts)
-    shots = [("three shots", k % 3 == n) for n in (1, 2) if len(k) > 4]
-    for cause, row in ((FIRST, k == 0), *shots, *((EACH, k == n) for n in k[1 : tuned.OWN_ERRORS])):
-        known = np.array([*lines, *rows])
-        if np.linalg.matrix_rank(np.r_[known, [row]], 1e-3) > np.linalg.matrix_rank(known, 1e-3):
-            rows.append(row)
-            causes.append(cause)
-    return causes, rows
+def _list_phases(readouts: Sequence[Polarities], lines: np.ndarray) -> list[_Source]:
+    """List the patterns of phase, leaving out each that those before it can make."""
+    echo = np.arange(lines.shape[1])
+    offered = [_Source(FIRST, echo == 0)]
+    if len(echo) > 4:
+        offered += [_Source(THREE_SHOTS, echo % 3 == shot) for shot in (1, 2)]
+    offered += [_Source(EACH, echo == own) for own in echo[1 : tuned.ECHOES_WITH_OWN_ERRORS]]
+
+    def rank(sources: Sequence[_Source]) -> int:
+        rows = [*lines, *(source.pattern for source in sources)]
+        return int(np.linalg.matrix_rank(np.array(rows), _RANK_TOLERANCE))
+
+    phases = [_Source(READOUTS, np.array(readout)) for readout in readouts]
+    for source in offered:
+        if rank([*phases, source]) > rank(phases):
+            phases.append(source)
+    return phases
 
 
-def _shares(rows: np.ndarray, causes: list[str], lines: np.ndarray) -> dict[str, np.ndarray]:
-    """Each cause's part in each phase pattern, as [echo, pattern]. That of `lines` is dropped."""
-    named = [p for p, cause in enumerate(causes) if cause != EACH]
-    basis = np.concatenate([rows[named], lines])
+def _list_gains(readouts: Sequence[Polarities], spare_values: int) -> list[_Source]:
+    gains = [_Source(READOUTS, np.array(readout)) for readout in readouts]
+    if spare_values > 2:  # or the first echo's phase and gain together could pass for anything
+        gains.append(_Source(FIRST, np.arange(len(readouts[0])) == 0))
+    return gains
+
+
+def _group_phases(phases: Sequence[_Source], certain: Sequence[str]) -> list[_Group]:
+    groups = []
+    for cause in dict.fromkeys(phase.cause for phase in phases):
+        own = [number for number, phase in enumerate(phases) if phase.cause == cause]
+        bar = Bar(always=0.0 if cause in certain else 1.0)
+        groups += [_Group(own, degrees=[degree], bar=bar) for degree in range(DEGREE + 1)]
+    return groups
+
+
+def _group_gains(gains: Sequence[_Source], first_pattern: int, spare_values: int) -> list[_Group]:
+    caution = tuned.GAIN_EVIDENCE_PER_SPARE_VALUE * spare_values
+    large = tuned.LARGE_ERROR_RAD
+    sloping = Bar(always=0.0, further=tuned.SLOPING_GAIN_FURTHER_EVIDENCE, halved_at=large)
+    constant = Bar(always=tuned.CONSTANT_GAIN_EVIDENCE, further=caution, halved_at=2 * large)
+    other = Bar(always=1 + tuned.OTHER_GAIN_CAUTION_SHARE * caution)
+    groups = []
+    for number, gain in enumerate(gains, start=first_pattern):
+        if gain.cause == READOUTS:
+            groups.append(_Group([number], degrees=[1], bar=sloping))
+            groups.append(_Group([number], degrees=[0], bar=constant))
+            groups.append(_Group([number], degrees=[2], bar=other))
+        else:
+            groups.append(_Group([number], degrees=[0, 1, 2], bar=other))
+    return groups
+
+
+def _share_among_causes(
+    phases: Sequence[_Source], gains: Sequence[_Source], lines: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Find each cause's part in each pattern, as [echo, pattern]. That of `lines` is dropped."""
+    rows = np.array([phase.pattern for phase in phases], float)
+    named = [phase for phase in phases if phase.cause != EACH]
+    basis = np.array([*(phase.pattern for phase in named), *lines])
     amounts = rows @ np.linalg.pinv(basis)
-    shares = {cause: np.zeros(rows.shape) for cause in (READOUTS, FIRST, *causes)}
-    for place, p in enumerate(named):
-        shares[causes[p]] += np.outer(amounts[:, place], rows[p])
-    shares[EACH] = rows - amounts @ basis
-    return {cause: 1j * share.T for cause, share in shares.items()}
+    causes = (READOUTS, FIRST, *(phase.cause for phase in phases))
+    of_phases = {cause: np.zeros(rows.shape) for cause in causes}
+    for place, phase in enumerate(named):
+        of_phases[phase.cause] += np.outer(amounts[:, place], phase.pattern)
+    of_phases[EACH] = rows - amounts @ basis
+    shares = {}
+    for cause, share in of_phases.items():
+        of_gains = [gain.pattern * (gain.cause == cause) for gain in gains]
+        shares[cause] = np.array([*(1j * share), *of_gains]).T
+    return shares
+
+
+@functools.lru_cache(maxsize=256)
+def _errors_of_each(design: Design, causes: tuple[str, ...] | None) -> np.ndarray:
+    """Return each unknown's errors, as [unknown, (echo, term, real or imaginary)]."""
+    shares = np.zeros_like(design.by_cause[READOUTS])
+    for cause in design.by_cause if causes is None else causes:
+        shares += design.by_cause[cause]
+    by_pattern = np.pad(shares, [(0, 0), (PARTS, 0)]).T[design.pattern]
+    errors = by_pattern[:, :, None] * np.eye(len(TERMS))[design.term][:, None]
+    return np.ascontiguousarray(errors).reshape(len(errors), -1).view(float)

@@ -12,38 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_gpu.backends.devices import is_on_host, real_bytes
-from csi_gpu.backends.later import Later
-from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base.trees import PerItem, per_item, spread
-from csi_gpu.compiler.language import Planes
-from csi_gpu.compiler.replay import replayed
+from csi_gpu.compiler.base.trees import per_item
 from csi_gpu.data.echoes import EchoReader
-from csi_gpu.data.polynomials import (
-    Coordinates,
-    coefficients_of,
-    row_moments,
-    terms_for,
-    without_errors,
-)
-from csi_gpu.data.sampling import SAMPLE_SIZE, Index, axes_of, fetched, plane_axes, quantile, summed
-from csi_gpu.kernels.core import statistics
-from csi_gpu.kernels.core.preparation import Signals, of_tissue
-from csi_gpu.kernels.fieldmap.messages import Voxels
-from csi_gpu.kernels.fit import echo_errors, in_phase
-from csi_gpu.kernels.fit.in_phase import Fats, Fit
+from csi_gpu.data.fetching import fetch, fetch_record
+from csi_gpu.data.items import places_of
+from csi_gpu.data.polynomials import coefficients_of, terms_for
 from csi_gpu.model.fat import PARTS
 from csi_gpu.model.signal_model import residual_dof
-from csi_gpu.model.species import fat_shift
 from csi_gpu.pipeline.echo_errors import bipolar, fat_spectrum
-from csi_gpu.pipeline.echo_errors.causes import EACH, READOUTS, Design, design_for
-from csi_gpu.pipeline.echo_errors.evidence import Evidence, gathered, shrunk
-from csi_gpu.pipeline.echo_errors.fat_spectrum import Departure, for_kernels
-from csi_gpu.pipeline.fieldmap.candidates import find_candidates
-from csi_gpu.pipeline.fieldmap.choice import choose_field
-from csi_gpu.pipeline.setup.settings import Fitting, Settings
+from csi_gpu.pipeline.echo_errors.causes import EACH, Design, design_for
+from csi_gpu.pipeline.echo_errors.evidence import Evidence, normal_equations, shrinkage_step
+from csi_gpu.pipeline.echo_errors.fat_spectrum import Departure
+from csi_gpu.pipeline.echo_errors.sample_fit import Revision, Setting, fit_sample, refit_sample
+from csi_gpu.pipeline.setup.settings import Settings
 from csi_gpu.tuning import echo_errors as tuned
+from csi_gpu.tuning.samples import USUAL_SAMPLE_VOXELS
 
-_CACHE = 1 << 26  # bytes; with more at once, a CPU waits for its memory
+_CACHE_BYTES = 1 << 26  # with more at once, a CPU waits for its memory
+_MAPS_PER_ECHO = 20  # that the evidence holds, beside one for each pair of echoes
+_MAPS_BESIDE_ECHOES = 60
 
 
 class Correction(NamedTuple):
@@ -52,154 +39,142 @@ class Correction(NamedTuple):
     in_words: Sequence[str] = ()
     fat: Departure | None = None
 
-    def conjugated(self) -> "Correction":
-        """For the other sign, under which the fat is unknown."""
+    def conjugate(self) -> "Correction":
+        """Mirror it for the other sign, under which the fat is unknown."""
         return self._replace(errors=None if self.errors is None else self.errors.conj(), fat=None)
 
 
-class _Setting(NamedTuple):
-    fitting: Fitting
-    design: Design
-    coordinates: Coordinates  # of the sample
-    least_tissue: float
+class _Estimate(NamedTuple):
+    """Where the steps have got to, for each item."""
+
+    unknowns: np.ndarray  # the fat's departure, and then those of the design
+    fat: Departure
+    evidence: Evidence
+    has_settled: np.ndarray
 
 
-def errors_of(corrections: Sequence[Correction]) -> np.ndarray | None:
-    """As [item, echo, term], if there are any."""
-    nothing = next((0 * errors for errors, *_ in corrections if errors is not None), None)
-    if nothing is None:
+def stack_errors(corrections: Sequence[Correction]) -> np.ndarray | None:
+    """Return them as [item, echo, term], if there are any."""
+    example = next((x.errors for x in corrections if x.errors is not None), None)
+    if example is None:
         return None
-    return np.stack([nothing if errors is None else errors for errors, *_ in corrections])
+    return np.stack([np.zeros_like(example) if x.errors is None else x.errors for x in corrections])
 
 
-def estimate(
-    reader: EchoReader, settings: Settings, room: float, size: int = SAMPLE_SIZE
+def estimate_errors(
+    reader: EchoReader, settings: Settings, room: float, size: int = USUAL_SAMPLE_VOXELS
 ) -> list[Correction]:
-    """For each item from `size` voxels, as many items at once as fit into `room` bytes."""
-    model, items = settings.fitting.model, np.arange(len(reader.items))
+    """Estimate each item's from `size` voxels, as many items at once as fit into `room` bytes."""
+    model = settings.fitting.model
+    count = len(reader.items)
     is_asked = settings.polarities or settings.echo_correction or settings.calibrates_fat
     if not (is_asked and residual_dof(model)):
-        return [Correction()] * len(items)
+        return [Correction()] * count
+
     echoes = len(model.echo_times)
-    per_voxel = real_bytes(reader.echoes.values) * (echoes**2 + 20 * echoes + 60)
-    size = max(1, int(min(size, (settings.budget or math.inf) * reader.density / per_voxel)))
-    terms = terms_for(reader.coordinates(reader.sample(size)))
-    design = design_for(model, settings.polarities, settings.echo_correction is True, terms)
-    per_sample = per_voxel * min(math.prod(reader.shape), size / reader.density)
-    room = min(room, _CACHE) if is_on_host(reader.echoes.values) else room
-    at_once = int(np.clip(room / per_sample, 1, len(items)))
-    parts = (reader.select(items[first : first + at_once]) for first in items[::at_once])
-    return [found for part in parts for found in _fit(part, size, design, settings)]
+    maps = echoes**2 + _MAPS_PER_ECHO * echoes + _MAPS_BESIDE_ECHOES
+    per_voxel = real_bytes(reader.echoes.values) * maps
+    if settings.budget:
+        size = max(1, int(min(size, settings.budget * reader.density / per_voxel)))
+    if is_on_host(reader.echoes.values):
+        room = min(room, _CACHE_BYTES)
+    per_item_bytes = per_voxel * min(math.prod(reader.shape), size / reader.density)
+    at_once = max(1, int(min(room / per_item_bytes, count)))
+
+    coordinates = reader.coordinates(reader.sample(size))
+    is_forced = settings.echo_correction is True
+    design = design_for(model, settings.polarities, is_forced, terms_for(coordinates))
+    incoherence = tuned.ESTIMATE_INCOHERENCE_SHARE * tuned.INCOHERENCE_COST
+    fitting = settings.fitting.preferring(overfit=0.0, incoherence=incoherence)
+    setting = Setting(fitting=fitting, design=design, size=size, coordinates=coordinates)
+    corrections = []
+    for first in range(0, count, at_once):
+        some = reader.select(np.arange(first, min(first + at_once, count)))
+        corrections += _step_until_settled(some, setting, settings)
+    return corrections
 
 
-def _fit(reader: EchoReader, size: int, design: Design, settings: Settings) -> list[Correction]:
-    """An item that has settled rides along with the others, and keeps its answer."""
-    # The overfit penalty needs the noise, not yet known. More incoherence would swap noisy fat.
-    fitting = settings.fitting.preferring(overfit=0.0, incoherence=tuned.INCOHERENCE / 4)
-    index, is_told = reader.sample(size), READOUTS in design.certain
-    coordinates = reader.coordinates(index)
-    setting = _Setting(fitting, design, coordinates, reader.least_tissue)
-    fats = for_kernels(np.zeros((len(reader.items), PARTS)), fitting)
-    raw, fit, sums, rows = _opening(reader, index, fats, setting, not is_told)
-    of_rows = None if rows is None else Later(rows)
-    unknowns = bipolar.start(reader, size, fetched(sums), design, fitting)
-    errors, is_stale = design.errors(unknowns), np.count_nonzero(unknowns, axis=1) > 0
-    searched, found = 0 * errors, dict[int, Correction]()
-    for step in range(1, tuned.MOST_STEPS + 1):
-        if of_rows is None or unknowns.any():
-            searched[is_stale], fats = errors[is_stale], for_kernels(unknowns[:, :PARTS], fitting)
-            flags = per_item(is_stale) if is_stale.any() else None, per_item(is_stale | (step > 1))
-            fit, rows = _stepped(raw, fit, coefficients_of(errors), fats, *flags, setting)
-            of_rows = Later(rows)
-        evidence = gathered(of_rows, coordinates, design)
-        before, unknowns = unknowns, shrunk(evidence, unknowns, design, settings)
-        departure = fat_spectrum.fitted(evidence.of_fat, before[:, :PARTS], fitting.model)
-        unknowns[:, :PARTS] = departure.value
-        errors, change = design.errors(unknowns), (unknowns - before)[:, None, PARTS:]
-        is_stale = evidence.size(errors - searched) > tuned.LARGE
-        is_done = (change @ evidence.of_errors.weight[:, PARTS:, PARTS:] @ change.mT)[:, 0, 0] < 1
-        is_done &= fat_spectrum.has_settled(departure, before[:, :PARTS], settings)
-        if (is_done := is_done | (step == tuned.MOST_STEPS)).any():
-            answers = _corrections(unknowns, evidence, departure, design, settings)
-            found = {item: answers[item] for item in np.flatnonzero(is_done).tolist()} | found
-        if len(found) == len(unknowns):
-            break
-    return [found[item] for item in sorted(found)]
-
-
-@replayed
-def _opening(
-    reader: EchoReader, index: Index, fats: Fats, setting: _Setting, with_evidence: bool
-) -> tuple[Signals, Planes, Array, Array | None]:
-    """The sample, its fit, the sums of its misfit and its energy, and the evidence."""
-    raw = of_tissue(reader.read(index), setting.least_tissue)
-    fit = in_phase.step(raw, _basins(raw, setting.fitting), setting.fitting.goal, fats)
-    sums = summed(statistics.sums([fit[-1], raw.energy]))
-    return raw, fit, sums, _evidence(raw, fit, fats, setting) if with_evidence else None
-
-
-@replayed
-def _stepped(
-    raw: Signals,
-    fit: Planes,
-    errors: PerItem,
-    fats: Fats,
-    is_stale: float | None,
-    is_due: float,
-    setting: _Setting,
-) -> tuple[Planes, Array]:
-    """The fit and the evidence without the errors. Stale items choose their basins anew."""
-    sample, start = without_errors(raw, errors, setting.coordinates), fit[:2]
-    sample = of_tissue(sample, setting.least_tissue)
-    if is_stale is not None:
-        start = statistics.either(is_stale, _basins(sample, setting.fitting), start)
-    fit = statistics.either(is_due, in_phase.step(sample, start, setting.fitting.goal, fats), fit)
-    return fit, _evidence(sample, fit, fats, setting)
-
-
-def _evidence(sample: Signals, fit: Planes, fats: Fats, setting: _Setting) -> Array:
-    fitting, design, coordinates, floor = setting
-    typical = spread(quantile(fit[-1], sample.energy, floor, 0.5))
-    unsure = tuned.UNSURE_FIELD * fat_shift(fitting.field_strength)
-    scales = echo_errors.Scales(floor, typical, fitting.search.wrapping.inverse_period, unsure)
-    planes = echo_errors.evidence(
-        sample,
-        Fit._make(fit),
-        fitting.goal.basis,
-        fats,
-        design.patterns,
-        scales,
-        plane_axes(fit[0]),
-    )
-    return row_moments(planes, coordinates)
-
-
-def _basins(sample: Signals, fitting: Fitting) -> Planes:
-    """The field and R2* that neighbours choose. Alone, voxels that an error hurts would swap."""
-    couplings = dict.fromkeys(axes_of(sample.energy), per_item(np.ones(sample.energy.shape[0])))
-    candidates = find_candidates(sample, fitting)
-    voxels = Voxels(sample.energy, sample.energy)
-    plan = fitting.search
-    choice = choose_field(candidates, voxels, plan, couplings, plan.shares[:1])
-    return [choice.field, choice.r2star]
-
-
-def _corrections(
-    unknowns: np.ndarray, evidence: Evidence, fats: Departure, design: Design, settings: Settings
+def _step_until_settled(
+    reader: EchoReader, setting: Setting, settings: Settings
 ) -> list[Correction]:
+    """An item that has settled rides along with the others, and keeps its answer."""
+    design = setting.design
+    count = len(reader.items)
+    fit, bundled = fit_sample(reader, setting)
+    first = fetch_record(bundled)
+    is_suspect = first.misfit > tuned.SUSPECT_MISFIT_SHARE * first.energy
+    unknowns = bipolar.guess_unknowns(reader, setting, is_suspect)
+    moments = first.moments
+    searched = np.zeros_like(unknowns)  # those under which the basins were chosen
+    is_stale = np.count_nonzero(unknowns, axis=1) > 0
+    corrections: dict[int, Correction] = {}
+
+    for step in range(1, tuned.MOST_CORRECTION_STEPS + 1):
+        if moments is None or unknowns.any():
+            searched[is_stale] = unknowns[is_stale]
+            revision = Revision(
+                errors=coefficients_of(design.errors(unknowns)),
+                fats=fat_spectrum.for_kernels(unknowns[:, :PARTS], setting.fitting),
+                is_stale=per_item(is_stale) if is_stale.any() else None,
+                is_due=per_item(is_stale | (step > 1)),
+            )
+            fit, sums = refit_sample(reader, fit, revision, setting)
+            moments = fetch(sums)
+        estimate = _take_step(moments, unknowns, setting, settings)
+        is_last = step == tuned.MOST_CORRECTION_STEPS
+        for item in range(count) if is_last else places_of(estimate.has_settled):
+            if item not in corrections:
+                corrections[item] = _conclude(estimate, item, design, settings)
+        if len(corrections) == count:
+            break
+        unknowns = estimate.unknowns
+        drift = estimate.evidence.size(design.errors(unknowns - searched))
+        is_stale = drift > tuned.LARGE_ERROR_RAD
+    return [corrections[item] for item in range(count)]
+
+
+def _take_step(
+    moments: np.ndarray, before: np.ndarray, setting: Setting, settings: Settings
+) -> _Estimate:
+    """A step has settled once it changes χ² by less than 1."""
+    evidence = normal_equations(moments, setting.design)
+    unknowns = shrinkage_step(evidence, before, setting.design, settings)
+    fat = fat_spectrum.fit_departure(evidence.of_fat, before[:, :PARTS], setting.fitting.model)
+    unknowns[:, :PARTS] = fat.value
+    change = (unknowns - before)[:, None, PARTS:]
+    chi2 = (change @ evidence.of_errors.weight[:, PARTS:, PARTS:] @ change.mT)[:, 0, 0]
+    has_settled = (chi2 < 1) & fat_spectrum.has_settled(fat, before[:, :PARTS], settings)
+    return _Estimate(unknowns=unknowns, fat=fat, evidence=evidence, has_settled=has_settled)
+
+
+def _conclude(estimate: _Estimate, item: int, design: Design, settings: Settings) -> Correction:
     """Causes that the caller wants left in were fitted only so as not to mislead the others."""
-    causes = [c for c in design.by_cause if settings.echo_correction or c in design.certain]
+    fat = Departure(value=estimate.fat.value[item], deviation=estimate.fat.deviation[item])
+    unknowns = estimate.unknowns[item : item + 1]
     if not (design.certain or unknowns[:, PARTS:].any()):
-        return [Correction(fat=own) for own in map(Departure, *fats)]
-    errors = design.errors(unknowns, tuple(causes))
-    words: list[list[str]] = [[] for _ in errors]
-    for part, text in ((np.imag, "a phase of {:.2f} rad"), (np.real, "a gain of {:.1%}")):
-        sizes, asked = evidence.size(part(errors)), design.certain * (part is np.imag)
-        for item in np.flatnonzero((sizes > tuned.NOTABLE) | bool(asked)).tolist():
-            own = {c: evidence.size(part(design.errors(unknowns, (c,))))[item] for c in causes}
-            least = min(tuned.NOTABLE, max(own.values()) / 2)
-            names = dict.fromkeys([*asked, *(cause for cause in own if own[cause] > least)])
-            where = EACH if EACH in names or len(names) > 2 else " and ".join(names)
-            words[item].append(f"{text.format(sizes[item])} (RMS) in {where}")
-    kept, sizes = [own if own.any() else None for own in errors], evidence.size(errors)
-    return list(map(Correction, kept, sizes.tolist(), words, map(Departure, *fats)))
+        return Correction(fat=fat)
+    evidence = estimate.evidence._replace(
+        mean_square=estimate.evidence.mean_square[item : item + 1]
+    )
+    causes = tuple(c for c in design.by_cause if settings.echo_correction or c in design.certain)
+    errors = design.errors(unknowns, causes)
+    by_cause = {cause: design.errors(unknowns, (cause,)) for cause in causes}
+
+    def describe(component: str, template: str, asked: Sequence[str]) -> str | None:
+        size = evidence.size(getattr(errors, component)).item()
+        if size <= tuned.NOTABLE_ERROR_RAD and not asked:
+            return None
+        sizes = {c: evidence.size(getattr(x, component)).item() for c, x in by_cause.items()}
+        least = min(tuned.NOTABLE_ERROR_RAD, max(sizes.values()) / 2)
+        names = dict.fromkeys([*asked, *(cause for cause in sizes if sizes[cause] > least)])
+        where = EACH if EACH in names or len(names) > 2 else " and ".join(names)
+        return f"{template.format(size)} (RMS) in {where}"
+
+    phase = describe("imag", "a phase of {:.2f} rad", asked=design.certain)
+    gain = describe("real", "a gain of {:.1%}", asked=())
+    return Correction(
+        errors=errors[0] if errors.any() else None,
+        size=evidence.size(errors).item(),
+        in_words=[words for words in (phase, gain) if words],
+        fat=fat,
+    )

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.later import Later
-from csi_gpu.data.polynomials import MOMENTS, PRODUCTS, Coordinates, moments
+from csi_gpu.data.polynomials import MOMENTS, PRODUCTS
+from csi_gpu.kernels.core.arithmetic import TINY
 from csi_gpu.model.conditioning import noise_gain
 from csi_gpu.model.fat import PARTS, SPREAD
 from csi_gpu.pipeline.echo_errors.causes import READOUTS, Design
 from csi_gpu.pipeline.setup.settings import Settings
 from csi_gpu.tuning import echo_errors as tuned
+
+_TISSUE, _WRAPS, _FIRST_EQUATION = range(3)  # among the planes of `echo_errors.evidence`
+_LARGEST_NOISE_GAIN = 100  # keeps its power finite
 
 
 class Equations(NamedTuple):
@@ -28,83 +31,117 @@ class Evidence(NamedTuple):
     wraps: np.ndarray  # the mean square of the periods by which the sample's field may be off
 
     def size(self, errors: np.ndarray) -> np.ndarray:
-        """Of each item's [echo, term]: the RMS over the tissue, in the echo where it is largest."""
+        """Return the RMS of each item's [echo, term] over its tissue, in its worst echo."""
         squares = np.sum(errors.conj() @ self.mean_square * errors, axis=-1).real
         return np.sqrt(abs(squares).max(axis=-1))
 
 
-def gathered(of_rows: Later, coordinates: Coordinates, design: Design) -> Evidence:
-    """From the `row_moments` of `echo_errors.evidence`."""
-    sums = moments(of_rows, coordinates).transpose(1, 0, 2)
-    voxels = 1 + sums[:, 0, :1]
-    counted = sums.reshape(len(sums), -1) * voxels**-tuned.SHARING
-    of_fat, of_errors = (Equations(*(counted.take(x, 1) for x in at)) for at in _places(design))
-    means = sums[:, :2] / (sums[:, :1, :1] + 1e-30)
-    return Evidence(of_fat, of_errors, means[:, 0].take(PRODUCTS, 1), means[:, 1, 0])
+def normal_equations(moments: np.ndarray, design: Design) -> Evidence:
+    """Set them up from the moments of `echo_errors.evidence`, as [plane, item, moment]."""
+    sums = moments.transpose(1, 0, 2)
+    voxels = sums[:, _TISSUE, :1]
+    discount = (1 + voxels) ** -tuned.SHARED_ERROR_EXPONENT
+    flat = sums.reshape(len(sums), -1)
+    of_fat, of_errors = (
+        Equations(
+            weight=flat.take(places.weight, 1) * discount[..., None],
+            pull=flat.take(places.pull, 1) * discount,
+        )
+        for places in _find_places(design)
+    )
+    return Evidence(
+        of_fat=of_fat,
+        of_errors=of_errors,
+        mean_square=(sums[:, _TISSUE] / (voxels + TINY)).take(PRODUCTS, 1),
+        wraps=sums[:, _WRAPS, 0] / (voxels[:, 0] + TINY),
+    )
 
 
-def shrunk(
+def shrinkage_step(
     evidence: Evidence, so_far: np.ndarray, design: Design, settings: Settings
 ) -> np.ndarray:
-    """The unknowns that the evidence supports, after a step from `so_far`: continuous in it.
+    """Step from `so_far` to the unknowns that the evidence supports. They are continuous in it.
 
     All are fitted. Then each group, the least likely first, is shrunk by (bar / explained)², and
-    the others take over what it gives up. The fat is expected where its own evidence had put it.
+    the others take over what it gives up. The fat is expected where its own evidence had put it,
+    and what the answer holds for it is only there to be replaced.
     """
-    (weight, pull), bars = evidence.of_errors, _bars(evidence, so_far, design, settings)
-    # Single-precision sums can leave the weight not quite positive.
-    weight = weight + 1e-5 * weight.max(axis=(1, 2), keepdims=True) * np.eye(len(design.term))
-    weight[:, :PARTS, :PARTS] += np.diag(SPREAD**-2)
-    precision, target = weight + np.diag(design.prior), pull[..., None] + weight @ so_far[..., None]
+    weight = evidence.of_errors.weight
+    ridge = tuned.WEIGHT_RIDGE * weight.max(axis=(1, 2))
+    precision = weight.copy()
+    diagonal = np.einsum("ijj->ij", precision)  # a view
+    diagonal += ridge[:, None]
+    diagonal[:, :PARTS] += SPREAD**-2
+    target = evidence.of_errors.pull[..., None] + precision @ so_far[..., None]
+    diagonal += design.prior
+    bars = _set_bars(evidence, so_far, design, settings)
+
     # The Cholesky factor shows at once which of the last groups would shrink to nothing.
-    parts = _forward(precision, target)
-    last = np.flatnonzero((np.add.reduceat(parts**2, design.starts, axis=1) >= bars).any(0))[-1]
-    end, x, kept = design.starts[last] + design.sizes[last], 0 * target, np.ones_like(so_far)
+    by_group = np.add.reduceat(_solve_lower(precision, target) ** 2, design.starts, axis=1)
+    last = np.flatnonzero((by_group >= bars).any(axis=0))[-1]
+    if not last:
+        return np.zeros_like(so_far)
+    end = design.starts[last] + design.sizes[last]
     covariance = np.linalg.inv(precision[:, :end, :end])
-    x[:, :end] = covariance @ target[:, :end]
+    x = covariance @ target[:, :end]
+    is_kept = np.ones_like(x, bool)
     for group in range(last, 0, -1):
-        own, bar = slice(design.starts[group], covariance.shape[-1]), bars[:, group, None, None]
+        own = slice(design.starts[group], covariance.shape[-1])
+        bar = bars[:, group, None, None]
         inverse = np.linalg.inv(covariance[:, own, own])
         explained = x[:, own].mT @ inverse @ x[:, own]
-        given_up = (bar / np.maximum(explained, bar + 1e-30)) ** 2
+        given_up = (bar / np.maximum(explained, bar + TINY)) ** 2
         transfer = covariance[:, :, own] @ (given_up * inverse)
-        x[:, :end] -= transfer @ x[:, own]
+        x -= transfer @ x[:, own]
         covariance = covariance[:, :, : own.start] - transfer @ covariance[:, own, : own.start]
-        kept[:, own] = (explained > bar)[:, 0]
-    return x[..., 0] * kept
+        is_kept[:, own] = explained > bar
+    unknowns = np.zeros_like(so_far)
+    unknowns[:, :end] = (x * is_kept)[..., 0]
+    return unknowns
 
 
-def _forward(precision: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """L⁻¹·target, which is the last row of the factor with the target as a border."""
+def _solve_lower(precision: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return L⁻¹·target, which is the last row of the factor with the target as a border."""
     count = target.shape[1]
-    bordered = np.full((len(target), count + 1, count + 1), 1e300)
-    bordered[:, :count, :count], bordered[:, count, :count] = precision, target[..., 0]
+    bordered = np.empty((len(target), count + 1, count + 1))  # only its lower triangle is read
+    bordered[:, :count, :count] = precision
+    bordered[:, count, :count] = target[..., 0]
+    bordered[:, count, count] = 1e300
     return np.linalg.cholesky(bordered)[:, count, :count]
 
 
-def _bars(evidence: Evidence, so_far: np.ndarray, design: Design, settings: Settings) -> np.ndarray:
-    """What each group must explain, as [item, group]."""
-    always, further, eased_by = design.bars
-    between_readouts = evidence.size(design.errors(so_far, (READOUTS,)).imag)
-    eased = (settings.polarities is None) / (1 + (between_readouts[:, None] / eased_by) ** 8)
+def _set_bars(
+    evidence: Evidence, so_far: np.ndarray, design: Design, settings: Settings
+) -> np.ndarray:
+    """Say what each group must explain, as [item, group]."""
+    fitting = settings.fitting
+    further = design.bars.further if settings.polarities is None else 0.0
+    if so_far.any():
+        between_readouts = evidence.size(design.errors(so_far, (READOUTS,)).imag)[:, None]
+        easing = 1 + (between_readouts / design.bars.halved_at) ** tuned.BIPOLAR_EASING_EXPONENT
+        further = further / easing
+    own = design.sizes * (design.bars.always + further)
     # Nearly even times leave a phase in voxels whose field is a period off.
     unit_phase = evidence.of_errors.weight[:, PARTS, PARTS]
-    by_wraps = (settings.fitting.search.jitter * evidence.wraps * unit_phase)[:, None]
-    # Where the species are hard to tell apart, a small misjudged error moves PDFF far.
-    by_protocol = 1 + (min(noise_gain(settings.fitting.model), 100) / 3) ** 12
-    own = design.sizes * (always + eased * further)
+    by_wraps = (fitting.search.jitter * evidence.wraps * unit_phase)[:, None]
+    gain = min(noise_gain(fitting.model), _LARGEST_NOISE_GAIN)
+    by_protocol = 1 + (gain / tuned.CAUTIOUS_NOISE_GAIN) ** tuned.CAUTIOUS_NOISE_GAIN_EXPONENT
     return by_protocol * (own + by_wraps * (own > 0))
 
 
 @functools.lru_cache(maxsize=64)
-def _places(design: Design) -> list[Equations]:
-    """Where the entries of both sets of equations lie among an item's sums."""
-    places, first = [], 2
+def _find_places(design: Design) -> list[Equations]:
+    """Find where the entries of both sets of equations lie among an item's sums."""
+    places = []
+    first = _FIRST_EQUATION
     for count, patterns in ((PARTS, PARTS), (len(design.term), PARTS + len(design.patterns))):
-        pattern, term = design.pattern[:count], design.term[:count]
-        low, high = np.minimum.outer(pattern, pattern), np.maximum.outer(pattern, pattern)
+        pattern = design.pattern[:count]
+        term = design.term[:count]
+        low = np.minimum.outer(pattern, pattern)
+        high = np.maximum.outer(pattern, pattern)
         weight = (first + high * (high + 1) // 2 + low) * MOMENTS + PRODUCTS[np.ix_(term, term)]
         first += patterns * (patterns + 1) // 2
-        places.append(Equations(weight, (first + pattern) * MOMENTS + PRODUCTS[0, term]))
+        pull = (first + pattern) * MOMENTS + PRODUCTS[0, term]
         first += patterns
+        places.append(Equations(weight=weight, pull=pull))
     return places

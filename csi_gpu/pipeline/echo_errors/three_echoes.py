@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_gpu.backends.types import Array
-from csi_gpu.data.sampling import part, summed
+from csi_gpu.data.reductions import finish_sums
+from csi_gpu.data.sampling import part
+from csi_gpu.kernels.core.arithmetic import TINY
 from csi_gpu.kernels.quality import model_check
 from csi_gpu.model.signal_model import SignalModel, time_order
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
+from csi_gpu.pipeline.setup.group import Group
 from csi_gpu.pipeline.setup.settings import Fitting
-from csi_gpu.pipeline.setup.slabs import SlabReader
 from csi_gpu.tuning import echo_errors as tuned
 from csi_gpu.tuning.refine import TISSUE_R2STAR
 
@@ -23,39 +25,42 @@ _TERMS = 4  # a constant, and a slope along each axis
 
 
 class Slope(NamedTuple):
-    """Of the imaginary fat fraction in an item's lean tissue."""
+    """How the imaginary fat fraction slopes in an item's lean tissue."""
 
     size: float  # its RMS over that tissue
     deviation: float  # what the scatter around it would give by chance
     axis: str  # the steepest
 
 
-def sums_for_slope(slabs: SlabReader, fits: VoxelFits, fitting: Fitting) -> Array | None:
-    """On the device; None unless there are three echoes of water and fat."""
-    model = fitting.model
+def sum_phases(group: Group, fits: VoxelFits) -> Array | None:
+    """There is nothing to sum unless there are three echoes of water and fat."""
+    model = group.fitting.model
     if len(model.echo_times) != 3 or sorted(model.is_fat) != [False, True]:
         return None
-    index = slabs.reader.sample()
+    reader = group.reader
+    index = reader.sample()
     sums = model_check.phase_sums(
-        slabs.read(index),
+        group.slabs.read(index),
         fieldmap=part(fits.own.fieldmap, index),
         r2star=part(fits.own.r2star, index),
-        basis=fitting.goal.basis,
-        least_tissue=slabs.reader.least_tissue,
-        coordinates=[axis[:2] for axis in slabs.reader.coordinates(index)],
+        basis=group.fitting.goal.basis,
+        least_tissue=reader.least_tissue,
+        coordinates=[(axis.first, axis.step) for axis in reader.coordinates(index)],
     )
-    return summed(sums)
+    return finish_sums(sums)
 
 
-def uncorrected_errors(sums: np.ndarray, fitting: Fitting) -> dict[int, str]:
-    """The items whose PDFF such an error spoils. `sums` are on the host, as [sum, item]."""
+def describe_errors(sums: np.ndarray | None, fitting: Fitting) -> dict[int, str]:
+    """Name the items whose PDFF such an error spoils. `sums` are on the host, as [sum, item]."""
+    if sums is None:
+        return {}
     per_imaginary = _bias_per_imaginary_part(fitting.model)
     found = {}
     for item, own in enumerate(sums.T):
         slope = _fit_slope(own)
         bias = per_imaginary * slope.size
-        is_real = slope.size > tuned.SURE_SLOPE * slope.deviation
-        if is_real and bias > tuned.HARMFUL_BIAS:
+        is_real = slope.size > tuned.SURE_SLOPE_DEVIATIONS * slope.deviation
+        if is_real and bias > tuned.HARMFUL_PDFF_BIAS:
             found[item] = (
                 f"The phase between water and fat slopes along {slope.axis}, as from a bipolar "
                 f"readout or eddy currents, and PDFF may be off by {100 * bias:.0f} points or "
@@ -65,7 +70,7 @@ def uncorrected_errors(sums: np.ndarray, fitting: Fitting) -> dict[int, str]:
 
 
 def _fit_slope(sums: np.ndarray) -> Slope:
-    """From `model_check.phase_sums`, by least squares."""
+    """Fit it to the sums of `model_check.phase_sums`, by least squares."""
     gram = np.zeros((_TERMS + 1,) * 2)
     gram[np.tril_indices(_TERMS + 1)] = sums
     gram += np.tril(gram, -1).T
@@ -74,15 +79,16 @@ def _fit_slope(sums: np.ndarray) -> Slope:
     of_place = covariance[:-1, :-1]
     with_value = covariance[-1, :-1]
     of_value = covariance[-1, -1]
-    slopes = np.linalg.solve(of_place + 1e-4 * np.eye(_TERMS - 1), with_value)
+    slopes = np.linalg.solve(of_place + tuned.SLOPE_RIDGE * np.eye(_TERMS - 1), with_value)
     explained = max(slopes @ with_value, 0.0)
     by_chance = max(of_value - explained, 0.0) * (_TERMS - 1) / voxels
-    return Slope(explained**0.5, by_chance**0.5, "zyx"[np.argmax(slopes * with_value)])
+    steepest = "zyx"[np.argmax(slopes * with_value)]
+    return Slope(size=explained**0.5, deviation=by_chance**0.5, axis=steepest)
 
 
 @functools.lru_cache(maxsize=64)
 def _bias_per_imaginary_part(model: SignalModel) -> float:
-    """In water, for a phase in the middle echo. Any other is that one, a field and a constant."""
+    """Find it in water, for a phase in the middle echo: any other adds a field and a constant."""
     order = time_order(model)
     times = model.echo_times[order]
     water = model.is_fat.index(False)
@@ -91,4 +97,5 @@ def _bias_per_imaginary_part(model: SignalModel) -> float:
     error = 1j * np.array([0, 1, 0]) * columns[:, water]
     fat = np.linalg.lstsq(changes, error)[0][1 - water]
     # Where the imaginary part hardly responds, what it shows has other causes.
-    return float(abs(fat.real * fat.imag) / (fat.imag**2 + (tuned.DEAF * abs(fat)) ** 2 + 1e-30))
+    least = tuned.LEAST_PHASE_RESPONSE * abs(fat)
+    return float(abs(fat.real * fat.imag) / (fat.imag**2 + least**2 + TINY))

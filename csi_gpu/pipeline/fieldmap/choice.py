@@ -10,7 +10,7 @@ from csi_gpu.kernels.fieldmap import confidence, messages
 from csi_gpu.kernels.fieldmap.confidence import Votes
 from csi_gpu.kernels.fieldmap.messages import Choice, Sender, Voxels
 from csi_gpu.kernels.fieldmap.search import Candidate
-from csi_gpu.pipeline.fieldmap.neighbourhood import Couplings, Neighbourhood
+from csi_gpu.pipeline.setup.neighbourhood import Couplings, Neighbourhood
 from csi_gpu.pipeline.setup.search_plan import SearchPlan
 
 
@@ -24,11 +24,16 @@ def choose_field(
     """There is one round of messages for each of `shares`; see `messages.pass_messages`."""
     ways = _both_ways(couplings)
     beliefs, weight, silence = messages.first_beliefs(
-        candidates, voxels, plan.tuning, plan.wrapping, list(couplings.items()), len(ways)
+        candidates,
+        voxels,
+        tuning=plan.tuning,
+        wrapping=plan.wrapping,
+        couplings=list(couplings.items()),
+        directions=len(ways),
     )
     sent = dict(zip(ways, silence, strict=True))
     fields = [candidate.field for candidate in candidates]
-    like = Sender(fields, beliefs, weight)
+    like = Sender(fields=fields, costs=beliefs, weight=weight)
     for share in shares:
         for way in ways:
             beliefs, sent[way] = messages.pass_messages(
@@ -36,36 +41,46 @@ def choose_field(
                 like,
                 weight,
                 (beliefs, sent[way]),
-                fields,
-                sent[Direction(way.axis, not way.reverse)],
-                couplings[way.axis],
-                share,
-                plan.wrapping,
+                fields=fields,
+                opposing=sent[Direction(way.axis, not way.reverse)],
+                coupling=couplings[way.axis],
+                share=share,
+                wrapping=plan.wrapping,
             )
     del sent, silence
     return messages.choose(candidates, beliefs, voxels.energy, weight, plan.usual_r2star)
 
 
+def weigh_evidence(choice: Choice, energy: Array, plan: SearchPlan, around: Neighbourhood) -> Array:
+    """Take the stronger of a voxel's own evidence and its region's. This uses up the contrast."""
+    region = _poll_regions(choice, energy, plan, around)
+    choice = pool_contrast(choice, energy, plan.wrapping, around.plane)
+    return confidence.strongest_evidence(choice, region)
+
+
 def pool_contrast(choice: Choice, energy: Array, wrapping: Wrapping, plane: Axes) -> Choice:
-    """The choice with the mean contrast of a few voxels around. This uses up its own."""
-    evidence, field = choice.contrast, choice.field
+    """Give each voxel the mean contrast of a few around it. This uses up its own."""
+    evidence = choice.contrast
     for way in _both_ways(plane):
-        like = (evidence, field, energy)
-        evidence = confidence.pool(way, like, energy, evidence, field, wrapping)
+        like = (evidence, choice.field, energy)
+        evidence = confidence.pool(
+            way, like, energy, evidence, field=choice.field, wrapping=wrapping
+        )
     return choice._replace(contrast=evidence)
 
 
-def poll_regions(
+def _poll_regions(
     choice: Choice, energy: Array, plan: SearchPlan, around: Neighbourhood
 ) -> Votes | None:
-    """For each voxel, the votes of the tissue that a smooth field joins to it, if those count."""
+    """Give each voxel the votes of the tissue that a smooth field joins to it, if those count."""
     if not plan.polls_regions or plan.tuning is None:
         return None
-    wrapping = plan.wrapping
-    votes = confidence.cast_votes(choice, energy, plan.tuning, wrapping)
+    votes = confidence.cast_votes(choice, energy, plan.tuning, plan.wrapping)
     for way in _both_ways(dict.fromkeys([*around.plane, *around.couplings])):
         like = (votes, choice.field, energy)
-        votes = confidence.gather_votes(way, like, energy, votes, choice.field, wrapping)
+        votes = confidence.gather_votes(
+            way, like, energy, votes, field=choice.field, wrapping=plan.wrapping
+        )
     return votes
 
 

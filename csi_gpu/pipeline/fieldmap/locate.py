@@ -1,21 +1,22 @@
 """Fit each voxel on its own, in the basin that its neighbours or the caller choose."""
 
+import functools
 import math
 from typing import NamedTuple
 
-from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.data.echoes import EchoReader
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler import arrays
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap import air, confidence, messages
 from csi_gpu.kernels.fieldmap.messages import Choice, Voxels
 from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.pipeline.fieldmap.candidates import find_candidates
-from csi_gpu.pipeline.fieldmap.choice import choose_field, poll_regions, pool_contrast
-from csi_gpu.pipeline.fieldmap.neighbourhood import Neighbourhood
+from csi_gpu.pipeline.fieldmap.choice import choose_field, weigh_evidence
 from csi_gpu.pipeline.fieldmap.pyramid import find_basins
-from csi_gpu.pipeline.setup.settings import Fitting
-from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
+from csi_gpu.pipeline.setup.group import Group
+from csi_gpu.pipeline.setup.slabs import Piece
+from csi_gpu.tuning import start as tuned
 
 
 class VoxelFits(NamedTuple):
@@ -24,75 +25,75 @@ class VoxelFits(NamedTuple):
     evidence: Array  # for its basin; see `kernels.fieldmap.confidence`
 
 
-def steps_to_locate(initial: Array | None) -> int:
-    """The global start has taken a step already; a caller's field may lie anywhere in its basin."""
-    return 4 if initial is None else 10
+def locate(group: Group) -> VoxelFits:
+    return group.slabs.gather(functools.partial(_locate_in_slab, group))
 
 
-def locate(
-    slabs: SlabReader,
-    initial: Array | None,
-    has_gaps: bool,
-    around: Neighbourhood,
-    fitting: Fitting,
-) -> VoxelFits:
-    """`has_gaps` tells whether `initial` is anywhere not finite."""
-
-    def in_slab(signals: Signals, slab: Slab, so_far: VoxelFits | None) -> VoxelFits:
-        signals = _without_air(signals, slabs.reader, around)
-        if initial is not None:
-            return _from_given(signals, slab.of(initial), has_gaps, around, fitting)
-        start = find_basins(signals, _continuation(signals.energy, slab, so_far), around, fitting)
-        steps = steps_to_locate(None)
-        own = fitting.polish(signals, start.field, start.r2star, steps, around.air_ceiling)
-        return VoxelFits(own, signals.energy, start.evidence)
-
-    return slabs.gather(in_slab)
+def count_polishing_steps(group: Group) -> int:
+    is_given = group.given.initial is not None
+    return tuned.POLISHING_STEPS_FROM_GIVEN if is_given else tuned.POLISHING_STEPS
 
 
-def _from_given(
-    signals: Signals, given: Array, has_gaps: bool, around: Neighbourhood, fitting: Fitting
-) -> VoxelFits:
+def _locate_in_slab(group: Group, piece: Piece[VoxelFits]) -> VoxelFits:
+    signals = _leave_out_air(group, piece.signals)
+    if group.given.initial is not None:
+        return _start_from_given(group, signals, piece.slab.of(group.given.initial))
+    start = find_basins(signals, _continue_field(piece), group.around, group.fitting)
+    own = _polish(group, signals, start.field, start.r2star)
+    return VoxelFits(own=own, energy=signals.energy, evidence=start.evidence)
+
+
+def _start_from_given(group: Group, signals: Signals, given: Array) -> VoxelFits:
     """A search is needed only to fill gaps, or to find the rival of more than two species."""
-    plan = fitting.search
+    plan = group.fitting.search
     energy = signals.energy
-    steps = steps_to_locate(given)
-    if plan.swap is None or has_gaps:
-        candidates = find_candidates(signals, fitting, around.noise2)
-        voxels = Voxels(energy, energy, imposed=given)
+    if plan.swap is None or group.has_gaps:
+        candidates = find_candidates(signals, group.fitting, group.around.noise2)
+        voxels = Voxels(energy=energy, contact=energy, imposed=given)
         choice = choose_field(candidates, voxels, plan, couplings={}, shares=())
         del candidates
-        start = messages.anchored(given, choice.field)
-        own = fitting.polish(signals, start, choice.r2star, steps, around.air_ceiling)
+        own = _polish(group, signals, messages.anchored(given, choice.field), choice.r2star)
     else:
-        r2star = statistics.filled(energy, plan.usual_r2star)
-        own = fitting.polish(signals, given, r2star, steps, around.air_ceiling)
-        choice = _against_swap(signals, own, around, fitting)
-    region = poll_regions(choice, energy, plan, around)
-    choice = pool_contrast(choice, energy, plan.wrapping, around.plane)
-    return VoxelFits(own, energy, confidence.strongest_evidence(choice, region))
+        own = _polish(group, signals, given, statistics.filled(energy, plan.usual_r2star))
+        choice = _compare_with_swap(group, signals, own, plan.swap)
+    evidence = weigh_evidence(choice, energy, plan, group.around)
+    return VoxelFits(own=own, energy=energy, evidence=evidence)
 
 
-def _without_air(signals: Signals, reader: EchoReader, around: Neighbourhood) -> Signals:
-    levels, axes = (around.air_variance, reader.least_tissue), tuple(around.couplings)
-    energy = air.without_air(signals.energy, *levels, len(signals.echoes), axes, around.plane)
+def _polish(group: Group, signals: Signals, fieldmap: Array, r2star: Array) -> Step:
+    steps = count_polishing_steps(group)
+    return group.fitting.polish(signals, fieldmap, r2star, steps, floor=group.around.air_ceiling)
+
+
+def _leave_out_air(group: Group, signals: Signals) -> Signals:
+    energy = air.without_air(
+        signals.energy,
+        noise2=group.around.air_variance,
+        tissue=group.reader.least_tissue,
+        echoes=len(signals.echoes),
+        axes=tuple(group.around.couplings),
+        plane=group.around.plane,
+    )
     return signals._replace(energy=energy)
 
 
-def _against_swap(signals: Signals, own: Step, around: Neighbourhood, fitting: Fitting) -> Choice:
-    plan = fitting.search
-    assert plan.swap is not None
-    goal = fitting.goal._replace(least_r2star=plan.least_r2star)
-    evidence = confidence.against_swap(
-        signals, own, plan.swap, goal, plan.preferences, around.noise2
+def _compare_with_swap(group: Group, signals: Signals, own: Step, swap: float) -> Choice:
+    contrast, ceiling = confidence.against_swap(
+        signals,
+        own,
+        swap,
+        goal=group.fitting.searching_goal,
+        preferences=group.fitting.search.preferences,
+        noise2=group.around.noise2,
     )
-    return Choice(own.fieldmap, own.r2star, *evidence)
+    return Choice(field=own.fieldmap, r2star=own.r2star, contrast=contrast, ceiling=ceiling)
 
 
-def _continuation(like: Array, slab: Slab, so_far: VoxelFits | None) -> Array | None:
-    """Anchor the first slice to the slab before, which has seen more of it than this one."""
-    if so_far is None:
+def _continue_field(piece: Piece[VoxelFits]) -> Array | None:
+    """Impose on the first slice the field of the slab before, which has seen more around it."""
+    if piece.so_far is None:
         return None
-    anchor = array_namespace(like).full_like(like, math.nan)
-    anchor[:, 0, ...] = so_far.own.fieldmap[:, slab.solved.start, ...]
-    return anchor
+    imposed = statistics.filled(piece.signals.energy, math.nan)
+    known = piece.so_far.own.fieldmap[:, piece.slab.solved.start, ...]
+    arrays.copy_into(known, imposed, (slice(None), 0, ...))
+    return imposed

@@ -10,12 +10,12 @@ from csi_gpu.compiler.base.trees import coarse, spread
 from csi_gpu.data.sampling import width_of
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.fieldmap import confidence, pyramid
+from csi_gpu.kernels.fieldmap import pyramid
 from csi_gpu.kernels.fieldmap.messages import Voxels
 from csi_gpu.kernels.fieldmap.pyramid import Blocks, Level, Solution
 from csi_gpu.pipeline.fieldmap.candidates import find_candidates
-from csi_gpu.pipeline.fieldmap.choice import choose_field, poll_regions, pool_contrast
-from csi_gpu.pipeline.fieldmap.neighbourhood import Neighbourhood
+from csi_gpu.pipeline.fieldmap.choice import choose_field, pool_contrast, weigh_evidence
+from csi_gpu.pipeline.setup.neighbourhood import Neighbourhood
 from csi_gpu.pipeline.setup.settings import Fitting
 from csi_gpu.tuning import start as tuned
 
@@ -23,7 +23,7 @@ from csi_gpu.tuning import start as tuned
 def find_basins(
     signals: Signals, imposed: Array | None, around: Neighbourhood, fitting: Fitting
 ) -> Solution:
-    """Each voxel's field and R2*, near enough to be polished. See `Level` for `imposed`."""
+    """Find each voxel's field and R2*, near enough to be polished. See `Level` for `imposed`."""
     return _solve(Level(signals, signals.energy, imposed), around, fitting, is_finest=True)
 
 
@@ -46,9 +46,9 @@ def _solve(level: Level, around: Neighbourhood, fitting: Fitting, is_finest: boo
     in_doubt = level.signals._replace(energy=start.searched)
     voxels = Voxels(start.searched, level.contact, level.imposed, inherited=start.field)
     candidates = find_candidates(in_doubt, fitting, around.noise2, inherited=start.field)
-    choice = choose_field(candidates, voxels, plan, around.couplings, tuned.FINER_SHARES)
+    choice = choose_field(candidates, voxels, plan, around.couplings, tuned.FINER_MESSAGE_SHARES)
     del candidates
-    by_chance = tuned.BY_CHANCE
+    by_chance = tuned.CHANCE_CONTRAST
     if not is_finest:  # where the next level searches depends on it, which repays the pooling
         choice = pool_contrast(choice, start.searched, plan.wrapping, plane)
         by_chance = 0.0
@@ -56,7 +56,7 @@ def _solve(level: Level, around: Neighbourhood, fitting: Fitting, is_finest: boo
 
 
 def _solve_blocks(level: Level, around: Neighbourhood, fitting: Fitting) -> tuple[Blocks, Array]:
-    """The level above, solved; and its evidence."""
+    """Solve the level above. Also return its evidence."""
     above = pyramid.merge(level, around.plane)
     noise2 = spread(statistics.scaled(around.noise2.array, 0.5 ** len(around.plane)))
     found = _solve(above, around._replace(noise2=noise2), fitting, is_finest=False)
@@ -73,6 +73,5 @@ def _search_everywhere(level: Level, around: Neighbourhood, fitting: Fitting) ->
     candidates = find_candidates(level.signals, fitting, around.noise2)
     voxels = Voxels(energy, level.contact, level.imposed)
     choice = choose_field(candidates, voxels, plan, around.couplings, plan.shares)
-    region = poll_regions(choice, energy, plan, around)
-    choice = pool_contrast(choice, energy, plan.wrapping, around.plane)
-    return Solution(choice.field, choice.r2star, confidence.strongest_evidence(choice, region))
+    evidence = weigh_evidence(choice, energy, plan, around)
+    return Solution(field=choice.field, r2star=choice.r2star, evidence=evidence)

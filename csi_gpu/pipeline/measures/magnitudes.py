@@ -1,132 +1,180 @@
 """The stages of `separate_magnitudes`: fit from both starts, measure the noise, and choose."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.backends.later import Later
-from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import per_item, spread
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.trees import EachItem, per_item
 from csi_gpu.compiler.language import Direction
 from csi_gpu.compiler.replay import replayed
-from csi_gpu.data.sampling import (
-    count_in,
-    counted,
-    fetched,
-    part,
-    plane_axes,
-    quantiles,
-    totals,
-    window_sums,
-)
+from csi_gpu.data.fetching import Bundle, bundle, fetch_record
+from csi_gpu.data.reductions import count_voxels, find_median, finish_sums, sum_windows, unstack_as
+from csi_gpu.data.sampling import part, plane_axes
 from csi_gpu.kernels.core import statistics
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fieldmap.air import noise_ceiling
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
 from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.kernels.measures import magnitudes
-from csi_gpu.kernels.measures.magnitudes import Floor, RealFit
+from csi_gpu.kernels.measures.magnitudes import Floor, RealFit, TissueCounts
 from csi_gpu.kernels.quality import noise
 from csi_gpu.kernels.quality.noise import Votes
 from csi_gpu.pipeline.quality.noise import per_mean_root
-from csi_gpu.pipeline.quality.validity import Criteria, validity_of
-from csi_gpu.pipeline.setup.settings import Report, Settings
-from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
+from csi_gpu.pipeline.quality.validity import Criteria, mark_valid
+from csi_gpu.pipeline.setup.group import GroupResult, Report
+from csi_gpu.pipeline.setup.settings import Settings
+from csi_gpu.pipeline.setup.slabs import Piece, SlabReader
 from csi_gpu.solvers.objectives import repeats
 from csi_gpu.tuning import measures as tuned
-from csi_gpu.tuning.quality import DIMMEST_TISSUE, DOUBTFUL
+from csi_gpu.tuning.quality import DIMMEST_TISSUE_ENERGY
 
 
-def fit_magnitudes(
-    slabs: SlabReader, sigma: Array | None, settings: Settings
-) -> tuple[Maps, list[Report], int]:
-    """Also how many voxels were fitted."""
-    reader, floor = slabs.reader, slabs.reader.least_tissue
-    steps = list(tuned.MAGNITUDE_STEPS)
-    steps += steps[1:] * (settings.coils > 1)  # a high floor settles slowly
+class _Statistics(NamedTuple):
+    """The medians are over each item's tissue."""
 
-    def in_slab(signals: Signals, slab: Slab, _: object) -> tuple[Maps, Array]:
-        return _fit(signals, slab.of(sigma), reader.scale, steps, settings)
+    fitted_voxels: Array
+    counts: Array  # a stack of `TissueCounts`
+    misfit_share: Array  # of the energy
+    noise: Array  # in the echoes' units; meaningless without a noise map
 
-    maps, is_moving = slabs.gather(in_slab)
-    used = Later(counted(maps.mask, maps.r2star))
-    index, xp = reader.sample(), array_namespace(maps.r2star)
-    energy, scale = slabs.read(index).energy, reader.scale
-    marks = (part(maps.swap_confidence, index) < DOUBTFUL, part(is_moving, index), energy > 0)
-    planes = [xp.astype(x, energy.dtype) for x in marks]
-    sums = statistics.sums_above(planes, energy, floor)
-    *counts, tissue = totals(sums)
-    doubtful, moving = np.array(counts) / np.maximum(tissue, 1)
-    left = noise.scaled_variance(part(maps.residual, index), scale) / (energy + 1e-30)
-    sigmas = left if maps.noise_map is None else part(maps.noise_map, index)
-    scales, medians = Later(scale.array), fetched(quantiles([left, sigmas], energy, floor, 0.5))
+
+def fit_magnitudes(slabs: SlabReader, sigma: Array | None, settings: Settings) -> GroupResult:
+    """`sigma` is the caller's noise."""
+    maps, bundled = _fit_and_measure(slabs, sigma, settings)
+    found = fetch_record(bundled)
+    counts = unstack_as(TissueCounts, found.counts)
+    tissue = np.maximum(counts.tissue, 1)
     reports = []
-    for item, (misfit, level) in enumerate(medians.T):
-        fits = None if maps.misfit is None or not tissue[item] else bool(misfit <= tuned.MISFITTING)
-        ending = (sum(steps), bool(moving[item] <= tuned.UNSETTLED), 0.0)
-        notes = _doubts(doubtful[item], misfit)
-        reports.append(Report(settings.fitting, fetched(scales)[item], level, fits, *ending, notes))
-    return maps, reports, count_in(used)
+    for item, misfit in enumerate(found.misfit_share.tolist()):
+        can_judge = maps.misfit is not None and counts.tissue[item] > 0
+        report = Report(
+            fitting=settings.fitting,
+            scale=slabs.reader.scale.values.item(item),
+            noise=found.noise[item],
+            fits_model=misfit <= tuned.MAGNITUDE_MISFIT_SHARE if can_judge else None,
+            steps=sum(_rounds_of_steps(settings)),
+            converged=bool(counts.moving[item] / tissue[item] <= tuned.MOVING_TISSUE_SHARE),
+            violation=0.0,
+            notes=_describe_doubts(counts.doubtful[item] / tissue[item], misfit),
+        )
+        reports.append(report)
+    fitted_voxels = int(found.fitted_voxels.sum())
+    return GroupResult(slabs.reader.items, maps, reports, fitted_voxels)
+
+
+def _rounds_of_steps(settings: Settings) -> tuple[int, ...]:
+    """The high floor of several coils settles slowly, so its rounds are done twice."""
+    steps = tuned.MAGNITUDE_STEPS
+    return steps + steps[1:] if settings.coils > 1 else steps
 
 
 @replayed
-def _fit(
-    signals: Signals,
-    sigma: Array | None,
-    scale: Any,
-    steps: Sequence[int],
-    settings: Settings,
+def _fit_and_measure(
+    slabs: SlabReader, sigma: Array | None, settings: Settings
+) -> tuple[Maps, Bundle[_Statistics]]:
+    slabs = slabs.load()
+    reader = slabs.reader
+
+    def in_slab(piece: Piece) -> tuple[Maps, Array]:
+        noise2 = None
+        if sigma is not None:
+            noise2 = noise.scaled_variance(piece.slab.of(sigma), reader.scale)
+        return _fit_slab(piece.signals, noise2, reader.unit, settings)
+
+    maps, is_moving = slabs.gather(in_slab)
+    index = reader.sample()
+    energy = slabs.read(index).energy
+    misfit_share, counts = magnitudes.judge_sample(
+        energy,
+        residual=part(maps.residual, index),
+        confidence=part(maps.swap_confidence, index),
+        is_moving=part(is_moving, index),
+        scale=reader.scale,
+        least_tissue=reader.least_tissue,
+    )
+    sigmas = misfit_share if maps.noise_map is None else part(maps.noise_map, index)
+    found = _Statistics(
+        fitted_voxels=count_voxels(maps.mask, like=maps.r2star),
+        counts=finish_sums(counts),
+        misfit_share=find_median(misfit_share, energy, reader.least_tissue),
+        noise=find_median(sigmas, energy, reader.least_tissue),
+    )
+    return maps, bundle(found)
+
+
+def _fit_slab(
+    signals: Signals, given_noise2: Array | None, unit: EachItem, settings: Settings
 ) -> tuple[Maps, Array]:
-    """Also where R2* is still moving."""
-    goal, held, echoes = settings.fitting.goal, settings.fitting.fixed_r2star, len(signals.echoes)
-    dof, coils = echoes - magnitudes.unknowns(goal), settings.coils
-    noise2 = (
-        statistics.filled(signals.energy, 0.0)
-        if sigma is None
-        else noise.scaled_variance(sigma, scale)
-    )
-    fits, level = magnitudes.start(signals, goal, held), Floor(noise2, float(coils))
-    for number, count in enumerate(steps):
-        if number and dof and sigma is None:
-            sums = Votes._make(window_sums(magnitudes.noise_votes(signals, fits, level, goal)))
-            noise2 = noise.plain_variance(
-                noise2, sums, per_mean_root(dof), per_mean_root(2 * coils)
-            )
-            level = level._replace(variance=noise2)
-        fits = [magnitudes.polish(signals, fit, level, goal, repeats(count)) for fit in fits]
-    pooled, knows_noise = _pooled(signals, fits, noise2), dof > 0 or sigma is not None
+    """Return the maps, and where R2* is still moving."""
+    fitting = settings.fitting
+    echoes = len(signals.echoes)
+    has_residual = echoes > magnitudes.unknowns(fitting.goal)
+    noise2 = statistics.filled(signals.energy, 0.0) if given_noise2 is None else given_noise2
+    floor = Floor(variance=noise2, coils=float(settings.coils))
+    del noise2
+
+    fits = magnitudes.start(signals, fitting.goal, fitting.fixed_r2star)
+    for number, count in enumerate(_rounds_of_steps(settings)):
+        if number and has_residual and given_noise2 is None:
+            floor = floor._replace(variance=_measure_noise(signals, fits, floor, settings))
+        fits = [magnitudes.polish(signals, x, floor, fitting.goal, repeats(count)) for x in fits]
+
     maps, is_moving = magnitudes.maps(
-        signals, fits, pooled, level, goal, spread(statistics.inverse(scale.array)), knows_noise
+        signals,
+        fits,
+        pooled=_pool_evidence(signals, fits, floor.variance),
+        floor=floor,
+        goal=fitting.goal,
+        unit=unit,
+        knows_noise=has_residual or given_noise2 is not None,
     )
-    around = Noise(noise2, None, noise_ceiling(echoes * coils), DIMMEST_TISSUE * echoes)
-    criteria = Criteria(per_item(np.ones(noise2.shape[0])), held is None)
-    valid = validity_of(maps, signals, around, criteria)
-    return maps._replace(pdff_valid=valid.pdff_valid, r2star_valid=valid.r2star_valid), is_moving
+    around = Noise(
+        variance=floor.variance,
+        typical=None,
+        ceiling=noise_ceiling(echoes * settings.coils),
+        floor=DIMMEST_TISSUE_ENERGY * echoes,
+    )
+    is_sound = per_item(np.ones(signals.energy.shape[0]))
+    criteria = Criteria(is_sound=is_sound, has_r2star=fitting.fixed_r2star is None)
+    maps, _ = mark_valid(maps, signals, around, criteria)
+    return maps, is_moving
 
 
-def _doubts(doubtful: float, misfit: float) -> list[str]:
-    notes = []
-    if misfit > tuned.MISFITTING:
-        notes.append(
-            f"The model leaves {misfit**0.5:.0%} of a typical voxel's signal, so the maps may be "
-            "wrong. Check the echo times, their order and the field strength."
-        )
-    if doubtful > tuned.MUCH_DOUBT:
-        notes.append(
-            f"In {doubtful:.0%} of the tissue the magnitudes cannot tell water from fat, and a "
-            "PDFF of p may be about 1 − p. Look at the swap confidence; more echoes, or the "
-            "phase, help."
-        )
-    return notes
+def _measure_noise(
+    signals: Signals, fits: Sequence[RealFit], floor: Floor, settings: Settings
+) -> Array:
+    goal = settings.fitting.goal
+    freedom = len(signals.echoes) - magnitudes.unknowns(goal)
+    sums = Votes(*sum_windows(magnitudes.noise_votes(signals, fits, floor, goal)))
+    per_energy_root = per_mean_root(2 * settings.coils)
+    return noise.plain_variance(floor.variance, sums, per_mean_root(freedom), per_energy_root)
 
 
-def _pooled(signals: Signals, fits: Sequence[RealFit], noise2: Array) -> Sequence[Array]:
-    """The evidence of each voxel and of its like neighbours in the slice, and their number."""
+def _pool_evidence(signals: Signals, fits: Sequence[RealFit], noise2: Array) -> Sequence[Array]:
+    """Sum the evidence of each voxel and of its like neighbours in the slice, and count them."""
     axes = plane_axes(signals.energy)
     sums, likenesses = magnitudes.evidence(signals, fits, noise2, axes)
     for axis, likeness in zip(axes, likenesses, strict=True):
         own = sums
         for back in (False, True):
-            sums = magnitudes.spread(Direction(axis, back), own, own, sums, likeness, back)
+            way = Direction(axis, back)
+            sums = magnitudes.spread(way, own, own, so_far=sums, likeness=likeness, is_back=back)
     return sums
+
+
+def _describe_doubts(doubtful_share: float, misfit_share: float) -> list[str]:
+    notes = []
+    if misfit_share > tuned.MAGNITUDE_MISFIT_SHARE:
+        notes.append(
+            f"The model leaves {misfit_share**0.5:.0%} of a typical voxel's signal, so the maps "
+            "may be wrong. Check the echo times, their order and the field strength."
+        )
+    if doubtful_share > tuned.UNDECIDED_TISSUE_SHARE:
+        notes.append(
+            f"In {doubtful_share:.0%} of the tissue the magnitudes cannot tell water from fat, and "
+            "a PDFF of p may be about 1 − p. Look at the swap confidence; more echoes, or the "
+            "phase, help."
+        )
+    return notes

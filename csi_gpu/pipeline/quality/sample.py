@@ -2,29 +2,17 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from csi_gpu.backends.types import Array
-from csi_gpu.data.sampling import SAMPLE_SIZE, Index, part, plane_axes, summed
+from csi_gpu.data.reductions import finish_sums
+from csi_gpu.data.sampling import Index, part, plane_axes
 from csi_gpu.kernels.fieldmap.weak_signal import Noise
-from csi_gpu.kernels.fit.steps import Step
 from csi_gpu.kernels.quality import counting
 from csi_gpu.kernels.quality.silicone import Shifts
 from csi_gpu.model.signal_model import residual_dof
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA, PRESETS, fat_shift
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
-from csi_gpu.pipeline.setup.settings import Fitting
-from csi_gpu.pipeline.setup.slabs import SlabReader
-
-
-class Counts(NamedTuple):
-    """Of the visible voxels in each item."""
-
-    visible: np.ndarray
-    misfitting: np.ndarray
-    mildly_misfitting: np.ndarray
-    doubtful: np.ndarray
-    beside_silicone: np.ndarray
+from csi_gpu.pipeline.setup.group import Group
+from csi_gpu.tuning.samples import USUAL_SAMPLE_VOXELS
 
 
 class Sample(NamedTuple):
@@ -34,26 +22,26 @@ class Sample(NamedTuple):
 
 
 def shifts_at(tesla: float) -> Shifts:
-    return Shifts(
-        fat_shift(tesla), -PRESETS["silicone"].shifts_ppm[0] * HZ_PER_PPM_AND_TESLA * tesla
-    )
+    silicone = -PRESETS["silicone"].shifts_ppm[0] * HZ_PER_PPM_AND_TESLA * tesla
+    return Shifts(fat=fat_shift(tesla), silicone=silicone)
 
 
 def take_sample(
-    slabs: SlabReader, fits: VoxelFits, confidence: Array, noise: Noise, fitting: Fitting
+    group: Group, fits: VoxelFits, confidence: Array, noise: Noise
 ) -> tuple[Sample, Array]:
-    """Also its `Counts`, on the device."""
-    is_large = slabs.reader.sample(2 * SAMPLE_SIZE)  # or else all voxels are quicker
-    index = slabs.reader.sample() if is_large else ()
-    visible, doubtful, counts = counting.counts_of(
-        slabs.read(index),
-        Step._make(part(x, index) for x in fits.own),
-        part(confidence, index),
-        noise._replace(variance=part(noise.variance, index)),
-        slabs.reader.bright_first_echo,
-        shifts_at(fitting.field_strength),
-        fitting.search.wrapping,
-        plane_axes(fits.energy),
-        residual_dof(fitting.model),
+    """Also return a stack of its `counting.Counts`, on the device."""
+    reader = group.reader
+    is_large = reader.sample(2 * USUAL_SAMPLE_VOXELS)  # or else all voxels are quicker
+    index = reader.sample() if is_large else ()
+    visible, doubtful, counts = counting.count_doubts(
+        group.slabs.read(index),
+        own=part(fits.own, index),
+        confidence=part(confidence, index),
+        noise=part(noise, index),
+        bright=reader.bright_first_echo,
+        shifts=shifts_at(group.fitting.field_strength),
+        wrapping=group.fitting.search.wrapping,
+        axes=plane_axes(fits.energy),
+        dof=residual_dof(group.fitting.model),
     )
-    return Sample(index, visible, doubtful), summed(counts)
+    return Sample(where=index, visible=visible, doubtful=doubtful), finish_sums(counts)

@@ -1,100 +1,114 @@
-"""Descend slab by slab, make a caller's bound hold everywhere, and compute the maps."""
+"""Compute the maps from the final field and R2*, slab by slab."""
 
-from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.compiler.base.trees import map_leaves, spread
-from csi_gpu.data.sampling import summed
+from typing import NamedTuple
+
+from csi_gpu.backends.types import Array
+from csi_gpu.compiler.base.arguments import Handover
 from csi_gpu.kernels.core import statistics
-from csi_gpu.kernels.core.preparation import Signals
-from csi_gpu.kernels.fieldmap.weak_signal import Noise, Own
-from csi_gpu.kernels.fit import implicit, maps
-from csi_gpu.kernels.fit.maps import Maps
+from csi_gpu.kernels.fieldmap.weak_signal import Own
+from csi_gpu.kernels.fit import implicit
+from csi_gpu.kernels.fit.maps import Maps, make_maps
 from csi_gpu.kernels.fit.projection import Term
-from csi_gpu.pipeline.fieldmap.neighbourhood import Neighbourhood
-from csi_gpu.pipeline.measures.composition import with_composition, with_free_spectrum
-from csi_gpu.pipeline.quality.validity import Criteria, validity_of
-from csi_gpu.pipeline.refine.descent import Refined, descend
+from csi_gpu.pipeline.measures.composition import add_composition
+from csi_gpu.pipeline.quality.validity import Judgement, Reasons, mark_valid
+from csi_gpu.pipeline.refine.bound import has_callers_bound
+from csi_gpu.pipeline.refine.descent import descend_freely, hold_weak_voxels
 from csi_gpu.pipeline.refine.pooling import pool_weak_voxels
-from csi_gpu.pipeline.setup.settings import Settings
-from csi_gpu.pipeline.setup.slabs import Slab, SlabReader
+from csi_gpu.pipeline.refine.states import Descended, Refined, split_start, take_start
+from csi_gpu.pipeline.setup.group import Group
+from csi_gpu.pipeline.setup.slabs import Piece
 from csi_gpu.solvers.descent import largest_violation
-from csi_gpu.solvers.projection import enforce
-from csi_gpu.tuning import refine as tuned
 
 
-def refine(
-    slabs: SlabReader,
-    start: Own,
-    bound: Array | str | None,
-    noise: Noise,
-    around: Neighbourhood,
-    settings: Settings,
-    confidence: Array,
-    criteria: Criteria,
-) -> tuple[Maps, Array, list[Array]]:
-    """Also each item's largest excess over the bound; and for each slab, see `descend`."""
-    xp, fitting, unsettled = array_namespace(start.energy), settings.fitting, []
-    bound = bound if around.couplings else None
-    imposed = None if isinstance(bound, str) else bound
-    fitted: Array = start.energy if settings.differentiable or imposed is not None else None
-    if not slabs.whole:  # each slab reads its energy anew, so a mask is enough to keep
-        start = start._replace(energy=start.energy > 0)
-    waiting = {slab.kept.start: map_leaves(slab.of, start) for slab in slabs.slabs}
-    del start
+class Mapped(NamedTuple):
+    maps: Maps
+    reasons: Reasons
+    violation: Array  # each item's largest excess over the bound
+    unsettled: Array  # a sum for each item; see `weak_signal.unsettled`
 
-    def take_start(signals: Signals, slab: Slab) -> Own:
-        own = waiting.pop(slab.kept.start)
-        return own if slabs.whole else own._replace(energy=xp.where(own.energy, signals.energy, 0))
 
-    def solved(signals: Signals, slab: Slab, _: object = None) -> Refined:
-        local = _of(noise, slab)
-        limit = slab.of(bound)
-        plane = around.plane
-        end, moving = descend(signals, take_start(signals, slab), limit, local, plane, settings)
-        unsettled.append(summed(moving)[0, ...])
-        if settings.counts and imposed is not None:  # the bound is then enforced on this field
-            free = with_free_spectrum(signals, end.fieldmap, end.r2star, local.variance, settings)
-            return end._replace(fieldmap=free.fieldmap, r2star=free.r2star)
-        return end
+def refine_and_map(group: Group, start: Handover[Own], judgement: Judgement) -> Mapped:
+    """Descend under the automatic bound or under none, and map each slab at once."""
+    starts = split_start(start, group.slabs)
+    is_held = isinstance(group.given.bound, str) and bool(group.around.couplings)
+    descend = hold_weak_voxels if is_held else descend_freely
 
-    def mapped(signals: Signals, slab: Slab, _: object) -> Maps:
-        end = solved(signals, slab) if whole is None else map_leaves(slab.of, whole)
-        local = _of(noise, slab)
-        pooled = end.pooled
-        if pooled is None:
-            own = Own(end.fieldmap, end.r2star, end.inverse_curvature, slab.of(fitted))
-            pooled = pool_weak_voxels(signals, own, local, around.plane, fitting, is_applied=False)
-        unit = spread(statistics.inverse(slabs.reader.scale.array))
-        found = maps.maps(
-            signals, end.fieldmap, end.r2star, fitting.goal, unit, local.variance, end.known
+    def in_slab(piece: Piece) -> tuple[Maps, Reasons, Array]:
+        noise = piece.slab.of(judgement.noise)
+        refined, unsettled = descend(
+            group, piece.signals, take_start(starts, piece, group.slabs), noise
         )
-        if settings.counts:
-            found = with_composition(found, signals, local.variance, unit, settings, bool(whole))
-        if settings.differentiable:
-            weights = end.weights
-            if whole is not None:
-                axes = tuple(around.couplings)
-                weights = implicit.held_by_bound(end.fieldmap, signals.energy, slab.of(bound), axes)
-            precision = implicit.prior_precision(slab.of(fitted), weights)
-            found = found._replace(prior_precision=precision)
-        found = found._replace(gradient_bound=end.bound, swap_confidence=slab.of(confidence))
-        del end
-        valid = validity_of(found, signals, local, criteria, pooled)
-        return found._replace(swap_confidence=None, **valid._asdict())
+        handed = Handover([refined])
+        del refined
+        return *_map_slab(group, piece, handed, judgement), unsettled
 
-    whole = None
-    if imposed is not None:  # it has to hold between the slabs too
-        whole, energy = slabs.gather(lambda s, slab, _: (solved(s, slab), s.energy), False)
-        aim = Term("gradient", xp.where(fitted > 0, imposed, imposed * (1 - tuned.MARGIN_IN_AIR)))
-        fieldmap = enforce(whole.fieldmap, energy, [Term("gradient", imposed)], [aim])
-        whole = whole._replace(fieldmap=fieldmap)
-        del energy, aim
-    final = slabs.gather(mapped)
-    final, whole = final._replace(swap_confidence=confidence), None
-    final = final if imposed is None else final._replace(gradient_bound=imposed)
-    terms = [] if final.gradient_bound is None else [Term("gradient", final.gradient_bound)]
-    present = slabs.whole.energy if slabs.whole else xp.astype(final.mask, final.r2star.dtype)
-    return final, largest_violation(final.fieldmap, present, terms), unsettled
+    maps, reasons, unsettled = group.slabs.gather(in_slab)
+    maps = maps._replace(swap_confidence=judgement.confidence)
+    return Mapped(maps, reasons, violation=_measure_violation(group, maps), unsettled=unsettled)
 
 
-def _of(noise: Noise, slab: Slab) -> Noise:
-    return noise._replace(variance=slab.of(noise.variance))
+def map_descended(group: Group, handed: Handover[Descended], judgement: Judgement) -> Mapped:
+    """Map a fit that obeys the caller's bound. Its weak voxels are pooled only to judge them."""
+    descended = handed.pop()
+
+    def in_slab(piece: Piece) -> tuple[Maps, Reasons]:
+        own = piece.slab.of(descended.own)
+        noise = piece.slab.of(judgement.noise)
+        weights = None
+        if group.settings.differentiable:
+            bound: Array = piece.slab.of(group.given.bound)
+            axes = tuple(group.around.couplings)
+            weights = implicit.held_by_bound(own.fieldmap, piece.signals.energy, bound, axes)
+        refined = Refined(
+            fieldmap=own.fieldmap,
+            r2star=own.r2star,
+            fitted_energy=own.energy,
+            pooled=pool_weak_voxels(group, piece.signals, own, noise, is_applied=False),
+            weights=weights,
+        )
+        return _map_slab(group, piece, Handover([refined]), judgement)
+
+    maps, reasons = group.slabs.gather(in_slab)
+    maps = maps._replace(swap_confidence=judgement.confidence, gradient_bound=group.given.bound)
+    violation = _measure_violation(group, maps)
+    return Mapped(maps, reasons, violation=violation, unsettled=descended.unsettled)
+
+
+def _map_slab(
+    group: Group, piece: Piece, handed: Handover[Refined], judgement: Judgement
+) -> tuple[Maps, Reasons]:
+    """The confidence is left out, since the whole volume's is there already."""
+    refined = handed.pop()
+    settings = group.settings
+    noise = piece.slab.of(judgement.noise)
+    unit = group.reader.unit
+    maps = make_maps(
+        piece.signals,
+        refined.fieldmap,
+        refined.r2star,
+        goal=group.fitting.goal,
+        unit=unit,
+        noise=noise.variance,
+        weights=refined.known,
+    )
+    if settings.composition_unknowns:
+        holds_field = has_callers_bound(group)
+        maps = add_composition(
+            maps, piece.signals, noise.variance, settings, unit=unit, holds_field=holds_field
+        )
+    if refined.fitted_energy is not None and settings.differentiable:
+        precision = implicit.prior_precision(refined.fitted_energy, refined.weights)
+        maps = maps._replace(prior_precision=precision)
+    confidence = piece.slab.of(judgement.confidence)
+    maps = maps._replace(gradient_bound=refined.bound, swap_confidence=confidence)
+    pooled = refined.pooled
+    del refined  # four maps fewer at the peak
+    maps, reasons = mark_valid(maps, piece.signals, noise, judgement.criteria, pooled)
+    return maps._replace(swap_confidence=None), reasons
+
+
+def _measure_violation(group: Group, maps: Maps) -> Array:
+    terms = [] if maps.gradient_bound is None else [Term("gradient", maps.gradient_bound)]
+    signals = group.slabs.whole
+    present = signals.energy if signals else statistics.as_numbers(maps.r2star, maps.mask)
+    return largest_violation(maps.fieldmap, present, terms)

@@ -1,58 +1,71 @@
-"""Give any input the axes (item, z, y, x), and its maps their shape back."""
+"""Give any input the axes (item, z, y, x), and join the results of its groups in its own shape."""
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
-from array_api_compat import device
 
-from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.backends.types import Array, array_namespace, is_array
+from csi_gpu.compiler import arrays
+from csi_gpu.compiler.base.trees import Tree, map_leaves
 from csi_gpu.data.echoes import Echoes
-from csi_gpu.data.items import of_items, runs
+from csi_gpu.data.items import runs_in, take_items
+from csi_gpu.data.sampling import each_map
 from csi_gpu.kernels.fit.maps import Maps
 from csi_gpu.model.signal_model import time_order
 from csi_gpu.pipeline.setup.coils import combine_coils
+from csi_gpu.pipeline.setup.group import GroupResult, Report
 from csi_gpu.pipeline.setup.settings import GivenMaps, Settings
 
 
-def as_items(echoes: Array, settings: Settings, mask: Array | None) -> Echoes:
+def arrange_echoes(values: Array, mask: Array | None, settings: Settings) -> Echoes:
     """Coils are combined on the way."""
-    xp, shape, coil_axis = array_namespace(echoes), settings.four_axes, settings.coil_axis
-    order, mask = time_order(settings.fitting.model), map_as_items(mask, shape)
-    if coil_axis is None:
-        return Echoes(xp.reshape(echoes, (len(order), *shape)), order, mask)
-    coils_second = xp.moveaxis(echoes, coil_axis, 1)
+    xp = array_namespace(values)
+    shape = settings.four_axes
+    order = time_order(settings.fitting.model)
+    mask = arrange_maps(mask, settings)
+    if settings.coil_axis is None:
+        return Echoes(values=xp.reshape(values, (len(order), *shape)), order=order, mask=mask)
+    coils_second = xp.moveaxis(values, settings.coil_axis, 1)
     by_coil = xp.reshape(coils_second, (len(order), -1, *shape))
-    return combine_coils(Echoes(xp.moveaxis(by_coil, 1, 2), order, mask))
+    return combine_coils(Echoes(values=xp.moveaxis(by_coil, 1, 2), order=order, mask=mask))
 
 
-def map_as_items(x: Any, shape: tuple[int, ...]) -> Any:
-    """What is no map comes back as it is."""
-    return array_namespace(x).reshape(x, shape) if _is_map(x) else x
+def arrange_maps(tree: Tree, settings: Settings) -> Tree:
+    """Give four axes to each of the caller's maps in a record."""
+
+    def arrange(x: Array) -> Array:
+        return array_namespace(x).reshape(x, settings.four_axes) if is_array(x) else x
+
+    return map_leaves(arrange, tree)
 
 
-def given_for(given: GivenMaps, items: np.ndarray) -> GivenMaps:
-    return GivenMaps._make(of_items(x, items) if _is_map(x) else x for x in given)
+def take_given(given: GivenMaps, items: np.ndarray) -> GivenMaps:
+    return each_map(lambda x: take_items(x, items), given)
 
 
-def joined(groups: Iterable[tuple[np.ndarray, Maps]], settings: Settings) -> Maps:
-    """The maps of each group of items, as maps of the input's shape."""
-    count, shape, whole = math.prod(settings.items), settings.shape, None
-    for items, maps in groups:
-        if len(items) == count:
-            whole = maps
-            continue
-        whole = whole or Maps._make(x if x is None else _with_items(x, count) for x in maps)
-        _fill(whole, maps, items)
-        del maps
-    assert whole is not None
-    xp = array_namespace(whole.r2star)
-    return Maps._make(x if x is None else xp.reshape(x, (*x.shape[:-4], *shape)) for x in whole)
+def join_results(results: Iterable[GroupResult], settings: Settings) -> GroupResult:
+    """Copy each group's maps as it comes, so that only one group's lie beside the whole."""
+    count = math.prod(settings.items)
+    maps = None
+    reports: dict[int, Report] = {}
+    fitted_voxels = 0
+    for result in results:
+        maps = result.maps if len(result.items) == count else _fill_in(maps, result, count)
+        reports.update(zip(result.items.tolist(), result.reports, strict=True))
+        fitted_voxels += result.fitted_voxels
+        del result
+    assert maps is not None
+    return GroupResult(
+        items=np.arange(count),
+        maps=_restore_shape(maps, settings.shape),
+        reports=[reports[item] for item in range(count)],
+        fitted_voxels=fitted_voxels,
+    )
 
 
-def by_item(texts: Sequence[Sequence[str]], items: tuple[int, ...]) -> list[str]:
-    """Each distinct text once, with the items that it concerns unless those are all."""
+def merge_notes(texts: Sequence[Sequence[str]], items: tuple[int, ...]) -> list[str]:
+    """Give each distinct text once, with the items that it concerns unless those are all."""
     places: dict[str, list[str]] = {}
     for item, own in enumerate(texts):
         for text in own:
@@ -64,19 +77,28 @@ def by_item(texts: Sequence[Sequence[str]], items: tuple[int, ...]) -> list[str]
     ]
 
 
-def _is_map(x: Any) -> bool:
-    return not isinstance(x, str | None)
+def _restore_shape(maps: Maps, shape: tuple[int, ...]) -> Maps:
+    reshape = array_namespace(maps.r2star).reshape
+    restored = {
+        name: reshape(x, shape if x.ndim == 4 else (-1, *shape))
+        for name, x in maps._asdict().items()
+        if x is not None
+    }
+    return maps._replace(**restored)
 
 
-def _with_items(x: Array, count: int) -> Array:
-    shape = (*x.shape[:-4], count, *x.shape[-3:])
-    return array_namespace(x).empty(shape, dtype=x.dtype, device=device(x))
+def _fill_in(whole: Maps | None, result: GroupResult, count: int) -> Maps:
+    space = [slice(None)] * 3
 
+    def make(own: Array) -> Array:
+        return arrays.empty_like(own, (*own.shape[:-4], count, *own.shape[-3:]))
 
-def _fill(whole: Sequence[Any], maps: Sequence[Any], items: np.ndarray) -> None:
-    done = 0
-    for run in runs(items):
-        source = slice(done, done := done + run.stop - run.start)
-        for target, x in zip(whole, maps, strict=True):
-            if x is not None:
-                target[..., run, :, :, :] = x[..., source, :, :, :]
+    def fill(own: Array, target: Array) -> Array:
+        start = 0
+        for run in runs_in(result.items):
+            stop = start + run.stop - run.start
+            arrays.copy_into(own[(..., slice(start, stop), *space)], target, (..., run, *space))
+            start = stop
+        return target
+
+    return map_leaves(fill, result.maps, whole or map_leaves(make, result.maps))

@@ -1,4 +1,4 @@
-"""What the stages are told of the caller's choices and of the model, and what they report."""
+"""What the stages are told of the caller's choices and of the model."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.base.trees import per_item
+from csi_gpu.compiler.base.trees import EachItem, per_item
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.fit import steps
 from csi_gpu.kernels.fit.steps import Objective, Step
@@ -36,7 +36,18 @@ class Fitting:
     ) -> "Fitting":
         residual = "orthogonal" if has_phase else "magnitudes"
         goal = objective(model, residual, "both" if fixed_r2star is None else "fieldmap")
-        return Fitting(model, tesla, goal, search_plan(model, tesla, fixed_r2star), fixed_r2star)
+        return Fitting(
+            model=model,
+            field_strength=tesla,
+            goal=goal,
+            search=search_plan(model, tesla, fixed_r2star),
+            fixed_r2star=fixed_r2star,
+        )
+
+    @property
+    def searching_goal(self) -> Objective:
+        """Candidates are compared with a floor under R2*."""
+        return self.goal._replace(least_r2star=self.search.least_r2star)
 
     def preferring(self, **preferences: Any) -> "Fitting":
         return _preferring(self, **preferences)
@@ -47,11 +58,13 @@ class Fitting:
         fieldmap: Array,
         r2star: Array,
         count: int,
-        floor: float | None = None,
+        floor: EachItem | None = None,
     ) -> Step:
-        """Up to `count` unbounded steps in every voxel."""
+        """Take up to `count` unbounded steps in every voxel; one if its energy is below `floor`."""
         floor = floor or per_item(np.zeros(fieldmap.shape[0]))
-        return steps.polish(signals, fieldmap, r2star, self.goal, repeats(count), floor)
+        return steps.polish(
+            signals, fieldmap, r2star, goal=self.goal, repeats=repeats(count), floor=floor
+        )
 
 
 @functools.lru_cache(maxsize=64)
@@ -76,37 +89,27 @@ class Settings:
     conjugate: bool | str
     budget: float | None
     differentiable: bool
+    result_maps: int  # the real maps that the result takes as much memory as
     has_phase: bool = True
-    counts: int = 0  # of the fat's composition that are fitted, in voxels above `min_pdff`
+    composition_unknowns: int = 0  # that are fitted in voxels above `min_pdff`
     min_pdff: float = 0.0
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, ...]:
-        """Of the maps."""
+        """The maps have this shape."""
         return (*self.items, *self.space)
 
-    @property
+    @functools.cached_property
     def four_axes(self) -> tuple[int, ...]:
-        """As the stages have them: (item, z, y, x)."""
+        """The stages see every map as (item, z, y, x)."""
         return (math.prod(self.items), *(1, 1, 1, *self.space)[-3:])
 
 
 class GivenMaps(NamedTuple):
-    mask: Array | None
-    bound: Array | str | None
-    initial: Array | None
-    noise: Array | None  # σ in the echoes' units
-    previous: Array | None  # the field whose period the result takes
+    """The caller's own maps. A bound may also be "auto"."""
 
-
-class Report(NamedTuple):
-    """On one item."""
-
-    fitting: Fitting
-    scale: float  # of the signals that were fitted
-    noise: float  # in the echoes' units
-    fits_model: bool | None
-    steps: int
-    converged: bool
-    violation: float  # the largest excess over the bound
-    notes: list[str]
+    mask: Array | None = None
+    bound: Array | str | None = None
+    initial: Array | None = None
+    noise: Array | None = None  # σ in the echoes' units
+    previous: Array | None = None  # the field whose period the result takes

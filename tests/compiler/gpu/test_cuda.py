@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import re
-import types
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,23 +10,13 @@ import pytest
 
 import csi_gpu
 from benchmarks import scenarios
-from csi_gpu.compiler import engines, policy, replay, runner
+from csi_gpu.compiler import engines, policy, runner
 from csi_gpu.compiler.fusion import sweep
-from csi_gpu.compiler.gpu import cuda, nvrtc, queues
+from csi_gpu.compiler.gpu import cuda, nvrtc
 from csi_gpu.compiler.language import Direction
 from tests.support import MODEL, close, separate, share_right, small_body, voxels
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("stand_in")]
-
-
-@pytest.fixture
-def cuda_tensors(torch, monkeypatch):
-    """Send CPU tensors down the CUDA engine, through NVIDIA's bindings."""
-    monkeypatch.setattr(engines, "_torch_engine", lambda arrays: "gpu.cuda")
-    monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
-    monkeypatch.setattr(torch.cuda, "synchronize", lambda: None)
-    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: (8, 0))
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: SimpleNamespace(cuda_stream=77))
 
 
 def both_ways(function):
@@ -56,7 +45,7 @@ def test_separate_through_the_cuda_source(torch, cuda_tensors, stand_in, name):
             lambda: csi_gpu.separate(torch.tensor(echoes), times, 3.0, **options)
         )
     close(fused.pdff[truth.mask], eager.pdff[truth.mask], 1e-3)
-    assert {launch.stream for launch in stand_in.launches} == {77}
+    assert {launch.stream for launch in stand_in.launches} == {cuda_tensors.cuda_stream}
 
 
 def test_the_papers_methods_through_the_cuda_source_in_double(torch, cuda_tensors):
@@ -82,19 +71,6 @@ def test_the_papers_methods_through_the_cuda_source_in_double(torch, cuda_tensor
 
     for fused, eager in zip(*both_ways(everything), strict=True):
         close(fused, eager, rtol=1e-7)
-
-
-@pytest.fixture
-def untried(monkeypatch):
-    """A device that this process has not met, and no kernel compiled for it."""
-    monkeypatch.setattr(engines, "_objections", {})
-    monkeypatch.setattr(runner, "failed", set())
-    engine = types.ModuleType("another")
-    vars(engine).update(vars(cuda))
-    real = engines._import_engine
-    monkeypatch.setattr(
-        engines, "_import_engine", lambda name: engine if "gpu" in name else real(name)
-    )
 
 
 @pytest.mark.parametrize(
@@ -165,27 +141,17 @@ def test_each_stream_replays_its_own_plans(cupy, stand_in, monkeypatch):
         assert len(one_by_one) < 5 < 100 < len(stand_in.launches)
 
 
-@pytest.mark.parametrize("length", [1, 127, 8193, 20_000])
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_row_sums_of_any_length(cupy, stand_in, length, dtype):
-    rows = np.random.default_rng(0).integers(-9, 9, (2, 3, length)).astype(dtype)
-    assert (replay.row_sums(cupy.asarray(rows)).get() == rows.sum(-1, keepdims=True)).all()
+def test_cupy_compiles_and_launches_nothing_of_its_own(cupy, stand_in):
+    echoes = cupy.asarray(small_body((3, 18, 21))[1])
+    separate(echoes)  # the device is tried
+    stand_in.launches.clear()
+    for _ in range(3):
+        separate(echoes[:, 1:])
     assert {launch.name for launch in stand_in.launches} == {"fused"}
 
 
 def counted(function, calls):
     return lambda *arguments: calls.append(None) or function(*arguments)
-
-
-def test_a_device_that_plays_plans_wrongly_gets_single_launches(torch, cuda_tensors, monkeypatch):
-    script = queues._Cuda.script
-    monkeypatch.setattr(replay, "_trusted", {})
-    monkeypatch.setattr(queues._Cuda, "script", lambda self, steps: script(self, steps[:1]))
-    echoes = torch.tensor(small_body()[1])
-    with pytest.warns(RuntimeWarning, match="launched one by one") as caught:
-        first, _, last = (separate(echoes) for _ in range(3))
-    assert (len(caught), last.engine) == (1, "cuda")
-    assert torch.equal(first.pdff, last.pdff)
 
 
 def test_the_limit_of_cupys_pool_is_kept(cupy):
@@ -232,7 +198,7 @@ def test_no_kernel_for_whole_images_spills_registers_at_twelve_echoes(cupy, monk
     """The evidence on echo errors does, by under 1 kB. It runs on a sample alone."""
     texts, compile_to_binary = set(), nvrtc.with_cupy
     monkeypatch.setattr(
-        nvrtc, "with_cupy", lambda text, arch: texts.add(text) or compile_to_binary(text, arch)
+        nvrtc, "with_cupy", lambda text, gpu: texts.add(text) or compile_to_binary(text, gpu)
     )
     model = csi_gpu.SignalModel(scenarios.even(1.2, 1.0, 12), 3.0)
     csi_gpu.separate(

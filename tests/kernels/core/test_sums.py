@@ -2,7 +2,7 @@ import numpy as np
 from scipy import ndimage
 
 from csi_gpu.data import polynomials
-from csi_gpu.data.sampling import window_sums
+from csi_gpu.data.reductions import sum_windows
 from csi_gpu.kernels.core.arithmetic import Complex
 from csi_gpu.kernels.core.preparation import Signals
 from tests.support import close
@@ -15,7 +15,7 @@ def test_window_sums_are_those_of_scipy(on):
     expected = 196 * ndimage.uniform_filter(
         x, (1, 1, 14, 14), mode="constant", origin=(0, 0, -1, -1)
     )
-    close(window_sums([on(x)])[0].array, expected[..., ::2, ::2], 1e-4)
+    close(sum_windows([on(x)])[0].array, expected[..., ::2, ::2], 1e-4)
 
 
 def test_an_echos_error_is_the_exponential_of_its_polynomial():
@@ -24,5 +24,5 @@ def test_an_echos_error_is_the_exponential_of_its_polynomial():
     terms = [z**a * y**b * x**c for a, b, c in polynomials.TERMS]
     one = np.ones((1, *shape))
     ones, where = Signals([Complex(one, 0 * one)], one), polynomials.coordinates_of(shape)
-    (found,) = polynomials.without_errors(ones, polynomials.coefficients_of(errors), where).echoes
+    (found,) = polynomials.remove_errors(ones, polynomials.coefficients_of(errors), where).echoes
     close(found.re + 1j * found.im, np.exp(-np.tensordot(errors[0], terms, 1)), 1e-12)

@@ -11,7 +11,7 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap import air, messages, neighbours
 from csi_gpu.kernels.quality import model_check
-from csi_gpu.tuning.start import SMOOTHNESS
+from csi_gpu.tuning.start import SMOOTHNESS_WEIGHT
 from tests.support import MODEL, close, signal
 
 
@@ -36,7 +36,14 @@ def test_messages_give_the_exact_costs_on_a_chain():
     like = messages.Sender(list(fields), beliefs, weight)
     sent = [list(np.zeros((2, 7))) for _ in range(2)]
     for back in (False, True):
-        rest = (beliefs, sent[back]), like.fields, sent[not back], 1 / SMOOTHNESS, 1.0, wrapping
+        rest = (
+            (beliefs, sent[back]),
+            like.fields,
+            sent[not back],
+            1 / SMOOTHNESS_WEIGHT,
+            1.0,
+            wrapping,
+        )
         beliefs, sent[back] = messages.pass_messages(Direction(-1, back), like, weight, *rest)
     close(beliefs, least[1:] - least[0], 1e-12)
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from csi_gpu.backends.later import Later
 from csi_gpu.compiler import replay
+from csi_gpu.data.fetching import fetch
 from csi_gpu.kernels.fieldmap.unwrapping import Wrapped
 from csi_gpu.pipeline.fieldmap import unwrap
 from tests.support import close, separate, small_body
@@ -19,10 +19,11 @@ def test_a_ring_beyond_2_to_the_24_voxels_keeps_one_period():
         np.broadcast_to(np.float32(x), shape).copy()
         for x in ((field + 500) % 1000 - 500, ring, 1e-4)
     )
-    blocks = unwrap.Pyramid([Wrapped(wrapped, 1e-6 * small * energy, energy, None)], ())
-    forest = unwrap.planted(blocks.levels[0], 1000.0)
-    tree = unwrap.grown(forest, Later(forest.is_growing.array), 1000.0)
-    found = unwrap.unwrapped(tree, blocks, wrapped, energy, 1000.0)
+    top = Wrapped(wrapped, 1e-6 * small * energy, energy, None)
+    forest = unwrap.plant_forest(top, 1000.0)
+    state = unwrap.Unwrapping(levels=[top], axes=(), period=1000.0, forest=forest)
+    state = unwrap.finish_unwrapping(state, fetch(forest.is_growing.array))
+    found = unwrap.centre_periods(state, wrapped, energy)
     assert abs(found - field)[..., ring].max() < 0.01
 
 

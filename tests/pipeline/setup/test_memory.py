@@ -5,10 +5,11 @@ import csi_gpu
 from benchmarks import profiling, references, scenarios
 from benchmarks.scenarios import SIX
 from csi_gpu import phantoms
-from csi_gpu.backends import devices
+from csi_gpu.backends import devices, limits
+from csi_gpu.compiler import replay
 from csi_gpu.compiler.base import buffers
 from csi_gpu.pipeline import solve
-from csi_gpu.pipeline.setup import slabs
+from csi_gpu.pipeline.setup import memory
 from tests.support import MAPS, close, least_budget, separate, share_right, small_body
 
 
@@ -32,7 +33,10 @@ def test_the_maps_of_the_whole_volume_keep_to_the_budget():
     echoes = small_body((320, 64, 64))[1]
     budget = least_budget(echoes)
     assert budget < 1.8 * echoes.nbytes
-    separate(echoes, memory_budget=budget)  # compiles
+    for _ in ("compiles", "plans"):
+        separate(echoes, memory_budget=budget)
+    assert profiling.peak_memory(lambda: separate(echoes, memory_budget=budget), echoes) <= budget
+    replay.plans.clear()
     assert profiling.peak_memory(lambda: separate(echoes, memory_budget=budget), echoes) <= budget
 
 
@@ -57,7 +61,7 @@ def test_the_correction_of_the_echoes_keeps_to_the_budget_too():
 
 def test_slabs_on_every_backend(on, monkeypatch):
     truth, echoes = small_body((20, 10, 12))
-    monkeypatch.setattr(slabs, "footprint", lambda *_: slabs.Footprint(10**6, 0, 10**6))
+    monkeypatch.setattr(memory, "footprint", lambda *_: memory.Footprint(10**6, 0))
     result = separate(on(echoes), memory_budget=19 * 120 * 10**6)
     assert share_right(result, truth) == 1
 
@@ -95,3 +99,13 @@ def test_running_out_of_memory_gives_advice(monkeypatch, error):
     monkeypatch.setattr(solve, "locate", fail)
     with pytest.raises(MemoryError, match="memory_budget"):
         separate(phantoms.body((8, 8)).echoes(csi_gpu.SignalModel(SIX, 3)), conjugate=False)
+
+
+def test_workers_that_share_a_host_each_plan_with_their_share(monkeypatch):
+    echoes = small_body((60, 64, 64), 30.0, 2500.0)[1]
+    monkeypatch.setattr(devices, "free_memory", lambda _: 10 * echoes.nbytes)
+    separate(echoes)  # compiles
+    alone = profiling.peak_memory(lambda: separate(echoes), echoes)
+    with limits.shared_among(4):
+        shared = profiling.peak_memory(lambda: separate(echoes), echoes)
+    assert shared < 2.5 * echoes.nbytes < alone
