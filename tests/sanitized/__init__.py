@@ -1,0 +1,1 @@
+"""Run CUDA source on the host's threads, under a sanitizer of g++."""
