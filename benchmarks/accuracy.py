@@ -32,7 +32,8 @@ def run(bench: Bench) -> Tables:
 
 
 def alterations(case: Case) -> Iterator[tuple[str, Case]]:
-    times, (y, x) = case.echo_times, plane(case.echoes.shape)
+    times = case.echo_times
+    (y, x) = plane(case.echoes.shape)
     period = 1 / np.diff(times).mean()
     fields = {
         "offset of 0.4 periods": 0.4 * period,
@@ -182,7 +183,8 @@ def _three_species(bench: Bench) -> Iterator[Row]:
     if not (path := bench.sample(datasets.PAPER_PHANTOM)):
         return
     phantom = datasets.paper_phantom(path)
-    times, (y, x) = phantom.model.echo_times, plane(phantom.echoes.shape)
+    times = phantom.model.echo_times
+    (y, x) = plane(phantom.echoes.shape)
     wavy = with_field(phantom.echoes, times, 500 * np.sin(3 * x) * np.cos(2 * y))
     for name, echoes in {
         "as published": phantom.echoes,
@@ -251,10 +253,8 @@ def spread(
 ) -> tuple[float, ...]:
     """For PDFF and R2* in turn: bias, spread over its bound, and std map over spread."""
     echoes = scenarios.uniform(pdff, r2star).echoes(model, snr)
-    result, bound = (
-        csi_gpu.separate(put(echoes), model.echo_times, model.field_strength),
-        cramer_rao(model, pdff, r2star, snr),
-    )
+    result = csi_gpu.separate(put(echoes), model.echo_times, model.field_strength)
+    bound = cramer_rao(model, pdff, r2star, snr)
     fraction, decay, *stds = map(
         to_host, (result.pdff, result.r2star, result.pdff_std, result.r2star_std)
     )

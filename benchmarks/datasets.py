@@ -21,7 +21,8 @@ BIPOLAR = "scans/liver_12echo_bipolar.mat"
 UNEVEN = "scans/uneven_echoes.mat"
 BRAIN = "scans/brain_without_fat.npz"
 THIGH = "scans/thigh_three_echoes.npz"
-OILS, LIVER_MAGNITUDES = "scans/oil_bottles.npz", "scans/liver_magnitudes.npz"
+OILS = "scans/oil_bottles.npz"
+LIVER_MAGNITUDES = "scans/liver_magnitudes.npz"
 SOUND = (
     *CHALLENGE.values(),
     UNEVEN,
@@ -71,7 +72,8 @@ class Case:
 
 
 def challenge_case(path: Path) -> Case:
-    scan, fields = csi_gpu.load(path), loadmat(path)["imDataParams"][0, 0]
+    scan = csi_gpu.load(path)
+    fields = loadmat(path)["imDataParams"][0, 0]
     scored = "ref" in fields.dtype.names
     reference, mask = (fields["ref"].T, fields["eval_mask"].T > 0) if scored else (None, None)
     return Case(scan.echoes, scan.echo_times, scan.field_strength, reference, mask)
@@ -110,7 +112,8 @@ class PaperPhantom:
 def paper_phantom(path: Path) -> PaperPhantom:
     """In MATLAB's axis order, and without the conjugation that the file's flag wrongly asks for."""
     contents = loadmat(path)
-    fields, truth = contents["imDataParams"][0, 0], np.moveaxis(contents["xGT"], -1, 0)
+    fields = contents["imDataParams"][0, 0]
+    truth = np.moveaxis(contents["xGT"], -1, 0)
     echoes = np.ascontiguousarray(np.moveaxis(fields["images"].squeeze(), -1, 0))
     model = csi_gpu.SignalModel(fields["TE"], 3.0, THREE_SPECIES)
     return PaperPhantom(echoes, model, truth[:3], truth[3].real.copy(), 2 * np.pi * truth[3].imag)

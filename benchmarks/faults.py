@@ -39,7 +39,8 @@ def with_errors(echoes: np.ndarray, error: Callable) -> np.ndarray:
 
 def liver_of(pdff: float, r2star: float = 60.0, shape: tuple[int, ...] = (128, 128)) -> Phantom:
     body = phantoms.body(shape)
-    liver, amounts = body.labels == LIVER, body.concentrations.copy()
+    liver = body.labels == LIVER
+    amounts = body.concentrations.copy()
     amounts[:, liver] = 0.85 * np.array([[1 - pdff], [pdff]])
     return replace(body, concentrations=amounts, r2star=np.where(liver, r2star, body.r2star))
 
@@ -52,7 +53,8 @@ def varying_noise(shape: tuple[int, ...]) -> np.ndarray:
 
 def spoilt(echoes: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """What a careless export can do to a scan."""
-    count, bright = len(echoes), np.percentile(np.abs(echoes), 99)
+    count = len(echoes)
+    bright = np.percentile(np.abs(echoes), 99)
     for first in range(count - 1):
         order = np.arange(count)
         order[[first, first + 1]] = first + 1, first

@@ -22,7 +22,9 @@ import numpy as np
 import csi_gpu
 
 ROOT = Path(__file__).parents[1]
-TIMES, SHAPE, CALLS = 1.2e-3 + 1e-3 * np.arange(6), (3, 18, 21), 20
+TIMES = 1.2e-3 + 1e-3 * np.arange(6)
+SHAPE = (3, 18, 21)
+CALLS = 20
 READS = ("get", "numpy", "item", "tolist", "__bool__", "__int__", "__float__")
 
 

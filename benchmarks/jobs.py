@@ -85,7 +85,8 @@ def first_call(echoes):
 
 def challenge(folder):
     paths = [folder / "challenge" / f"{name}.mat" for name in _CASES]
-    scans, fields = list(map(csi_gpu.load, paths)), loadmat(paths[0])["imDataParams"][0, 0]
+    scans = list(map(csi_gpu.load, paths))
+    fields = loadmat(paths[0])["imDataParams"][0, 0]
 
     def work():
         return [
@@ -104,7 +105,8 @@ def challenge(folder):
 def command(folder, is_cold):
     """A whole process, picture included. Every cold one starts with empty caches."""
     home = tempfile.TemporaryDirectory()
-    scan, runs = folder / "challenge" / "17_ISMRM.mat", itertools.count()
+    scan = folder / "challenge" / "17_ISMRM.mat"
+    runs = itertools.count()
 
     def work():
         cache = f"{home.name}/cache{next(runs) * is_cold}"

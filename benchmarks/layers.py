@@ -56,7 +56,8 @@ def run(bench: Bench) -> Tables:
 
 def _eager_residual(echoes, model, fieldmap, r2star):
     """Autograd follows every step of the eager kernel."""
-    point, formula = point_of([echoes, fieldmap, r2star]), formula_for("residual", "oblique", model)
+    point = point_of([echoes, fieldmap, r2star])
+    formula = formula_for("residual", "oblique", model)
     return operators.value(point, formula)[0][0]
 
 

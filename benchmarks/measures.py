@@ -60,7 +60,9 @@ def _oils(bench: Bench) -> Iterator[Row]:
 
 
 def _simulated(r2star: float) -> Row:
-    random, biases, errors = np.random.default_rng(0), [], []
+    random = np.random.default_rng(0)
+    biases = []
+    errors = []
     for pdff in (0, 0.05, 0.1, 0.2, 0.3, 0.4):
         amounts = np.multiply.outer([1 - pdff, pdff], np.ones((100, 100)))
         echoes = csi_gpu.forward(amounts, PROTOCOL, 0, r2star)

@@ -77,10 +77,8 @@ def run(bench: Bench) -> Tables:
 
 
 def _stand_in() -> PaperPhantom:
-    truth, model = (
-        phantoms.vials(field_span=200, silicone=True),
-        csi_gpu.SignalModel(_SCAN_TIMES, 3.0, THREE_SPECIES),
-    )
+    truth = phantoms.vials(field_span=200, silicone=True)
+    model = csi_gpu.SignalModel(_SCAN_TIMES, 3.0, THREE_SPECIES)
     echoes = csi_gpu.forward(truth.concentrations, model, truth.fieldmap, truth.r2star)
     return PaperPhantom(echoes, model, truth.concentrations, truth.fieldmap, truth.r2star)
 
@@ -91,7 +89,8 @@ def _show(figure: Figure, axes, image: np.ndarray, title: str) -> None:
 
 
 def _solution_set(bench: Bench) -> list[Row]:
-    figure, rows = Figure((16, 7), layout="constrained"), []
+    figure = Figure((16, 7), layout="constrained")
+    rows = []
     grid = figure.subplot_mosaic("aaaa;bcde")
     shifts = np.linspace(-21000, 21000, 42001)
     for count in (4, 6, 8):
@@ -105,10 +104,8 @@ def _solution_set(bench: Bench) -> list[Row]:
         ("water", fat, *more) for fat in ("fat_one_peak", "fat") for more in ((), ("silicone",))
     ]
     for key, species in zip("bcde", sets, strict=True):
-        model, offsets = (
-            csi_gpu.SignalModel(_FIGURE_TIMES, 3.0, species),
-            np.linspace(-1000, 1000, 2001),
-        )
+        model = csi_gpu.SignalModel(_FIGURE_TIMES, 3.0, species)
+        offsets = np.linspace(-1000, 1000, 2001)
         swaps = analysis.find_swaps(model)
         exact, near = (
             [s.offset_hz for s in swaps if s.exact == kind and s.offset_hz > 0]
@@ -132,7 +129,9 @@ def _solution_set(bench: Bench) -> list[Row]:
 
 def _radii(bench: Bench, phantom: PaperPhantom) -> list[Row]:
     point = (bench.put(phantom.echoes), phantom.model, phantom.fieldmap, phantom.r2star)
-    figure, rows, maps = Figure((20, 4), layout="constrained"), [], {}
+    figure = Figure((20, 4), layout="constrained")
+    rows = []
+    maps = {}
     curves, *panels = figure.subplots(1, 5)
     for axes, (method, printed) in zip(panels, _PRINTED_RADII.items(), strict=True):
         start = time.perf_counter()
@@ -194,11 +193,9 @@ def _in_silico(bench: Bench, phantom: PaperPhantom) -> list[Row]:
 def _vials(bench: Bench, label: str) -> list[Row]:
     if bench.in_vitro:
         scan = csi_gpu.load(bench.in_vitro)
-        echoes, times, tesla = (
-            scan.echoes[:, 64].swapaxes(-1, -2),
-            scan.echo_times,
-            scan.field_strength,
-        )
+        echoes = scan.echoes[:, 64].swapaxes(-1, -2)
+        times = scan.echo_times
+        tesla = scan.field_strength
         model = csi_gpu.SignalModel(times, tesla, _IN_VITRO_SPECIES, temperature=_ROOM)
         regions = [
             np.s_[r - 5 : r + 5, c - 5 : c + 5] for r, c in zip(_ROWS, _COLUMNS, strict=True)
@@ -208,7 +205,8 @@ def _vials(bench: Bench, label: str) -> list[Row]:
             (160, 160), np.array(_SPECTROSCOPY) / 100, field_span=200, silicone=True
         )
         model = csi_gpu.SignalModel(_SCAN_TIMES, 3.0, _IN_VITRO_SPECIES, temperature=_ROOM)
-        echoes, regions = truth.echoes(model, snr=150), [truth.labels == i + 2 for i in range(15)]
+        echoes = truth.echoes(model, snr=150)
+        regions = [truth.labels == i + 2 for i in range(15)]
     echoes = echoes / np.abs(echoes).max()
     bound = np.where(np.linalg.norm(echoes, axis=0) < 0.1, 1000.0, 20.0)
     local = csi_gpu.solve(bench.put(echoes), model, 1.0, bound, step=1000.0, max_iterations=1000)

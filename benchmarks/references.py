@@ -41,7 +41,8 @@ def conic_projection(bound: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """The projection onto these gradient bounds by CVXPY and Clarabel, set up once."""
     import cvxpy
 
-    x, target = cvxpy.Variable(bound.size), cvxpy.Parameter(bound.size)
+    x = cvxpy.Variable(bound.size)
+    target = cvxpy.Parameter(bound.size)
     steepness = cvxpy.norm(cvxpy.vstack([d @ x for d in differences(bound.shape)]), axis=0)
     problem = cvxpy.Problem(
         cvxpy.Minimize(cvxpy.sum_squares(x - target)), [steepness <= bound.ravel()]

@@ -18,7 +18,9 @@ from csi_gpu.benchmarking.timing import measure
 from csi_gpu.compiler.base import threads
 
 NO_DATA = "needs the public scans; see docs/accuracy.md"
-_PAPER_STEP, _PAPER_STEPS, _TIMED_STEPS = 1000.0, 2500, 4
+_PAPER_STEP = 1000.0
+_PAPER_STEPS = 2500
+_TIMED_STEPS = 4
 
 
 def run(bench: Bench) -> Tables:
@@ -48,7 +50,8 @@ def _challenge(bench: Bench) -> list[Row]:
 
 
 def _case(bench: Bench, case: datasets.Case) -> Row:
-    echoes, protocol = bench.put(case.echoes), (case.echo_times, case.field_strength)
+    echoes = bench.put(case.echoes)
+    protocol = (case.echo_times, case.field_strength)
     ours = measure(
         lambda: csi_gpu.separate(echoes, *protocol, voxel_size=CHALLENGE_VOXEL),
         echoes,
@@ -66,10 +69,8 @@ def _paper_descent(bench: Bench) -> list[Row]:
     if not (path := bench.sample(datasets.PAPER_PHANTOM)):
         return skipped(NO_DATA)
     phantom = datasets.paper_phantom(path)
-    echoes, bound = (
-        bench.put(phantom.echoes.astype(np.complex64)),
-        bench.put(phantom.bound.astype(np.float32)),
-    )
+    echoes = bench.put(phantom.echoes.astype(np.complex64))
+    bound = bench.put(phantom.bound.astype(np.float32))
 
     def solve(**options):
         return csi_gpu.solve(echoes, phantom.model, 1.0, bound, **options)
@@ -82,7 +83,8 @@ def _paper_descent(bench: Bench) -> list[Row]:
             n for n in range(1, _PAPER_STEPS) if worst(solve(max_iterations=n, **options)) < 0.05
         )
 
-    per_step, needed = _conic_step_seconds(phantom), fewest_steps(step=_PAPER_STEP)
+    per_step = _conic_step_seconds(phantom)
+    needed = fewest_steps(step=_PAPER_STEP)
     runs = {
         "default step, to Table 1 within 5%": {"max_iterations": fewest_steps()},
         "default step, to convergence": {},
@@ -109,7 +111,8 @@ def _paper_descent(bench: Bench) -> list[Row]:
 
 def _conic_step_seconds(phantom: datasets.PaperPhantom) -> float:
     project = references.conic_projection(phantom.bound)
-    fieldmap, r2star = np.ones(phantom.bound.shape), np.zeros(phantom.bound.shape)
+    fieldmap = np.ones(phantom.bound.shape)
+    r2star = np.zeros(phantom.bound.shape)
     start = time.perf_counter()
     for _ in range(_TIMED_STEPS):
         step = (
@@ -117,10 +120,8 @@ def _conic_step_seconds(phantom: datasets.PaperPhantom) -> float:
             / 2
             * references.complex_expansion(phantom.echoes, phantom.model, fieldmap, r2star)[1]
         )
-        fieldmap, r2star = (
-            project(fieldmap - step.real),
-            np.maximum(r2star - 2 * np.pi * step.imag, 0),
-        )
+        fieldmap = project(fieldmap - step.real)
+        r2star = np.maximum(r2star - 2 * np.pi * step.imag, 0)
     return (time.perf_counter() - start) / _TIMED_STEPS
 
 

@@ -34,7 +34,8 @@ print(time.perf_counter() - start)
 
 
 def run(bench: Bench) -> Tables:
-    rows, voxels = [], []
+    rows = []
+    voxels = []
     for shape in bench.sizes or SIZES:
         truth = phantoms.body(shape, field_span=900)
         echoes = truth.echoes(PROTOCOL, snr=50)

@@ -125,7 +125,8 @@ SCENARIOS = {
 
 def made_to_fail() -> dict[str, tuple[Phantom, np.ndarray, dict]]:
     """Scans in which a part must swap: (truth, echoes, options) at the times `SIX` and 3 T."""
-    model, body = csi_gpu.SignalModel(SIX, 3.0), phantoms.body()
+    model = csi_gpu.SignalModel(SIX, 3.0)
+    body = phantoms.body()
     liver = body.labels == 4
     band = np.abs(np.arange(body.labels.shape[0]) - 50)[:, None] < 2
     stepped = replace(body, fieldmap=body.fieldmap - 434 * band)

@@ -49,7 +49,8 @@ def _hot_loop(bench: Bench, truth: phantoms.Phantom, echoes: np.ndarray) -> Row:
     """Residual, gradient and curvature for six echoes and two species, 10 Hz from the truth."""
     maps = [x.astype(np.float32) for x in (truth.fieldmap + 10, truth.r2star)]
     planes, fieldmap, r2star = map(bench.put, (echoes, *maps))
-    xp, voxels = array_namespace(planes), truth.labels.size
+    xp = array_namespace(planes)
+    voxels = truth.labels.size
 
     def fused():
         return _expansion(list(planes), fieldmap, r2star, basis_of(PROTOCOL))
@@ -62,7 +63,8 @@ def _hot_loop(bench: Bench, truth: phantoms.Phantom, echoes: np.ndarray) -> Row:
         one, reading = (measure(f, planes, 3 * bench.repeats) for f in (fused, read_inputs))
     with threads.at_most(2):
         two = measure(fused, planes, 3 * bench.repeats) if is_on_host(planes) else None
-    gradient, expected = to_host(one.value[1]), baseline.value[1]
+    gradient = to_host(one.value[1])
+    expected = baseline.value[1]
     return {
         "baseline Mvoxel/s": voxels / baseline.seconds / 1e6,
         "ours Mvoxel/s": voxels / one.seconds / 1e6,
@@ -103,10 +105,8 @@ def whole_solve(bench: Bench, truth: phantoms.Phantom, echoes: np.ndarray, **opt
         return csi_gpu.separate(data, PROTOCOL.echo_times, PROTOCOL.field_strength, **options)
 
     timing = measure(lambda: separate().pdff, data, bench.repeats)
-    error, peak = (
-        np.abs(to_host(timing.value) - truth.pdff)[truth.mask],
-        peak_megabytes(separate, data),
-    )
+    error = np.abs(to_host(timing.value) - truth.pdff)[truth.mask]
+    peak = peak_megabytes(separate, data)
     return {
         "seconds": timing.seconds,
         "ns/voxel": 1e9 * timing.seconds / truth.labels.size,

@@ -34,7 +34,8 @@ def fat_lines(double_bonds: float, interrupted: float, chain: float, celsius: fl
 
 
 WATER, SILICONE = (Lines(np.array([ppm]), np.ones(1)) for ppm in (0.0, -4.9))
-LIVER_FAT, BODY_FAT = fat_lines(1.92, 0.32, 17.45), fat_lines(2.85, 0.74, 17.3)
+LIVER_FAT = fat_lines(1.92, 0.32, 17.45)
+BODY_FAT = fat_lines(2.85, 0.74, 17.3)
 
 
 class Region(NamedTuple):
@@ -74,10 +75,12 @@ def abdomen(
         return np.hypot((place - centre).real / width, (place - centre).imag / height) < 1
 
     wall = 0.2 if obese else 0.07
-    body, under_fat = oval(0, 0.88, 0.7), oval(0, 0.88 - wall, 0.7 - wall)
+    body = oval(0, 0.88, 0.7)
+    under_fat = oval(0, 0.88 - wall, 0.7 - wall)
     cavity = oval(0, 0.81 - wall, 0.63 - wall)
     liver = cavity & oval(-0.3 - 0.05j, 0.42, 0.36) & ~oval(0.12 + 0.2j, 0.2, 0.2)
-    spleen, gas = cavity & oval(0.42 + 0.15j, 0.13, 0.18), oval(0.3 - 0.2j, 0.08, 0.08)
+    spleen = cavity & oval(0.42 + 0.15j, 0.13, 0.18)
+    gas = oval(0.3 - 0.2j, 0.08, 0.08)
     silicone = oval(0.3 - 0.62j, 0.22, 0.12) & ~under_fat & implant
     tissues = {  # where, proton density, PDFF, which fat, R2*
         "fat": (body & ~under_fat & ~silicone, 1.0, 0.92, BODY_FAT, 40.0),
@@ -108,7 +111,9 @@ def abdomen(
 def vials(*, visit: int = 0, size: int = 96, celsius: float = 21.0) -> Subject:
     """Nine emulsions of peanut oil, three by three, in a tank of water."""
     place, shim = _positioned(size, visit)
-    water, oil, regions = 1.0 * (abs(place) < 0.9), np.zeros(place.shape), {}
+    water = 1.0 * (abs(place) < 0.9)
+    oil = np.zeros(place.shape)
+    regions = {}
     for number, share in enumerate((0.0, 0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0)):
         distance = abs(place - 0.44 * (complex(*divmod(number, 3)) - 1 - 1j))
         inside = distance < 0.17
@@ -121,7 +126,8 @@ def vials(*, visit: int = 0, size: int = 96, celsius: float = 21.0) -> Subject:
 
 def _positioned(size: int, visit: int) -> tuple[np.ndarray, np.ndarray]:
     """Each spin's place in the subject as x + iy, and the field that the shim leaves, in ppm."""
-    random, (y, x) = np.random.default_rng(visit), axes(size * SPINS)
+    random = np.random.default_rng(visit)
+    (y, x) = axes(size * SPINS)
     turn, across, down = random.uniform(-0.05, 0.05, 3)
     terms = np.stack(np.broadcast_arrays(0.5, x, y, x * y, x * x - y * y, x * x + y * y), axis=-1)
     place = (x - across + 1j * (y - down)) * np.exp(1j * turn)

@@ -89,7 +89,8 @@ def _agreement(truth, means: np.ndarray) -> Row:
 
 def _echo_errors(methods: dict[str, Method]) -> Iterator[Row]:
     subject = subjects.abdomen(0.06)
-    liver, (y, x) = subject.regions["liver"].voxels, subjects.axes(96)
+    liver = subject.regions["liver"].voxels
+    (y, x) = subjects.axes(96)
     k = np.arange(6)[:, None, None]
     phases = {
         "none": 0 * k,

@@ -19,7 +19,8 @@ PROTOCOLS = {
     "1.5 T, in and out of phase": Protocol(1.5, 2.38, 2.38),
     "3 T, four echoes": Protocol(3.0, 1.3, 1.0, 4),
 }
-_SNRS, _FATS = (15, 30, 60), (0.03, 0.25)
+_SNRS = (15, 30, 60)
+_FATS = (0.03, 0.25)
 _R2STARS = (45, 200, 400, 800, 1200, 2000)
 _FEW = 0.1  # of a liver; fewer valid voxels are not reported
 
@@ -35,7 +36,8 @@ def liver_figures(result: csi_gpu.Result, subject: subjects.Subject, r2star: flo
     pdff, decay, has_pdff, has_decay = map(
         to_host, (result.pdff, result.r2star, result.pdff_valid, result.r2star_valid)
     )
-    (liver, truth), regions = subject.regions["liver"], subject.regions.values()
+    (liver, truth) = subject.regions["liver"]
+    regions = subject.regions.values()
     errors = np.concatenate([pdff[voxels & has_pdff] - own for voxels, own in regions])
 
     def mean(values: np.ndarray, valid: np.ndarray) -> float:

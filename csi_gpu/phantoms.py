@@ -114,7 +114,8 @@ def vials(
     tissues = [(_ellipse(y, x, 0, 0, 0.92, 0.92), (1.0, 0.0, 0.0), 15.0)]
     contents = [(1 - f, f, 0.0) for f in fractions] + [(0.0, 0.0, 1.0)] * silicone
     for i, content in enumerate(contents):  # a sunflower spiral packs any number evenly
-        radius, angle = 0.74 * math.sqrt((i + 0.5) / len(contents)), 2.39996 * i
+        radius = 0.74 * math.sqrt((i + 0.5) / len(contents))
+        angle = 2.39996 * i
         size = 0.5 / math.sqrt(max(len(contents), 4))
         inside = _ellipse(y, x, radius * math.sin(angle), radius * math.cos(angle), size, size)
         tissues.append((inside, content, 25 + 30 * (1 - content[0])))
@@ -229,7 +230,8 @@ def _paint(
     amounts = np.array([[0.0] * species, *(content[:species] for _, content, _ in tissues)]).T
     r2stars = np.array([0.0, *(r2star for _, _, r2star in tissues)])
     field = x + 0.5 * y**2 + 0.3 * x * y + 0.2 * np.sin(2.5 * y) + 0.2 * z
-    low, high = field[labels > 0].min(initial=np.inf), field[labels > 0].max(initial=-np.inf)
+    low = field[labels > 0].min(initial=np.inf)
+    high = field[labels > 0].max(initial=-np.inf)
     field = field_span * ((field - low) / (high - low) - 0.5) if high > low else 0 * field
     labels = labels.reshape(shape)
     return Phantom(amounts[:, labels], field.reshape(shape), r2stars[labels], labels)
@@ -237,7 +239,8 @@ def _paint(
 
 def _dipole_field(source: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
     """The relative field of a unit susceptibility, with B0 along the first axis."""
-    axes, padded = range(source.ndim), [2 * n for n in source.shape]
+    axes = range(source.ndim)
+    padded = [2 * n for n in source.shape]
     k = np.ix_(*(np.fft.fftfreq(n, size) for n, size in zip(padded, voxel_size, strict=True)))
     kernel = 1 / 3 - k[0] ** 2 / np.maximum(sum(part**2 for part in k), 1e-30)
     kernel.flat[0] = 0

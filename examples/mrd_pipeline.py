@@ -21,8 +21,10 @@ def process(images, header=None, field_strength=None):
 
 
 # What a reconstruction might send: a complex image for each echo and slice.
-truth, times = csi_gpu.phantoms.body((4, 48, 64)), 1.2e-3 + 1e-3 * np.arange(6)
-echoes, images = truth.echoes(csi_gpu.SignalModel(times, 3.0), snr=50), []
+truth = csi_gpu.phantoms.body((4, 48, 64))
+times = 1.2e-3 + 1e-3 * np.arange(6)
+echoes = truth.echoes(csi_gpu.SignalModel(times, 3.0), snr=50)
+images = []
 for contrast, z in np.ndindex(echoes.shape[:2]):
     image = ismrmrd.Image.from_array(
         echoes[contrast, z],

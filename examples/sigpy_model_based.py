@@ -19,7 +19,8 @@ HZ = 100.0  # the unit in which the solver sees ξ, so that it weighs about as m
 model = csi_gpu.SignalModel(1.2e-3 + 1e-3 * np.arange(6), 3.0)
 truth = csi_gpu.phantoms.body((SIZE, SIZE))
 coils = sigpy.mri.birdcage_maps((8, SIZE, SIZE), dtype=np.complex64) * truth.mask  # zero in air
-line, echo = np.arange(SIZE)[:, None], np.arange(6)[:, None, None, None]
+line = np.arange(SIZE)[:, None]
+echo = np.arange(6)[:, None, None, None]
 sampled = ((line + 2 * echo) % ACCELERATION == 0) | (abs(line - SIZE // 2) < 4)  # blipped
 scanner = sigpy.linop.Multiply((6, 1, SIZE, SIZE), coils) * sigpy.linop.Reshape(
     (6, 1, SIZE, SIZE), (6, SIZE, SIZE)
@@ -34,7 +35,8 @@ class Derivative(sigpy.linop.Linop):
     """Any `Linearization` as one of SigPy's operators."""
 
     def __init__(self, operator, is_adjoint=False):
-        self.operator, self.is_adjoint = operator, is_adjoint
+        self.operator = operator
+        self.is_adjoint = is_adjoint
         shapes = (operator.output_shape, operator.input_shape)
         super().__init__(*(shapes[::-1] if is_adjoint else shapes))
 
@@ -57,7 +59,9 @@ usual = csi_gpu.separate(
     least_squares(scanner, kspace, 1e-3, 60), model.echo_times, 3.0, mask=truth.mask
 )
 
-amounts, fieldmap, r2star = usual.concentrations, usual.fieldmap, usual.r2star
+amounts = usual.concentrations
+fieldmap = usual.fieldmap
+r2star = usual.r2star
 units = np.float32([1, 1, HZ])[:, None, None]
 for _ in range(8):
     fieldmap = csi_gpu.project_gradient_bound(np.where(truth.mask, fieldmap, np.nan), BOUND)
@@ -66,7 +70,8 @@ for _ in range(8):
     operator = scanner * derivative * sigpy.linop.Multiply(derivative.ishape, units)
     misfit = kspace - scanner(csi_gpu.forward(amounts, model, fieldmap, r2star))
     step = units * least_squares(operator, misfit, 1e-2, 15)
-    amounts, fieldmap = amounts + step[:2], fieldmap + step[2].real
+    amounts = amounts + step[:2]
+    fieldmap = fieldmap + step[2].real
     r2star = np.maximum(r2star + 2 * np.pi * step[2].imag, 0)
 
 pdff = (amounts[1] / np.where(truth.mask, amounts.sum(0), 1)).real

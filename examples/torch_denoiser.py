@@ -13,7 +13,8 @@ from torch import nn
 
 import csi_gpu
 
-SNR, SIZE = 12, 48
+SNR = 12
+SIZE = 48
 model = csi_gpu.SignalModel(1.2e-3 + 1e-3 * np.arange(6), 3.0)
 random = np.random.default_rng(0)
 torch.manual_seed(0)

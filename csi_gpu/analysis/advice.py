@@ -81,12 +81,14 @@ def assess_protocol(
         True
     """
     _check_count(len(model.echo_times))
-    noise, separable = cramer_rao(model, pdff, r2star, snr), True
+    noise = cramer_rao(model, pdff, r2star, snr)
+    separable = True
     try:
         require_enough_to_separate(model)
         problems = [conditioning_warning(model)]
     except ValueError as reason:
-        separable, problems = False, [str(reason)]
+        separable = False
+        problems = [str(reason)]
     searched = separable and not is_two_point(model)
     swaps = tuple(find_swaps(model)) if searched else ()
     if separable and is_two_point(model):

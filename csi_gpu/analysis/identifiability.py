@@ -117,7 +117,8 @@ def locally_identifiable(
         True
     """
     with TruePoint.of(echoes, model, fieldmap, r2star) as point:
-        xp, energy = array_namespace(point.fieldmap), point.signals.energy
+        xp = array_namespace(point.fieldmap)
+        energy = point.signals.energy
         curved = point.norms()[0] > _FLAT * typical_curvature(model) * energy
         return xp.reshape(curved & (energy > 0), point.shape)
 

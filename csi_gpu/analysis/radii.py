@@ -24,7 +24,8 @@ from csi_gpu.model.signal_model import SignalModel, require_solvable
 
 _ANGLES = np.arange(48) * 2 * np.pi / 48  # finds the minimum on a circle to about 0.1%
 _CIRCLE = Table(np.column_stack([np.sin(_ANGLES), np.where(np.cos(_ANGLES) < 0, -1, 1)]))
-_STRIDES_PER_LOBE, _MOST_STRIDES = 24, 48
+_STRIDES_PER_LOBE = 24
+_MOST_STRIDES = 48
 _METHODS = ("numerical", "lambert", "loose", "tighter")
 
 
@@ -46,7 +47,8 @@ class TruePoint:
     ) -> Iterator[TruePoint]:
         require_solvable(model, spare_echoes=0)
         echoes = devices.detached(checked_echoes(echoes, model))
-        xp, like = array_namespace(echoes), echoes[0, ...]
+        xp = array_namespace(echoes)
+        like = echoes[0, ...]
         with devices.on_device(echoes), policy.job(work * math.prod(like.shape)):
             reader = survey_as_one_item(
                 xp.reshape(echoes, (echoes.shape[0], -1)), model, needs_phase=False
@@ -69,7 +71,8 @@ class TruePoint:
         )
 
     def quotient(self, radius: Array) -> Array:
-        echoes, basis = self.signals.echoes, basis_of(self.model)
+        echoes = self.signals.echoes
+        basis = basis_of(self.model)
         return curvature.quotient(echoes, self.fieldmap, self.r2star, radius, basis, _CIRCLE)
 
     def as_map(self, values: Array) -> Array:
@@ -202,7 +205,8 @@ def _check(rho: float) -> None:
 def _numerical(point: TruePoint, rho: float) -> Array:
     xp = array_namespace(point.fieldmap)
     stride = float(1 / (_STRIDES_PER_LOBE * np.ptp(point.model.echo_times)))
-    reached, inside = xp.zeros_like(point.fieldmap), point.signals.energy > 0
+    reached = xp.zeros_like(point.fieldmap)
+    inside = point.signals.energy > 0
     for _ in range(_MOST_STRIDES - 1):
         inside = inside & (point.quotient(reached + stride) > rho)
         reached = xp.where(inside, reached + stride, reached)
@@ -213,11 +217,15 @@ def _numerical(point: TruePoint, rho: float) -> Array:
 
 def _analytic(point: TruePoint, rho: float, method: str) -> Array:
     """In the dimensionless terms a = ‖R′s‖²/(τ‖s‖)², b = ‖R″s‖/(τ²‖s‖) and u = τ·radius."""
-    xp, times = array_namespace(point.fieldmap), point.model.echo_times
-    tau, tau_s = 2 * TWO_PI * float(times.max()), 2 * TWO_PI * float(np.ptp(times))
+    xp = array_namespace(point.fieldmap)
+    times = point.model.echo_times
+    tau = 2 * TWO_PI * float(times.max())
+    tau_s = 2 * TWO_PI * float(np.ptp(times))
     first, second = (norm / (point.signals.energy + TINY) for norm in point.norms())
-    a, b = first / tau**2, xp.sqrt(second) / tau**2
-    growth, ratio = xp.exp(tau_s / TWO_PI * point.r2star), tau_s / tau
+    a = first / tau**2
+    b = xp.sqrt(second) / tau**2
+    growth = xp.exp(tau_s / TWO_PI * point.r2star)
+    ratio = tau_s / tau
 
     def gamma(u: Array) -> Array:  # 2u·β(τ_S·r₀, τ_S·radius), with β(x, y) = eˣ(eʸ − 1)/y
         return 2 * growth * xp.expm1(ratio * u) / ratio
@@ -239,5 +247,6 @@ def _bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int
     for _ in range(steps):
         middle = 0.5 * (low + high)
         good = holds(middle)
-        low, high = xp.where(good, middle, low), xp.where(good, high, middle)
+        low = xp.where(good, middle, low)
+        high = xp.where(good, high, middle)
     return low

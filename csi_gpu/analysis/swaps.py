@@ -12,7 +12,8 @@ from csi_gpu.model.signal_model import SignalModel, complement_projector, is_sep
 WIDEST_SEARCH = 5000.0  # Hz; far beyond any field in a body
 MOST_ECHOES = 128
 _MOST_ENTRIES = 30_000_000  # grid points × matrix size: a few seconds of work
-_POINTS_PER_LOBE, _FEWEST_POINTS = 40, 1000
+_POINTS_PER_LOBE = 40
+_FEWEST_POINTS = 1000
 _EXACT = 1e-6
 _NEAR = 0.2  # a swapped fit that leaves less of the signal than this can win in a real scan
 
@@ -141,11 +142,14 @@ def _minima(curve: Curve, grid: np.ndarray) -> np.ndarray:
     """Interior local minima, by ternary search: a zero is a kink, not a parabola."""
     values = curve(grid)
     at = 1 + np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] < values[2:]))
-    low, high = grid[at - 1], grid[at + 1]
+    low = grid[at - 1]
+    high = grid[at + 1]
     for _ in range(32 if at.size else 0):
-        middle, nudge = (low + high) / 2, (high - low) / 100
+        middle = (low + high) / 2
+        nudge = (high - low) / 100
         rising = curve(middle - nudge) < curve(middle + nudge)
-        low, high = np.where(rising, low, middle - nudge), np.where(rising, middle + nudge, high)
+        low = np.where(rising, low, middle - nudge)
+        high = np.where(rising, middle + nudge, high)
     return np.asarray((low + high) / 2)
 
 
@@ -169,7 +173,8 @@ def _pure_swaps(model: SignalModel, pure: np.ndarray, grid: np.ndarray) -> list[
 
 def _swap(model: SignalModel, offset: float, original: np.ndarray) -> Swap:
     original = original.astype(complex) / original[np.abs(original).argmax()]
-    signal, shifted = model.matrix @ original, _shifted(model, np.array(offset))
+    signal = model.matrix @ original
+    shifted = _shifted(model, np.array(offset))
     swapped = np.linalg.lstsq(shifted, signal)[0]
     mismatch = np.linalg.norm(shifted @ swapped - signal) / np.linalg.norm(signal)
     return Swap(float(offset), original, swapped, float(mismatch))

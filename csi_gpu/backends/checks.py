@@ -36,7 +36,8 @@ def real_map(value: Any, like: Array, name: str, unit: str, non_negative: bool =
 
     Only a map that must be `non_negative` has its values checked, since that waits for the device.
     """
-    value, xp = as_array(value), array_namespace(like)
+    value = as_array(value)
+    xp = array_namespace(like)
     if not array_namespace(value).isdtype(value.dtype, ("integral", "real floating")):
         raise TypeError(f"{name} is of type {value.dtype}; pass a real number or array, in {unit}.")
     if value.ndim:

@@ -68,13 +68,15 @@ def as_complex(real: Array, imag: Array) -> Array:
         import torch
 
         return torch.complex(real, imag)
-    xp, dtype = array_namespace(real), complex_dtype(real)
+    xp = array_namespace(real)
+    dtype = complex_dtype(real)
     return xp.astype(real, dtype) + xp.astype(imag, dtype) * 1j
 
 
 def constant(values: Any, like: Array) -> Array:
     """Real host numbers as an array with the library, device and precision of `like`."""
-    xp, dtype = array_namespace(like), real_dtype(like)
+    xp = array_namespace(like)
+    dtype = real_dtype(like)
     host = np.array(values, dtype=np.float64 if dtype == xp.float64 else np.float32, order="C")
     if is_torch_array(like):
         import torch
@@ -192,7 +194,8 @@ def free_memory(x: Array) -> int | None:
 
         with on_device(x):
             pool = cupy.get_default_memory_pool()
-            free, limit = x.device.mem_info[0] + pool.free_bytes(), pool.get_limit()
+            free = x.device.mem_info[0] + pool.free_bytes()
+            limit = pool.get_limit()
             return int(min(free, limit - pool.used_bytes()) if limit else free)
     if is_on_host(x):
         return limits.free_memory()

@@ -13,7 +13,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
-_PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
+_PROC = Path("/proc")
+_CGROUP = Path("/sys/fs/cgroup")
 _UNLIMITED = 1 << 60  # bytes; version 1 writes no limit as a number above this
 _sharers = ContextVar("sharers", default=1)
 _UNREADABLE = (OSError, ValueError, IndexError)  # "max", for no limit, is no number either

@@ -213,7 +213,8 @@ def _usable(x: Any) -> Any:
 
 def beside(x: Any, like: Array, dtype: Any) -> Array:
     """`x` as an array of `dtype` with the library and device of `like`."""
-    xp, x = array_namespace(like), as_array(x)
+    xp = array_namespace(like)
+    x = as_array(x)
     x = x if array_namespace(x) is xp else borrowed(x)
     if array_namespace(x) is not xp and _both_on_cuda(x, like):
         x = _move(x, _location(like))

@@ -61,7 +61,8 @@ def plan(inputs: Sequence[Path], output: Path) -> list[Entry]:
     uses = Counter(name.casefold() for name in [*names, SUMMARY, REPORT])
     entries = []
     for source, name in zip(sources, names, strict=True):
-        plain, tagged = output / name, output / f"{name}-{_identity(source)[:8]}"
+        plain = output / name
+        tagged = output / f"{name}-{_identity(source)[:8]}"
         owner = _sidecar(plain).get("input_id")
         is_free = uses[name.casefold()] == 1 and owner is None and not tagged.exists()
         entries.append(Entry(source, plain if is_free or owner == _identity(source) else tagged))

@@ -14,8 +14,11 @@ from csi_gpu.files.writing import results, staging
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.separation.separate import separate
 
-_SHAPE, _VOXEL_SIZE = (128, 152), (2.5, 2.5)
-_ECHO_TIMES, _TESLA, _SNR = 1.2e-3 + 1e-3 * np.arange(6), 3.0, 50
+_SHAPE = (128, 152)
+_VOXEL_SIZE = (2.5, 2.5)
+_ECHO_TIMES = 1.2e-3 + 1e-3 * np.arange(6)
+_TESLA = 3.0
+_SNR = 50
 
 
 def run(options: argparse.Namespace) -> int:

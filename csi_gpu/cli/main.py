@@ -13,7 +13,9 @@ from collections.abc import Iterator, Sequence
 
 from csi_gpu.cli.arguments import build_parser
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 

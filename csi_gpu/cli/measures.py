@@ -79,7 +79,8 @@ def measure(
 def _fit(
     scan: Scan, options: argparse.Namespace, arguments: dict[str, Any], initial: Any
 ) -> Result:
-    echoes, protocol = scan.echoes, (scan.echo_times, scan.field_strength)
+    echoes = scan.echoes
+    protocol = (scan.echo_times, scan.field_strength)
     if resolve(options.backend, options.device).device.startswith("mps"):  # it has no float64
         echoes = echoes.astype(np.float32 if options.magnitude_only else np.complex64, copy=False)
     if options.magnitude_only:
@@ -101,7 +102,8 @@ def _fit(
 
 def excitation_of(scan: Scan, options: argparse.Namespace) -> tuple[float, float] | None:
     """The repetition time and the flip angle, if both are known."""
-    seconds, degrees = scan.repetition_time, options.flip_angle or scan.flip_angle
+    seconds = scan.repetition_time
+    degrees = options.flip_angle or scan.flip_angle
     if options.repetition_time_ms:
         seconds = checked_repetition_time(options.repetition_time_ms / 1000, scan.echo_times.max())
     if seconds and degrees:

@@ -29,7 +29,10 @@ class Option:
         store: Callable[[Any], Any] | None = lambda value: value,
         **for_parser: Any,
     ) -> None:
-        self.flag, self.use, self.convert, self.store = flag, use, convert, store
+        self.flag = flag
+        self.use = use
+        self.convert = convert
+        self.store = store
         self.flags = [*filter(None, [short]), flag]
         self.dest = flag[2:].replace("-", "_")
         self.name = name or self.dest  # in the library, and among the stored settings

@@ -86,7 +86,8 @@ def _doubt(scan: Record) -> tuple[object, ...]:
 
 
 def _row(place: int, scan: Record, output: Path) -> str:
-    verdict, name = _verdict(scan), unguarded(scan["name"])
+    verdict = _verdict(scan)
+    name = unguarded(scan["name"])
     cells = [
         f"<td>{'' if verdict == 'failed' else _picture(name, output)}</td>",
         f'<th scope="row">{escape(name)}</th>',

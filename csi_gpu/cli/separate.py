@@ -27,7 +27,8 @@ from csi_gpu.files.writing.region_table import region_tables
 from csi_gpu.files.writing.result_formats import MAT, NPZ
 from csi_gpu.separation.result import Result, SeparationWarning
 
-PICTURE, REGIONS = "overview.png", ("regions.csv", "regions_by_slice.csv")
+PICTURE = "overview.png"
+REGIONS = ("regions.csv", "regions_by_slice.csv")
 THUMBNAIL = "thumbnail.png"
 NAMES_PATIENT = "DICOM output carries the patient's details from a DICOM input."
 _VERDICTS = {True: "fits", False: "does not fit", None: "cannot be checked: no echo is spare"}

@@ -44,7 +44,8 @@ class Table:
         missing = [name for name in _COLUMNS if name not in present]
         self.header += missing
         self.rows = [row + [""] * len(missing) for row in self.rows]
-        places, mark = _places(self.header), self._decimal_mark()
+        places = _places(self.header)
+        mark = self._decimal_mark()
         was_in_order = self.rows == sorted(self.rows, key=lambda row: row[places["name"]])
         known: dict[str, list[list[str]]] = {}
         for own in self.rows:

@@ -62,7 +62,8 @@ class Linearised:
     def __init__(
         self, xp: Namespace, function: Callable[..., Any], inputs: Sequence[Any], *fixed: Any
     ) -> None:
-        self._xp, self._inputs = xp, [parts_of(xp, x) for x in planes_in(inputs)]
+        self._xp = xp
+        self._inputs = [parts_of(xp, x) for x in planes_in(inputs)]
         self._zero = xp.zeros_like(self._inputs[0][0])
         self._numbers: list[Any] = []
         shape = [[0.0] * len(x) if _is_sequence(x) else 0.0 for x in inputs]
@@ -128,7 +129,8 @@ class Linearised:
                     yield operand, functools.partial(_applied, rule, self._xp, values)
 
     def _replay(self, symbol: Symbol) -> Any:
-        operation, operands = symbol.operation, [self._values[x] for x in symbol.operands]
+        operation = symbol.operation
+        operands = [self._values[x] for x in symbol.operands]
         match operation:
             case "number":
                 return symbol.detail

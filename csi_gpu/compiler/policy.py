@@ -92,7 +92,8 @@ class LaunchLog:
 def job(voxels: int) -> Iterator[LaunchLog]:
     """Decide once, for all kernels inside the block, whether compiling is worth the wait."""
     current = LaunchLog(may_compile(voxels))
-    token, start = _jobs.set((*_jobs.get(), current)), time.perf_counter()
+    token = _jobs.set((*_jobs.get(), current))
+    start = time.perf_counter()
     try:
         with buffers.retained():
             yield current

@@ -61,7 +61,8 @@ class Kernel:
     def run(self, arguments: tuple[Any, ...], axis: int | None, reverse: bool) -> Any:
         layout, (arrays, scalars, blocks, is_one_shape) = self._match(arguments, axis is not None)
         first = arrays[0]
-        shape, is_traced = tuple(first.shape), isinstance(first, Placeholder)
+        shape = tuple(first.shape)
+        is_traced = isinstance(first, Placeholder)
         try:
             engine = self.select_engine(arrays)
             if not (is_one_shape and layout.bits and shape) or 0 in shape:
@@ -95,7 +96,8 @@ class Kernel:
         return self._match(arguments, is_sweep)
 
     def _first_run(self, layout: Layout, engine: Engine, launch: Launch) -> Any:
-        start, key = time.perf_counter(), (layout.form, engine, launch.axis == -1)
+        start = time.perf_counter()
+        key = (layout.form, engine, launch.axis == -1)
         only_if_cached = not policy.may_compile(math.prod(launch.shape))
         with forks.postponed(), compiling:
             if key not in self.variants:
@@ -137,7 +139,8 @@ def eagerly(
     reverse: bool = False,
 ) -> Any:
     """Run a kernel's function, or a sweep's, in plain Array API calls."""
-    xp, plain = eager.namespace(arrays), map_leaves(lambda x: eager.plain(x, arrays[0]), arguments)
+    xp = eager.namespace(arrays)
+    plain = map_leaves(lambda x: eager.plain(x, arrays[0]), arguments)
     with eager.quiet():
         return (
             function(xp, *plain)

@@ -96,7 +96,9 @@ def checked_echoes(echoes: Any, model: SignalModel, echo_axis: Any = None) -> Ar
             "echoes must be an array; read a file with csi_gpu.load and pass its .echoes."
         )
     echoes = as_array(echoes)
-    xp, count, shape = array_namespace(echoes), len(model.echo_times), tuple(echoes.shape)
+    xp = array_namespace(echoes)
+    count = len(model.echo_times)
+    shape = tuple(echoes.shape)
     if echoes.dtype not in (xp.complex64, xp.complex128):
         if "complex" in str(echoes.dtype):
             raise TypeError(f"echoes are {echoes.dtype}; convert them to complex64 or complex128.")

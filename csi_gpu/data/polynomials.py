@@ -69,7 +69,8 @@ def for_kernels(errors: Any, coordinates: Coordinates) -> echo_errors.Errors:
 @functools.lru_cache(maxsize=64)
 def terms_for(coordinates: Coordinates, degree: int = DEGREE) -> tuple[int, ...]:
     """List the indices in TERMS that a sample of this shape can show."""
-    powers, sizes = np.array(TERMS), [axis.size for axis in coordinates]
+    powers = np.array(TERMS)
+    sizes = [axis.size for axis in coordinates]
     is_shown = (powers < sizes).all(axis=1) & (powers.sum(axis=1) <= degree)
     return tuple(np.flatnonzero(is_shown).tolist())
 

@@ -14,7 +14,8 @@ def least_deviations(
     model: SignalModel, pdff: float, r2star: float, snr: float
 ) -> tuple[float, float, float]:
     """The Cramér–Rao bounds on PDFF, R2* and the field."""
-    times, species = model.echo_times, len(model.names)
+    times = model.echo_times
+    species = len(model.names)
     flags = model.is_fat if any(model.is_fat) else np.arange(species) == species - 1
     is_fat = np.array(flags, float)
     c = np.zeros(species)

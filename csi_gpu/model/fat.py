@@ -24,7 +24,8 @@ from csi_gpu.model.species import (
 PARTS = 4
 SPREAD = np.array([0.15, 1.5, 1.5, 0.15])  # how far a departure is expected to go
 # What fat can be: its main peak from 0 °C to a fever, and its double bonds from tallow to linseed.
-_MAIN_PEAK, _DOUBLE_BONDS = np.array([-3.8, -3.35]), np.array([1.0, 6.5])
+_MAIN_PEAK = np.array([-3.8, -3.35])
+_DOUBLE_BONDS = np.array([1.0, 6.5])
 _STEP = 1e-6  # of finite differences
 
 
@@ -32,14 +33,16 @@ _STEP = 1e-6  # of finite differences
 def limits(model: SignalModel) -> np.ndarray:
     """The least and the most of each part. They always allow the spectrum as given."""
     fat = next((s for s in spectra_of(model) or () if s.is_fat), PRESETS["fat"])
-    shift, bonds = _MAIN_PEAK - main_peak(fat), _DOUBLE_BONDS - _peaks(fat)[-1]
+    shift = _MAIN_PEAK - main_peak(fat)
+    bonds = _DOUBLE_BONDS - _peaks(fat)[-1]
     least, most = np.transpose([shift, bonds, (0, 1), (-np.pi, np.pi)])
     return np.stack([np.minimum(least, 0), np.maximum(most, 0)])
 
 
 def departed(fat: Species, departure: np.ndarray) -> Species:
     shift, bonds, detail, _ = departure
-    shifts, weights = _peaks(fat)[0], _weights(fat, bonds, detail)
+    shifts = _peaks(fat)[0]
+    weights = _weights(fat, bonds, detail)
     peaks, each = np.unique(shifts[weights > 0].round(6), return_inverse=True)
     merged = np.bincount(each, weights[weights > 0])
     return replace(fat, shifts_ppm=(peaks + shift).tolist(), weights=merged.tolist())
@@ -57,7 +60,8 @@ def signals(model: SignalModel, tesla: float, departures: np.ndarray) -> np.ndar
 def _signals(
     model: SignalModel, spectra: tuple[Species, ...] | None, tesla: float, as_bytes: bytes
 ) -> np.ndarray:
-    order, departures = time_order(model), np.frombuffer(as_bytes).reshape(-1, PARTS)
+    order = time_order(model)
+    departures = np.frombuffer(as_bytes).reshape(-1, PARTS)
     per_ppm = 2j * np.pi * HZ_PER_PPM_AND_TESLA * tesla * model.echo_times[order]
     nearby = departures[:, None] + _STEP * np.eye(1 + PARTS, PARTS, -1)
     shift, bonds, detail, phase = np.moveaxis(nearby[..., None], -2, 0)
@@ -86,7 +90,8 @@ def _peaks(fat: Species) -> tuple[np.ndarray, ...]:
 
     Also which given peak is nearest to each of the ten, and the double bonds that match best.
     """
-    shifts, weights = np.array(fat.shifts_ppm), np.array(fat.weights)
+    shifts = np.array(fat.shifts_ppm)
+    weights = np.array(fat.weights)
     fine = np.add(IN_VIVO_PPM, main_peak(fat) + MAIN_FAT_PPM)
     nearest = np.eye(len(shifts))[abs(fine[:, None] - shifts).argmin(axis=1)]
     bonds = np.linspace(_DOUBLE_BONDS[0], _DOUBLE_BONDS[1], 56)[:, None]

@@ -29,8 +29,10 @@ def common_period(times: np.ndarray, tolerance: float, most: int = _MOST_DIVISIO
 
 def even_but_for_rounding(times: np.ndarray) -> np.ndarray | None:
     """Even times that round to these at 0.1 ms, in the same order, unless these are even."""
-    order, steps = np.argsort(times), np.arange(len(times))
-    ordered, gaps = times[order], np.diff(times[order])
+    order = np.argsort(times)
+    steps = np.arange(len(times))
+    ordered = times[order]
+    gaps = np.diff(times[order])
     is_rounded = np.abs(times - np.round(times / _ROUNDING) * _ROUNDING).max() <= TIME_TOLERANCE
     if not is_rounded or len(gaps) < 2 or np.ptp(gaps) < _ROUNDING / 2 or min(gaps) < 4 * _ROUNDING:
         return None

@@ -18,7 +18,8 @@ def typical_t1(kind: str, tesla: float) -> float:
 
 def saturation(xp: Namespace, repetition_time: Any, degrees: Any, t1: Any) -> Any:
     """The steady state over full relaxation, (1 − E)/(1 − E·cos α) with E = exp(−TR/T1)."""
-    rate, half_angle = repetition_time / t1, xp.sin(degrees * (math.pi / 360))
+    rate = repetition_time / t1
+    half_angle = xp.sin(degrees * (math.pi / 360))
     left = xp.exp(-rate)
     recovered = xp.where(rate < 0.03, rate * (1 - 0.5 * rate * (1 - rate / 3)), 1 - left)
     return recovered / (recovered + 2 * left * half_angle * half_angle)  # so that nothing cancels

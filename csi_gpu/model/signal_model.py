@@ -57,7 +57,8 @@ class SignalModel:
         *,
         temperature: float | None = None,
     ) -> None:
-        times, tesla = checked_echo_times(echo_times), checked_field_strength(field_strength)
+        times = checked_echo_times(echo_times)
+        tesla = checked_field_strength(field_strength)
         spectra = _spectra(species)
         if temperature is not None:
             spectra = [spectrum.at_temperature(temperature) for spectrum in spectra]
@@ -79,7 +80,8 @@ class SignalModel:
         Raises:
             ValueError: The shapes do not match, or a value is not finite.
         """
-        times, matrix = checked_echo_times(echo_times), np.array(to_host(matrix), dtype=complex)
+        times = checked_echo_times(echo_times)
+        matrix = np.array(to_host(matrix), dtype=complex)
         if matrix.ndim != 2 or len(matrix) != len(times) or not np.isfinite(matrix).all():
             raise ValueError(
                 f"matrix has shape {matrix.shape}; pass finite values of shape "
@@ -141,7 +143,8 @@ def spectra_of(model: SignalModel) -> tuple[Species, ...] | None:
 
 def at_field(model: SignalModel, tesla: float) -> SignalModel:
     """Even one that no scanner has."""
-    spectra, other = spectra_of(model) or (), SignalModel.__new__(SignalModel)
+    spectra = spectra_of(model) or ()
+    other = SignalModel.__new__(SignalModel)
     matrix = np.stack([s.signal(model.echo_times, tesla) for s in spectra], axis=1)
     other._fill(model.echo_times, tesla, list(model.names), matrix, list(model.is_fat), spectra)
     return other
@@ -162,8 +165,10 @@ def from_text(text: str) -> SignalModel:
 def subset(model: SignalModel, echoes: Any) -> SignalModel:
     """The model of the echoes with these indices."""
     part = SignalModel.__new__(SignalModel)
-    times, matrix = model.echo_times[echoes].copy(), model.matrix[echoes].copy()
-    names, fat = list(model.names), list(model.is_fat)
+    times = model.echo_times[echoes].copy()
+    matrix = model.matrix[echoes].copy()
+    names = list(model.names)
+    fat = list(model.is_fat)
     part._fill(times, model.field_strength, names, matrix, fat, spectra_of(model))
     return part
 

@@ -39,7 +39,8 @@ def checked_settings(options: Options, model: SignalModel, has_phase: bool = Tru
     coil_axis = checked_coil_axis(options.coil_axis, options.echo_axis, options.echoes)
     shape = tuple(n for axis, n in enumerate(options.echoes.shape) if axis not in (0, coil_axis))
     dims = _checked_spatial_dims(options.spatial_dims, shape, options.echoes)
-    items, space = shape[: len(shape) - dims], shape[len(shape) - dims :]
+    items = shape[: len(shape) - dims]
+    space = shape[len(shape) - dims :]
     tesla = checked_field_strength(options.field_strength)
     held = 0.0 if options.fixed_r2star is None and is_two_point(model) else options.fixed_r2star
     held = _optional_number(held, "fixed_r2star", "1/s")
@@ -86,7 +87,8 @@ def checked_coil_axis(coil_axis: Any, echo_axis: int, echoes: Array) -> int | No
     """Its place in `echoes`, whose own axis has been moved to the front."""
     if coil_axis is None:
         return None
-    shape, echo_axis = list(echoes.shape[1:]), int(echo_axis or 0) % echoes.ndim
+    shape = list(echoes.shape[1:])
+    echo_axis = int(echo_axis or 0) % echoes.ndim
     shape.insert(echo_axis, echoes.shape[0])
     if (axis := checks.axis(coil_axis, "coil_axis", "coils", shape)) == echo_axis:
         raise ValueError(
@@ -146,7 +148,8 @@ def _checked_switch(value: Any, name: str) -> bool | str:
 
 
 def _checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
-    switch, (count, species) = _checked_switch(value, "echo_correction"), model.matrix.shape
+    switch = _checked_switch(value, "echo_correction")
+    (count, species) = model.matrix.shape
     if switch is True and not residual_dof(model):
         raise ValueError(
             f"echo_correction needs a residual to work on, so {species} species need at least "
@@ -279,7 +282,8 @@ def checked_maps(echoes: Array, options: Options, settings: Settings) -> GivenMa
 
 
 def _checked_noise(noise: Any, like: Array) -> Array:
-    unit, noise = "the echoes' units", as_array(noise)
+    unit = "the echoes' units"
+    noise = as_array(noise)
     if math.prod(noise.shape) == 1:
         noise = checks.number(noise, "noise_std", unit)
     sigma = checks.real_map(noise, like, "noise_std", unit, non_negative=True)

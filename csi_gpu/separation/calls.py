@@ -81,7 +81,8 @@ class _FormulaCall:
 
     @staticmethod
     def of(name: str, text: str) -> "_FormulaCall":
-        (kind, name), model = name.split(), from_text(text)
+        (kind, name) = name.split()
+        model = from_text(text)
         return _FormulaCall(model, formula_for(name, kind, model))
 
     def value(self, arrays: Sequence[Array]) -> list[Array]:

@@ -52,7 +52,8 @@ def correct_echoes(
         raise TypeError(f"result is a {type(result).__name__}; pass what `separate` returned.")
     times = np.array(result.echo_times)
     model = SignalModel.from_matrix(times, np.ones((len(times), 1)))
-    echoes, shape = checked_echoes(echoes, model, echo_axis), tuple(result.r2star.shape)
+    echoes = checked_echoes(echoes, model, echo_axis)
+    shape = tuple(result.r2star.shape)
     coil_axis = checked_coil_axis(coil_axis, echo_axis, echoes)
     if tuple(n for axis, n in enumerate(echoes.shape) if axis not in (0, coil_axis)) != shape:
         raise ValueError(
@@ -66,7 +67,8 @@ def correct_echoes(
 
 def _corrected(echoes: Array, result: Result, coil_axis: int | None) -> Array:
     """The signs and the errors have the batch's axes, and so tell them from those of space."""
-    xp, shape = array_namespace(echoes), tuple(result.r2star.shape)
+    xp = array_namespace(echoes)
+    shape = tuple(result.r2star.shape)
     signed = xp.conj(echoes) if np.all(result.conjugated) else echoes
     if batch := np.shape(result.conjugated):
         flags = np.reshape(result.conjugated, (1, *batch, *[1] * (len(shape) - len(batch))))
@@ -75,7 +77,8 @@ def _corrected(echoes: Array, result: Result, coil_axis: int | None) -> Array:
     if result.echo_errors is None:
         return signed * 1
     rows = np.reshape(result.echo_errors, (-1, echoes.shape[0], 2, len(TERMS)))
-    space, like = (1, 1, 1, *shape[np.ndim(result.echo_errors) - 3 :])[-3:], xp.real(echoes)
+    space = (1, 1, 1, *shape[np.ndim(result.echo_errors) - 3 :])[-3:]
+    like = xp.real(echoes)
     one = xp.ones((len(rows), *space), dtype=like.dtype, device=device(like))
     shared = tuple(1 if axis == coil_axis else n for axis, n in enumerate(echoes.shape))
     return signed * xp.reshape(_factors(rows[:, :, 0] + 1j * rows[:, :, 1], one), shared)

@@ -17,7 +17,8 @@ def with_gradients(maps: Maps, echoes: Array, reading: Reading, goal: Objective)
     with forks.postponed():
         from csi_gpu.compiler.torch import autograd
 
-    xp, shape = array_namespace(echoes), tuple(echoes.shape[1:])
+    xp = array_namespace(echoes)
+    shape = tuple(echoes.shape[1:])
 
     def planes(x: Any) -> Any:
         return x if x is None else list(xp.unstack(xp.reshape(x, (-1, *shape))))

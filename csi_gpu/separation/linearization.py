@@ -111,6 +111,7 @@ def linearize(
         raise ValueError(f"unknowns is {unknowns!r}; choose 'all' or 'concentrations'.")
     require_model(model)
     point = checked_point("forward", concentrations, model, fieldmap, r2star)
-    (echoes, species), shape = model.matrix.shape, tuple(point[1].shape)
+    (echoes, species) = model.matrix.shape
+    shape = tuple(point[1].shape)
     formula = formula_for("forward", "orthogonal", model)
     return Linearization((species + (unknowns == "all"), *shape), (echoes, *shape), point, formula)

@@ -66,7 +66,8 @@ def correct_t1(
         "fat" if n in result.fat_species else "water" if n == "water" else "other"
         for n in result.species
     ]
-    given, like = {"water": t1_water, "fat": t1_fat, "other": t1_other}, result.r2star
+    given = {"water": t1_water, "fat": t1_fat, "other": t1_other}
+    like = result.r2star
     t1 = {kind: _default(given[kind], kind, result) for kind in dict.fromkeys(kinds)}
     with devices.on_device(like), policy.job(int(np.prod(like.shape))):
         degrees = _checked(

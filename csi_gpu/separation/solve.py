@@ -209,9 +209,13 @@ def _solve(
     source: Array | None,
     log: policy.LaunchLog,
 ) -> Result:
-    model, signals, scale, shaped = inputs.model, inputs.signals, inputs.scale, inputs.shaped
+    model = inputs.model
+    signals = inputs.signals
+    scale = inputs.scale
+    shaped = inputs.shaped
     noise = _noise_by_item(inputs) if isinstance(options.noise_radius, str) else None
-    plan, callback = _descent(inputs, options, noise), options.callback
+    plan = _descent(inputs, options, noise)
+    callback = options.callback
 
     def report(state: DescentState) -> bool:
         value = devices.read(state.objective[-1])[0] / scale / scale
@@ -230,7 +234,8 @@ def _solve(
     found = make_maps(estimate, state.fieldmap, state.r2star, plan.goal, 1 / scale)
     bounds = {term.operator: term.size for term in plan.field_terms}
     found = found._replace(gradient_bound=bounds.get("gradient"))
-    final, notes = map_leaves(shaped, found), []
+    final = map_leaves(shaped, found)
+    notes = []
     if source is not None:
         reading = Reading(order=time_order(model), scale=inputs.reader.scale, sign=1.0, errors=None)
         final = with_gradients(final, source[:, None, ...], reading, plan.goal)
@@ -254,7 +259,8 @@ def _solve(
 
 
 def _noise_by_item(inputs: _ScaledInput) -> np.ndarray:
-    (values, _, mask), noise = inputs.reader.echoes, np.zeros(inputs.like.shape[:-3])
+    (values, _, mask) = inputs.reader.echoes
+    noise = np.zeros(inputs.like.shape[:-3])
     for item in np.ndindex(noise.shape):
         own = None if mask is None else mask[(0, *item, ...)]
         reader = survey_as_one_item(values[(slice(None), 0, *item, ...)], inputs.model, own)
@@ -264,7 +270,9 @@ def _noise_by_item(inputs: _ScaledInput) -> np.ndarray:
 
 def _descent(inputs: _ScaledInput, options: _Options, noise: np.ndarray | None) -> Descent:
     """The problem in the kernels' units."""
-    xp, model, scale = array_namespace(inputs.signals.energy), inputs.model, inputs.scale
+    xp = array_namespace(inputs.signals.energy)
+    model = inputs.model
+    scale = inputs.scale
     length = ball = None
     if options.step is not None:  # the kernels' gradient is twice conj(∂f/∂ξ)
         length = inputs.given(options.step, "step", "Hz²") * (0.5 / scale) / scale
@@ -290,8 +298,10 @@ def _descent(inputs: _ScaledInput, options: _Options, noise: np.ndarray | None) 
 
 
 def _first_state(initial: Any, inputs: _ScaledInput) -> DescentState:
-    initial, signals = as_array(initial), inputs.signals
-    own, xp = array_namespace(initial), array_namespace(signals.energy)
+    initial = as_array(initial)
+    signals = inputs.signals
+    own = array_namespace(initial)
+    xp = array_namespace(signals.energy)
     is_complex = own.isdtype(initial.dtype, "complex floating")
     parts = (own.real(initial), own.imag(initial)) if is_complex else (initial, 0.0)
     fieldmap, decay = (

@@ -101,14 +101,17 @@ def squared_projector(model: SignalModel) -> Sequence[Sequence[float]]:
 
 
 def _step(signals: Signals, state: DescentState, descent: Descent) -> None:
-    xp, axes = array_namespace(signals.energy), axes_of(signals.energy)
+    xp = array_namespace(signals.energy)
+    axes = axes_of(signals.energy)
     duals = tuned.DUAL_ITERATIONS if descent.length is None else tuned.DUAL_ITERATIONS_IF_FIXED
     goal = for_tight_bounds(descent.goal) if descent.field_terms else descent.goal
     if descent.r2star_terms and axes:  # the projection then keeps R2* non-negative
         goal = goal._replace(least_r2star=-goal.largest_r2star)
     estimate = signals._replace(echoes=state.signal)
     step = steps.step(estimate, state.fieldmap, state.r2star, goal, length=descent.length)
-    state.fieldmap, state.r2star, value = step.fieldmap, step.r2star, xp.sum(step.value)
+    state.fieldmap = step.fieldmap
+    state.r2star = step.r2star
+    value = xp.sum(step.value)
     if descent.field_terms and axes:
         problem = Problem(step.fieldmap, step.inverse_curvature, descent.field_terms, axes)
         state.fieldmap, state.field_duals, _ = project(problem, state.field_duals, duals)

@@ -23,7 +23,8 @@ def objective(
     model: SignalModel, residual: str = "orthogonal", unknowns: str = "both"
 ) -> Objective:
     if is_two_point(model) and residual != "magnitudes":
-        residual, unknowns = "common_phase", "fieldmap"
+        residual = "common_phase"
+        unknowns = "fieldmap"
     times = np.sort(model.echo_times)
     needed = times[min(len(model.names), len(times) - 1)] - times[0]
     grows_over = max(times[0], times[-1] - times[0]) if residual == "oblique" else times[0]

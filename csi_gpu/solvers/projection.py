@@ -44,16 +44,22 @@ def project_fully(
     small too. And `x` must have come to rest: the last block of iterations may move no voxel by
     more than the tolerance, and less in a long run.
     """
-    xp, at, gap = array_namespace(problem.target), PrimalDual(None, duals), np.inf
-    before, age = projection.primal(problem, at, 1.0), 0
-    eps, (size,) = float(xp.finfo(before.dtype).eps), read(xp.max(xp.abs(before)))
+    xp = array_namespace(problem.target)
+    at = PrimalDual(None, duals)
+    gap = np.inf
+    before = projection.primal(problem, at, 1.0)
+    age = 0
+    eps = float(xp.finfo(before.dtype).eps)
+    (size,) = read(xp.max(xp.abs(before)))
     while gap > tolerance and age < most:
         for _ in range(min(_block_after(age), most - age)):
-            at, age = projection.advance(problem, at, _pace(age)), age + 1
+            at = projection.advance(problem, at, _pace(age))
+            age = age + 1
         errors = projection.errors(problem, at, before, eps, eps * size / (2 * _pace(age)))
         balls, target, moved = to_host(xp.max(xp.reshape(errors, (3, -1)), axis=1)).tolist()
         moved *= min(max(age / tuned.QUICK_RUN_ITERATIONS, 1), tuned.MOST_REMAINDER_RATIO)
-        before, gap = at.x, max(balls, target, moved)
+        before = at.x
+        gap = max(balls, target, moved)
         if gap <= tolerance:
             gap = max(gap, _chained(errors[0, ...], problem.axes))
         del errors

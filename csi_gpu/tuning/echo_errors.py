@@ -23,7 +23,8 @@ GAIN_EVIDENCE_PER_SPARE_VALUE = 25.0
 GAIN_PRIOR_STD = 0.03  # the real bipolar liver has half of it; a phase is likely within a radian
 # Radians. The first moves PDFF by up to a quarter of a point. The second can change a basin or the
 # sign, and between alternate echoes it shows a bipolar readout: other real scans reach 0.06.
-NOTABLE_ERROR_RAD, LARGE_ERROR_RAD = 0.01, 0.1
+NOTABLE_ERROR_RAD = 0.01
+LARGE_ERROR_RAD = 0.1
 # Neighbours share the model's error, so each of n voxels counts as n to the minus this power.
 # With more, simulated errors of 0.02 rad are left in part; with less, noise alone gets corrected.
 SHARED_ERROR_EXPONENT = 0.23
@@ -81,6 +82,7 @@ FAT_UNKNOWN_SHARE = 0.25  # of `fat.SPREAD`; vials with four echoes reach half o
 # --- The sign
 # Ratios of residuals that count as clear. Real scans with fat reach 1.19 or more and a fat-free
 # one 1.09. Without spare echoes only priors leave a residual, and that one reaches 1.11.
-CLEAR_SIGN_RATIO, CLEAR_SIGN_RATIO_WITHOUT_SPARE = 1.12, 1.3
+CLEAR_SIGN_RATIO = 1.12
+CLEAR_SIGN_RATIO_WITHOUT_SPARE = 1.3
 DECISIVE_SIGN_RATIO = 1.6  # in simulation, an error of the echoes gave the wrong sign up to 1.4
 SIGN_STANDARD_ERRORS = 5.0  # standard errors

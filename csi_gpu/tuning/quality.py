@@ -9,7 +9,8 @@ LONE_VOXEL_WEIGHT = (
 )
 # A fit chases pure noise, and leaves about half of it. So where the whole signal is under twice
 # the noise found, that noise counts double; the correction has faded out at four times.
-ONLY_NOISE_RATIO, MORE_THAN_NOISE_RATIO = 2**0.5, 2.0
+ONLY_NOISE_RATIO = 2**0.5
+MORE_THAN_NOISE_RATIO = 2.0
 DIMMEST_TISSUE_ENERGY = 4e-4  # energy relative to bright tissue; ghosts and ringing lie below it
 NOISE_DISTANCES = (1, 2, 4, 8)  # twofold interpolation frees voxels at 2, and common filters at 4
 LEVEL_VARIANCE_RATIO = (
@@ -25,8 +26,10 @@ VISIBLE_ENERGY_SHARE = (
 VISIBLE_ENERGY_OVER_NOISE = 9.0  # times σ²; one voxel of air in a hundred exceeds it
 # A residual is beyond noise at this many times its mean square, and beyond ordinary scans at this
 # share of the energy: the sound ones tried exceed both in at most 14% of their tissue.
-MISFIT_OVER_NOISE, MISFIT_ENERGY_SHARE = 3.0, 0.03
-MILD_MISFIT_OVER_NOISE, MILD_MISFIT_ENERGY_SHARE = 2.25, 0.0036
+MISFIT_OVER_NOISE = 3.0
+MISFIT_ENERGY_SHARE = 0.03
+MILD_MISFIT_OVER_NOISE = 2.25
+MILD_MISFIT_ENERGY_SHARE = 0.0036
 BLURRED_FIELD_STD_IN_SWAPS = (
     0.2  # a field this uncertain, as a share of the fat shift, cannot tell the species
 )
@@ -40,15 +43,14 @@ SLOPE_REACH_VOXELS = 2  # voxels to either side, over which an edge's slope is t
 # Shares of the tissue. The check fails if this much is beyond noise and ordinary scans, where sound
 # ones reach 0.14. Likely faults are tried from less: of that, of doubt, or of a mild misfit when
 # the sign is not confirmed or a correction may hide a fault.
-(
-    MISFITTING_TISSUE_SHARE,
-    SUSPECT_TISSUE_SHARE,
-    DOUBTFUL_TISSUE_SHARE,
-    MILDLY_MISFITTING_TISSUE_SHARE,
-) = 0.25, 0.15, 0.2, 0.2
+MISFITTING_TISSUE_SHARE = 0.25
+SUSPECT_TISSUE_SHARE = 0.15
+DOUBTFUL_TISSUE_SHARE = 0.2
+MILDLY_MISFITTING_TISSUE_SHARE = 0.2
 # Voxels by which an echo may seem displaced, or the share of the misfit that this may explain.
 # Sound scans reach 0.35 and 0.02; an echo moved by one voxel gives 1 and 0.06.
-DISPLACED_VOXELS, DISPLACED_MISFIT_SHARE = 0.8, 0.03
+DISPLACED_VOXELS = 0.8
+DISPLACED_MISFIT_SHARE = 0.03
 CONFIDENCE_WITH_A_FAULT = (
     0.4  # the most confidence that is left when a fault spoils the whole image
 )
@@ -57,7 +59,9 @@ CONFIDENCE_WITH_A_FAULT = (
 MOST_ECHOES_FOR_ANY_EXCHANGE = 6  # echoes; among more, only neighbours are exchanged
 # The share of the cost that undoing a fault must get below: alone, beside a fault found by other
 # means, and for an offset. Water fits at any field strength, and a phantom of it reaches 0.61.
-FAULT_COST_RATIO, SECOND_FAULT_COST_RATIO, OFFSET_COST_RATIO = 0.5, 0.25, 0.65
+FAULT_COST_RATIO = 0.5
+SECOND_FAULT_COST_RATIO = 0.25
+OFFSET_COST_RATIO = 0.65
 NOTICEABLE_OFFSET = 0.005  # an offset, as a share of bright tissue
 MISFIT_SHARE_WITHOUT_OFFSET = (
     0.2  # the most that the fit may leave of the energy without the offset, or all is noise
@@ -79,7 +83,8 @@ HOPELESS_CONFIDENCE, CERTAIN_CONFIDENCE = (
 )  # confidences that noise hardly brings to `DOUBTFUL_CONFIDENCE`
 # With a larger deviation of PDFF, simulated livers read over two points high. The limit has halved
 # at this R2*, where a pooled field makes the deviation too small.
-VALID_PDFF_STD, PDFF_STD_HALVING_R2STAR = 0.12, 900.0
+VALID_PDFF_STD = 0.12
+PDFF_STD_HALVING_R2STAR = 900.0
 VALID_R2STAR_STD, VALID_R2STAR_STD_SHARE = (
     45.0,
     0.2,
@@ -90,7 +95,9 @@ PURE_VOXEL_MARGIN = 1.4
 # noise hardly brings it to. From 0.8, a valid mean is 2 points off.
 OWN_PDFF_STD_DECIDES = (3.0, 0.6)
 # 1/s, and of R2* on top, for a pooled fit above `SLOW_R2STAR`; with 0.1, valid means are 17% low.
-POOLED_R2STAR_STD, POOLED_R2STAR_STD_SHARE, SLOW_R2STAR = 25.0, 0.06, 200.0
+POOLED_R2STAR_STD = 25.0
+POOLED_R2STAR_STD_SHARE = 0.06
+SLOW_R2STAR = 200.0
 FAST_R2STAR = 250.0  # 1/s; a normal liver stays under a third of it
 PRECISE_R2STAR_SHARE = (
     0.15  # of its own limit: a voxel with less deviation needs no pool to vouch for it
@@ -111,7 +118,8 @@ LARGE_REGION_SHARE, LARGE_REGION_VOXELS = (
 )  # of the tissue; sound scans without a swap reach 0.02
 # Lungs and ghosts decay fast too, but in bands: a square of this share of the image's width is
 # at most 85% full of them.
-ORGAN_WIDTH_SHARE, ORGAN_FILL_SHARE = 1 / 6, 0.9
+ORGAN_WIDTH_SHARE = 1 / 6
+ORGAN_FILL_SHARE = 0.9
 DECAY_PER_ECHO = 0.65  # R2* times the spacing to advise; at 1, R2* stays invalid at SNR 40
 NEARLY_ALL_TISSUE_SHARE, HARDLY_ANY_VISIBLE_SHARE = (
     0.9,

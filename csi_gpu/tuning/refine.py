@@ -2,10 +2,12 @@
 
 # --- Steps
 # A voxel rests after a step below this many Hz, or once about a twentieth of its deviation is left.
-AT_REST_HZ, AT_REST_VARIANCE_SHARE = 0.005, 1e-3
+AT_REST_HZ = 0.005
+AT_REST_VARIANCE_SHARE = 1e-3
 # A step leaves a share of itself to do. In 99% of real tissue, its square is below this times the
 # objective per energy.
-STEP_REMAINDER_FACTOR, LEAST_STEP_REMAINDER = 60.0, 0.01
+STEP_REMAINDER_FACTOR = 60.0
+LEAST_STEP_REMAINDER = 0.01
 STEP_DAMPING = 0.2  # of the typical curvature; keeps a step within the main lobe of the residual
 VISIBLE_DECAY = 5.0  # beyond exp(−5) at the last echo that a fit needs, R2* is not measurable
 FAINTEST_ENERGY = 1e-12  # relative to bright tissue; below it a voxel's steps slow down
@@ -16,7 +18,8 @@ UNSETTLED_HZ = 0.05  # a step beyond a voxel's deviation by less than this is ro
 # --- Weak signal
 # A voxel needs pooling fully up to the first ratio ‖s‖/σ, and not at all from the second, where its
 # own fit is unbiased and reaches the Cramér–Rao bound.
-WEAK_SNR, STRONG_SNR = 10.0, 16.0
+WEAK_SNR = 10.0
+STRONG_SNR = 16.0
 # It also needs it from a deviation of R2* of so many 1/s plus a share of R2*. The limit at zero
 # then raises a muscle's 30/s by under 1%.
 HARMLESS_R2STAR_STD = 11.5
@@ -56,7 +59,9 @@ TIGHT_BOUND_DUAL_ITERATIONS = 32
 POOLED_ECHOES = 6  # later ones are noise in a fast decay, and their products fill the memory
 # The width in blocks is the deviation of R2* over so many 1/s plus that share of R2*, or the last
 # over ‖s‖²/σ². Wider pools let the slope of the field raise a normal liver's R2* by over a tenth.
-WIDTH_PER_DEVIATION, WIDTH_PER_R2STAR, WIDTH_TIMES_SNR2 = 29.0, 0.06, 200.0
+WIDTH_PER_DEVIATION = 29.0
+WIDTH_PER_R2STAR = 0.06
+WIDTH_TIMES_SNR2 = 200.0
 NARROWEST_POOL_BLOCKS, WIDEST_POOL_BLOCKS = (
     1.5,
     12.0,
@@ -84,5 +89,6 @@ PRESENT_DEVIATIONS = (2.0, 3.0)  # between which a signal appears; pure noise gi
 BOUND_DEVIATIONS = 2.0  # by which an echo may be larger than it seems
 # The lines have merged as their width and a voxel's deviation pass these shares of the fat shift.
 # From less, marrow and dephased fat turn into water with three echoes.
-MERGED_LINES_IN_SWAPS, UNSURE_FIELD_IN_SWAPS = (0.25, 0.4), (0.08, 0.15)
+MERGED_LINES_IN_SWAPS = (0.25, 0.4)
+UNSURE_FIELD_IN_SWAPS = (0.08, 0.15)
 WATER_ADVANTAGE = 6.0  # in χ²; 6 and 15 read alike

@@ -22,7 +22,9 @@ NEGLIGIBLE_VARIANCE = 1e-4  # a variance, relative to bright tissue, that counts
 GRID_R2STARS = (40.0, 140.0, 350.0, 800.0)  # tried on the grid, in 1/s
 POINTS_PER_LOBE = 5.0  # grid points per 1/(last − first echo time)
 POINTS_PER_SWAP = 5.0  # resolves the two minima where water and fat are nearly in phase
-FEWEST_GRID_POINTS, MOST_GRID_POINTS, TWO_ECHO_GRID_POINTS = 16, 2048, 64
+FEWEST_GRID_POINTS = 16
+MOST_GRID_POINTS = 2048
+TWO_ECHO_GRID_POINTS = 64
 MOST_CANDIDATES = 6
 SETTLED_DECAY = 0.4  # a step of R2* times the train's length; without a limit, 400/s swaps livers
 MOST_SEARCHED_ECHOES = 12  # later echoes sharpen the minima but hardly reorder them
@@ -33,7 +35,9 @@ MOST_STEPS_IN_A_SPACING = 8  # of that grid; a finer one has a period beyond any
 LEAST_SWAP_IN_PERIODS = 0.1  # where fat aliases onto water, so that the grid stays finite
 # Without a period, the search reaches 1/(mean spacing) to either side of zero, and at least this.
 # Without spare echoes every alias fits exactly, and a wide search would crowd out the true field.
-REACH_PPM, REACH_HZ, REACH_HZ_WITHOUT_SPARE = 5.0, 1100.0, 700.0
+REACH_PPM = 5.0
+REACH_HZ = 1100.0
+REACH_HZ_WITHOUT_SPARE = 700.0
 PHASE_PENALTY = 0.025  # without spare echoes many fits are exact, and only the amounts rank them
 RARE_PRIOR = 0.001  # pure water and pure silicone fit each other exactly; the commoner one wins
 FAT_PRIOR = 1.5e-4  # under fast decay, multi-peak fat mimics water better than water mimics fat
@@ -56,7 +60,8 @@ POLISHING_STEPS_FROM_GIVEN = 10
 JUMP_UNIT_IN_SWAPS = 3  # the unit of a jump is the period of the echoes, but at most this
 # In squared units, of which a swap is about 0.1. Real jumps at air cost no more than a swap. Small
 # ones must be free, or the candidate whose field is less noisy would win whole organs.
-LARGEST_JUMP_COST, FREE_JUMP_COST = 0.1, 0.01
+LARGEST_JUMP_COST = 0.1
+FREE_JUMP_COST = 0.01
 # Beyond this energy a voxel gains little weight, as its errors are the model's and not the noise's.
 # Else a step of the field is drawn towards darker tissue, and swaps all that lies between.
 FULL_WEIGHT_ENERGY = 0.1
@@ -84,14 +89,16 @@ FINER_MESSAGE_SHARES = (0.9, 0.9)  # below the coarsest level; a third round cha
 # --- Ties
 # The cost per energy of a field far from zero. With two echoes it has to outweigh `FAT_PRIOR`. With
 # three, more than twice this overrules the little that simulated thighs show of a real offset.
-OFF_RESONANCE_COST, TWO_ECHO_OFF_RESONANCE_COST = 5e-5, 2.5e-4
+OFF_RESONANCE_COST = 5e-5
+TWO_ECHO_OFF_RESONANCE_COST = 2.5e-4
 TIE_PER_MISFIT = 0.15  # on top of that; without it, a real thigh's fattest slice swaps as a whole
 SHIM_PPM = 0.35  # what a shim leaves in most of a body; more swaps limbs that lie in a steep ramp
 
 # --- The pyramid
 # Voxels across the coarsest level, at most. Spare echoes outvote a wall on their own, and a steep
 # field at 7 T needs the finer blocks. Near a tie, 28 to 47 score alike, and from 48 walls remain.
-COARSEST_WIDTH, COARSEST_WIDTH_NEAR_TIES = 48, 40
+COARSEST_WIDTH = 48
+COARSEST_WIDTH_NEAR_TIES = 40
 # A block's contact lies this far from its darkest voxel's energy to their mean. At 1, a heart is
 # drawn to the field of the liver beyond the lung.
 CONTACT_ACROSS_GAPS = 0.1
@@ -100,7 +107,9 @@ CONTACT_ACROSS_GAPS = 0.1
 INHERITED_FIELD_WEIGHT = 0.035
 # A finer level searches where the evidence is below the first, the field steps by more than the
 # second, or the fit leaves more than the third share of the energy. Each may be halved or doubled.
-SURE_EVIDENCE, SEAM_IN_SWAPS, MISFIT_TO_SEARCH = 0.3, 0.25, 0.003
+SURE_EVIDENCE = 0.3
+SEAM_IN_SWAPS = 0.25
+MISFIT_TO_SEARCH = 0.003
 NOISE_TO_FOLLOW = 5.0  # σ² per echo up to which a voxel is never searched; 3 to 10 score alike
 
 # --- The evidence of a region
@@ -126,7 +135,8 @@ WEAK_VOXEL_VARIANCE = (
 )
 # The share and number of voxels that may change in the last round. On real scans, later rounds move
 # only some tens of bright voxels.
-SETTLED_VOXEL_SHARE, MOST_UNSETTLED_VOXELS = 0.015, 2000
+SETTLED_VOXEL_SHARE = 0.015
+MOST_UNSETTLED_VOXELS = 2000
 DIM_BLOCK_PERIODS = 0.2  # periods by which a voxel prefers a bright block to a dark one
 # The rounds of sweeps between two checks for the end; a round follows two bends of a path. The
 # first few checks are made on the device, and real scans seldom need more.

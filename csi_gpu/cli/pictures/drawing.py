@@ -17,7 +17,9 @@ _COLOURS = {
     "red to blue": "a50026 de402e f98e52 fed485 feffc0 d1ecf4 8ec2dc 4f81ba 313695",
 }
 _LEVELS = 255  # the next index is blank
-_ROWS, _TALLEST, _SHORTEST = 2, 1.6, 0.5
+_ROWS = 2
+_TALLEST = 1.6
+_SHORTEST = 0.5
 _MAP, _SMALL, _BAR, _LABELS, _GAP, _LINE = 304, 96, 12, 64, 6, 28  # pixels
 
 
@@ -38,10 +40,12 @@ def sheet(heading: str, panels: Sequence[Panel], aspect: float) -> Image.Image:
     columns = math.ceil(len(panels) / _ROWS)
     cell = (_MAP + 2 * _GAP + _BAR + _LABELS, height + 2 * _LINE)
     page = Image.new("RGB", (columns * cell[0], _ROWS * cell[1] + _LINE), "white")
-    pen, font = ImageDraw.Draw(page), ImageFont.load_default(15)
+    pen = ImageDraw.Draw(page)
+    font = ImageFont.load_default(15)
     pen.text((page.width // 2, _GAP), heading, "black", font, "ma")
     for index, panel in enumerate(panels):
-        left, top = index % columns * cell[0] + _GAP, index // columns * cell[1] + 2 * _LINE + _GAP
+        left = index % columns * cell[0] + _GAP
+        top = index // columns * cell[1] + 2 * _LINE + _GAP
         title = f"{panel.title} ({panel.unit})"
         pen.text((left + (_MAP + _BAR) // 2, top - _GAP), title, "black", font, "md")
         picture = _coloured(panel.values, panel).resize(size, Image.Resampling.NEAREST)
@@ -73,7 +77,8 @@ def _coloured(values: np.ndarray, panel: Panel) -> Image.Image:
 
 def _scale(panel: Panel, height: int) -> Image.Image:
     """The colour bar with its numbers, and a gap above and below."""
-    (low, high), font = panel.limits, ImageFont.load_default(13)
+    (low, high) = panel.limits
+    font = ImageFont.load_default(13)
     scale = Image.new("RGB", (_BAR + _LABELS, height + 2 * _GAP), "white")
     scale.paste(_coloured(np.linspace([high] * _BAR, low, height), panel), (0, _GAP))
     pen = ImageDraw.Draw(scale)

@@ -38,7 +38,8 @@ def fetch(key: str) -> bytes | None:
         content = path.read_bytes()
     except (OSError, RuntimeError):  # the second: an account without a home
         return None
-    seal, code = content[:_SEAL_BYTES], content[_SEAL_BYTES:]
+    seal = content[:_SEAL_BYTES]
+    code = content[_SEAL_BYTES:]
     if seal != _seal(key, code):
         return None
     with contextlib.suppress(OSError):

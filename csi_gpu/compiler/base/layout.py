@@ -105,7 +105,8 @@ def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
             expected.append(kind)
             return f"([{', '.join(map(pattern, content))}] as {name})"
         number = next(numbers)
-        name, group = f"x{number}", _group(kinds[number])
+        name = f"x{number}"
+        group = _group(kinds[number])
         if isinstance(leaf := leaves[number], Coarse):
             names[group].append(f"{name}.array")
             marks.extend([f"{name}.axes", f"{name}.array.dtype"])

@@ -137,7 +137,8 @@ def record(
     """Record `function` for arguments of this structure, whose leaves are of these kinds."""
     inputs: list[str] = []
     coarse: dict[int, tuple[int, ...]] = {}  # the axes of each such input
-    counts, carried = {"scalars": 0, "blocks": 0}, itertools.count()
+    counts = {"scalars": 0, "blocks": 0}
+    carried = itertools.count()
 
     def take(counter: str) -> int:
         counts[counter] += 1
@@ -153,7 +154,8 @@ def record(
         if kind in ("real", "complex", "bool"):
             inputs.append(kind)
             return _load(xp, len(inputs) - 1, kind)
-        block, layout = take("blocks"), kind[1]
+        block = take("blocks")
+        layout = kind[1]
         if isinstance(layout, int):
             return Rows(block, layout)
         if kind[0] == "item":
@@ -231,7 +233,8 @@ def _kind(store: tuple[Symbol, ...]) -> str:
 
 
 def _reachable(ends: list[Symbol]) -> tuple[Symbol, ...]:
-    seen, waiting = set(ends), list(ends)
+    seen = set(ends)
+    waiting = list(ends)
     while waiting:
         fresh = set(waiting.pop().operands) - seen
         seen |= fresh

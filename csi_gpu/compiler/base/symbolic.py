@@ -29,8 +29,10 @@ class Symbol:
     def __init__(
         self, recorder: Recorder, operation: str, operands: tuple[Symbol, ...], detail: Any
     ) -> None:
-        self.recorder, self.operation = recorder, operation
-        self.operands, self.detail = operands, detail
+        self.recorder = recorder
+        self.operation = operation
+        self.operands = operands
+        self.detail = detail
         self.index = len(recorder.symbols)
         self.loop: int | None = None  # the loop whose body this value belongs to
         if operation in ("carry", "cell"):
@@ -38,13 +40,20 @@ class Symbol:
         elif operation != "loop":
             self.loop = next((x.loop for x in operands if x.loop is not None), None)
 
-    __add__, __radd__ = _operator("+"), _operator("+", reflected=True)
-    __sub__, __rsub__ = _operator("-"), _operator("-", reflected=True)
-    __mul__, __rmul__ = _operator("*"), _operator("*", reflected=True)
-    __truediv__, __rtruediv__ = _operator("/"), _operator("/", reflected=True)
-    __lt__, __gt__ = _operator("<"), _operator("<", reflected=True)
-    __le__, __ge__ = _operator("<="), _operator("<=", reflected=True)
-    __and__, __or__ = _operator("&"), _operator("|")
+    __add__ = _operator("+")
+    __radd__ = _operator("+", reflected=True)
+    __sub__ = _operator("-")
+    __rsub__ = _operator("-", reflected=True)
+    __mul__ = _operator("*")
+    __rmul__ = _operator("*", reflected=True)
+    __truediv__ = _operator("/")
+    __rtruediv__ = _operator("/", reflected=True)
+    __lt__ = _operator("<")
+    __gt__ = _operator("<", reflected=True)
+    __le__ = _operator("<=")
+    __ge__ = _operator("<=", reflected=True)
+    __and__ = _operator("&")
+    __or__ = _operator("|")
 
     def __neg__(self) -> Symbol:
         if self.operation == "negate":
@@ -100,8 +109,12 @@ class Recorder:
         self._loops = self._guards = 0
         self.sparse_guards: set[int] = set()
 
-    abs, sqrt, round = _function("abs"), _function("sqrt"), _function("round")
-    sin, cos, exp = _function("sin"), _function("cos"), _function("exp")
+    abs = _function("abs")
+    sqrt = _function("sqrt")
+    round = _function("round")
+    sin = _function("sin")
+    cos = _function("cos")
+    exp = _function("exp")
 
     def where(self, condition: Symbol, chosen: Any, other: Any) -> Symbol:
         return self.apply("where", condition, chosen, other)
@@ -188,7 +201,8 @@ class Recorder:
 
     def fold(self, step: Callable[[Any, Any], Any], initial: Any, rows: Rows) -> Any:
         """Record a loop over a table. Loops do not nest, and they carry real values."""
-        loop, self._loops = self._loops, self._loops + 1
+        loop = self._loops
+        self._loops = self._loops + 1
         first: list[Any] = []
         structure = flatten(initial, first)
         carried = (self.apply("carry", detail=(loop, i)) for i in range(len(first)))

@@ -69,7 +69,8 @@ def share(run: Callable[[int, int], None], tasks: int, work: int) -> None:
 
 def each(work: Callable[[int], Any], pieces: int, threads: int) -> None:
     """Call `work` for 0 to `pieces`. After a failure no more are begun, and the first is raised."""
-    waiting, failures = iter(range(pieces)), dict[int, BaseException]()
+    waiting = iter(range(pieces))
+    failures = dict[int, BaseException]()
 
     def work_through() -> None:
         while not failures and (piece := next(waiting, None)) is not None:

@@ -9,7 +9,8 @@ import numpy as np
 from csi_gpu.backends.types import Array
 
 LEAF = "*"
-_BRANCHES, _STATIC = (tuple, list), (int, str, type(None))
+_BRANCHES = (tuple, list)
+_STATIC = (int, str, type(None))
 
 Tree = TypeVar("Tree")
 # A number for each item of a batch: a `PerItem` on its way to a kernel, which sees one float.
@@ -65,7 +66,9 @@ class PerItem(Constants):
 
     def __init__(self, entry: tuple[int, ...], values: Any = None, array: Array = None) -> None:
         self.structure, self.token = _entry_structure(entry)
-        self.entry, self.values, self.array = entry, values, array
+        self.entry = entry
+        self.values = values
+        self.array = array
         self.copies = {}
 
     @property

@@ -21,7 +21,9 @@ def begin_function(name: str) -> tuple[Any, Any, Any]:
 
 class _Written(ir.Value):
     def __init__(self, kind: Any, reference: str, text: str) -> None:
-        self.type, self._reference, self._text = kind, reference, text
+        self.type = kind
+        self._reference = reference
+        self._text = text
 
     def get_reference(self) -> str:
         return self._reference
@@ -32,7 +34,8 @@ class _Written(ir.Value):
 
 def written(b: Any, kind: Any, form: str, *operands: Any) -> Any:
     """An instruction from its text, which takes a fifth of the time that the builder needs."""
-    block, names = b.block, [x.get_reference() for x in operands]
+    block = b.block
+    names = [x.get_reference() for x in operands]
     value = _Written(kind, f'%"{block.name}:{len(block.instructions)}"', form.format(*names))
     block.instructions.append(value)
     b.position_at_end(block)
@@ -73,7 +76,8 @@ def without_subnormals(b: Any, is_x86: bool) -> Iterator[None]:
     save, restore = (
         ir.Function(b.module, signature, f"llvm.x86.sse.{x}mxcsr") for x in ("st", "ld")
     )
-    usual, flushing = local(b, I32), local(b, I32)
+    usual = local(b, I32)
+    flushing = local(b, I32)
     b.call(save, [usual])
     b.store(b.or_(b.load(usual), I32(_FLUSH_TO_ZERO)), flushing)
     b.call(restore, [flushing])

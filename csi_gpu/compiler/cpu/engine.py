@@ -59,7 +59,8 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
         sizes, tasks, work, specs, planes = tiling_for(shape, axis, reverse)
         inputs, addresses = queue.located(inputs)
         if record.is_revision:
-            outputs, starts = inputs[record.state], addresses[record.state]
+            outputs = inputs[record.state]
+            starts = addresses[record.state]
         else:
             outputs = queue.empty(specs)
             starts = queue.addresses(outputs)
@@ -94,7 +95,9 @@ def _tiling(
     written = halved(shape, record.thinned)
     if record.thinned:
         tasks = math.prod(written[:-1]) // items
-    outputs, planes, voxels = [], [], math.prod(shape)
+    outputs = []
+    planes = []
+    voxels = math.prod(shape)
     for i, ((_, count, is_summed), dtype) in enumerate(zip(record.arrays, dtypes, strict=True)):
         plane = (items, tasks) if is_summed else written
         outputs.append(((count, *plane) if count else plane, dtype))

@@ -76,7 +76,8 @@ class _Loops:
     """Emits one of the three loop nests into a function."""
 
     def __init__(self, memory: Memory, record: Record, block: Any) -> None:
-        self.memory, self.record = memory, record
+        self.memory = memory
+        self.record = record
         self.vectors = vectors = memory.vectors
         self.b = vectors.builder
         places = itertools.count()
@@ -99,7 +100,8 @@ class _Loops:
 
     def enter(self, task: Any) -> Any:
         """Move to this task's item, and return the task's number within it."""
-        self._task, self._origin = task, I64(0)
+        self._task = task
+        self._origin = I64(0)
         if not self.record.is_itemwise:
             return task
         self.numbers = self.numbers._replace(item=self.b.sdiv(task, self._tasks))
@@ -107,13 +109,17 @@ class _Loops:
         return self.b.srem(task, self._tasks)
 
     def is_on(self) -> Any:
-        real, (_, blocks, item) = self.vectors.real, self.numbers
+        real = self.vectors.real
+        (_, blocks, item) = self.numbers
         flag = self.b.load(self.vectors.address(blocks[0][0], item), typ=real)
         return self.b.fcmp_ordered(">", flag, real(0))
 
     def rows(self, number: Any) -> None:
         """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
-        b, vectors, memory, record = self.b, self.vectors, self.memory, self.record
+        b = self.b
+        vectors = self.vectors
+        memory = self.memory
+        record = self.record
         earlier_rows = b.sub(self._task, number)
         if any(dz for dz, _, _ in record.offsets) and not record.thinned:
             number = self._in_bands(number, *self.sizes[1:3])
@@ -165,25 +171,30 @@ class _Loops:
         top = b.mul(b.udiv(within, b.mul(nz, I64(_BAND))), I64(_BAND))
         rest = b.sub(within, b.mul(top, nz))
         height = least(b, I64(_BAND), b.sub(ny, top))
-        z, y = b.udiv(rest, height), b.add(top, b.urem(rest, height))
+        z = b.udiv(rest, height)
+        y = b.add(top, b.urem(rest, height))
         return b.add(b.sub(task, within), b.add(b.mul(z, ny), y))
 
     def sweep_across(self, task: Any) -> None:
         """A sweep whose lines lie side by side in memory. Sizes: outer, length, inner, reverse."""
-        b, vectors, memory = self.b, self.vectors, self.memory
+        b = self.b
+        vectors = self.vectors
+        memory = self.memory
         outer, length, inner, reverse = self.sizes
         end = b.add(self._origin, b.mul(b.mul(outer, length), inner))
         slots = [(i,) for i in range(len(self.inputs))]
         per_outer = b.sdiv(b.add(inner, I64(LINES_PER_TASK - 1)), I64(LINES_PER_TASK))
         line = b.mul(b.srem(task, per_outer), I64(LINES_PER_TASK))
         count = least(b, I64(LINES_PER_TASK), b.sub(inner, line))
-        origin, line = b.mul(b.sdiv(task, per_outer), length), b.add(self._origin, line)
+        origin = b.mul(b.sdiv(task, per_outer), length)
+        line = b.add(self._origin, line)
         stride = b.select(b.icmp_signed("!=", reverse, I64(0)), b.neg(inner), inner)
         carries = self._scratch(len(self.record.carries) + 1, LINES_PER_TASK // vectors.width)
         with for_range(b, I64(0), length) as along:
             first = b.add(b.mul(b.add(origin, self._directed(along, length, reverse)), inner), line)
             with self._vectors(count) as x:
-                index, mask = b.add(first, x), vectors.first_lanes(b.sub(count, x))
+                index = b.add(first, x)
+                mask = vectors.first_lanes(b.sub(count, x))
                 *own, was_live = [
                     b.gep(carry, [b.sdiv(x, I64(vectors.width))]) for carry in carries
                 ]
@@ -208,7 +219,8 @@ class _Loops:
 
     def sweep_along(self, task: Any) -> None:
         """A sweep along the last axis: square tiles are transposed so that lanes are lines."""
-        b, width = self.b, self.vectors.width
+        b = self.b
+        width = self.vectors.width
         lines, length, _, reverse = self.sizes
         line = b.mul(task, I64(width))
         height = least(b, I64(width), b.sub(lines, line))
@@ -282,7 +294,8 @@ class _Loops:
         function.attributes.add("noinline")
         function.attributes.add("nounwind")
         b = ir.IRBuilder(function.append_basic_block())
-        vectors, width = Vectors(b, outer.bits, outer.width), outer.width
+        vectors = Vectors(b, outer.bits, outer.width)
+        width = outer.width
         memory = Memory(vectors, self.memory.has_masks)
         tile, base, first, stride, height, columns = function.args
         slots = [b.gep(tile, [I32(i)]) for i in range(width)]

@@ -26,7 +26,8 @@ _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_in
 LIBRARIES = {"__chkstk": ("ntdll", "kernel32")}  # Windows has a large stack probed
 # Operations and outputs. Such kernels run only on samples of long trains; unoptimised, they take
 # 1.4 times as long and compile in a third of the time.
-_HUGE, _MANY = 4000, 64
+_HUGE = 4000
+_MANY = 64
 _loaded: dict[str, Compiled] = {}
 
 
@@ -36,7 +37,8 @@ def vector_width(bits: int) -> int:
 
 def abilities_of(triple: str, features: str) -> loops.Processor:
     """Pairs of registers would run a tenth faster, as on SSE, and compile 1.5 times as long."""
-    has, is_x86 = set(features.split(",")), triple.startswith("x86_64")
+    has = set(features.split(","))
+    is_x86 = triple.startswith("x86_64")
     bits = 512 if "+avx512f" in has else 256 if is_x86 else 128
     return loops.Processor(bits, is_x86, "+avx" in has)
 
@@ -140,7 +142,8 @@ def _object_code(text: str, is_hasty: bool = False) -> bytes:
 def object_code_for(machine: Any, text: str) -> bytes:
     """The IR is vectorised and free of repeats already, so one pass is enough."""
     module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0)))

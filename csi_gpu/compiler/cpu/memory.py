@@ -21,7 +21,9 @@ class Memory:
     """Without masks, as on ARM, LLVM would branch on every lane of every access."""
 
     def __init__(self, vectors: Vectors, has_masks: bool) -> None:
-        self.vectors, self.b, self.has_masks = vectors, vectors.builder, has_masks
+        self.vectors = vectors
+        self.b = vectors.builder
+        self.has_masks = has_masks
 
     def cases(self, mask: Any) -> Iterator[Any]:
         """The masks to emit an access under, each in its own branch. None stands for all lanes.
@@ -32,7 +34,8 @@ class Memory:
         if self.vectors.bits * self.vectors.width == 512:
             yield mask
             return
-        b, lanes = self.b, self._as_bits(mask)
+        b = self.b
+        lanes = self._as_bits(mask)
         with b.if_else(b.icmp_unsigned("==", lanes, lanes.type(-1)), likely=True) as branches:
             for branch, case in zip(branches, (None, mask), strict=True):
                 with branch:
@@ -52,11 +55,13 @@ class Memory:
         """
         if self.has_masks:
             return lambda *key: self.load(access(*key))
-        b, vectors = self.b, self.vectors
+        b = self.b
+        vectors = self.vectors
         starts = b.sub(size, I64(vectors.width - 1))
         starts = b.select(b.icmp_signed(">", starts, I64(0)), starts, I64(0))
         tests = (b.icmp_unsigned(">=", index, starts) for index in indices)
-        is_at_end, copies = functools.reduce(b.or_, tests, ir.IntType(1)(0)), {}
+        is_at_end = functools.reduce(b.or_, tests, ir.IntType(1)(0))
+        copies = {}
         with vectors.only_if(is_at_end, likely=False):
             for key in keys:
                 own = access(*key)
@@ -73,7 +78,9 @@ class Memory:
 
     def load(self, access: Access) -> list[Any]:
         """One vector of an array, as one real vector or as real and imaginary parts."""
-        b, pointer, (*_, mask, kind) = self.b, self._address(access), access
+        b = self.b
+        pointer = self._address(access)
+        (*_, mask, kind) = access
         if mask is not None and not self.has_masks:
             copy = local(b, self._stored(kind), 2)
             self._copy_lanes(copy, pointer, mask, kind)
@@ -86,7 +93,9 @@ class Memory:
         return [b.load(numbers)]
 
     def store(self, base: Any, index: Any, mask: Any, parts: list[Any], kind: str = "real") -> None:
-        b, vectors, pointer = self.b, self.vectors, self._address(Access(base, index, mask, kind))
+        b = self.b
+        vectors = self.vectors
+        pointer = self._address(Access(base, index, mask, kind))
         if mask is not None and not self.has_masks:
             copy = b.bitcast(local(b, self._stored(kind), 2), POINTER)
             self.store(copy, I64(0), None, parts, kind)
@@ -127,8 +136,10 @@ class Memory:
         return [(x, mask and vectors.interleave(mask, mask, h)) for h, x in enumerate(places)]
 
     def _parts(self, pointer: Any, mask: Any, kind: str) -> list[Any]:
-        vectors, stored = self.vectors, self._stored(kind)
-        name, zeros = f"llvm.masked.load.{vectors.suffix(stored)}.p0", ir.Constant(stored, None)
+        vectors = self.vectors
+        stored = self._stored(kind)
+        name = f"llvm.masked.load.{vectors.suffix(stored)}.p0"
+        zeros = ir.Constant(stored, None)
         pieces = [
             self.b.load(place, align=1, typ=stored)
             if lanes is None
@@ -158,7 +169,8 @@ def _lane_copier(module: Any, bits: int) -> Any:
     function.linkage = "internal"
     function.attributes.add("noinline")
     function.attributes.add("nounwind")
-    (target, source, lanes), voxel = function.args, ir.IntType(bits)
+    (target, source, lanes) = function.args
+    voxel = ir.IntType(bits)
     entry, body, end = (function.append_basic_block() for _ in range(3))
     b = ir.IRBuilder(entry)
     b.cbranch(b.icmp_unsigned("==", lanes, I32(0)), end, body)

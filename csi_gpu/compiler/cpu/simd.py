@@ -41,7 +41,9 @@ class Vectors:
     """Builds instructions on vectors of `width` real numbers."""
 
     def __init__(self, builder: Any, bits: int, width: int, can_round: bool = True) -> None:
-        self.builder, self.bits, self.width = builder, bits, width
+        self.builder = builder
+        self.bits = bits
+        self.width = width
         self.can_round = can_round
         self.real = ir.FloatType() if bits == 32 else ir.DoubleType()
         self.type = ir.VectorType(self.real, width)
@@ -49,7 +51,8 @@ class Vectors:
         self._emitted: dict[Any, Any] = {}
 
     def splat(self, scalar: Any) -> Any:
-        b, kind = self.builder, _vector_of(scalar.type, self.width)
+        b = self.builder
+        kind = _vector_of(scalar.type, self.width)
         single = written(b, kind, f"insertelement {kind} poison, {scalar.type} {{}}, i32 0", scalar)
         lanes = f"<{self.width} x i32> zeroinitializer"
         return written(b, kind, f"shufflevector {kind} {{}}, {kind} poison, {lanes}", single)
@@ -90,7 +93,8 @@ class Vectors:
     @contextlib.contextmanager
     def only_if(self, condition: Any, likely: bool | None = None) -> Iterator[Any]:
         """The block is given the basic block that decides."""
-        emitted, before = self._emitted.copy(), self.builder.block
+        emitted = self._emitted.copy()
+        before = self.builder.block
         with self.builder.if_then(condition, likely):
             yield before
         self._emitted = emitted
@@ -122,7 +126,8 @@ class Vectors:
         """Transpose each square of `span` lanes, in cells of that many, by perfect shuffles."""
 
         def source(lane: int, half: int) -> int:
-            place, start = lane % span // cell, lane - lane % span + half * span // 2
+            place = lane % span // cell
+            start = lane - lane % span + half * span // 2
             return start + place // 2 * cell + lane % cell + place % 2 * self.width
 
         orders = [[source(lane, half) for lane in range(self.width)] for half in (0, 1)]
@@ -142,7 +147,8 @@ class Vectors:
 
     def compute(self, symbol: Symbol, operands: list[Any]) -> Any:
         """The instruction for one arithmetic symbol."""
-        b, operation = self.builder, symbol.operation
+        b = self.builder
+        operation = symbol.operation
         if operation in _ARITHMETIC:
             return written(b, self.type, self._forms[operation], *operands)
         if operation == "round" and not self.can_round:
@@ -171,7 +177,8 @@ class Vectors:
 
     def _rounded(self, x: Any) -> Any:
         """Before SSE4.1, LLVM would call the C library for each lane, and compile for minutes."""
-        b, suffix = self.builder, self.suffix(self.type)
+        b = self.builder
+        suffix = self.suffix(self.type)
         whole_from = self.constant(self.real, 2.0 ** _FLOAT_FORMAT[self.bits][0])
         size = self.call(f"llvm.fabs.{suffix}", self.type, [x])
         nearest = b.fsub(b.fadd(size, whole_from), whole_from)
@@ -180,7 +187,8 @@ class Vectors:
 
     def _power_of_two(self, exponent: Any) -> Any:
         """2ⁿ for whole n, by writing n into the exponent bits."""
-        b, whole = self.builder, ir.IntType(self.bits)
+        b = self.builder
+        whole = ir.IntType(self.bits)
         mantissa, bias = _FLOAT_FORMAT[self.bits]
         # Adding 2^mantissa leaves the biased exponent in the lowest bits.
         low = b.fadd(exponent, self.constant(self.real, float(2**mantissa + bias)))
@@ -246,7 +254,8 @@ def evaluate(
     def branch(choices: list[Symbol], region: Region) -> None:
         with vectors.only_if(vectors.any(values[choices[0].operands[0]])) as before:
             emit(choices[0].loop, region)
-            taken, inside = list(map(value, choices)), b.block
+            taken = list(map(value, choices))
+            inside = b.block
         for choice, if_taken in zip(choices, taken, strict=True):
             values[choice] = b.phi(vectors.type)
             values[choice].add_incoming(if_taken, inside)

@@ -43,7 +43,8 @@ def function_of(record: Record, bits: int, axis: int | None, warp: int) -> tuple
     each = _directly if triton.knobs.runtime.interpret else triton.language.map_elementwise
     scope: dict[str, Any] = {"__name__": __name__, "tl": triton.language, "each": each}
     exec(compile(text, name, "exec"), scope)
-    scope[VOXEL], names = triton.jit(scope[VOXEL]), list(parameters(record, bits))
+    scope[VOXEL] = triton.jit(scope[VOXEL])
+    names = list(parameters(record, bits))
     jit = triton.jit(do_not_specialize=names, do_not_specialize_on_alignment=names)
     warps = lanes * (tile_width(bits) if axis == -1 else 1) // warp
     return jit(scope[ENTRY_POINT]), lanes, {"num_warps": warps, "enable_fp_fusion": True}

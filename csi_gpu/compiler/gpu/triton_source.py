@@ -15,7 +15,8 @@ from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Symbol
 from csi_gpu.compiler.gpu import indices
 
-ENTRY_POINT, VOXEL = "fused", "voxel"
+ENTRY_POINT = "fused"
+VOXEL = "voxel"
 _FORMS = {
     "where": "tl.where({}, {}, {})",
     "negate": "-{}",
@@ -114,7 +115,8 @@ def _sweep(voxel: list[str]) -> list[str]:
 
 def _sweep_in_tiles(record: Record, bits: int, lanes: int) -> list[str]:
     """Lines that lie one after another are read and written a few columns at a time."""
-    width, outputs = tile_width(bits), range(len(record.outputs))
+    width = tile_width(bits)
+    outputs = range(len(record.outputs))
     slots = {s.detail[0]: s.index for s in record.symbols if s.operation == "load"}
     step = [
         "here = column == step + n3 * (columns - 1 - 2 * step)",
@@ -151,7 +153,8 @@ def _counting(name: str, stop: str, body: Iterable[str], step: int = 1) -> list[
 def _voxel(record: Record, bits: int) -> list[str]:
     lines = []
     for load in (symbol for symbol in record.symbols if symbol.operation == "load"):
-        value, address = f"v{load.index}", {f"p{load.index}": _address(record, load)}
+        value = f"v{load.index}"
+        address = {f"p{load.index}": _address(record, load)}
         read = f"tl.load(p{load.index}, mask={_inside(load.detail[2])}, other=0).to(zero.dtype)"
         lines += [f"{value} = zero", *_with_addresses(address, [f"{value} = {read}"])]
     lines += _call(record, bits)
@@ -200,7 +203,8 @@ def _address(record: Record, load: Symbol) -> str:
 
 
 def _expression(symbol: Symbol, bits: int) -> str:
-    operation, detail = symbol.operation, symbol.detail
+    operation = symbol.operation
+    detail = symbol.detail
     match operation:
         case "number":
             return f"tl.full([], float('{detail!r}'), tl.float{bits})"

@@ -11,7 +11,8 @@ from csi_gpu.compiler.torch.registry import operation_for
 
 Backward = Callable[[Sequence[Array], Sequence[Array | None]], Array]
 
-_VALUE, _ADJOINT = "csi_gpu::value", "csi_gpu::adjoint"
+_VALUE = "csi_gpu::value"
+_ADJOINT = "csi_gpu::adjoint"
 torch.library.define(_VALUE, "(str name, str text, Tensor a, Tensor b, Tensor c) -> Tensor[]")
 torch.library.define(
     _ADJOINT,
@@ -134,7 +135,8 @@ def _keep_inputs(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
 
 
 def _backward(context: Any, cotangents: list[Array]) -> tuple[Array | None, ...]:
-    arrays, wanted = list(context.saved_tensors), list(context.needs_input_grad[2:])
+    arrays = list(context.saved_tensors)
+    wanted = list(context.needs_input_grad[2:])
     is_batched = any(type(x) is torch.Tensor and not has_memory(x) for x in cotangents)
     if torch.is_grad_enabled() or is_batched:  # a second derivative has to see every step too
         found = operation_for(*context.recipe).adjoint(arrays, cotangents, wanted)

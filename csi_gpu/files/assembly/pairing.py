@@ -69,7 +69,8 @@ def candidates_among(
 def conflict(a: Stack, b: Stack, is_told: bool = False) -> str | None:
     """In what two stacks are known to differ. A caller can overrule all but who was scanned."""
     for name in _IDENTITY[:2] if is_told else (*_IDENTITY, "protocol"):
-        own, other = getattr(a.first.origin, name), getattr(b.first.origin, name)
+        own = getattr(a.first.origin, name)
+        other = getattr(b.first.origin, name)
         if None not in (own, other) and own != other:
             return name
     if not is_told and (setting := _other_setting(a, b)):
@@ -96,7 +97,8 @@ def may_be_one(a: Stack, b: Stack) -> bool:
 
 def _other_setting(a: Stack, b: Stack) -> str | None:
     for name in ("repetition_time", "flip_angle"):
-        own, other = getattr(a.first.acquisition, name), getattr(b.first.acquisition, name)
+        own = getattr(a.first.acquisition, name)
+        other = getattr(b.first.acquisition, name)
         if own and other and abs(own - other) > 0.01 * own:
             return name.replace("_", " ")
     return None
@@ -134,7 +136,8 @@ def _with_echoes_joined(
 def _continues(
     chain: Sequence[Stack], stack: Stack, present: Collection[int], is_told: bool
 ) -> bool:
-    last, number = chain[-1], stack.first.echo_number or 0
+    last = chain[-1]
+    number = stack.first.echo_number or 0
     if conflict(last, stack, is_told) or any(stack.echoes == other.echoes for other in chain):
         return False
     if is_told:
@@ -195,7 +198,8 @@ def _with_twins_joined(forms: Sequence[Form]) -> list[Candidate]:
 
 
 def _is_twin(leader: Form, form: Form) -> bool:
-    a, b = leader[0], form[0]
+    a = leader[0]
+    b = form[0]
     if conflict(a, b) or are_simultaneous(a, b) is False:
         return False
     numbers = {number for stack in (*leader, *form) for number in stack.numbers}

@@ -65,7 +65,8 @@ def to_complex(
     factor, zero = SCALES[name] if isinstance(name, str) else Scale(name)
     name = name if isinstance(name, str) else f"{name:g} radians per unit"
     radians = (phase - zero) * factor
-    reach, span = max(abs(low - zero), abs(high - zero)) * abs(factor), (high - low) * abs(factor)
+    reach = max(abs(low - zero), abs(high - zero)) * abs(factor)
+    span = (high - low) * abs(factor)
     is_wrong = 0 < span < _LEAST_SPAN or reach > (_MOST_UNWRAPPED if asked else 2.01 * math.pi)
     if is_wrong or wrong_wrap(some_slices(radians), some_slices(magnitude) != 0):
         cause = f"its stored phase has the range {low:g} to {high:g}, which cannot be {name}"

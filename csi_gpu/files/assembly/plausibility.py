@@ -14,7 +14,9 @@ _TISSUE = 0.25  # of the bright voxels' signal
 _FEWEST = 100  # voxels; fewer prove nothing
 _ROUNDING, _FORMS_AGREE = 0.003, 0.08  # of a voxel's signal; real exports differ by up to 0.002
 # Air makes one pair of neighbours in a hundred jump across nine tenths of the range of the phase.
-_JUMP, _JUMPS, _BINS = 0.9, 2e-4, 16
+_JUMP = 0.9
+_JUMPS = 2e-4
+_BINS = 16
 _SHORTEST_TRAIN = 1e-4  # seconds to the last echo
 
 
@@ -82,7 +84,8 @@ def differ_by_a_gain(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bool:
     """Whether two sets of magnitudes differ only by a factor in each voxel, and by rounding."""
     if {x.shape for x in (*a, *b)} != {a[0].shape} or len(a) != len(b):
         return False
-    x, y = _sampled(a), _sampled(b)
+    x = _sampled(a)
+    y = _sampled(b)
     rounding = sum(0.3 / max(_bright(v), 1) for v in (x, y) if (v == np.round(v)).all())
     return _difference(x, y) < _ROUNDING + 2 * rounding
 
@@ -91,7 +94,8 @@ def forms_agree(a: np.ndarray, b: np.ndarray) -> bool:
     """A scanner may filter one form, or give its phase the other sign."""
     if a.shape != b.shape:
         return False
-    x, y = _sampled(a), _sampled(b)
+    x = _sampled(a)
+    y = _sampled(b)
     if "f" in (x.dtype.kind, y.dtype.kind):
         return _difference(np.abs(x), np.abs(y)) < _FORMS_AGREE
     return min(_difference(x, y), _difference(x, y.conj())) < _FORMS_AGREE
@@ -110,7 +114,8 @@ def hold_the_same_values(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bo
 
 def some_slices(echoes: np.ndarray) -> np.ndarray:
     """A few whole slices of each echo, from the middle of the first coil's."""
-    slices, per_slice = echoes.shape[2], math.prod(echoes.shape[3:])
+    slices = echoes.shape[2]
+    per_slice = math.prod(echoes.shape[3:])
     return echoes[:, 0][(slice(None), *sample_index((slices,), max(_SAMPLE_SIZE // per_slice, 1)))]
 
 
@@ -144,7 +149,8 @@ def _offset(samples: np.ndarray) -> float | None:
         return None
     parts = np.stack([samples.real, samples.imag])
     centres = np.median(parts, axis=2)
-    centre, spread = float(centres.mean()), _bright(parts - centres[..., None])
+    centre = float(centres.mean())
+    spread = _bright(parts - centres[..., None])
     stays = np.ptp(centres) < 0.05 * abs(centre) and 0.1 * spread < abs(centre)
     is_unsigned = parts.min() >= 0 and (parts == np.round(parts)).all()
     return centre if spread and (stays or is_unsigned) else None

@@ -12,7 +12,8 @@ from csi_gpu.files.common.request import Request
 from csi_gpu.files.scan import FileError
 
 _FORMATS = ("DICOM", "PAR/REC", "ISMRMRD", "NIfTI")  # the later may be converted from the earlier
-_MOST_LISTED, _MOST_COMPARED = 12, 4
+_MOST_LISTED = 12
+_MOST_COMPARED = 4
 MAGNITUDE_ONLY = "or fit the magnitudes with magnitude_only (--magnitude-only)"
 
 
@@ -90,7 +91,8 @@ def _promise(candidate: Candidate, request: Request) -> tuple[bool, bool, bool]:
 
 def _agree(a: Candidate, b: Candidate, request: Request) -> bool:
     """Whether one is a conversion of the other, or they differ only by a gain of the magnitudes."""
-    (x, *rest), (y, *others) = a[0], b[0]
+    (x, *rest) = a[0]
+    (y, *others) = b[0]
     if x.echoes != y.echoes or not (x.grid and y.grid):
         return False
     request.allow(x.first.path, (len(x.images), x.first.coils, *x.grid.shape), 8)
@@ -118,7 +120,8 @@ def _values(stack: Stack) -> list[np.ndarray]:
 def _incomplete(
     candidate: Candidate, everything: Sequence[Candidate], request: Request
 ) -> FileError:
-    stack, image = candidate[0][0], candidate[0][0].first
+    stack = candidate[0][0]
+    image = candidate[0][0].first
     try:
         image.grid()
     except FileError as error:  # what repeats a slice may be the missing echoes, or their phase

@@ -39,7 +39,9 @@ def stacked(pieces: Iterable[Piece], place: Callable[[Piece], Place]) -> list[Pi
 
 def grid_of(places: Sequence[Place], stated: float = 0.0) -> Grid:
     """Of pieces in order. `stated` is the spacing of the slices, if that is given."""
-    first, affine, is_even = places[0], np.eye(4), True
+    first = places[0]
+    affine = np.eye(4)
+    is_even = True
     for path, shape, corner, steps in places:
         if not (np.isfinite(corner).all() and np.isfinite(steps).all()):
             cause = "it lacks its position, orientation or pixel spacing"
@@ -64,7 +66,8 @@ def grid_of(places: Sequence[Place], stated: float = 0.0) -> Grid:
 def _refuse_repeats(paths: Sequence[File], corners: np.ndarray) -> None:
     gaps = np.linalg.norm(np.diff(corners, axis=0), axis=1)
     if gaps.min() < 1e-3:
-        path, twin = paths[gaps.argmin() + 1], paths[gaps.argmin()]
+        path = paths[gaps.argmin() + 1]
+        twin = paths[gaps.argmin()]
         cause = (
             f"it repeats the slice and echo time of {_other(twin, path)}, as repeated scans, "
             "separate coils, and echoes with a wrong echo time or contrast do"

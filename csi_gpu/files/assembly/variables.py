@@ -84,7 +84,8 @@ def from_variables(
         for name in images.names
     ]
     echoes, notes = _joined(path, parts, images, request)
-    sizes, affine = setting(_VOXEL_SIZE, False), None if x_first else setting({"affine": 1})
+    sizes = setting(_VOXEL_SIZE, False)
+    affine = None if x_first else setting({"affine": 1})
     contents = Contents(
         format=kind,
         echoes=echoes,
@@ -101,7 +102,8 @@ def from_variables(
         contents.echoes = contents.echoes.conj()
         contents.notes.append("Conjugated, as PrecessionIsClockwise asks.")
     for name in [name for names in nearest for name in names if _plain(name) == "mask"][:1]:
-        mask, shape = variables[name].read(), contents.echoes.shape[2:]
+        mask = variables[name].read()
+        shape = contents.echoes.shape[2:]
         mask = mask.T if x_first else mask
         if np.squeeze(mask).shape == tuple(n for n in shape if n > 1):
             contents.mask = mask.reshape(shape) != 0

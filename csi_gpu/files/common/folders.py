@@ -37,7 +37,9 @@ File = Path | Member
 
 def files_in(folder: Path, recursive: bool) -> list[Path]:
     """Readable regular files. A folder counts once, however many links lead to it."""
-    seen, waiting, found = set(folder.resolve().parents), [folder], []
+    seen = set(folder.resolve().parents)
+    waiting = [folder]
+    found = []
     while waiting:
         here = waiting.pop()
         if here.resolve() not in seen:

@@ -29,7 +29,8 @@ def in_parallel(
 ) -> list[Answer]:
     """Compressing and decoding release the interpreter's lock."""
     answers: dict[int, Answer] = {}
-    lock, ticks = threading.Lock(), iter(counted(items, len(items), title, shown))
+    lock = threading.Lock()
+    ticks = iter(counted(items, len(items), title, shown))
 
     def answer(number: int) -> None:
         with lock:
@@ -43,7 +44,8 @@ def in_parallel(
 
 def once(function: Callable[[], Answer]) -> Callable[[], Answer]:
     """As `functools.cache`, but threads that ask at the same time share one call."""
-    lock, cached = threading.Lock(), functools.cache(function)
+    lock = threading.Lock()
+    cached = functools.cache(function)
 
     def call() -> Answer:
         with lock:

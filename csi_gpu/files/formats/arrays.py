@@ -14,7 +14,9 @@ from csi_gpu.files.common.request import Contents, Request
 from csi_gpu.files.common.text import read_text
 from csi_gpu.files.scan import FileError, reading
 
-_BART_COIL, _BART_ECHO, _BART_SLICE = 3, 5, 13
+_BART_COIL = 3
+_BART_ECHO = 5
+_BART_SLICE = 13
 _BART_TIMES = ("{}_te", "{}_echo_times", "te", "echo_times")
 
 
@@ -90,7 +92,8 @@ def bart_file(base: Path, suffix: str) -> Path | None:
 
 def load_cfl(path: Path, request: Request) -> np.ndarray:
     """A BART array with all 16 dimensions."""
-    header, data = bart_file(path, ".hdr"), bart_file(path, ".cfl")
+    header = bart_file(path, ".hdr")
+    data = bart_file(path, ".cfl")
     if header is None or data is None:
         raise FileError(
             path,

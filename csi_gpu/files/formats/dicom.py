@@ -67,7 +67,8 @@ def _image(
     stack: list[Frame], shared: Pixels, are_gains_alike: bool, request: Request
 ) -> StoredImage:
     stack = stacked(stack, _place)
-    first, is_phase = stack[0], stack[0].component == "phase"
+    first = stack[0]
+    is_phase = stack[0].component == "phase"
     is_raw = first.vendor == "siemens" and is_phase  # with or without rescale tags
 
     def plane(frame: Frame) -> np.ndarray:

@@ -25,8 +25,10 @@ from csi_gpu.files.common.request import Acquisition, Request
 
 _GE_COMPONENT = (0x0043, 0x102F)
 _GE_COMPONENTS = ("magnitude", "phase", "real", "imaginary")
-_PHILIPS_PER_FRAME, _PHILIPS_SCALE_SLOPE = (0x2005, 0x140F), (0x2005, 0x100E)
-_MR_STORAGE, _DEFLATED = "1.2.840.10008.5.1.4.1.1.4", b"1.2.840.10008.1.2.1.99"
+_PHILIPS_PER_FRAME = (0x2005, 0x140F)
+_PHILIPS_SCALE_SLOPE = (0x2005, 0x100E)
+_MR_STORAGE = "1.2.840.10008.5.1.4.1.1.4"
+_DEFLATED = b"1.2.840.10008.1.2.1.99"
 _ALWAYS_LOSSY = (pydicom.uid.JPEGBaseline8Bit, pydicom.uid.JPEGExtended12Bit)
 _MOSAIC = ("it is a mosaic, with its slices side by side", "Convert the scan with dcm2niix")
 _STRIPPED = (
@@ -76,7 +78,8 @@ def read_dataset(path: File, request: Request, with_pixels: bool = False) -> Any
     with path.open("rb") as file:
         if _DEFLATED in (start := file.read(1024)):  # pydicom inflates all of it, without a limit
             file.seek(144 + struct.unpack_from("<I", start, 140)[0])
-            inflater, size = zlib.decompressobj(-zlib.MAX_WBITS), 0
+            inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+            size = 0
             while piece := file.read(1 << 14):
                 request.allow(path, [size := size + len(inflater.decompress(piece))], 1)
         file.seek(0)
@@ -183,23 +186,27 @@ def _frame(
 
     vendor = vendor_of(_value(header, "Manufacturer"))
     component = component or component_of(tokens)
-    image_type, is_unmarked = tokens_of(_value(header, "ImageType")), False
+    image_type = tokens_of(_value(header, "ImageType"))
+    is_unmarked = False
     if vendor == "ge" and (code := _private([header], _GE_COMPONENT, "<i2")) in range(4):
         component = _GE_COMPONENTS[int(code or 0)]
     elif component is None and vendor != "philips" and image_type[0] == "ORIGINAL":
-        component, is_unmarked = "magnitude", vendor == "ge"
+        component = "magnitude"
+        is_unmarked = vendor == "ge"
     milliseconds = number("EffectiveEchoTime", "EchoTime") or 0.0
     derived = derived_kind(tokens) or (
         None if component and milliseconds else "no echo time or component"
     )
-    slope, intercept = number("RescaleSlope") or 1.0, number("RescaleIntercept") or 0.0
+    slope = number("RescaleSlope") or 1.0
+    intercept = number("RescaleIntercept") or 0.0
     if (slope, intercept) == (1, 0):
         slope = number("RealWorldValueSlope") or 1.0
         intercept = number("RealWorldValueIntercept") or 0.0
     is_stripped = (number("NumberOfFrames") or 1) > 1 and sources[0] is header
     repetition = number("RepetitionTime")
     scale_slope = _private(sources, _PHILIPS_SCALE_SLOPE, "<f4") if vendor == "philips" else None
-    echo_number, series_number = number("EchoNumbers"), number("SeriesNumber")
+    echo_number = number("EchoNumbers")
+    series_number = number("SeriesNumber")
     return Frame(
         path=path,
         index=index,

@@ -12,7 +12,8 @@ from csi_gpu.files.assembly.variables import DEEPEST, Name, Variable, from_varia
 from csi_gpu.files.common.request import Contents, Request
 from csi_gpu.files.scan import FileError, reading
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
+_HEADER_BYTES = 128
+_COMPRESSED = 15
 
 
 def read_matlab(path: Path, request: Request) -> Contents:
@@ -42,7 +43,8 @@ def load_version5(path: Path, request: Request) -> dict[str, np.ndarray]:
     with forks.postponed():
         from scipy.io import loadmat
 
-    size, claimed = path.stat().st_size, 0
+    size = path.stat().st_size
+    claimed = 0
     with path.open("rb") as file:
         order = "<" if file.read(_HEADER_BYTES)[-2:] == b"IM" else ">"
         while len(tag := file.read(8)) == 8:

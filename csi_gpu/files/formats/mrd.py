@@ -64,7 +64,8 @@ def _add_converted(found: Found, path: Path, dataset: Dataset, request: Request)
     frames = [dicom_frames.classic_frame(path, *each) for each in enumerate(headers)]
     if any(x.is_complex or x.shape[2:] != f.plane for x, f in zip(images, frames, strict=True)):
         return False
-    first, pixels = len(found.images), functools.cache(lambda: [x.read()[0, 0] for x in images])
+    first = len(found.images)
+    pixels = functools.cache(lambda: [x.read()[0, 0] for x in images])
     dicom.add_frames(found, frames, {path: pixels}, request)
     found.images[first:] = [replace(x, format="ISMRMRD", study=None) for x in found.images[first:]]
     return True
@@ -113,8 +114,11 @@ def _image(path: Path, dataset: Dataset, images: Sequence[Image]) -> StoredImage
         return next((value * unit for value in numbers(tag)), None)
 
     pieces = stacked(((image, _place(path, image)) for image in images), lambda piece: piece[1])
-    first, index, component = images[0], min(map(_number, images)), str(_component(images[0]))
-    header, echo = first.header, int(first.header["contrast"])
+    first = images[0]
+    index = min(map(_number, images))
+    component = str(_component(images[0]))
+    header = first.header
+    echo = int(first.header["contrast"])
     times = first.numbers("EchoTime")
     times = times if len(times) == 1 else (times or numbers("TE"))[echo:]
     label = " ".join([dataset.name, *(f"{key} {header[key]}" for key in _REPEATS if header[key])])
@@ -165,7 +169,8 @@ def _values(images: Sequence[Image], is_gadgetrons_phase: bool) -> np.ndarray:
 
 def _place(path: Path, image: Image) -> Place:
     """The header's directions are as acquired; the attributes', as the image was turned since."""
-    header, shape = image.header, image.shape[1:]
+    header = image.header
+    shape = image.shape[1:]
     directions = np.array([header[key] for key in ("read_dir", "phase_dir", "slice_dir")], float)
     for axis, name in enumerate(("ImageRowDir", "ImageColumnDir")):
         directions[axis] = image.numbers(name) or directions[axis]

@@ -90,12 +90,14 @@ def _stored(series: Mapping[str, Any], path: Path, request: Request) -> Iterator
     if not _has_headers(series):
         cause = "its ISMRMRD images lack their headers, which tell the echoes apart"
         raise FileError(path, cause, "Write them again with the ismrmrd library")
-    data, headers = series["data"], values_of(series["header"], path, request)
+    data = series["data"]
+    headers = values_of(series["header"], path, request)
     texts = values_of(series["attributes"], path, request) if "attributes" in series else None
     if data.ndim != 5 or len(data) != len(headers):
         cause = f"its {len(headers)} ISMRMRD images have the shape {data.shape}"
         raise FileError(path, cause, "Write them again")
-    shape, dtype = data.shape[1:], data.dtype
+    shape = data.shape[1:]
+    dtype = data.dtype
     for index, header in enumerate(headers):
         attributes = {} if texts is None else _attributes(texts[index])
         read = functools.partial(values_of, data, path, request, index)

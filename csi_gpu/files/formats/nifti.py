@@ -99,8 +99,10 @@ def _series_of(path: Path, request: Request) -> list[_File]:
 
 
 def _all_described(found: Found, paths: Sequence[Path], request: Request) -> list[_File]:
-    names, sidecars = [_SUFFIX.sub("", path.name).casefold() for path in paths], Sidecars()
-    settled, files = nifti_names.settled_stems(names), []
+    names = [_SUFFIX.sub("", path.name).casefold() for path in paths]
+    sidecars = Sidecars()
+    settled = nifti_names.settled_stems(names)
+    files = []
     for path, name in zip(paths, names, strict=True):
         try:
             files.append(_described(path, name, settled, sidecars.of(path.parent, name), request))
@@ -210,7 +212,8 @@ def _clues(file: _File, has_other_echoes: bool, has_phase: bool) -> Clues:
 
 
 def _images(file: _File, clues: Clues, request: Request) -> list[StoredImage]:
-    path, sidecar = file.path, file.sidecar
+    path = file.path
+    sidecar = file.sidecar
     volume, affine = open_volume(path, request)
     if not 2 <= len(volume.shape) <= 5 or volume.get_data_dtype().kind not in "iufc":
         raise FileError(
@@ -220,7 +223,9 @@ def _images(file: _File, clues: Clues, request: Request) -> list[StoredImage]:
         )
     sizes = (*volume.shape, 1, 1, 1)[:5]
     echo_axis, coil_axis = axes_of(path, volume, clues, request)
-    dtype, count, shape = volume.get_data_dtype(), sizes[echo_axis], sizes[2::-1]
+    dtype = volume.get_data_dtype()
+    count = sizes[echo_axis]
+    shape = sizes[2::-1]
     precision = (
         dtype.newbyteorder("=") if dtype.kind == "c" or dtype.name == "float64" else np.float32
     )
@@ -293,7 +298,8 @@ def _philips_gain(sidecar: Sidecar) -> float:
 
 
 def _origin(file: _File, is_named: bool) -> Origin:
-    sidecar, entities = file.sidecar, re.findall(r"(?:^|_)(sub|ses)-([a-z\d]+)", file.name.stem)
+    sidecar = file.sidecar
+    entities = re.findall(r"(?:^|_)(sub|ses)-([a-z\d]+)", file.name.stem)
     subject = (
         dict(entities).get("sub")
         or f"{sidecar.text('PatientID')} {sidecar.text('PatientName')}".strip()
@@ -310,6 +316,7 @@ def _origin(file: _File, is_named: bool) -> Origin:
 
 def _placed(files: Sequence[_File]) -> list[_File]:
     """The files of one folder. Only if they are one series can its number be in the name."""
-    folder, numbers = in_full(files[0].path.parent), {file.number for file in files}
+    folder = in_full(files[0].path.parent)
+    numbers = {file.number for file in files}
     name = nifti_names.folder_of(folder.name, numbers.pop() if len(numbers) == 1 else None)
     return [replace(file, place=str(folder.parent / name.stem)) for file in files]

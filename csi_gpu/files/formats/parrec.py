@@ -71,7 +71,8 @@ def add_parrec(found: Found, path: Path) -> None:
             components = {_COMPONENTS[kind] for kind in lines[_KEYS[0]][_is_echo(lines)]}
             home = path if is_whole(components) else in_full(path).parent
             for stack in grouped(lines, lambda x: tuple(x[key] for key in (*_REPEATS, *_KEYS))):
-                first, number = stack[0], int(general.numbers("acquisitionnr")[0])
+                first = stack[0]
+                number = int(general.numbers("acquisitionnr")[0])
                 series = f"{home} {number} {first[_REPEATS[0]]} {first[_REPEATS[1]]}"
                 if _is_echo(first):
                     found.images.append(_image(path, general, series, number, stack))
@@ -93,7 +94,8 @@ def _is_echo(lines: Any) -> Any:
 def _image(path: Path, general: _General, series: str, number: int, lines: Any) -> StoredImage:
     pieces = zip(lines, _places(path, general, np.array(lines)), strict=True)
     stack, places = zip(*stacked(pieces, lambda piece: piece[1]), strict=True)
-    first, repetition = stack[0], general.numbers("repetitiontime")[0]
+    first = stack[0]
+    repetition = general.numbers("repetitiontime")[0]
     component = _COMPONENTS[first[_KEYS[0]]]
     label = general.text("protocolname")
     label += f" dynamic {first[_REPEATS[0]]}" * bool(general.numbers("maxnumberofdynamics")[0] > 1)
@@ -120,7 +122,8 @@ def _image(path: Path, general: _General, series: str, number: int, lines: Any) 
 
 def _places(path: Path, general: _General, lines: np.ndarray) -> list[Place]:
     """Each image's own. Only if those were all erased do the middle slice's stand in."""
-    angles, centres = lines["image angulation"], lines["image offcentre"]
+    angles = lines["image angulation"]
+    centres = lines["image offcentre"]
     is_erased = not (angles.any() or centres.any())
     places = []
     for line, angle, centre in zip(lines, angles, centres, strict=True):
@@ -146,7 +149,8 @@ def _directions(orientation: int, ap: float, fh: float, rl: float) -> np.ndarray
 
 
 def _grid(places: Sequence[Place], general: _General) -> Grid:
-    grid, count = grid_of(places), general.numbers("maxnumberofslices")[0]
+    grid = grid_of(places)
+    count = general.numbers("maxnumberofslices")[0]
     if len(places) < count:
         cause = f"an image has {len(places)} of {count:g} slices, so a slice is missing"
         raise FileError(places[0].path, cause, EXPORT_AGAIN)

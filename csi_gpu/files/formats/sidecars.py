@@ -62,7 +62,8 @@ class Sidecars:
     """Lists each folder and reads each file only once."""
 
     def __init__(self) -> None:
-        self._listed, self._read = functools.cache(_listed), functools.cache(read_json)
+        self._listed = functools.cache(_listed)
+        self._read = functools.cache(read_json)
 
     def of(self, folder: Path, stem: str) -> Sidecar:
         own = self._listed(folder).get(stem)

@@ -59,11 +59,13 @@ def _names(form: Form) -> str:
 
 def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
     echoes, extras = _by_echo(form, request)
-    images, notes = list(itertools.chain(*echoes)), [f"Read from {_names(form)} images."]
+    images = list(itertools.chain(*echoes))
+    notes = [f"Read from {_names(form)} images."]
     if request.echo_times is None:
         notes += _gaps(echoes, {*derived, *(image.echo_number or 0 for image in extras)})
     notes += _about_compression(images)
-    grid, first = _common_grid(images, request), images[0]
+    grid = _common_grid(images, request)
+    first = images[0]
     shape = (first.coils, *grid.shape)
     request.allow(first.path, (len(echoes), *shape), 8)
     values = in_parallel(
@@ -108,7 +110,8 @@ def _about_compression(images: Sequence[StoredImage]) -> list[str]:
 
 def _by_echo(form: Form, request: Request) -> tuple[list[Echo], list[StoredImage]]:
     """The echoes in order, and the images that are no echo."""
-    images, names = [i for stack in form for i in stack.images], [s.first.component for s in form]
+    images = [i for stack in form for i in stack.images]
+    names = [s.first.component for s in form]
     known = {
         i.echo_number: i.echo_time for i in images if i.echo_time and i.echo_number is not None
     }
@@ -118,7 +121,9 @@ def _by_echo(form: Form, request: Request) -> tuple[list[Echo], list[StoredImage
     def key(image: StoredImage) -> tuple[bool, float]:
         return image.time_key is None, (not by_number and image.time_key) or image.echo_number or 0
 
-    groups, echoes, extras = grouped(sorted(images, key=key), key), list[Echo](), []
+    groups = grouped(sorted(images, key=key), key)
+    echoes = list[Echo]()
+    extras = []
     complete = sum(len(group) == len(form) for group in groups)
     is_counted = request.echo_times is not None and len(request.echo_times) == complete
     for group in groups:
@@ -184,7 +189,8 @@ def _gaps(echoes: Sequence[Echo], derived: set[int]) -> list[str]:
 def _common_grid(images: Sequence[StoredImage], request: Request) -> Grid:
     grids = [image.grid() for image in images]
     fullest = max(range(len(images)), key=lambda i: grids[i].shape[0])
-    reference, name = grids[fullest], images[fullest].path.name
+    reference = grids[fullest]
+    name = images[fullest].path.name
     for image, grid in zip(images, grids, strict=True):
         if grid.shape[1:] == reference.shape[1:] and grid.shape != reference.shape:
             cause = (

@@ -111,7 +111,8 @@ def _read_folder(folder: Path, request: Request) -> Contents:
         cause = "it is a folder, but a phase file was named"
         raise FileError(folder, cause, "Pass a NIfTI magnitude file as the input")
     files = files_in(folder, recursive=True)
-    found, singles = _find(files, request), [f for f in files if f.suffix.lower() in _SINGLE_FILES]
+    found = _find(files, request)
+    singles = [f for f in files if f.suffix.lower() in _SINGLE_FILES]
     if (
         not singles
         or found.broken
@@ -130,7 +131,8 @@ def _read_folder(folder: Path, request: Request) -> Contents:
 
 
 def _find(files: Sequence[Path], request: Request) -> Found:
-    found, volumes = Found(), list(filter(nifti.is_nifti, files))
+    found = Found()
+    volumes = list(filter(nifti.is_nifti, files))
     nifti.add_nifti(found, volumes, request)
     for file in (file for file in files if file.suffix.lower() == ".par"):
         parrec.add_parrec(found, file)

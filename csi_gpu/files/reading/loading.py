@@ -23,7 +23,8 @@ from csi_gpu.model.signal_model import checked_echo_times, checked_field_strengt
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
 
 PathLike = str | os.PathLike[str]
-_TIMES_OPTION, _FIELD_OPTION = "echo_times (--echo-times-ms)", "field_strength (--field-strength)"
+_TIMES_OPTION = "echo_times (--echo-times-ms)"
+_FIELD_OPTION = "field_strength (--field-strength)"
 _NOMINAL = 0.1  # the share by which a nominal field may miss the true one
 NO_THICKNESS = (
     "The slice's thickness is unknown, so it is stored as 1 mm and regions get no volume."
@@ -266,7 +267,8 @@ def _checked_echoes(path: Path, echoes: np.ndarray, magnitude_only: bool) -> np.
 
 def _field_strength(path: Path, acquisition: Acquisition) -> float:
     """The frequency is exact where the nominal field is not: a "3 T" magnet may be 2.894 T."""
-    exact, nominal = (acquisition.megahertz or 0) / HZ_PER_PPM_AND_TESLA, acquisition.tesla
+    exact = (acquisition.megahertz or 0) / HZ_PER_PPM_AND_TESLA
+    nominal = acquisition.tesla
     if (
         exact
         and nominal
@@ -296,7 +298,8 @@ def _geometry(
     path: Path, contents: Contents, asked: Any
 ) -> tuple[tuple[float, ...] | None, np.ndarray | None]:
     """The voxel size along (z, y, x), and an affine that agrees with it."""
-    affine, sizes = contents.affine, contents.voxel_size if asked is None else asked
+    affine = contents.affine
+    sizes = contents.voxel_size if asked is None else asked
     own = None
     if affine is not None:
         if (

@@ -22,7 +22,8 @@ def write_dicom(
 ) -> None:
     """Without a `study` to join, the series make one of their own, of no patient."""
     study = study or {}
-    shared, affine = _shared(sidecar, study), (LPS_TO_RAS @ affine_of(sidecar))[:3]
+    shared = _shared(sidecar, study)
+    affine = (LPS_TO_RAS @ affine_of(sidecar))[:3]
     source = study.get("SeriesNumber", "")
     first_number = 10_000 + 100 * (int(source) % 10_000 if source.isdigit() else 0)
     for number, series in enumerate(derived_series(arrays, sidecar, "DICOM"), first_number + 1):
@@ -43,7 +44,8 @@ def _shared(sidecar: Sidecar, study: Mapping[str, str]) -> dict[str, Any]:
         inherited.pop("FrameOfReferenceUID", None)
     unknown = ["ScanOptions", "MRAcquisitionType", "EchoTrainLength"]
     unknown += ["Laterality"] * ("BodyPartExamined" not in study)  # an unpaired one has none
-    now, tesla = datetime.now().astimezone(), sidecar["result"]["field_strength"]
+    now = datetime.now().astimezone()
+    tesla = sidecar["result"]["field_strength"]
     return {
         **dict.fromkeys((*REQUIRED, *unknown, "RepetitionTime", "EchoTime")),
         "StudyInstanceUID": _new_uid(),
@@ -69,13 +71,17 @@ def _series(series: Series, slope: float) -> dict[str, Any]:
         from pydicom import Dataset
 
     name, quantity, _, _, (low, high) = series
-    unit, mapping = Dataset(), Dataset()
-    unit.CodeValue, unit.CodeMeaning = quantity.unit, quantity.unit_name
+    unit = Dataset()
+    mapping = Dataset()
+    unit.CodeValue = quantity.unit
+    unit.CodeMeaning = quantity.unit_name
     unit.CodingSchemeDesignator = "UCUM"
     mapping.add_new("RealWorldValueFirstValueMapped", "SS", -32768)
     mapping.add_new("RealWorldValueLastValueMapped", "SS", 32767)
-    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = slope, 0.0
-    mapping.LUTLabel, mapping.LUTExplanation = quantity.image_type, name[:64]
+    mapping.RealWorldValueSlope = slope
+    mapping.RealWorldValueIntercept = 0.0
+    mapping.LUTLabel = quantity.image_type
+    mapping.LUTExplanation = name[:64]
     mapping.MeasurementUnitsCodeSequence = [unit]
     return {
         "SeriesInstanceUID": _new_uid(),
@@ -94,7 +100,8 @@ def _series(series: Series, slope: float) -> dict[str, Any]:
 def _place(affine: np.ndarray, index: int) -> dict[str, Any]:
     """`affine` is from (x, y, z, 1) to LPS."""
     across, down, step, origin = affine.T
-    width, height = np.linalg.norm(across), np.linalg.norm(down)
+    width = np.linalg.norm(across)
+    height = np.linalg.norm(down)
     spacing = abs(step @ np.cross(across / width, down / height))
     return {
         "ImagePositionPatient": list(map(_decimal, origin + index * step)),

@@ -33,7 +33,8 @@ def mrd_images(arrays: Arrays, sidecar: Sidecar, study: Mapping[str, str]) -> It
     with forks.postponed():
         import ismrmrd
 
-    affine, slab = (LPS_TO_RAS @ affine_of(sidecar))[:3], int(study.get("slab", 1))
+    affine = (LPS_TO_RAS @ affine_of(sidecar))[:3]
+    slab = int(study.get("slab", 1))
     spacing = np.linalg.norm(affine[:, :3], axis=0)
     directions = list(map(tuple, (affine[:, :3] / spacing).T.tolist()))
     first = min(int(study.get("last_series", 0)), _LAST_SERIES) + 1
@@ -81,7 +82,8 @@ def _xml(sidecar: Sidecar) -> str:
     with forks.postponed():
         from ismrmrd import xsd
 
-    result, (z, y, x) = sidecar["result"], [1, *sidecar["shape"]][-3:]
+    result = sidecar["result"]
+    (z, y, x) = [1, *sidecar["shape"]][-3:]
     view = np.linalg.norm(affine_of(sidecar)[:3, :3], axis=0) * [x, y, z]
     space = xsd.encodingSpaceType(
         matrixSize=xsd.matrixSizeType(x=x, y=y, z=z),

@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 
 _TYPES = {"uint8": 2, "float32": 16, "complex64": 32, "float64": 64, "complex128": 1792}
-_HEADER_BYTES, _DATA_OFFSET = 348, 352
-_MOST_AXES, _LONGEST_AXIS = 7, 32_767
-_SCANNER, _ALIGNED, _MILLIMETRES = 1, 2, 2
+_HEADER_BYTES = 348
+_DATA_OFFSET = 352
+_MOST_AXES = 7
+_LONGEST_AXIS = 32_767
+_SCANNER = 1
+_ALIGNED = 2
+_MILLIMETRES = 2
 _GZIP = 16 + zlib.MAX_WBITS
 
 

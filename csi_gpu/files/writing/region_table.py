@@ -22,7 +22,8 @@ def region_tables(labels: np.ndarray, result: Result, with_iron: bool = False) -
     """For the whole volume and for each slice: a header, and a row for each label but 0."""
     names = (*_MAPS, *VALID.values())
     maps = {name: to_host(x) for name in names if (x := getattr(result, name)) is not None}
-    fitted, millilitres = to_host(result.mask), math.prod(result.voxel_size or [math.nan]) / 1000
+    fitted = to_host(result.mask)
+    millilitres = math.prod(result.voxel_size or [math.nan]) / 1000
 
     def cells(chosen: Mapping[str, np.ndarray]) -> dict[str, float]:
         found = _statistics(chosen, millilitres) | valid_figures(chosen)
@@ -34,7 +35,8 @@ def region_tables(labels: np.ndarray, result: Result, with_iron: bool = False) -
     def rows(z: int | slice) -> Iterator[list[object]]:
         """Over each region's fitted voxels. What is unknown stays empty."""
         inside = labels[z] != 0
-        own, is_fitted = labels[z][inside], fitted[z][inside]
+        own = labels[z][inside]
+        is_fitted = fitted[z][inside]
         values = {name: x[z][inside] for name, x in maps.items()}
         for label in np.unique(own):
             chosen = (own == label) & is_fitted

@@ -23,13 +23,15 @@ Sidecar = Mapping[str, Any]
 
 STORED_MAPS = MAPS | DERIVED_MAPS
 VALID = {"pdff": "pdff_valid", "r2star": "r2star_valid"}
-NPZ, MAT = "result.npz", "result.mat"
+NPZ = "result.npz"
+MAT = "result.mat"
 _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size against the file's
 
 
 def species_stems(sidecar: Sidecar) -> list[str]:
     """A safe, distinct file stem for each species. "fat" is kept for the sum of the fats."""
-    species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
+    species = sidecar["result"]["species"]
+    fats = sidecar["result"]["fat_species"]
     maps = {name for name, info in STORED_MAPS.items() if info.since <= sidecar["format_version"]}
     taken = maps | ({"fat"} if fats and list(fats) != ["fat"] else set())
     stems = []
@@ -44,7 +46,8 @@ def species_stems(sidecar: Sidecar) -> list[str]:
 
 def viewable(arrays: Arrays, sidecar: Sidecar) -> dict[str, np.ndarray]:
     """Viewers want real images, so each species is a magnitude and a phase in radians."""
-    species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
+    species = sidecar["result"]["species"]
+    fats = sidecar["result"]["fat_species"]
     images = {name: array for name, array in arrays.items() if name != "concentrations"}
     for stem, c in zip(species_stems(sidecar), arrays["concentrations"], strict=True):
         images |= {stem: np.abs(c), f"{stem}_phase": np.angle(c)}
@@ -59,7 +62,8 @@ def affine_of(sidecar: Sidecar) -> np.ndarray:
 
 
 def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar, progress: bool) -> None:
-    images, affine = viewable(arrays, sidecar), affine_of(sidecar)
+    images = viewable(arrays, sidecar)
+    affine = affine_of(sidecar)
 
     def write(name: str) -> None:
         write_image(folder / f"{name}.nii.gz", images[name], affine, bool(sidecar["affine"]))
@@ -88,7 +92,8 @@ def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
 
 
 def write_npz(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
-    species, fats = sidecar["result"]["species"], sidecar["result"]["fat_species"]
+    species = sidecar["result"]["species"]
+    fats = sidecar["result"]["fat_species"]
     named = {"water": ["water"] * ("water" in species), "fat": fats}
     shortcuts = {
         key: sum(arrays["concentrations"][species.index(n)] for n in names)

@@ -43,7 +43,8 @@ class Complex(NamedTuple):
         return self.re * self.re + self.im * self.im
 
 
-ZERO, ONE = Complex(0, 0), Complex(1, 0)
+ZERO = Complex(0, 0)
+ONE = Complex(1, 0)
 Vector = Sequence[Complex]
 
 

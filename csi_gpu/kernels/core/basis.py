@@ -34,7 +34,8 @@ class Basis(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def basis_of(model: SignalModel) -> Basis:
     order = time_order(model)
-    times, columns = model.echo_times[order], model.matrix[order].T
+    times = model.echo_times[order]
+    columns = model.matrix[order].T
     gaps = np.diff(times)
     if has_even_spacing(model):
         gaps = gaps.mean(keepdims=True)

@@ -65,7 +65,8 @@ def scale_for(xp: Namespace, peak: Plane, widest: int) -> Plane:
         step = xp.where(
             peak >= factor / 2, 1 / factor, xp.where(is_small, factor, xp.ones_like(peak))
         )
-        peak, scale = peak * step, scale * step
+        peak = peak * step
+        scale = scale * step
     return clamp(xp, scale, 2.0**-widest, 2.0**widest)
 
 

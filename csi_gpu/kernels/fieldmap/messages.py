@@ -185,5 +185,6 @@ def choose(
 
 
 def contrast_of(xp: Namespace, own: Plane, rival: Plane, energy: Plane) -> Plane:
-    own, rival = xp.maximum(own, 0.0), xp.maximum(rival, 0.0)
+    own = xp.maximum(own, 0.0)
+    rival = xp.maximum(rival, 0.0)
     return (rival - own) / (rival + own + tuned.TIE_ENERGY_SHARE * energy + TINY)

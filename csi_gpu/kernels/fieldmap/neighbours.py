@@ -42,6 +42,7 @@ def levels(
     noise2, dark = (functools.reduce(xp.minimum, x) for x in (in_tissue, in_dark))
     # Part of a voxel of pure noise passes for a multiple of its neighbour.
     in_air = xp.minimum(noise2, dark * (1 + 1 / echoes))
-    in_plane, floor = functools.reduce(xp.maximum, in_tissue[:2]), tuned.NEGLIGIBLE_VARIANCE
+    in_plane = functools.reduce(xp.maximum, in_tissue[:2])
+    floor = tuned.NEGLIGIBLE_VARIANCE
     likeness = tuned.SLICE_DIFFERENCE_RATIO * (in_plane + floor) / (in_tissue[-1] + floor)
     return Levels(noise2, in_air, noise_ceiling(echoes) * in_air, xp.minimum(likeness, by_distance))

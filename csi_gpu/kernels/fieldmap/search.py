@@ -139,7 +139,9 @@ def assessed(
     noise2: float,
 ) -> Candidate:
     """A candidate after one more step, at the cost that this predicts and with its priors."""
-    basis, (echoes, energy), (_, field, r2star, _) = goal.basis, signals, candidate
+    basis = goal.basis
+    (echoes, energy) = signals
+    (_, field, r2star, _) = candidate
     fitted = orthogonal.fit(xp, echoes, field, r2star, basis)
     here = orthogonal.expansion(fitted, basis)
     after = step_from(xp, here, field, r2star, goal)
@@ -155,7 +157,8 @@ def assessed(
         penalty += preferences.phase_penalty * phase_penalty / (phase_penalty + tuned.CLEAR_PENALTY)
     fats = (size for size, is_fat in zip(sizes, basis.is_fat, strict=True) if is_fat)
     fat = inverse * total([xp.zeros_like(energy), *fats])
-    cost, is_spare = xp.maximum(cost, 0.0), candidate.cost > tuned.SPARE_CANDIDATE_COST * energy
+    cost = xp.maximum(cost, 0.0)
+    is_spare = candidate.cost > tuned.SPARE_CANDIDATE_COST * energy
     by_noise = tuned.MOST_RESIDUAL_OVER_NOISE * len(echoes) * noise2
     ordinary = xp.maximum(tuned.GOOD_FIT_ENERGY_SHARE * energy, by_noise)
     return Candidate(
@@ -200,7 +203,8 @@ def least_cost(xp: Namespace, candidates: Sequence[Candidate], energy: Plane) ->
 
 def _phase_penalty(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Plane:
     """About the residual that it would cost to make the species in phase and not negative."""
-    c, inverse = fitted.concentrations, reciprocal(total(fitted.concentrations))
+    c = fitted.concentrations
+    inverse = reciprocal(total(fitted.concentrations))
     costs = []
     for own in range(len(c)):
         share = c[own] * inverse

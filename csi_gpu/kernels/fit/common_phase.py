@@ -37,7 +37,8 @@ def fit(
     xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> tuple[Fit, Complex]:
     """The fit with the common phase taken out, and that phase."""
-    turned, decay = scaled(echoes, rotations(xp, -fieldmap, basis)), decays(xp, r2star, basis)
+    turned = scaled(echoes, rotations(xp, -fieldmap, basis))
+    decay = decays(xp, r2star, basis)
     gram = factorize(xp, [_real(row) for row in orthogonal.gram_triangle(decay, basis)])
     b = correlate(turned, decay, basis)
     phase = _half_angle(xp, unit(xp, dot(b, gram.solve(b))))
@@ -71,7 +72,8 @@ def _nuisances(fitted: Fit, basis: Basis) -> tuple[_Change, _Change]:
         return _Change(absorbed, rest.error)
 
     turn = [m.times_i() for m in fitted.signal]
-    phase, field = direction(turn), direction([z * TWO_PI for z in scaled(turn, basis.times)])
+    phase = direction(turn)
+    field = direction([z * TWO_PI for z in scaled(turn, basis.times)])
     overlap = real_inner(phase.left, field.left) / (norm2(phase.left) + TINY)
     parts = (
         minus(own, [z * overlap for z in other]) for own, other in zip(field, phase, strict=True)

@@ -95,7 +95,8 @@ def _through_fit(
     xp: Namespace, s: Vector, solution: Solution, goal: Objective, given: Cotangents, unit: float
 ) -> list[Complex]:
     point = ([part for z in s for part in z], solution.fieldmap, solution.r2star)
-    maps, slopes = Linearised(xp, _maps, point, goal, unit), Linearised(xp, _slopes, point, goal)
+    maps = Linearised(xp, _maps, point, goal, unit)
+    slopes = Linearised(xp, _slopes, point, goal)
     nothing: Any = [None] * len(goal.basis.columns)
     planes = [*(given.concentrations or nothing), *given[1:]]
     *direct, (field,), (decay,) = maps.pull([x if x is None else parts_of(xp, x) for x in planes])
@@ -108,11 +109,13 @@ def _solve(
     xp: Namespace, slopes: Linearised, right: Planes, solution: Solution, goal: Objective
 ) -> Planes:
     """H⁻¹·right in the unknowns that are free, and zero in the others. All is in Hz."""
-    one, still = xp.ones_like(solution.fieldmap), [None] * (2 * len(goal.basis.times))
+    one = xp.ones_like(solution.fieldmap)
+    still = [None] * (2 * len(goal.basis.times))
     (a,), (b,) = slopes.push([*still, (one,), None])
     _, (c,) = slopes.push([*still, None, (TWO_PI * one,)])
     if solution.prior_precision is not None:
-        a, c = a + solution.prior_precision[0], c + solution.prior_precision[1]
+        a = a + solution.prior_precision[0]
+        c = c + solution.prior_precision[1]
     is_inside = (solution.r2star > goal.least_r2star) & (solution.r2star < goal.largest_r2star)
     # With the inverses of the diagonal, a held unknown is simply one whose inverse is zero.
     p = xp.where(a > 0, 1 / a, 0.0) if goal.unknowns != "r2star" else xp.zeros_like(one)

@@ -45,7 +45,8 @@ class InPhase:
         self.fit, _ = common_phase.fit(xp, signals.echoes, at[0], at[1], self._basis)
         self._amounts = [c.re for c in self.fit.concentrations]
         self._fats = [a for a, is_fat in zip(self._amounts, basis.is_fat, strict=True) if is_fat]
-        signal, rates = self.fit.signal, [TWO_PI * t for t in basis.times]
+        signal = self.fit.signal
+        rates = [TWO_PI * t for t in basis.times]
         self._by_amounts = [scaled(column, self.fit.decay) for column in columns]
         self._factors = [  # by which the phase, the field and the decay multiply the signal
             [Complex(0, 1)] * len(rates),
@@ -103,7 +104,8 @@ class InPhase:
 
     def richness(self, xp: Namespace) -> list[Plane]:
         """In fat, and in the rest: each from 0 without it to nearly 1."""
-        whole, fat = total(self._amounts), total([xp.zeros_like(self._amounts[0]), *self._fats])
+        whole = total(self._amounts)
+        fat = total([xp.zeros_like(self._amounts[0]), *self._fats])
         squares = (xp.maximum(x, 0.0) * x for x in (fat, 2 * (whole - fat)))
         return [x / (x + tuned.RICH_FAT_FRACTION**2 * whole * whole + TINY) for x in squares]
 

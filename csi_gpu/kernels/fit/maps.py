@@ -25,7 +25,8 @@ from csi_gpu.kernels.fit.steps import Objective, expand
 from csi_gpu.model.signal_model import dof_among
 
 # PDFF is not clipped to [0, 1], which would bias it there. Only pure noise reaches these limits.
-_LEAST_PDFF, _MOST_PDFF = -0.5, 1.5
+_LEAST_PDFF = -0.5
+_MOST_PDFF = 1.5
 _UNFITTED_SHARE = 1e-12  # the share of the energy that single precision may leave unfitted
 
 

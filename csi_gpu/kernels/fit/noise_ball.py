@@ -49,7 +49,8 @@ def _norm2_bound(
     xp: Namespace, r2star: Plane, basis: Basis, projector2: Sequence[Sequence[float]]
 ) -> Plane:
     """‖R‖² is at most ‖R‖²_F − (rank − 1), since no singular value of a projector is in (0, 1)."""
-    down, up = decays(xp, 2 * r2star, basis), decays(xp, -2 * r2star, basis)
+    down = decays(xp, 2 * r2star, basis)
+    up = decays(xp, -2 * r2star, basis)
     rows = (total(p * u for p, u in zip(row, up, strict=True)) for row in projector2)
     rank = len(basis.times) - len(basis.columns)
     return total(row * d for row, d in zip(rows, down, strict=True)) - (rank - 1)

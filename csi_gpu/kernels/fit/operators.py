@@ -39,7 +39,8 @@ def _forward(xp: Namespace, c: Planes, fieldmap: Plane, r2star: Plane, formula: 
 def _residual(
     xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
 ) -> Planes:
-    s, basis = formula.in_time_order(xp, echoes), formula.basis
+    s = formula.in_time_order(xp, echoes)
+    basis = formula.basis
     if formula.kind == "oblique":
         return [0.5 * oblique.derivatives(xp, s, fieldmap, r2star, basis, 0).norm2(0)]
     return [0.5 * norm2(orthogonal.fit(xp, s, fieldmap, r2star, basis).error)]
@@ -48,7 +49,8 @@ def _residual(
 def _gradient(
     xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
 ) -> Planes:
-    s, basis = formula.in_time_order(xp, echoes), formula.basis
+    s = formula.in_time_order(xp, echoes)
+    basis = formula.basis
     here = (
         oblique.expansion(xp, s, fieldmap, r2star, basis)
         if formula.kind == "oblique"
@@ -68,7 +70,8 @@ def _hessian(
 def _concentrations(
     xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
 ) -> Planes:
-    s, basis = formula.in_time_order(xp, echoes), formula.basis
+    s = formula.in_time_order(xp, echoes)
+    basis = formula.basis
     c = (
         oblique.concentrations(xp, s, fieldmap, r2star, basis)
         if formula.kind == "oblique"
@@ -105,7 +108,8 @@ def adjoint(
 @kernel
 def echo_changes(xp: Namespace, point: Point, formula: Formula, changes: Planes) -> Plane:
     """For changes of the concentrations, and perhaps of ξ = φ + i·R2*/2π after them."""
-    here, species = Linearised(xp, _forward, point, formula), len(point.planes)
+    here = Linearised(xp, _forward, point, formula)
+    species = len(point.planes)
     of_xi: list[Any] = [None, None]
     if len(changes) > species:
         of_xi = [(xp.real(changes[-1]),), (TWO_PI * xp.imag(changes[-1]),)]

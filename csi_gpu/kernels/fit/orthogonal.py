@@ -35,7 +35,8 @@ class Fit(NamedTuple):
 
 def fit(xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis) -> Fit:
     """c = M⁺s"""
-    turned, decay = scaled(echoes, rotations(xp, -fieldmap, basis)), decays(xp, r2star, basis)
+    turned = scaled(echoes, rotations(xp, -fieldmap, basis))
+    decay = decays(xp, r2star, basis)
     gram = factorize(xp, gram_triangle(decay, basis))
     return fit_with(gram.solve(correlate(turned, decay, basis)), turned, decay, gram, basis)
 

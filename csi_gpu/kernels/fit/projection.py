@@ -131,7 +131,8 @@ def _primal_step(
 
 def _dual_step(xp: Namespace, problem: Problem, term: Term) -> Plane:
     """A safe one at unit pace, by diagonal dominance: 1/(4·ndim) for a uniform gradient."""
-    inverse_curvature, axes = problem.inverse_curvature, problem.axes
+    inverse_curvature = problem.inverse_curvature
+    axes = problem.axes
     column_sum = total((2 if t.operator == "gradient" else 4) * len(axes) for t in problem.terms)
     if term.operator == "gradient":
         ahead = (shift(xp, inverse_curvature, axis, 1) for axis in axes)
@@ -146,7 +147,8 @@ def _ascended(xp: Namespace, problem: Problem, duals: Duals, x: Plane, steps: An
     result = []
     for term, step, dual in zip(problem.terms, steps, duals, strict=True):
         moved = [p + step * k for p, k in zip(dual, _apply(xp, term, x, problem), strict=True)]
-        size, inverse_length = xp.minimum(term.size, _UNBOUNDED), 1 / (length(xp, moved) + TINY)
+        size = xp.minimum(term.size, _UNBOUNDED)
+        inverse_length = 1 / (length(xp, moved) + TINY)
         if term.is_penalty:  # project onto the ball of the weight
             factor = xp.minimum(size * inverse_length, 1.0)
         else:  # shrink the group by the bound

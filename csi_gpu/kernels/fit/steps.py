@@ -136,10 +136,8 @@ def polish(
         taken = (after, xp.where(signals.energy > floor, beyond, 0.0))
         return only_where(xp, unrest > 0, taken, carry)
 
-    zero, left_per_value = (
-        xp.zeros_like(fieldmap),
-        tuned.STEP_REMAINDER_FACTOR / (signals.energy + TINY),
-    )
+    zero = xp.zeros_like(fieldmap)
+    left_per_value = tuned.STEP_REMAINDER_FACTOR / (signals.energy + TINY)
     start = Step(fieldmap, r2star, zero, zero)
     end, _ = fold(xp, advance, (start, zero + 1), repeats)
     return only_where(xp, signals.energy > 0, end, start)
@@ -152,5 +150,6 @@ def movement(xp: Namespace, before: Planes, after: Planes, energy: Plane) -> Pla
 
 
 def _squared_distance(before: Planes, after: Planes) -> Plane:
-    field, decay = after[0] - before[0], (after[1] - before[1]) * (1 / TWO_PI)
+    field = after[0] - before[0]
+    decay = (after[1] - before[1]) * (1 / TWO_PI)
     return field * field + decay * decay

@@ -184,7 +184,8 @@ class _Voxel:
 
     def response(self, change: Vector) -> tuple[Plane, Plane]:
         """By how much the fit's PDFF and R2* follow a change of the signal."""
-        (c, signal, _, decay, gram), basis = self.fitted, self.goal.basis
+        (c, signal, _, decay, gram) = self.fitted
+        basis = self.goal.basis
         slope = scaled(signal, basis.times)
         of_slope, of_change = (
             gram.solve(orthogonal.correlate(x, decay, basis)) for x in (slope, change)
@@ -205,7 +206,8 @@ def _spectrum(xp: Namespace, free: Planes, chemistry: Chemistry) -> Vector:
 def _quantities(xp: Namespace, free: Planes) -> Planes:
     """The shares count a triglyceride's three chains, with at most two double bonds in each."""
     double_bonds, interrupted, _ = counts = all_counts(free)
-    unsaturated, poly = (double_bonds - interrupted) / 3, interrupted / 3
+    unsaturated = (double_bonds - interrupted) / 3
+    poly = interrupted / 3
     return [*counts, 1 - unsaturated, unsaturated - poly, poly]
 
 
@@ -216,7 +218,8 @@ def _with_fat(goal: Objective, fat: Vector) -> Objective:
 
 def _slopes(xp: Namespace, function: Linearised, counts: Planes) -> list[list[Any]]:
     """Of the outputs, by each count."""
-    one, places = (xp.ones_like(counts[0]),), range(len(counts))
+    one = (xp.ones_like(counts[0]),)
+    places = range(len(counts))
     return [function.push([one if i == j else None for j in places]) for i in places]
 
 

@@ -65,7 +65,8 @@ def start(
     xp: Namespace, signals: Signals, goal: Objective, r2star: float | None
 ) -> Sequence[RealFit]:
     """One for each species alone, with R2* from how far the signal leans to the early echoes."""
-    sizes, times = [z.re for z in signals.echoes], goal.basis.times
+    sizes = [z.re for z in signals.echoes]
+    times = goal.basis.times
     middle = total(times) * (1 / len(times))
     spread = total((t - middle) * (t - middle) for t in times) * (1 / len(times))
     lean = total(m * (middle - t) for m, t in zip(sizes, times, strict=True))
@@ -85,7 +86,8 @@ def polish(
 
     def step(at: RealFit, _: object) -> RealFit:
         errors, slopes, _ = _linear(xp, signals, at, noise, goal)
-        cost, pulls = _dot(errors, errors), [_dot(slope, errors) for slope in slopes]
+        cost = _dot(errors, errors)
+        pulls = [_dot(slope, errors) for slope in slopes]
         is_held = (at.r2star <= 0) & (pulls[-1] < 0)
         damping = tuned.MAGNITUDE_DAMPING * xp.sqrt(cost / (signals.energy + TINY))
         moves = _normal(xp, slopes, damping, is_held).solve([Complex(x, 0) for x in pulls])
@@ -116,7 +118,9 @@ def evidence(
     xp: Namespace, signals: Signals, fits: Sequence[RealFit], noise2: Plane, axes: Axes
 ) -> tuple[Planes, Planes]:
     """The log odds of the second fit, and 1 if they count; and likenesses to the voxels before."""
-    sizes, energy, count = [z.re for z in signals.echoes], signals.energy, len(signals.echoes)
+    sizes = [z.re for z in signals.echoes]
+    energy = signals.energy
+    count = len(signals.echoes)
     odds = (fits[0].cost - fits[1].cost) / (2 * noise2 + _UNFITTED_SHARE * energy + TINY)
     odds = clamp(xp, odds, -tuned.MOST_LOG_ODDS_PER_VOXEL, tuned.MOST_LOG_ODDS_PER_VOXEL)
 
@@ -157,7 +161,9 @@ def maps(
     knows_noise: bool,
 ) -> tuple[Maps, Plane]:
     """Of the likelier fit, with the signal scaled back by `unit`; and where R2* is not at rest."""
-    basis, energy, (sums, voxels) = goal.basis, signals.energy, pooled
+    basis = goal.basis
+    energy = signals.energy
+    (sums, voxels) = pooled
     noise2 = floor.variance
     dof = len(signals.echoes) - unknowns(goal)
     most = (
@@ -245,7 +251,9 @@ def _linear(
     xp: Namespace, signals: Signals, fit: RealFit, noise: Floor, goal: Objective
 ) -> _Linear:
     noise2, coils = noise
-    basis, errors, scatters = goal.basis, [], []
+    basis = goal.basis
+    errors = []
+    scatters = []
     slopes: list[list[Plane]] = [[], [], []]
     decay = decays(xp, fit.r2star, basis)
     mixtures = orthogonal.synthesize(_amounts(fit), basis)

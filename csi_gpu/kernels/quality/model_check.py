@@ -89,7 +89,8 @@ def drift(
     """
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     tangents = orthogonal.tangents(xp, fitted, basis)
-    pulls, weights = [], []
+    pulls = []
+    weights = []
     witness = xp.zeros_like(lean) + tuned.FAT_MISFIT_WEIGHT
     steps = [
         step for step in range(-tuned.SLOPE_REACH_VOXELS, tuned.SLOPE_REACH_VOXELS + 1) if step

@@ -71,7 +71,8 @@ def _residual_votes(
 
     def pair(axis: int, distance: int) -> tuple[Plane, Plane]:
         other = shift(xp, energy, axis, distance)
-        own_size, other_size = xp.sqrt(energy), xp.sqrt(other)
+        own_size = xp.sqrt(energy)
+        other_size = xp.sqrt(other)
         ahead = _ahead(xp, errors, axis, distance)
         gap = [a * other_size - b * own_size for a, b in zip(errors, ahead, strict=True)]
         both = energy + other + TINY
@@ -137,10 +138,8 @@ def correlation(xp: Namespace, sums: Planes, factor: float) -> Plane:
     pairs = zip(sums[::2], sums[1::2], strict=True)
     variances = [_from_mean(roots, weight, 1.0) + TINY for weight, roots in pairs]
     growths = [further / nearer for nearer, further in itertools.pairwise(variances)]
-    level, chosen = (
-        xp.maximum(functools.reduce(xp.minimum, growths), tuned.LEVEL_VARIANCE_RATIO),
-        variances[0],
-    )
+    level = xp.maximum(functools.reduce(xp.minimum, growths), tuned.LEVEL_VARIANCE_RATIO)
+    chosen = variances[0]
     for growth, own in reversed(list(zip(growths, variances, strict=False))):
         chosen = xp.where(growth <= level, own, chosen)
     return factor * chosen / variances[0]

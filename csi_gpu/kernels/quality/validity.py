@@ -67,7 +67,8 @@ def tests(
 def _own_doubts(xp: Namespace, signals: Signals, found: Measures, noise: Noise) -> _Doubts:
     echoes, energy = signals
     zero = xp.zeros_like(signals.energy)
-    is_tissue, confidence = energy > noise.threshold(xp), found.confidence
+    is_tissue = energy > noise.threshold(xp)
+    confidence = found.confidence
     of_pdff = zero if found.pdff_std is None else found.pdff_std / _pdff_limit(found.r2star)
     limit = tuned.VALID_R2STAR_STD + tuned.VALID_R2STAR_STD_SHARE * found.r2star
     of_r2star = zero if found.r2star_std is None else found.r2star_std / limit

@@ -69,7 +69,8 @@ def is_misplaced(departure: Departure | None) -> bool:
 
 
 def with_own_fat(fitting: Fitting, departure: Departure | None) -> Fitting:
-    model, tesla = fitting.model, fitting.field_strength
+    model = fitting.model
+    tesla = fitting.field_strength
     if departure is None:
         return fitting
     spectra = [fat.departed(s, departure.value) if s.is_fat else s for s in spectra_of(model) or ()]
