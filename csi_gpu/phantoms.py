@@ -56,7 +56,7 @@ class Phantom:
     def echoes(
         self, model: SignalModel, snr: float = math.inf, seed: int = 0, dtype: type = np.complex64
     ) -> np.ndarray:
-        """The phantom's signal, with a smooth receive phase.
+        """Return the phantom's signal, with a smooth receive phase.
 
         Args:
             model: With as many species as the phantom.
@@ -90,7 +90,7 @@ def vials(
     field_span: float = 300.0,
     silicone: bool = False,
 ) -> Phantom:
-    """Vials in a bath of water.
+    """Make vials in a bath of water.
 
     Args:
         shape: (y, x) or (z, y, x).
@@ -111,13 +111,15 @@ def vials(
         0.4
     """
     z, y, x = _grid(shape)
-    tissues = [(_ellipse(y, x, 0, 0, 0.92, 0.92), (1.0, 0.0, 0.0), 15.0)]
+    tissues = [(_ellipse(y, x, y0=0, x0=0, height=0.92, width=0.92), (1.0, 0.0, 0.0), 15.0)]
     contents = [(1 - f, f, 0.0) for f in fractions] + [(0.0, 0.0, 1.0)] * silicone
     for i, content in enumerate(contents):  # a sunflower spiral packs any number evenly
         radius = 0.74 * math.sqrt((i + 0.5) / len(contents))
         angle = 2.39996 * i
         size = 0.5 / math.sqrt(max(len(contents), 4))
-        inside = _ellipse(y, x, radius * math.sin(angle), radius * math.cos(angle), size, size)
+        inside = _ellipse(
+            y, x, y0=radius * math.sin(angle), x0=radius * math.cos(angle), height=size, width=size
+        )
         tissues.append((inside, content, 25 + 30 * (1 - content[0])))
     return _paint(shape, tissues, 2 + silicone, (z, y, x), field_span)
 
@@ -129,7 +131,7 @@ def body(
     air_field_strength: float = 0.0,
     voxel_size: Sequence[float] | None = None,
 ) -> Phantom:
-    """An abdomen with a fatty liver and pockets of gas.
+    """Make an abdomen with a fatty liver and pockets of gas.
 
     Args:
         shape: (y, x) or (z, y, x).
@@ -153,17 +155,25 @@ def body(
     z, y, x = _grid(shape)
     taper = np.sqrt(1 - 0.5 * z**2)
     tissues = [
-        (_ellipse(y, x, 0, 0, 0.72, 0.92), (0.06, 0.94), 45.0),
-        (_ellipse(y, x, 0, 0, 0.60, 0.81), (0.78, 0.02), 33.0),
-        (_ellipse(y, x, -0.02, 0, 0.50, 0.71), (0.12, 0.83), 50.0),
-        (_ellipse(y, x, -0.05, -0.30, 0.36 * taper, 0.35 * taper), (0.72, 0.13), 60.0),
-        (_ellipse(y, x, 0.14, 0.46, 0.20 * taper, 0.15 * taper), (0.90, 0.0), 25.0),
-        (_ellipse(y, x, 0.36, 0.04, 0.12, 0.12), (0.35, 0.35), 130.0),
+        (_ellipse(y, x, y0=0, x0=0, height=0.72, width=0.92), (0.06, 0.94), 45.0),
+        (_ellipse(y, x, y0=0, x0=0, height=0.60, width=0.81), (0.78, 0.02), 33.0),
+        (_ellipse(y, x, y0=-0.02, x0=0, height=0.50, width=0.71), (0.12, 0.83), 50.0),
+        (
+            _ellipse(y, x, y0=-0.05, x0=-0.30, height=0.36 * taper, width=0.35 * taper),
+            (0.72, 0.13),
+            60.0,
+        ),
+        (
+            _ellipse(y, x, y0=0.14, x0=0.46, height=0.20 * taper, width=0.15 * taper),
+            (0.90, 0.0),
+            25.0,
+        ),
+        (_ellipse(y, x, y0=0.36, x0=0.04, height=0.12, width=0.12), (0.35, 0.35), 130.0),
     ]
     gas = ((y + 0.22) ** 2 + (x - 0.30) ** 2 + (0.3 * z) ** 2 < 0.11**2) | (
         (y - 0.05) ** 2 + (x - 0.18) ** 2 + (0.3 * z - 0.1) ** 2 < 0.06**2
     )
-    phantom = _paint(shape, tissues, 2, (z, y, x), field_span, gas)
+    phantom = _paint(shape, tissues, 2, grid=(z, y, x), field_span=field_span, air=gas)
     if air_field_strength:
         hz = _AIR_PPM * HZ_PER_PPM_AND_TESLA * air_field_strength
         phantom.fieldmap[...] += hz * _dipole_field(
@@ -173,7 +183,7 @@ def body(
 
 
 def limbs(shape: Sequence[int] = (96, 128), *, field_span: float = 900.0) -> Phantom:
-    """Two legs that do not touch, so that no neighbour ties their fields.
+    """Make two legs that do not touch, so that no neighbour ties their fields.
 
     Args:
         shape: (y, x) or (z, y, x).
@@ -193,10 +203,10 @@ def limbs(shape: Sequence[int] = (96, 128), *, field_span: float = 900.0) -> Pha
     z, y, x = _grid(shape)
     side = np.abs(x) - 0.5
     tissues = [
-        (_ellipse(y, side, 0, 0, 0.80, 0.42), (0.07, 0.93), 45.0),
-        (_ellipse(y, side, 0, 0, 0.64, 0.33), (0.87, 0.03), 33.0),
-        (_ellipse(y, side, 0.3, 0.05, 0.22, 0.15), (0.63, 0.27), 40.0),
-        (_ellipse(y, side, -0.2, 0, 0.16, 0.09), (0.15, 0.85), 60.0),
+        (_ellipse(y, side, y0=0, x0=0, height=0.80, width=0.42), (0.07, 0.93), 45.0),
+        (_ellipse(y, side, y0=0, x0=0, height=0.64, width=0.33), (0.87, 0.03), 33.0),
+        (_ellipse(y, side, y0=0.3, x0=0.05, height=0.22, width=0.15), (0.63, 0.27), 40.0),
+        (_ellipse(y, side, y0=-0.2, x0=0, height=0.16, width=0.09), (0.15, 0.85), 60.0),
     ]
     return _paint(shape, tissues, 2, (z, y, x), field_span)
 
@@ -238,7 +248,7 @@ def _paint(
 
 
 def _dipole_field(source: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
-    """The relative field of a unit susceptibility, with B0 along the first axis."""
+    """Return the relative field of a unit susceptibility, with B0 along the first axis."""
     axes = range(source.ndim)
     padded = [2 * n for n in source.shape]
     k = np.ix_(*(np.fft.fftfreq(n, size) for n, size in zip(padded, voxel_size, strict=True)))

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import csi_gpu
+from csi_gpu.separation.result import MAPS
 from tests.support import close
 from tests.surface import promises
 
@@ -24,3 +25,18 @@ def test_objects_pickled_by_the_first_release_open():
     close(result.pdff, 0.2, 1e-4)
     close(csi_gpu.residual_hessian(scan.echoes, model, 20, 30).mixed, hessian.mixed, rtol=1e-4)
     assert all(repr(x).startswith(type(x).__name__) for x in (result, *others))
+
+
+def test_a_new_map_takes_a_new_format_version():
+    """An older release would stumble over it in a format that it believes to know."""
+    added_in = {
+        1: """concentrations pdff fieldmap r2star residual mask pdff_std r2star_std
+            swap_confidence gradient_bound signal""",
+        2: """noise_map misfit""",
+        3: """double_bonds double_bonds_std interrupted_double_bonds interrupted_double_bonds_std
+            chain_length chain_length_std saturated saturated_std monounsaturated
+            monounsaturated_std polyunsaturated polyunsaturated_std""",
+        4: """pdff_valid r2star_valid""",
+    }
+    for version, names in added_in.items():
+        assert {name for name, info in MAPS.items() if info.since == version} == set(names.split())

@@ -14,14 +14,15 @@ from csi_gpu.model.conditioning import conditioning_warning, noise_gain, worst_p
 from csi_gpu.model.periods import lattice_period, magnitude_period
 from csi_gpu.model.signal_model import (
     SignalModel,
-    checked_field_strength,
+    check_field_strength,
     is_two_point,
     require_enough_to_separate,
     residual_dof,
 )
 from csi_gpu.model.species import Species, fat_shift
 
-_FIRST_ECHOES, _SPACINGS = 16, 32  # tried over one turn of fat against water
+_FIRST_ECHOES = 16  # tried over one turn of fat against water
+_SPACINGS = 32  # likewise
 _NEAR_TIE = 0.02  # of the signal: the noise at SNR 50, and about what real tissue misfits by
 _AS_GOOD = 1.02  # among protocols this close to the best, the shortest spacing wins
 
@@ -125,7 +126,7 @@ def suggest_echo_times(
     r2star: float = TYPICAL_R2STAR,
     temperature: float | None = None,
 ) -> np.ndarray:
-    """The evenly spaced times within a scanner's limits that give the least noise in PDFF.
+    """Suggest the evenly spaced times within a scanner's limits that give the least noise in PDFF.
 
     The noise is the Cramér–Rao bound at its worst fat fraction.
 
@@ -155,7 +156,7 @@ def suggest_echo_times(
             f"{count} echoes do not fit these limits; pass positive times, and allow a later last "
             "echo or a shorter spacing."
         )
-    turn = 1 / fat_shift(checked_field_strength(field_strength))
+    turn = 1 / fat_shift(check_field_strength(field_strength))
     room = max(room, 0.0)
     spacings = min_spacing + np.linspace(0, min(turn, room / max(count - 1, 1)), _SPACINGS)
     firsts = min_first_echo + np.linspace(0, min(turn, room), _FIRST_ECHOES)

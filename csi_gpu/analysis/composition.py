@@ -16,7 +16,8 @@ from csi_gpu.solvers.objectives import objective
 
 UNKNOWNS = (1, 2, 3)
 USEFUL = 1.0  # the most that a count may deviate in one voxel of adipose tissue
-_PDFF, _R2STAR = 0.9, 45.0  # of adipose tissue
+_PDFF = 0.9  # of adipose tissue
+_R2STAR = 45.0  # likewise, in 1/s
 
 
 def fewest_echoes(unknowns: int) -> int:
@@ -37,7 +38,9 @@ def composition_noise(model: SignalModel, unknowns: int, snr: float) -> list[flo
     chemistry = chemistry_for(model, unknowns)
     with policy.apart(), policy.fusion(False):
         signals = preparation.prepare([z * one for z in echoes], None, 1.0, 1.0)
-        found = composition.maps(signals, solution, one / snr**2, objective(model), chemistry, 1.0)
+        found = composition.maps(
+            signals, solution, one / snr**2, goal=objective(model), chemistry=chemistry, unit=1.0
+        )
     return np.ravel(cast(Array, found.composition))[len(composition.QUANTITIES) :][
         :unknowns
     ].tolist()

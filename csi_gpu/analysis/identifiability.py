@@ -38,7 +38,7 @@ class RankCondition:
 
 
 def submatrix_condition(model: SignalModel) -> RankCondition:
-    """Whether every square submatrix of Φ with all its columns is non-singular.
+    """Tell whether every square submatrix of Φ with all its columns is non-singular.
 
     Args:
         model: The species and echo times.
@@ -68,7 +68,7 @@ def submatrix_condition(model: SignalModel) -> RankCondition:
 
 
 def jacobian_condition(model: SignalModel) -> RankCondition:
-    """Whether [TΦ, Φ] has full column rank, which makes every signal locally identifiable.
+    """Tell whether [TΦ, Φ] has full column rank, which makes every signal locally identifiable.
 
     Args:
         model: The species and echo times.
@@ -93,7 +93,7 @@ def jacobian_condition(model: SignalModel) -> RankCondition:
 def locally_identifiable(
     echoes: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Array:
-    """For each noise-free voxel, whether T·s lies outside the range of W(ξ)Φ.
+    """Tell for each noise-free voxel, whether T·s lies outside the range of W(ξ)Φ.
 
     Where it does, no other parameters nearby give the same signal.
 

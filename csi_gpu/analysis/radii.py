@@ -14,7 +14,7 @@ from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.trees import Table
-from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.data.echoes import check_echoes
 from csi_gpu.data.survey import survey_as_one_item
 from csi_gpu.kernels.core.arithmetic import TINY
 from csi_gpu.kernels.core.basis import TWO_PI, basis_of
@@ -46,7 +46,7 @@ class TruePoint:
         echoes: Array, model: SignalModel, fieldmap: Array, r2star: Array, work: int = 1
     ) -> Iterator[TruePoint]:
         require_solvable(model, spare_echoes=0)
-        echoes = devices.detached(checked_echoes(echoes, model))
+        echoes = devices.detach(check_echoes(echoes, model))
         xp = array_namespace(echoes)
         like = echoes[0, ...]
         with devices.on_device(echoes), policy.job(work * math.prod(like.shape)):
@@ -57,7 +57,7 @@ class TruePoint:
                 checks.real_map(fieldmap, like, "fieldmap", "Hz"),
                 checks.real_map(r2star, like, "r2star", "1/s", True),
             )
-            field, decay = (xp.reshape(devices.detached(x), (1, -1)) for x in maps)
+            field, decay = (xp.reshape(devices.detach(x), (1, -1)) for x in maps)
             scale = reader.scale.values.item()
             yield TruePoint(reader.read(), field, decay, model=model, scale=scale, like=like)
 
@@ -73,7 +73,9 @@ class TruePoint:
     def quotient(self, radius: Array) -> Array:
         echoes = self.signals.echoes
         basis = basis_of(self.model)
-        return curvature.quotient(echoes, self.fieldmap, self.r2star, radius, basis, _CIRCLE)
+        return curvature.quotient(
+            echoes, self.fieldmap, self.r2star, radius=radius, basis=basis, circle=_CIRCLE
+        )
 
     def as_map(self, values: Array) -> Array:
         xp = array_namespace(values)
@@ -88,7 +90,7 @@ def curvature_quotient(
     r2star: Array | float,
     radius: Array | float,
 ) -> Array:
-    """Q(r): the least curvature at `radius` Hz from the truth, over the curvature there.
+    """Return Q(r): the least curvature at `radius` Hz from the truth, over the curvature there.
 
     Args:
         echoes: Complex and free of noise, of shape (echo, *images), on any device.
@@ -123,7 +125,8 @@ def step_limit(
     r2star: Array | float,
     rho: float = 0.5,
 ) -> Array:
-    """4/((2 + ρ)·‖R′s‖²): any smaller `step` of `solve` converges from within the radius for ρ.
+    """Return 4/((2 + ρ)·‖R′s‖²): any smaller `step` of `solve` converges from within the radius for
+    ρ.
 
     Args:
         echoes: Complex and free of noise, of shape (echo, *images), on any device.
@@ -160,7 +163,8 @@ def convergence_radius(
     rho: float = 0.5,
     method: str = "numerical",
 ) -> Array:
-    """The distance from the true ξ within which the curvature keeps the share ρ of its value.
+    """Return the distance from the true ξ within which the curvature keeps the share ρ of its
+    value.
 
     Args:
         echoes: Complex and free of noise, of shape (echo, *images), on any device.
@@ -216,7 +220,7 @@ def _numerical(point: TruePoint, rho: float) -> Array:
 
 
 def _analytic(point: TruePoint, rho: float, method: str) -> Array:
-    """In the dimensionless terms a = ‖R′s‖²/(τ‖s‖)², b = ‖R″s‖/(τ²‖s‖) and u = τ·radius."""
+    """Work in the dimensionless terms a = ‖R′s‖²/(τ‖s‖)², b = ‖R″s‖/(τ²‖s‖) and u = τ·radius."""
     xp = array_namespace(point.fieldmap)
     times = point.model.echo_times
     tau = 2 * TWO_PI * float(times.max())
@@ -242,7 +246,9 @@ def _analytic(point: TruePoint, rho: float, method: str) -> Array:
 
 
 def _bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
-    """The largest value between `low` and `high` at which a monotone condition still holds."""
+    """Return the largest value between `low` and `high` at which a monotone condition
+    still holds.
+    """
     xp = array_namespace(low)
     for _ in range(steps):
         middle = 0.5 * (low + high)

@@ -49,7 +49,8 @@ class Swap:
 
 
 def smallest_singular_value(model: SignalModel, offsets_hz: np.ndarray) -> np.ndarray:
-    """σ_min[W(η)Φ, Φ], whose zeros are the offsets η of the field at which some mixture swaps.
+    """Return σ_min[W(η)Φ, Φ], whose zeros are the offsets η of the field at which some mixture
+    swaps.
 
     Args:
         model: The species and echo times.
@@ -75,7 +76,7 @@ def search_range(model: SignalModel) -> float:
 
 
 def find_swaps(model: SignalModel, limit_hz: float | None = None) -> list[Swap]:
-    """The exact swaps and near misses of a protocol: the local minima of σ_min[W(η)Φ, Φ].
+    """Find the exact swaps and near misses of a protocol: the local minima of σ_min[W(η)Φ, Φ].
 
     With fewer than twice as many echoes as species some mixture is ambiguous at every offset, so
     the swaps of pure species are listed instead.
@@ -127,19 +128,19 @@ def find_swaps(model: SignalModel, limit_hz: float | None = None) -> list[Swap]:
     return sorted(kept, key=lambda swap: swap.offset_hz)
 
 
-def _shifted(model: SignalModel, offsets: np.ndarray) -> np.ndarray:
+def _shift(model: SignalModel, offsets: np.ndarray) -> np.ndarray:
     return np.asarray(
         np.exp(2j * np.pi * offsets[..., None] * model.echo_times)[..., None] * model.matrix
     )
 
 
 def _side_by_side(model: SignalModel, offsets: np.ndarray) -> np.ndarray:
-    shifted = _shifted(model, offsets)
+    shifted = _shift(model, offsets)
     return np.concatenate([shifted, np.broadcast_to(model.matrix, shifted.shape)], axis=-1)
 
 
 def _minima(curve: Curve, grid: np.ndarray) -> np.ndarray:
-    """Interior local minima, by ternary search: a zero is a kink, not a parabola."""
+    """Find the interior local minima, by ternary search: a zero is a kink, not a parabola."""
     values = curve(grid)
     at = 1 + np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] < values[2:]))
     low = grid[at - 1]
@@ -162,7 +163,7 @@ def _pure_swaps(model: SignalModel, pure: np.ndarray, grid: np.ndarray) -> list[
     leftover = complement_projector(model.matrix)
 
     def curve(offsets: np.ndarray) -> np.ndarray:
-        return np.asarray(np.linalg.norm(_shifted(model, -offsets) @ pure @ leftover.T, axis=-1))
+        return np.asarray(np.linalg.norm(_shift(model, -offsets) @ pure @ leftover.T, axis=-1))
 
     return [
         _swap(model, offset, pure)
@@ -174,7 +175,7 @@ def _pure_swaps(model: SignalModel, pure: np.ndarray, grid: np.ndarray) -> list[
 def _swap(model: SignalModel, offset: float, original: np.ndarray) -> Swap:
     original = original.astype(complex) / original[np.abs(original).argmax()]
     signal = model.matrix @ original
-    shifted = _shifted(model, np.array(offset))
+    shifted = _shift(model, np.array(offset))
     swapped = np.linalg.lstsq(shifted, signal)[0]
     mismatch = np.linalg.norm(shifted @ swapped - signal) / np.linalg.norm(signal)
     return Swap(float(offset), original, swapped, float(mismatch))

@@ -13,7 +13,7 @@ from csi_gpu.backends.types import Array, array_namespace
 
 
 def host_numbers(values: Any, name: str, unit: str) -> np.ndarray:
-    """Real numbers from any container, on any device."""
+    """Return real numbers from any container, on any device."""
     try:
         is_container = hasattr(values, "__iter__") and not isinstance(values, str)
         if is_container and not hasattr(values, "shape"):
@@ -23,7 +23,7 @@ def host_numbers(values: Any, name: str, unit: str) -> np.ndarray:
         raise TypeError(f"{name} is {values!r}; pass real numbers, in {unit}.") from error
 
 
-def checked_mask(mask: Any, like: Array) -> Array | None:
+def check_mask(mask: Any, like: Array) -> Array | None:
     if mask is None:
         return None
     mask = as_array(mask)
@@ -32,7 +32,7 @@ def checked_mask(mask: Any, like: Array) -> Array | None:
 
 
 def real_map(value: Any, like: Array, name: str, unit: str, non_negative: bool = False) -> Array:
-    """A number or a per-voxel array, as an array shaped like `like`.
+    """Return a number or a per-voxel array, as an array shaped like `like`.
 
     Only a map that must be `non_negative` has its values checked, since that waits for the device.
     """
@@ -65,7 +65,7 @@ def count(value: Any, name: str) -> int:
 
 
 def axis(value: Any, name: str, of: str, shape: Sequence[int]) -> int:
-    """Counted from the first."""
+    """Return the axis, counted from the first."""
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_whole or not -len(shape) <= value < len(shape):
         raise ValueError(
@@ -75,7 +75,7 @@ def axis(value: Any, name: str, of: str, shape: Sequence[int]) -> int:
     return int(value) % len(shape)
 
 
-def checked_voxel_size(voxel_size: Any, needed: int) -> tuple[float, ...] | None:
+def check_voxel_size(voxel_size: Any, needed: int) -> tuple[float, ...] | None:
     if voxel_size is None:
         return None
     sizes = np.ravel(host_numbers(voxel_size, "voxel_size", "mm"))

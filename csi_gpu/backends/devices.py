@@ -20,7 +20,7 @@ from csi_gpu.backends.types import (
 
 
 def real_dtype(x: Array) -> DType:
-    """The real type with the precision of `x`."""
+    """Return the real type with the precision of `x`."""
     xp = array_namespace(x)
     return xp.float64 if x.dtype in (xp.float64, xp.complex128) else xp.float32
 
@@ -35,7 +35,7 @@ def numpy_dtype(x: Array) -> np.dtype:
 
 
 def real_of(x: Array) -> np.dtype:
-    """NumPy's name for `real_dtype`."""
+    """Return NumPy's name for `real_dtype`."""
     return _limits(x.__class__.__name__, x.dtype).dtype
 
 
@@ -44,12 +44,15 @@ def real_bytes(x: Array) -> int:
 
 
 def largest_number(x: Array) -> float:
-    """Of the array's precision. It stands in for infinity, which has misled CuPy."""
+    """Return the largest number of the array's precision.
+
+    It stands in for infinity, which has misled CuPy.
+    """
     return float(_limits(x.__class__.__name__, x.dtype).max)
 
 
 def largest_count(x: Array) -> int:
-    """Up to which the array's precision holds every whole number."""
+    """Return the count up to which the array's precision holds every whole number."""
     return 2 << _limits(x.__class__.__name__, x.dtype).nmant
 
 
@@ -74,7 +77,7 @@ def as_complex(real: Array, imag: Array) -> Array:
 
 
 def constant(values: Any, like: Array) -> Array:
-    """Real host numbers as an array with the library, device and precision of `like`."""
+    """Return real host numbers as an array with the library, device and precision of `like`."""
     xp = array_namespace(like)
     dtype = real_dtype(like)
     host = np.array(values, dtype=np.float64 if dtype == xp.float64 else np.float32, order="C")
@@ -87,7 +90,7 @@ def constant(values: Any, like: Array) -> Array:
 
 
 def to_host(x: Any) -> np.ndarray:
-    """`x` as a NumPy array. This waits for the device."""
+    """Return `x` as a NumPy array. This waits for the device."""
     if type(x) is np.ndarray:
         return x
     if is_torch_array(x):
@@ -101,7 +104,7 @@ def to_host(x: Any) -> np.ndarray:
 
 
 def read(*scalars: Array) -> list[float]:
-    """Several single-element arrays as floats, for the price of one wait."""
+    """Return several single-element arrays as floats, for the price of one wait."""
     xp = array_namespace(scalars[0])
     dtype = real_dtype(scalars[0])
     stacked = xp.stack([xp.astype(xp.reshape(xp.asarray(x), ()), dtype) for x in scalars])
@@ -112,7 +115,7 @@ def _is_strict(x: Any) -> bool:
     return type(x).__module__.startswith("array_api_strict")
 
 
-def detached(x: Any) -> Any:
+def detach(x: Any) -> Any:
     return x.detach() if is_torch_array(x) else x
 
 
@@ -153,7 +156,7 @@ def is_on_host(x: Array) -> bool:
 
 
 def borrows_host(x: Array) -> bool:
-    """Whether whole jobs on `x` run on the CPU. An Apple GPU has no compiler here."""
+    """Tell whether whole jobs on `x` run on the CPU. An Apple GPU has no compiler here."""
     return is_torch_array(x) and x.device.type == "mps"
 
 
@@ -168,7 +171,10 @@ def synchronize(x: Array) -> None:
 
 
 def exact_matmul(a: Array, b: Array) -> Array:
-    """a @ b. The host program may have let a GPU round single precision to TF32; double is safe."""
+    """Return a @ b.
+
+    The host program may have let a GPU round single precision to TF32; double is safe.
+    """
     if not is_cupy_array(a) and not (is_torch_array(a) and a.device.type == "cuda"):
         return a @ b
     xp = array_namespace(a)
@@ -176,7 +182,7 @@ def exact_matmul(a: Array, b: Array) -> Array:
 
 
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
-    """For each i below `count`, the sum of the 1D `values` where `segments` equals i."""
+    """Return, for each i below `count`, the sum of the 1D `values` where `segments` equals i."""
     xp = array_namespace(values)
     if is_torch_array(values):
         return values.new_zeros(count).index_add_(0, segments, values)
@@ -188,7 +194,7 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
 
 
 def free_memory(x: Array) -> int | None:
-    """Bytes that can still be allocated on the device of `x`, if that is known."""
+    """Return bytes that can still be allocated on the device of `x`, if that is known."""
     if is_cupy_array(x):
         import cupy
 

@@ -33,14 +33,18 @@ def is_foreign(x: Any) -> bool:
 
 
 def is_plain_inside(tensor: Array) -> bool:
-    """False for a subclass that intercepts every operation, such as a fake or a sharded tensor."""
+    """Tell whether its memory can be used, unlike that of a subclass that intercepts every
+    operation, such as a fake or a sharded tensor.
+    """
     import torch
 
     return type(tensor).__torch_dispatch__ is torch.Tensor.__torch_dispatch__
 
 
-def borrowed(x: Any) -> Any:
-    """A NumPy or CuPy array or a plain tensor on the memory of `x`; failing that, `x` itself."""
+def borrow(x: Any) -> Any:
+    """Return a NumPy or CuPy array or a plain tensor on the memory of `x`; failing that, `x`
+    itself.
+    """
     if is_torch_array(x):
         import torch
 
@@ -70,21 +74,19 @@ def for_any_library(function: Callable[Parameters, Answer]) -> Callable[Paramete
         if not is_foreign(like) or not hasattr(like, "__array_namespace__"):
             return function(*arguments, **named)
         everything = [_leading(x) for x in (*arguments, *named.values())]
-        if any(is_foreign(borrowed(x)) for x in everything):  # only their library can follow them
+        if any(is_foreign(borrow(x)) for x in everything):  # only their library can follow them
             return function(*arguments, **named)
         if named.get("device") == device(like):
             del named["device"]
-        own: Any = [with_arrays(x, borrowed) for x in arguments]
-        answer = function(*own, **{name: with_arrays(x, borrowed) for name, x in named.items()})
+        own: Any = [with_arrays(x, borrow) for x in arguments]
+        answer = function(*own, **{name: with_arrays(x, borrow) for name, x in named.items()})
         is_moved = named.get("backend") or named.get("device")
-        return (
-            answer if is_moved else with_arrays(answer, functools.partial(_handed_back, like=like))
-        )
+        return answer if is_moved else with_arrays(answer, functools.partial(_hand_back, like=like))
 
     return call
 
 
-def _handed_back(x: Array, like: Array) -> Array:
+def _hand_back(x: Array, like: Array) -> Array:
     """Return `x` in the library of `like`."""
     if is_foreign(x):
         return x
@@ -96,7 +98,9 @@ def _handed_back(x: Array, like: Array) -> Array:
 
 
 def with_arrays(x: Any, change: Callable[[Array], Array]) -> Any:
-    """`x`, with `change` applied to it, to its entries, or to its fields that are declared maps."""
+    """Return `x`, with `change` applied to it, to its entries, or to its fields that are declared
+    maps.
+    """
     if hasattr(x, "__dlpack__") or isinstance(x, np.generic):
         return change(x)
     if isinstance(x, tuple | list):

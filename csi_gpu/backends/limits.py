@@ -41,7 +41,7 @@ _ACCOUNTS = (
 
 
 def free_memory() -> int | None:
-    """Bytes that can still be allocated, if that is known."""
+    """Return bytes that can still be allocated, if that is known."""
     amounts = []
     with contextlib.suppress(*_UNREADABLE):
         amounts.append(1024 * _entry((_PROC / "meminfo").read_text(), "MemAvailable:"))
@@ -93,18 +93,19 @@ def _in_use(folder: Path, account: _Account) -> int:
 
 @functools.cache
 def _quotas(process: int) -> list[int]:
-    """In cores, rounded up."""
+    """Return them in cores, rounded up."""
     found = []
     for folder in _groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with contextlib.suppress(*_UNREADABLE):
                 quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
-                found += [math.ceil(quota / period)] * (quota > 0)
+                if quota > 0:
+                    found.append(math.ceil(quota / period))
     return found
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The process's own and all above it. A container sees its own as the root."""
+    """Return the process's own groups, and all above them. A container sees its own as the root."""
     with contextlib.suppress(*_UNREADABLE):
         for line in (_PROC / "self" / "cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)

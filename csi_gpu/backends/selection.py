@@ -10,7 +10,7 @@ from array_api_compat import device as device_of
 
 from csi_gpu import forks
 from csi_gpu.backends.devices import exporting, is_out_of_memory, is_passing, on_device, to_host
-from csi_gpu.backends.foreign import borrowed
+from csi_gpu.backends.foreign import borrow
 from csi_gpu.backends.types import (
     Array,
     Device,
@@ -108,7 +108,7 @@ def _try_an_operation(target: Target) -> str | None:
 
 
 def has_module(name: str) -> bool:
-    """Whether it could be imported, found without the wait for that."""
+    """Tell whether it could be imported, found without the wait for that."""
     try:
         return importlib.util.find_spec(name) is not None
     except (ImportError, ValueError):
@@ -123,7 +123,7 @@ def _is_fast(backend: str, device: str) -> bool:
 
 
 def availability() -> dict[Target, str | None]:
-    """Every pair of library and device, with what stands in its way."""
+    """Return every pair of library and device, with what stands in its way."""
     targets = [Target(backend, kind) for kind, servers in _SERVERS.items() for backend in servers]
     return {target: obstacle(target.backend, target.device) for target in targets}
 
@@ -179,7 +179,9 @@ def _first_without(
 
 
 def place(x: Any, backend: str | None, device: Device) -> Array:
-    """`x` as an array of the library and on the device asked for; by default, where it is."""
+    """Return `x` as an array of the library and on the device asked for; by default,
+    where it is.
+    """
     x = as_array(x)
     if backend is None and (device is None or _is_own_device(x, device)):
         return x
@@ -187,13 +189,15 @@ def place(x: Any, backend: str | None, device: Device) -> Array:
 
 
 def joining(x: Array, *others: Any) -> Array:
-    """`x`, moved to the first tensor or CuPy array among `others` if it is only a NumPy array."""
+    """Return `x`, moved to the first tensor or CuPy array among `others` if it is only a NumPy
+    array.
+    """
     leader = next((o for o in others if is_torch_array(o) or is_cupy_array(o)), None)
     return _move(x, _location(leader)) if leader is not None and isinstance(x, np.ndarray) else x
 
 
 def as_array(x: Any) -> Array:
-    """Any container as an array in native byte order. Sequences of arrays are stacked."""
+    """Return any container as an array in native byte order. Sequences of arrays are stacked."""
     x = list(map(_usable, x)) if isinstance(x, list | tuple) else _usable(x)
     if isinstance(x, list | tuple) and x and all(map(is_array, x)):
         if len({tuple(item.shape) for item in x}) > 1:
@@ -208,14 +212,14 @@ def as_array(x: Any) -> Array:
 
 def _usable(x: Any) -> Any:
     """An array with a namespace stays in it, since its library may be tracing another argument."""
-    return x if hasattr(x, "__array_namespace__") else borrowed(x)
+    return x if hasattr(x, "__array_namespace__") else borrow(x)
 
 
 def beside(x: Any, like: Array, dtype: Any) -> Array:
-    """`x` as an array of `dtype` with the library and device of `like`."""
+    """Return `x` as an array of `dtype` with the library and device of `like`."""
     xp = array_namespace(like)
     x = as_array(x)
-    x = x if array_namespace(x) is xp else borrowed(x)
+    x = x if array_namespace(x) is xp else borrow(x)
     if array_namespace(x) is not xp and _both_on_cuda(x, like):
         x = _move(x, _location(like))
     elif array_namespace(x) is not xp:

@@ -17,7 +17,10 @@ _namespaces: dict[type, Namespace] = {}
 
 
 def array_namespace(x: Array) -> Namespace:
-    """The Array API namespace of `x`. Finding it anew takes longer than a small operation."""
+    """Return the Array API namespace of `x`.
+
+    Finding it anew takes longer than a small operation.
+    """
     if type(x) not in _namespaces:
         with forks.postponed():  # it imports
             _namespaces[type(x)] = array_api_compat.array_namespace(x)

@@ -38,7 +38,8 @@ def run(options: argparse.Namespace) -> int:
     finally:
         if rows:
             _write_tables(output, rows, options.overwrite)
-    warn([separate.NAMES_PATIENT] * ("dicom" in options.format))
+    if "dicom" in options.format:
+        warn([separate.NAMES_PATIENT])
     counts = {
         status: sum(row["status"] == status for row in rows)
         for status in ("done", "skipped", "failed")
@@ -71,7 +72,8 @@ def _write_tables(output: Path, rows: list[Row], overwrite: bool) -> None:
         (scratch / summary.SUMMARY).write_bytes(table.encoded())
         if not is_taken:
             (scratch / report.REPORT).write_bytes(report.page(table.records(), output))
-    warn([f"{output / report.REPORT} is not a batch's; move it to get a report."] * is_taken)
+    if is_taken:
+        warn([f"{output / report.REPORT} is not a batch's; move it to get a report."])
 
 
 def _outcomes(known: dict[Entry, Row | None], options: argparse.Namespace) -> Iterator[Row]:

@@ -73,7 +73,7 @@ def outcomes(entries: Sequence[Entry], options: argparse.Namespace) -> Iterator[
 
 
 def _next_done(client: Any, futures: Sequence[Any]) -> list[Any]:
-    """Nothing once there has been no worker for a while."""
+    """Return nothing once there has been no worker for a while."""
     import distributed
 
     last_seen = time.monotonic()
@@ -86,7 +86,7 @@ def _next_done(client: Any, futures: Sequence[Any]) -> list[Any]:
 
 @contextlib.contextmanager
 def connect(options: argparse.Namespace, scans: int) -> Iterator[Any]:
-    """A client of the given scheduler, or of a new cluster that listens on loopback only."""
+    """Give a client of the given scheduler, or of a new cluster that listens on loopback only."""
     import dask
     from distributed import Client, LocalCluster
 

@@ -52,7 +52,9 @@ class Entry:
 
 
 def plan(inputs: Sequence[Path], output: Path) -> list[Entry]:
-    """A folder for each distinct input: its name, with a tag if that name is not its alone."""
+    """Choose a folder for each distinct input: its name, with a tag if that name is not
+    its alone.
+    """
     sources = list({_identity(path): path.absolute() for path in inputs}.values())
     names = [
         safe_name(_SUFFIX.sub("", source.name if source.name != ".." else source.resolve().name))
@@ -70,7 +72,7 @@ def plan(inputs: Sequence[Path], output: Path) -> list[Entry]:
 
 
 def objection(entry: Entry, options: argparse.Namespace) -> Row | None:
-    """The row of a scan whose earlier result was made with other options."""
+    """Return the row of a scan whose earlier result was made with other options."""
     sidecar = _earlier(entry, options)
     wanted = json.loads(json.dumps(settings(options)))
     if sidecar and with_defaults(sidecar.get("settings", {})) != wanted:
@@ -107,7 +109,10 @@ def work(entry: Entry, options: argparse.Namespace) -> Row:
 
 
 def fingerprint(scan: Scan) -> str:
-    """Of all that the maps are made from. It holds no name, and does not depend on the files."""
+    """Take a fingerprint of all that the maps are made from.
+
+    It holds no name, and does not depend on the files.
+    """
     digest = hashlib.sha256(repr((scan.echoes.shape, scan.sign_stated)).encode())
     for numbers in (scan.echo_times, scan.field_strength, scan.voxel_size, scan.affine):
         digest.update(np.array(np.nan if numbers is None else numbers, "<f4").tobytes())
@@ -116,7 +121,7 @@ def fingerprint(scan: Scan) -> str:
 
 
 def _earlier(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
-    """The sidecar of this input's whole result, unless that is to be replaced."""
+    """Return the sidecar of this input's whole result, unless that is to be replaced."""
     sidecar = _sidecar(entry.folder)
     is_own = sidecar.get("input_id") == _identity(entry.source)
     return sidecar if is_own and not options.overwrite and _is_whole(entry.folder, sidecar) else {}
@@ -140,7 +145,7 @@ def _as_before(
 
 
 def _seems_unchanged(entry: Entry, scan: Scan, sidecar: dict[str, Any]) -> bool:
-    """For a result of release 0.1.0, which also kept no trace of a series' name."""
+    """Judge a result of release 0.1.0, which also kept no trace of a series' name."""
     files = files_in(entry.source, True) if entry.source.is_dir() else [entry.source]
     newest = max((file.stat().st_mtime for file in files if file.exists()), default=0)
     times = sidecar["result"]["echo_times"]
@@ -153,7 +158,7 @@ def _seems_unchanged(entry: Entry, scan: Scan, sidecar: dict[str, Any]) -> bool:
 
 
 def _identity(source: Path) -> str:
-    """Tells inputs apart without recording their paths, which may name a patient."""
+    """Tell inputs apart without recording their paths, which may name a patient."""
     return hashlib.sha256(bytes(source.resolve())).hexdigest()
 
 

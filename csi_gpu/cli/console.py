@@ -17,7 +17,7 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def explain(error: BaseException) -> str:
-    """One line for any error."""
+    """Give one line for any error."""
     text = printable(error)
     if isinstance(error, OSError) and error.strerror:
         return printable(
@@ -31,5 +31,5 @@ def explain(error: BaseException) -> str:
     return f"Unexpected {type(error).__name__}: {text[:300]}. Set CSI_GPU_DEBUG=1 for a traceback."
 
 
-def listed(values: Iterable[float], digits: int = 4, separator: str = ", ") -> str:
+def list_numbers(values: Iterable[float], digits: int = 4, separator: str = ", ") -> str:
     return separator.join(f"{value:.{digits}g}" for value in values)

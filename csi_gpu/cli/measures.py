@@ -16,7 +16,7 @@ from csi_gpu.model.relaxation import LONGEST_REPETITION
 from csi_gpu.separation.relaxation import (
     LIVER_PDFF,
     apparent_pdff,
-    checked_repetition_time,
+    check_repetition_time,
     correct_t1,
 )
 from csi_gpu.separation.result import Result
@@ -101,15 +101,16 @@ def _fit(
 
 
 def excitation_of(scan: Scan, options: argparse.Namespace) -> tuple[float, float] | None:
-    """The repetition time and the flip angle, if both are known."""
+    """Return the repetition time and the flip angle, if both are known."""
     seconds = scan.repetition_time
     degrees = options.flip_angle or scan.flip_angle
     if options.repetition_time_ms:
-        seconds = checked_repetition_time(options.repetition_time_ms / 1000, scan.echo_times.max())
+        seconds = check_repetition_time(options.repetition_time_ms / 1000, scan.echo_times.max())
     if seconds and degrees:
         return seconds, degrees
     if options.t1_correction:
-        lacking = ["--repetition-time-ms"] * (not seconds) + ["--flip-angle"] * (not degrees)
+        needed = {"--repetition-time-ms": seconds, "--flip-angle": degrees}
+        lacking = [flag for flag, value in needed.items() if not value]
         raise ValueError(
             f"The scan does not give all that --t1-correction needs; pass {' and '.join(lacking)}."
         )

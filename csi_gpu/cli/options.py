@@ -155,10 +155,10 @@ def arguments_for(options: argparse.Namespace, *uses: Use) -> dict[str, Any]:
 
 
 def settings(options: argparse.Namespace) -> dict[str, Any]:
-    """All that shapes the output, defaults included."""
+    """Return all that shapes the output, defaults included."""
     return {each.name: each.store(each.value(options)) for each in ALL if each.store}
 
 
 def with_defaults(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings of any release. One that did not know an option ran with its default."""
+    """Fill in the settings of any release. One that did not know an option ran with its default."""
     return settings(argparse.Namespace()) | dict(stored)

@@ -11,7 +11,7 @@ import numpy as np
 from csi_gpu.analysis import ProtocolReport, Swap, assess_protocol, suggest_echo_times
 from csi_gpu.analysis.composition import UNKNOWNS, USEFUL, composition_noise
 from csi_gpu.cli import values
-from csi_gpu.cli.console import listed, say
+from csi_gpu.cli.console import list_numbers, say
 from csi_gpu.files.writing import staging
 from csi_gpu.model.decay import highest_r2star
 from csi_gpu.model.signal_model import SignalModel
@@ -48,7 +48,7 @@ def run(options: argparse.Namespace) -> int:
             [
                 "",
                 f"Suggested: first echo {times[0]:.2f} ms, spacing {times[1] - times[0]:.2f} ms "
-                f"({listed(times, 3)} ms).",
+                f"({list_numbers(times, 3)} ms).",
             ]
         )
         say([_noise(better[1], options)])
@@ -70,7 +70,7 @@ def _assess(times: Any, options: argparse.Namespace) -> tuple[SignalModel, Proto
 def _suggestion(
     model: SignalModel, options: argparse.Namespace
 ) -> tuple[SignalModel, ProtocolReport] | str | None:
-    """A better protocol, or why there is none, if one was asked for."""
+    """Return a better protocol, or why there is none, if one was asked for."""
     limits = (options.min_first_echo_ms, options.min_spacing_ms, options.max_last_echo_ms)
     if not options.suggest and limits == (None, None, None):
         return None
@@ -99,7 +99,7 @@ def _in_words(
     model: SignalModel, report: ProtocolReport, options: argparse.Namespace
 ) -> Iterator[str]:
     yield (
-        f"{len(model.echo_times)} echoes at {listed(model.echo_times * 1000)} ms, "
+        f"{len(model.echo_times)} echoes at {list_numbers(model.echo_times * 1000)} ms, "
         f"{options.field_strength:g} T."
     )
     verdict = (
@@ -109,7 +109,7 @@ def _in_words(
         if report.problems
         else "can separate"
     )
-    yield f"This protocol {verdict} {_joined(model.names)}."
+    yield f"This protocol {verdict} {_join(model.names)}."
     yield from report.problems
     if not report.separable:
         return
@@ -147,7 +147,7 @@ def _highest(model: SignalModel, options: argparse.Namespace) -> float | None:
 
 
 def _composition(model: SignalModel, options: argparse.Namespace) -> dict[int, float]:
-    """The noise of the worst count, for each number of unknowns."""
+    """Return the noise of the worst count, for each number of unknowns."""
     if model.names != ("water", "fat"):
         return {}
     return {n: max(composition_noise(model, n, options.snr)) for n in UNKNOWNS}
@@ -164,7 +164,7 @@ def _composition_in_words(noises: dict[int, float], options: argparse.Namespace)
     )
 
 
-def _joined(names: Sequence[str]) -> str:
+def _join(names: Sequence[str]) -> str:
     return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 

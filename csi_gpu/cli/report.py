@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 from csi_gpu.cli.separate import PICTURE, THUMBNAIL
 from csi_gpu.cli.summary import SUMMARY, number
-from csi_gpu.files.common.text import unguarded
+from csi_gpu.files.common.text import remove_guard
 
 REPORT = "report.html"
 _START = '<!DOCTYPE html>\n<html lang="en">\n<meta name="generator" content="csi_gpu">\n'
@@ -87,7 +87,7 @@ def _doubt(scan: Record) -> tuple[object, ...]:
 
 def _row(place: int, scan: Record, output: Path) -> str:
     verdict = _verdict(scan)
-    name = unguarded(scan["name"])
+    name = remove_guard(scan["name"])
     cells = [
         f"<td>{'' if verdict == 'failed' else _picture(name, output)}</td>",
         f'<th scope="row">{escape(name)}</th>',
@@ -97,7 +97,7 @@ def _row(place: int, scan: Record, output: Path) -> str:
         value = factor * number(scan[column])
         text = f"{value:.{decimals}f}" if math.isfinite(value) else ""
         cells.append(f'<td data-value="{value:.6g}">{text}</td>')
-    return f"<tr>{''.join(cells)}<td>{escape(unguarded(scan['message']))}</td></tr>"
+    return f"<tr>{''.join(cells)}<td>{escape(remove_guard(scan['message']))}</td></tr>"
 
 
 def _picture(name: str, output: Path) -> str:

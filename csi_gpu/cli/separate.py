@@ -14,7 +14,7 @@ import numpy as np
 
 from csi_gpu.backends.selection import resolve
 from csi_gpu.cli import measures
-from csi_gpu.cli.console import listed, say, warn
+from csi_gpu.cli.console import list_numbers, say, warn
 from csi_gpu.cli.options import arguments_for, settings
 from csi_gpu.compiler import policy
 from csi_gpu.files.common.text import csv_text
@@ -111,7 +111,13 @@ def process(
             **details(result),
         }
         results.write_result(
-            scratch, result, options.format, scan.affine, extra, scan.study, progress
+            scratch,
+            result,
+            options.format,
+            affine=scan.affine,
+            extra=extra,
+            study=scan.study,
+            progress=progress,
         )
     return result
 
@@ -127,15 +133,16 @@ def quiet_separation(eager: bool) -> Iterator[None]:
 def describe_scan(scan: Scan) -> list[str]:
     coils = f", {scan.echoes.shape[1]} coils" if scan.coil_axis else ""
     size = (
-        f"of {listed(scan.voxel_size, 3, ' x ')} mm"
+        f"of {list_numbers(scan.voxel_size, 3, ' x ')} mm"
         if scan.voxel_size
         else "of unknown size, taken as isotropic (see --voxel-size)"
     )
-    more = [f"Skipped {len(scan.skipped) - 10} more."] * (len(scan.skipped) > 10)
+    unlisted = len(scan.skipped) - 10
+    more = [f"Skipped {unlisted} more."] if unlisted > 0 else []
     return [
-        f"Read {scan.format}: {len(scan.echo_times)} echoes at {listed(scan.echo_times * 1000)} "
-        f"ms, {scan.field_strength:.4g} T{coils}.",
-        f"Grid: {listed(scan.echoes.shape[-3:], 6, ' x ')} voxels (z, y, x) {size}.",
+        f"Read {scan.format}: {len(scan.echo_times)} echoes at "
+        f"{list_numbers(scan.echo_times * 1000)} ms, {scan.field_strength:.4g} T{coils}.",
+        f"Grid: {list_numbers(scan.echoes.shape[-3:], 6, ' x ')} voxels (z, y, x) {size}.",
         *scan.notes,
         *(f"Skipped {entry}" for entry in scan.skipped[:10]),
         *more,
@@ -154,7 +161,7 @@ def describe_result(result: Result) -> list[str]:
         f"Separated {', '.join(result.species)} with {result.engine}; noise {noise}; "
         f"{result.excluded} empty or invalid voxels left out.",
         *(["Fitted magnitudes, so there is no fieldmap."] if result.fieldmap is None else of_phase),
-        *[f"Corrected for T1 with {result.t1_correction}."] * bool(result.t1_correction),
+        *([f"Corrected for T1 with {result.t1_correction}."] if result.t1_correction else []),
         f"The model {_VERDICTS[result.fits_model]}.",
     ]
 
@@ -168,9 +175,8 @@ def _main_outputs(options: argparse.Namespace) -> list[str]:
         "mrd": [MRD],
     }
     names = [name for kind in results.with_whole_copy(options.format) for name in by_format[kind]]
-    return [
-        results.SIDECAR,
-        *names,
-        *[PICTURE] * (not options.no_picture),
-        *REGIONS * bool(options.labels),
-    ]
+    if not options.no_picture:
+        names.append(PICTURE)
+    if options.labels:
+        names += REGIONS
+    return [results.SIDECAR, *names]

@@ -34,7 +34,7 @@ class Table:
     delimiter: str = ","
 
     def records(self) -> list[dict[str, str]]:
-        """The batch's own columns."""
+        """Return the batch's own columns."""
         places = _places(self.header)
         return [{name: row[place] for name, place in places.items()} for row in self.rows]
 
@@ -75,7 +75,7 @@ class Table:
 
 
 def read(output: Path) -> Table:
-    """An earlier run's, or an empty one. Another file of that name is refused."""
+    """Read an earlier run's table, or an empty one. Another file of that name is refused."""
     if not (path := output / SUMMARY).exists():
         return Table()
     text = read_text(path).rstrip("\x00\x1a")
@@ -98,7 +98,7 @@ def read(output: Path) -> Table:
 
 
 def number(text: str) -> float:
-    """With either decimal mark, or in percent; else NaN."""
+    """Read a number with either decimal mark, or in percent; else NaN."""
     try:
         value = float(text.replace(",", ".").strip().removesuffix("%"))
     except ValueError:

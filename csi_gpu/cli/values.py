@@ -45,7 +45,7 @@ def species(words: Sequence[str]) -> list[str]:
 
 
 def seconds(words: Sequence[str]) -> list[float]:
-    """From milliseconds."""
+    """Convert from milliseconds."""
     times = numbers(words)
     if times and (0 < max(times) < 0.1 or max(times) >= 500):
         unit = "seconds" if max(times) < 0.1 else "microseconds"

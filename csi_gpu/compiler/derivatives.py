@@ -70,7 +70,7 @@ class Linearised:
         structure = flatten([*shape, *fixed], self._numbers)
         del self._numbers[: len(self._inputs)]
         kinds = [("real", "complex")[len(x) - 1] for x in self._inputs]
-        self._record = _recorded(function, structure, (*kinds, *["scalar"] * len(self._numbers)))
+        self._record = _record(function, structure, (*kinds, *["scalar"] * len(self._numbers)))
         self._values: dict[Symbol, Any] = {}
         for symbol in self._record.symbols:
             self._values[symbol] = self._replay(symbol)
@@ -86,7 +86,7 @@ class Linearised:
         return self._xp.isfinite(functools.reduce(operator.add, nothing))
 
     def push(self, changes: Sequence[Parts | None]) -> list[Parts]:
-        """The changes of the outputs."""
+        """Return the changes of the outputs."""
         moved: dict[Symbol, Any] = {}
         for symbol in self._record.symbols:
             if symbol.operation == "load" and (change := changes[symbol.detail[0]]):
@@ -97,7 +97,7 @@ class Linearised:
         return [tuple(moved.get(x, self._zero) for x in store) for store in self._record.stores]
 
     def pull(self, cotangents: Sequence[Parts | None]) -> list[Parts]:
-        """The adjoint of `push`: the gradient of Σ cotangents·outputs by the inputs."""
+        """Return the adjoint of `push`: the gradient of Σ cotangents·outputs by the inputs."""
         pulled: dict[Symbol, Any] = {}
         found = [[self._zero] * len(parts) for parts in self._inputs]
         for store, cotangent in zip(self._record.stores, cotangents, strict=True):
@@ -126,7 +126,7 @@ class Linearised:
             values = [self._values[x] for x in (symbol, *symbol.operands)]
             for operand, rule in zip(symbol.operands, _RULES[symbol.operation], strict=True):
                 if rule:
-                    yield operand, functools.partial(_applied, rule, self._xp, values)
+                    yield operand, functools.partial(_apply, rule, self._xp, values)
 
     def _replay(self, symbol: Symbol) -> Any:
         operation = symbol.operation
@@ -156,12 +156,12 @@ def parts_of(xp: Namespace, x: Any) -> Parts:
 
 
 def stacked(xp: Namespace, planes: Sequence[Parts]) -> Any:
-    """One complex output of a kernel."""
+    """Return one complex output of a kernel."""
     return stack(xp, [pack(xp, (real, imag)) for real, imag in planes])
 
 
 @functools.lru_cache(maxsize=256)
-def _recorded(function: Callable[..., Any], structure: Hashable, kinds: tuple[str, ...]) -> Record:
+def _record(function: Callable[..., Any], structure: Hashable, kinds: tuple[str, ...]) -> Record:
     return record(function, structure, kinds, Recorder())
 
 
@@ -169,7 +169,7 @@ def _is_sequence(x: Any) -> bool:
     return isinstance(x, tuple | list) and not isinstance(x, Packed)
 
 
-def _applied(rule: Callable[..., Any], xp: Namespace, values: list[Any], change: Any) -> Any:
+def _apply(rule: Callable[..., Any], xp: Namespace, values: list[Any], change: Any) -> Any:
     return rule(xp, change, *values)
 
 

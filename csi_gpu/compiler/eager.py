@@ -33,14 +33,17 @@ class _Clamping:
 
 
 def plain(leaf: Any, like: Array) -> Any:
-    """What an eager kernel sees of an argument. A NumPy scalar would promote float32 images."""
+    """Return what an eager kernel sees of an argument.
+
+    A NumPy scalar would promote float32 images.
+    """
     if isinstance(leaf, PerItem):
         xp = array_namespace(like)
         rows = constant(leaf.values, like) if leaf.array is None else leaf.array
         columns = xp.reshape(rows, (*rows.shape, *[1] * (like.ndim - 1)))
         return rebuild(leaf.structure, (columns[:, i, ...] for i in range(rows.shape[1])))
     if isinstance(leaf, Coarse):
-        return repeated(array_namespace(like), leaf, like)
+        return repeat(array_namespace(like), leaf, like)
     if isinstance(leaf, Constants):
         return leaf.tree
     return float(leaf) if isinstance(leaf, float) else leaf
@@ -52,7 +55,7 @@ def quiet() -> Any:
 
 
 def along(axis: int, index: int | slice) -> tuple[Any, ...]:
-    """The index expression that applies `index` to one of the last axes."""
+    """Return the index expression that applies `index` to one of the last axes."""
     return (..., index, *[slice(None)] * (-1 - axis))
 
 
@@ -65,8 +68,8 @@ def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
     return xp.concat([padding, x[along(axis, slice(0, size - cut))]], axis=axis)
 
 
-def repeated(xp: Namespace, plane: Coarse, like: Array) -> Array:
-    """Each block's value in all of its voxels."""
+def repeat(xp: Namespace, plane: Coarse, like: Array) -> Array:
+    """Return each block's value in all of its voxels."""
     if not plane.covers(like):
         raise ValueError(f"A coarse plane of shape {plane.array.shape} cannot cover {like.shape}.")
     x = plane.array

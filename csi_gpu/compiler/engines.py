@@ -25,7 +25,7 @@ _trying = threading.RLock()
 
 
 def will_fuse(like: Array) -> bool:
-    """Whether kernels on arrays like this one are expected to run fused."""
+    """Tell whether kernels on arrays like this one are expected to run fused."""
     try:
         select_engine([like])
     except Unfused:
@@ -111,7 +111,7 @@ def is_forward_mode() -> bool:
 
 
 def has_memory(tensor: Array) -> bool:
-    """False for fake tensors and for those wrapped by `torch.func`."""
+    """Tell whether it has memory, unlike fake tensors and those wrapped by `torch.func`."""
     try:
         return is_plain_inside(tensor) and tensor.data_ptr() != 0
     except RuntimeError:
@@ -127,7 +127,7 @@ def _has_cuda_bindings() -> bool:
 @functools.cache
 @forks.postponed()
 def _import_engine(name: str) -> Any:
-    """The engine's module, or why it cannot be had."""
+    """Return the engine's module, or why it cannot be had."""
     try:
         return importlib.import_module(f"csi_gpu.compiler.{name}")
     except (ImportError, OSError) as error:

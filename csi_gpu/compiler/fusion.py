@@ -45,7 +45,7 @@ def sweep(
 def revision(
     step: Callable[Concatenate[Namespace, Carry, Plane, Tree, Parameters], tuple[Carry, Tree]],
 ) -> Callable[Concatenate[Direction, Carry, Any, Tree, Parameters], Tree]:
-    """A sweep `step(xp, carry, live, state, *arguments)` that returns a new state.
+    """Make a sweep `step(xp, carry, live, state, *arguments)` that returns a new state.
 
     Voxels where `live` is zero keep their state and break the line. An engine may overwrite the
     old state, so its arrays must be of no further use, and share no memory with any other.

@@ -39,7 +39,7 @@ class Direction(NamedTuple):
 
 
 def only_where(xp: Namespace, condition: Plane, chosen: Tree, other: Any = 0.0) -> Tree:
-    """As `where` on trees of real planes; `other` may be one number for all.
+    """Do as `where` on trees of real planes; `other` may be one number for all.
 
     An engine may skip the work that only `chosen` needs, in runs of voxels that all take `other`.
     """
@@ -47,7 +47,7 @@ def only_where(xp: Namespace, condition: Plane, chosen: Tree, other: Any = 0.0) 
 
 
 def needed_where(xp: Namespace, condition: Plane, outputs: Tree) -> Tree:
-    """Outputs of a kernel that mean nothing elsewhere: an engine may leave any bits there.
+    """Mark outputs of a kernel that mean nothing elsewhere: an engine may leave any bits there.
 
     So whatever reads them must discard them there with `where`, and not with a factor of zero.
     """
@@ -69,12 +69,14 @@ def choice(xp: Namespace, condition: Any, chosen: Any, other: Any, is_guarded: b
 
 
 def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
-    """The value of `x` at `step` voxels further along `axis` (−1, −2 or −3); zero outside."""
+    """Return the value of `x` at `step` voxels further along `axis` (−1, −2 or −3);
+    zero outside.
+    """
     return xp.shift(x, axis, step) if isinstance(xp, Recorder) else eager.shift(xp, x, axis, step)
 
 
 def position(xp: Namespace, like: Array, axis: int) -> Array:
-    """Each voxel's index along `axis` (−1, −2 or −3)."""
+    """Return each voxel's index along `axis` (−1, −2 or −3)."""
     if isinstance(xp, Recorder):
         return xp.apply("position", detail=axis)
     return eager.position(xp, like, axis)
@@ -89,18 +91,18 @@ def fold(xp: Namespace, step: Callable[[Any, Any], Any], initial: Any, table: Ta
 
 
 def pack(xp: Namespace, z: tuple[Any, Any]) -> Array:
-    """A complex output of a kernel, from its real and imaginary parts."""
+    """Make a complex output of a kernel, from its real and imaginary parts."""
     real, imag = z
     return Packed(real, imag) if isinstance(xp, Recorder) else as_complex(real, imag)
 
 
 def stack(xp: Namespace, planes: Sequence[Any]) -> Array:
-    """An output of a kernel that holds these planes, of one kind, along a new first axis."""
+    """Make an output of a kernel that holds these planes, of one kind, along a new first axis."""
     return Stacked(tuple(planes), False) if isinstance(xp, Recorder) else xp.stack(list(planes))
 
 
 def thinned(xp: Namespace, outputs: Tree, axes: Sequence[int]) -> Tree:
-    """A kernel's whole answer, in only the voxels whose index is even along each of `axes`.
+    """Keep a kernel's whole answer, in only the voxels whose index is even along each of `axes`.
 
     These are the first voxels of the blocks of `coarse`; `shift` reaches the others.
     """
@@ -110,5 +112,5 @@ def thinned(xp: Namespace, outputs: Tree, axes: Sequence[int]) -> Tree:
 
 
 def partial_sums(xp: Namespace, planes: Sequence[Any]) -> Array:
-    """As `stack`, but an engine may add up any voxels of one item: (plane, item, ...)."""
+    """Do as `stack`, but an engine may add up any voxels of one item: (plane, item, ...)."""
     return Stacked(tuple(planes), True) if isinstance(xp, Recorder) else xp.stack(list(planes))

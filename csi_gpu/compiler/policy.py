@@ -120,7 +120,7 @@ def may_compile(voxels: int) -> bool:
 
 
 def has_run_eagerly() -> bool:
-    """In the job in progress."""
+    """Tell whether any kernel has, in the job in progress."""
     return any("eager" in current.launches for current in _jobs.get()[-1:])
 
 

@@ -19,7 +19,7 @@ from csi_gpu.compiler.base.arguments import (
     Handover,
     Parts,
     answer_builder,
-    handed_over,
+    list_handed_over,
     take_apart,
     with_placeholders,
 )
@@ -137,7 +137,7 @@ def _trace(call: _Call) -> _Replay | _AsWritten:
 
     def stage(inputs: list[Placeholder]) -> tuple[list[Placeholder], list[Placeholder]]:
         arguments = with_placeholders(call.arguments, inputs)
-        spare = handed_over(arguments)
+        spare = list_handed_over(arguments)
         results: list[Placeholder] = []
         builders.append(answer_builder(call.stage(*arguments), results))
         return results, spare

@@ -51,7 +51,7 @@ class Kernel:
     variants: dict[Any, _Variant] = field(default_factory=dict)
 
     def in_order(self, arguments: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
-        """All arguments by position, so that naming one makes no new variant."""
+        """Return all arguments by position, so that naming one makes no new variant."""
         parameters = _parameters(self.function)
         rest = [named.pop(p.name, p.default) for p in parameters[len(arguments) :]]
         if named or any(value is inspect.Parameter.empty for value in rest):
@@ -68,7 +68,16 @@ class Kernel:
             if not (is_one_shape and layout.bits and shape) or 0 in shape:
                 raise Unfused(_IRREGULAR)
             queue = first.trace if is_traced else engine.queue_for(first)
-            launch = Launch(arrays, scalars, blocks, shape, layout.bits, axis, reverse, queue)
+            launch = Launch(
+                arrays=arrays,
+                scalars=scalars,
+                blocks=blocks,
+                shape=shape,
+                bits=layout.bits,
+                axis=axis,
+                reverse=reverse,
+                queue=queue,
+            )
             variant = self.variants.get((layout.form, engine, axis == -1))
             if variant is None or variant.program is None:
                 if is_traced:

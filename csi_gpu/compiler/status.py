@@ -16,7 +16,7 @@ def _probe(xp: Namespace, x: Plane) -> Plane:
 
 
 def engine_status(target: Target) -> str:
-    """Found by running a tiny kernel, since only that proves that a compiler works."""
+    """Run a tiny kernel, since only that proves that a compiler works."""
     with policy.fusion(policy.switch() is not False), policy.job(1) as job:
         _probe(place(np.ones(4, np.float32), target.backend, target.device))
     if not job.fused:

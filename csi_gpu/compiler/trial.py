@@ -132,7 +132,7 @@ def _job(
             return getattr(operations, name)(queue, *arguments)
 
     own = per_item(np.array([2.0, -0.5]))
-    packed, stacked, sums = run(_mixed, (z, x, own, _CONSTANTS, _TABLE))
+    packed, stacked, sums = run(_mix, (z, x, own, _CONSTANTS, _TABLE))
     swept = x
     for axis in (-1, -2, -2):
         swept = run(_running, (swept, swept, 0.5, own), axis)
@@ -150,7 +150,7 @@ def _job(
     ]
 
 
-def _mixed(xp: Namespace, z: Plane, x: Plane, scale: float, numbers: Any, table: Table) -> Any:
+def _mix(xp: Namespace, z: Plane, x: Plane, scale: float, numbers: Any, table: Table) -> Any:
     near = shift(xp, x, -1, 1) + shift(xp, xp.sin(xp.imag(z)), -2, -1) + shift(xp, xp.cos(x), -3, 1)
     looped = fold(xp, lambda carry, row: carry * row[0] + row[1] * x, xp.real(z), table)
     chosen = only_where(xp, x > 0, xp.sqrt(xp.abs(x)), xp.exp(x) / numbers[0])

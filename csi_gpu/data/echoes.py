@@ -88,7 +88,7 @@ class EchoReader(NamedTuple):
         return coordinates_of(self.shape, index)
 
 
-def checked_echoes(echoes: Any, model: SignalModel, echo_axis: Any = None) -> Array:
+def check_echoes(echoes: Any, model: SignalModel, echo_axis: Any = None) -> Array:
     """Return complex echoes along the first axis. `echo_axis` is None for a call that has none."""
     require_model(model)
     if isinstance(echoes, str) or hasattr(echoes, "echo_times") or hasattr(echoes, "__fspath__"):

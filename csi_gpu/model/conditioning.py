@@ -13,7 +13,7 @@ _POOR = 4.0  # PDFF noise over that of ideal echoes; common protocols stay under
 def least_deviations(
     model: SignalModel, pdff: float, r2star: float, snr: float
 ) -> tuple[float, float, float]:
-    """The Cramér–Rao bounds on PDFF, R2* and the field."""
+    """Return the Cramér–Rao bounds on PDFF, R2* and the field."""
     times = model.echo_times
     species = len(model.names)
     flags = model.is_fat if any(model.is_fat) else np.arange(species) == species - 1
@@ -38,13 +38,13 @@ def least_deviations(
 
 
 def worst_pdff_noise(model: SignalModel, r2star: float) -> float:
-    """The largest bound on PDFF at an SNR of 1, among water, fatty liver and fat."""
+    """Return the largest bound on PDFF at an SNR of 1, among water, fatty liver and fat."""
     return max(least_deviations(model, pdff, r2star, 1.0)[0] for pdff in (0.0, 0.2, 1.0))
 
 
 @functools.lru_cache(maxsize=64)
 def noise_gain(model: SignalModel) -> float:
-    """The PDFF noise without decay, over the 1/(SNR·√echoes) of ideal echo times."""
+    """Return the PDFF noise without decay, over the 1/(SNR·√echoes) of ideal echo times."""
     return float(worst_pdff_noise(model, 0.0) * np.sqrt(len(model.echo_times)))
 
 

@@ -11,12 +11,12 @@ _SAME_FIELD = 0.03  # magnets sold as 1.5 T have 1.494, and as 3 T either of the
 
 
 def highest_r2star(echo_times: np.ndarray, snr: float) -> float:
-    """At which the third echo sinks into the noise."""
+    """Return the R2* at which the third echo sinks into the noise."""
     return max(math.log(snr / LEAST_THIRD_ECHO), 0.0) / float(np.sort(echo_times)[2])
 
 
 def iron_calibration(tesla: float) -> tuple[float, float]:
-    """The intercept and the slope."""
+    """Return the intercept and the slope."""
     nearest = min(_IRON, key=lambda known: abs(known - tesla))
     if abs(tesla / nearest - 1) > _SAME_FIELD:
         raise ValueError(

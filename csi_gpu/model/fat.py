@@ -31,7 +31,7 @@ _STEP = 1e-6  # of finite differences
 
 @functools.lru_cache(maxsize=64)
 def limits(model: SignalModel) -> np.ndarray:
-    """The least and the most of each part. They always allow the spectrum as given."""
+    """Return the least and the most of each part. They always allow the spectrum as given."""
     fat = next((s for s in spectra_of(model) or () if s.is_fat), PRESETS["fat"])
     shift = _MAIN_PEAK - main_peak(fat)
     bonds = _DOUBLE_BONDS - _peaks(fat)[-1]
@@ -39,7 +39,7 @@ def limits(model: SignalModel) -> np.ndarray:
     return np.stack([np.minimum(least, 0), np.maximum(most, 0)])
 
 
-def departed(fat: Species, departure: np.ndarray) -> Species:
+def depart(fat: Species, departure: np.ndarray) -> Species:
     shift, bonds, detail, _ = departure
     shifts = _peaks(fat)[0]
     weights = _weights(fat, bonds, detail)
@@ -49,7 +49,8 @@ def departed(fat: Species, departure: np.ndarray) -> Species:
 
 
 def signals(model: SignalModel, tesla: float, departures: np.ndarray) -> np.ndarray:
-    """Φ of each fat, then its derivative by each part of the departure: [item, 5, fat, echo].
+    """Return Φ of each fat, then its derivative by each part of the departure: [item, 5, fat,
+    echo].
 
     A caller's own matrix departs as liver fat would.
     """
@@ -77,7 +78,10 @@ def _signals(
 
 
 def _weights(fat: Species, bonds: np.ndarray, detail: np.ndarray) -> np.ndarray:
-    """Of `_peaks`, along the last axis. A given peak follows the triglyceride's nearest ones."""
+    """Return the weights of `_peaks`, along the last axis.
+
+    A given peak follows the triglyceride's nearest ones.
+    """
     _, given, nearest, alike = _peaks(fat)
     fine = _triglyceride(alike + bonds)
     coarse = np.maximum(given[: nearest.shape[1]] + (fine - _triglyceride(alike)) @ nearest, 0)
@@ -86,7 +90,7 @@ def _weights(fat: Species, bonds: np.ndarray, detail: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def _peaks(fat: Species) -> tuple[np.ndarray, ...]:
-    """The shifts of the given peaks and then a triglyceride's, and their weights as given.
+    """Return the shifts of the given peaks and then a triglyceride's, and their weights as given.
 
     Also which given peak is nearest to each of the ten, and the double bonds that match best.
     """
@@ -104,7 +108,7 @@ def main_peak(fat: Species) -> float:
 
 
 def _triglyceride(bonds: np.ndarray) -> np.ndarray:
-    """Its ten weights, in place of the last axis."""
+    """Return its ten weights, in place of the last axis."""
     _, interrupted, chain = all_counts([bonds])
     counts = np.concatenate(np.broadcast_arrays(*protons(chain, bonds, interrupted).values()), -1)
     return counts / counts.sum(axis=-1, keepdims=True)

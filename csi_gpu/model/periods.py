@@ -13,7 +13,8 @@ _MOST_DIVISIONS = 10_000  # steps of the smallest time; finer divisors mean peri
 
 
 def common_period(times: np.ndarray, tolerance: float, most: int = _MOST_DIVISIONS) -> float:
-    """The least η > 0 for which every η·t is whole, each t being known to `tolerance` seconds.
+    """Return the least η > 0 for which every η·t is whole, each t being known to `tolerance`
+    seconds.
 
     It is infinite if no divisor down to 1/`most` of the smallest time fits.
     """
@@ -28,7 +29,7 @@ def common_period(times: np.ndarray, tolerance: float, most: int = _MOST_DIVISIO
 
 
 def even_but_for_rounding(times: np.ndarray) -> np.ndarray | None:
-    """Even times that round to these at 0.1 ms, in the same order, unless these are even."""
+    """Find even times that round to these at 0.1 ms, in the same order, unless these are even."""
     order = np.argsort(times)
     steps = np.arange(len(times))
     ordered = times[order]
@@ -47,7 +48,7 @@ def even_but_for_rounding(times: np.ndarray) -> np.ndarray | None:
 
 
 def magnitude_period(model: SignalModel, tolerance: float = TIME_TOLERANCE) -> float:
-    """The shift of the field that changes all concentrations by one phase only.
+    """Return the shift of the field that changes all concentrations by one phase only.
 
     Args:
         model: Gives the echo times.
@@ -71,7 +72,8 @@ def lattice_period(
     tolerance: float = TIME_TOLERANCE,
     concentrations: Sequence[complex] | None = None,
 ) -> float:
-    """The spacing of the paper's lattice Ξ: the shifts of the field that change nothing at all.
+    """Return the spacing of the paper's lattice Ξ: the shifts of the field that change nothing at
+    all.
 
     Args:
         model: Gives the echo times.

@@ -11,13 +11,15 @@ _T1 = {"water": (0.586, 0.809), "fat": (0.343, 0.382)}
 
 
 def typical_t1(kind: str, tesla: float) -> float:
-    """Of "water" or "fat", by the power of the field that passes through both known values."""
+    """Estimate T1 of "water" or "fat", by the power of the field that passes through both known
+    values.
+    """
     low, high = _T1[kind]
     return float(low * (tesla / 1.5) ** math.log2(high / low))
 
 
 def saturation(xp: Namespace, repetition_time: Any, degrees: Any, t1: Any) -> Any:
-    """The steady state over full relaxation, (1 − E)/(1 − E·cos α) with E = exp(−TR/T1)."""
+    """Return the steady state over full relaxation, (1 − E)/(1 − E·cos α) with E = exp(−TR/T1)."""
     rate = repetition_time / t1
     half_angle = xp.sin(degrees * (math.pi / 360))
     left = xp.exp(-rate)

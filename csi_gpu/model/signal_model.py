@@ -57,14 +57,21 @@ class SignalModel:
         *,
         temperature: float | None = None,
     ) -> None:
-        times = checked_echo_times(echo_times)
-        tesla = checked_field_strength(field_strength)
+        times = check_echo_times(echo_times)
+        tesla = check_field_strength(field_strength)
         spectra = _spectra(species)
         if temperature is not None:
             spectra = [spectrum.at_temperature(temperature) for spectrum in spectra]
         matrix = np.stack([spectrum.signal(times, tesla) for spectrum in spectra], axis=1)
         names = [spectrum.name for spectrum in spectra]
-        self._fill(times, tesla, names, matrix, [bool(s.is_fat) for s in spectra], spectra)
+        self._fill(
+            times=times,
+            tesla=tesla,
+            names=names,
+            matrix=matrix,
+            fat=[bool(s.is_fat) for s in spectra],
+            spectra=spectra,
+        )
 
     @classmethod
     def from_matrix(
@@ -80,7 +87,7 @@ class SignalModel:
         Raises:
             ValueError: The shapes do not match, or a value is not finite.
         """
-        times = checked_echo_times(echo_times)
+        times = check_echo_times(echo_times)
         matrix = np.array(to_host(matrix), dtype=complex)
         if matrix.ndim != 2 or len(matrix) != len(times) or not np.isfinite(matrix).all():
             raise ValueError(
@@ -132,26 +139,33 @@ class SignalModel:
 
 
 def as_text(model: SignalModel) -> str:
-    """The echo times and the matrix, exactly, in a form that a compiled graph can hold."""
+    """Return the echo times and the matrix, exactly, in a form that a compiled graph can hold."""
     return model._text  # type: ignore[attr-defined]
 
 
 def spectra_of(model: SignalModel) -> tuple[Species, ...] | None:
-    """The species at their temperature; None for a caller's own matrix."""
+    """Return the species at their temperature; None for a caller's own matrix."""
     return model._spectra  # type: ignore[attr-defined]
 
 
 def at_field(model: SignalModel, tesla: float) -> SignalModel:
-    """Even one that no scanner has."""
+    """Return the model at that field, even one that no scanner has."""
     spectra = spectra_of(model) or ()
     other = SignalModel.__new__(SignalModel)
     matrix = np.stack([s.signal(model.echo_times, tesla) for s in spectra], axis=1)
-    other._fill(model.echo_times, tesla, list(model.names), matrix, list(model.is_fat), spectra)
+    other._fill(
+        times=model.echo_times,
+        tesla=tesla,
+        names=list(model.names),
+        matrix=matrix,
+        fat=list(model.is_fat),
+        spectra=spectra,
+    )
     return other
 
 
 def only_fat(model: SignalModel) -> Species | None:
-    """The spectrum of the model's fat, if it has just one, and that is known."""
+    """Return the spectrum of the model's fat, if it has just one, and that is known."""
     fats = [species for species in spectra_of(model) or () if species.is_fat]
     return fats[0] if len(fats) == 1 else None
 
@@ -163,18 +177,25 @@ def from_text(text: str) -> SignalModel:
 
 
 def subset(model: SignalModel, echoes: Any) -> SignalModel:
-    """The model of the echoes with these indices."""
+    """Return the model of the echoes with these indices."""
     part = SignalModel.__new__(SignalModel)
     times = model.echo_times[echoes].copy()
     matrix = model.matrix[echoes].copy()
     names = list(model.names)
     fat = list(model.is_fat)
-    part._fill(times, model.field_strength, names, matrix, fat, spectra_of(model))
+    part._fill(
+        times=times,
+        tesla=model.field_strength,
+        names=names,
+        matrix=matrix,
+        fat=fat,
+        spectra=spectra_of(model),
+    )
     return part
 
 
 def has_even_spacing(model: SignalModel) -> bool:
-    """Whether the gaps between echoes are equal but for float32 rounding."""
+    """Tell whether the gaps between echoes are equal but for float32 rounding."""
     times = np.sort(model.echo_times)
     return len(times) > 1 and bool(np.ptp(np.diff(times)) <= 2e-7 * times[-1])
 
@@ -188,7 +209,7 @@ def is_two_point(model: SignalModel) -> bool:
 
 
 def residual_dof(model: SignalModel) -> int:
-    """The real numbers per voxel that a fit of concentrations, field and R2* leaves over."""
+    """Return the real numbers per voxel that a fit of concentrations, field and R2* leaves over."""
     return dof_among(*model.matrix.shape)
 
 
@@ -197,13 +218,15 @@ def dof_among(echoes: int, species: int) -> int:
 
 
 def complement_projector(matrix: np.ndarray) -> np.ndarray:
-    """I − ΦΦ⁺, which leaves of a signal what the columns of Φ cannot explain."""
+    """Return I − ΦΦ⁺, which leaves of a signal what the columns of Φ cannot explain."""
     return np.asarray(np.eye(len(matrix)) - matrix @ np.linalg.pinv(matrix))
 
 
 @functools.lru_cache(maxsize=64)
 def conditioning(model: SignalModel) -> float:
-    """σ_min/σ_max of Φ with unit columns: 1 for orthogonal species, 0 for inseparable ones."""
+    """Return σ_min/σ_max of Φ with unit columns: 1 for orthogonal species, 0 for
+    inseparable ones.
+    """
     echoes, species = model.matrix.shape
     norms = np.linalg.norm(model.matrix, axis=0)
     if echoes < species or not norms.all():
@@ -243,7 +266,7 @@ def require_solvable(model: SignalModel, spare_echoes: int = 1) -> None:
         )
 
 
-def checked_echo_times(echo_times: Any) -> np.ndarray:
+def check_echo_times(echo_times: Any) -> np.ndarray:
     times = np.atleast_1d(np.squeeze(host_numbers(echo_times, "echo_times", "seconds")))
     if times.ndim != 1 or times.size == 0 or not np.all(np.isfinite(times) & (times >= 0)):
         raise ValueError(
@@ -262,7 +285,7 @@ def checked_echo_times(echo_times: Any) -> np.ndarray:
     return times
 
 
-def checked_field_strength(field_strength: Any) -> float:
+def check_field_strength(field_strength: Any) -> float:
     values = host_numbers(field_strength, "field_strength", "tesla")
     if values.size != 1 or not 0 < values.item() < np.inf:
         raise ValueError(

@@ -71,7 +71,7 @@ class Species:
 
     @staticmethod
     def preset(name: str) -> Species:
-        """The spectrum of this `name`; another raises `ValueError`.
+        """Return the spectrum of this `name`; another raises `ValueError`.
 
         They are "water", "fat" (six peaks, of liver), "adipose_fat" (2.8 double bonds),
         "fat_one_peak", "peanut_oil" and "silicone".
@@ -85,7 +85,9 @@ class Species:
         return PRESETS[key]
 
     def at_temperature(self, celsius: float) -> Species:
-        """The spectrum at `celsius`: cooling moves all but water by −0.01 ppm for each degree."""
+        """Return the spectrum at `celsius`: cooling moves all but water by −0.01 ppm for each
+        degree.
+        """
         if not -50 <= celsius <= 100:
             raise ValueError(f"temperature is {celsius:g}; pass degrees Celsius, such as 22.")
         if not any(self.shifts_ppm):
@@ -94,13 +96,13 @@ class Species:
         return replace(self, shifts_ppm=[shift + change for shift in self.shifts_ppm])
 
     def signal(self, times: np.ndarray, field_strength: float) -> np.ndarray:
-        """Φ(t) = Σ wₚ exp(2πi Δfₚ t), for times in seconds and a field in tesla."""
+        """Return Φ(t) = Σ wₚ exp(2πi Δfₚ t), for times in seconds and a field in tesla."""
         hertz = HZ_PER_PPM_AND_TESLA * field_strength * np.asarray(self.shifts_ppm)
         return np.asarray(np.exp(2j * np.pi * np.outer(times, hertz)) @ np.asarray(self.weights))
 
 
 def fat_shift(field_strength: float) -> float:
-    """The distance in Hz between water and the main fat peak."""
+    """Return the distance in Hz between water and the main fat peak."""
     return MAIN_FAT_PPM * (HZ_PER_PPM_AND_TESLA * field_strength)
 
 
@@ -109,7 +111,8 @@ def sounds_like_fat(name: str) -> bool:
 
 
 def protons(chain: Any, double_bonds: Any, interrupted: Any) -> dict[float, Any]:
-    """Those of a triglyceride at each shift from water, for numbers or for a kernel's planes.
+    """Count the protons of a triglyceride at each shift from water, for numbers or for a kernel's
+    planes.
 
     The counts are the chain length, the double bonds, and the methylene-interrupted among them.
     """

@@ -15,8 +15,8 @@ from csi_gpu.compiler import policy
 from csi_gpu.model.periods import even_but_for_rounding
 from csi_gpu.model.signal_model import (
     SignalModel,
-    checked_echo_times,
-    checked_field_strength,
+    check_echo_times,
+    check_field_strength,
     is_separable,
     is_two_point,
     only_fat,
@@ -34,14 +34,14 @@ _SAME_FIELD = 0.05  # as 3 T is to 2.89
 _MOST_ECHOES = 128  # about a minute of compiling
 
 
-def checked_settings(options: Options, model: SignalModel, has_phase: bool = True) -> Settings:
+def check_settings(options: Options, model: SignalModel, has_phase: bool = True) -> Settings:
     """The echoes in `options` have been checked, and have their own axis first."""
-    coil_axis = checked_coil_axis(options.coil_axis, options.echo_axis, options.echoes)
+    coil_axis = check_coil_axis(options.coil_axis, options.echo_axis, options.echoes)
     shape = tuple(n for axis, n in enumerate(options.echoes.shape) if axis not in (0, coil_axis))
-    dims = _checked_spatial_dims(options.spatial_dims, shape, options.echoes)
+    dims = _check_spatial_dims(options.spatial_dims, shape, options.echoes)
     items = shape[: len(shape) - dims]
     space = shape[len(shape) - dims :]
-    tesla = checked_field_strength(options.field_strength)
+    tesla = check_field_strength(options.field_strength)
     held = 0.0 if options.fixed_r2star is None and is_two_point(model) else options.fixed_r2star
     held = _optional_number(held, "fixed_r2star", "1/s")
     even = _with_even_times(model, options) if has_phase else None
@@ -51,13 +51,13 @@ def checked_settings(options: Options, model: SignalModel, has_phase: bool = Tru
         if_rounded=None if even is None else Fitting.of(even, tesla, held),
         items=items,
         space=space,
-        voxel_size=checks.checked_voxel_size(options.voxel_size, dims),
+        voxel_size=checks.check_voxel_size(options.voxel_size, dims),
         coil_axis=coil_axis,
         coils=1 if coil_axis is None else options.echoes.shape[coil_axis],
-        polarities=_checked_polarities(options.bipolar, model),
-        conjugate=_checked_switch(options.conjugate, "conjugate"),
-        echo_correction=_checked_echo_correction(options.echo_correction, model),
-        calibrates_fat=_checked_fat_spectrum(
+        polarities=_check_polarities(options.bipolar, model),
+        conjugate=_check_switch(options.conjugate, "conjugate"),
+        echo_correction=_check_echo_correction(options.echo_correction, model),
+        calibrates_fat=_check_fat_spectrum(
             options.fat_spectrum, model, items, options.differentiable
         ),
         temperature=None if isinstance(options.species, SignalModel) else celsius,
@@ -83,8 +83,8 @@ def describe_field_strength(options: Options) -> list[str]:
     ]
 
 
-def checked_coil_axis(coil_axis: Any, echo_axis: int, echoes: Array) -> int | None:
-    """Its place in `echoes`, whose own axis has been moved to the front."""
+def check_coil_axis(coil_axis: Any, echo_axis: int, echoes: Array) -> int | None:
+    """Return its place in `echoes`, whose own axis has been moved to the front."""
     if coil_axis is None:
         return None
     shape = list(echoes.shape[1:])
@@ -98,7 +98,7 @@ def checked_coil_axis(coil_axis: Any, echo_axis: int, echoes: Array) -> int | No
     return axis + (axis < echo_axis)
 
 
-def _checked_spatial_dims(value: Any, shape: tuple[int, ...], echoes: Array) -> int:
+def _check_spatial_dims(value: Any, shape: tuple[int, ...], echoes: Array) -> int:
     most = min(len(shape), 3)
     if value is not None and (isinstance(value, bool) or value not in range(1, most + 1)):
         raise ValueError(
@@ -114,8 +114,10 @@ def _checked_spatial_dims(value: Any, shape: tuple[int, ...], echoes: Array) -> 
     return dims
 
 
-def _checked_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ...] | None:
-    """The patterns that the readout may have, as ±1 in order of time; None if it has no sides."""
+def _check_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ...] | None:
+    """Return the patterns that the readout may have, as ±1 in order of time; None if it has no
+    sides.
+    """
     count, species = model.matrix.shape
     if isinstance(bipolar, bool | np.bool_):
         if not bipolar:
@@ -139,7 +141,7 @@ def _checked_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, .
     return patterns
 
 
-def _checked_switch(value: Any, name: str) -> bool | str:
+def _check_switch(value: Any, name: str) -> bool | str:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, str) and value == "auto":
@@ -147,8 +149,8 @@ def _checked_switch(value: Any, name: str) -> bool | str:
     raise ValueError(f"{name} is {value!r}; pass True, False or 'auto'.")
 
 
-def _checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
-    switch = _checked_switch(value, "echo_correction")
+def _check_echo_correction(value: Any, model: SignalModel) -> bool | str:
+    switch = _check_switch(value, "echo_correction")
     (count, species) = model.matrix.shape
     if switch is True and not residual_dof(model):
         raise ValueError(
@@ -158,10 +160,10 @@ def _checked_echo_correction(value: Any, model: SignalModel) -> bool | str:
     return switch
 
 
-def _checked_fat_spectrum(
+def _check_fat_spectrum(
     value: Any, model: SignalModel, items: Sequence[int], differentiable: Any
 ) -> bool:
-    """Whether the fat is to be calibrated."""
+    """Tell whether the fat is to be calibrated."""
     if value is None:
         return False
     if not isinstance(value, str) or value != "auto":
@@ -182,7 +184,7 @@ def _checked_fat_spectrum(
     return True
 
 
-def checked_model(options: Options) -> SignalModel:
+def check_model(options: Options) -> SignalModel:
     species = options.species
     if isinstance(species, SignalModel):
         model = _callers_model(species, options)
@@ -216,7 +218,7 @@ def _kept_model(times: Any, tesla: Any, species: Any, temperature: Any) -> Signa
 
 
 def _callers_model(species: SignalModel, options: Options) -> SignalModel:
-    times = checked_echo_times(options.echo_times)
+    times = check_echo_times(options.echo_times)
     own = species.echo_times
     if times.shape != own.shape or not np.allclose(times, own, atol=1e-8):
         raise ValueError(
@@ -230,7 +232,7 @@ def _callers_model(species: SignalModel, options: Options) -> SignalModel:
 
 
 def _with_even_times(model: SignalModel, options: Options) -> SignalModel | None:
-    """The model, if its times were rounded from even ones. A caller's own model is exact."""
+    """Return the model, if its times were rounded from even ones. A caller's own model is exact."""
     times = _even_times(model)
     if times is None or isinstance(options.species, SignalModel):
         return None
@@ -247,7 +249,7 @@ def _optional_number(value: Any, name: str, unit: str) -> float | None:
     return None if value is None else checks.number(value, name, unit)
 
 
-def checked_maps(echoes: Array, options: Options, settings: Settings) -> GivenMaps:
+def check_maps(echoes: Array, options: Options, settings: Settings) -> GivenMaps:
     bound = options.gradient_bound
     if isinstance(bound, str) and bound != "auto":
         raise ValueError(f"gradient_bound is {bound!r}; pass 'auto', None, or Hz per voxel.")
@@ -265,23 +267,23 @@ def checked_maps(echoes: Array, options: Options, settings: Settings) -> GivenMa
     def checked_field(value: Any, name: str) -> Array | None:
         if value is None:
             return None
-        return checks.real_map(devices.detached(value), like, name, "Hz")
+        return checks.real_map(devices.detach(value), like, name, "Hz")
 
     if not isinstance(bound, str | None):
         bound = checks.real_map(
-            devices.detached(bound), like, "gradient_bound", "Hz per voxel", non_negative=True
+            devices.detach(bound), like, "gradient_bound", "Hz per voxel", non_negative=True
         )
     noise = options.noise_std
     return GivenMaps(
-        mask=checks.checked_mask(options.mask, like),
+        mask=checks.check_mask(options.mask, like),
         bound=bound,
         initial=checked_field(options.initial_fieldmap, "initial_fieldmap"),
-        noise=None if noise is None else _checked_noise(devices.detached(noise), like),
+        noise=None if noise is None else _check_noise(devices.detach(noise), like),
         previous=checked_field(options.previous_fieldmap, "previous_fieldmap"),
     )
 
 
-def _checked_noise(noise: Any, like: Array) -> Array:
+def _check_noise(noise: Any, like: Array) -> Array:
     unit = "the echoes' units"
     noise = as_array(noise)
     if math.prod(noise.shape) == 1:

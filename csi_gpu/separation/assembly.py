@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from csi_gpu.backends.devices import borrows_host, detached
+from csi_gpu.backends.devices import borrows_host, detach
 from csi_gpu.backends.selection import beside, place
 from csi_gpu.backends.types import Array, Device, array_namespace, is_torch_array
 from csi_gpu.compiler.policy import LaunchLog
@@ -51,7 +51,7 @@ def place_for_work(
 ) -> PlacedEchoes:
     if differentiable not in (True, False):
         raise TypeError(f"differentiable is {differentiable!r}; pass True or False.")
-    placed = place(echoes if differentiable else detached(echoes), backend, device)
+    placed = place(echoes if differentiable else detach(echoes), backend, device)
     if differentiable and not is_torch_array(placed):
         raise TypeError(
             "differentiable=True needs PyTorch's autograd; pass a tensor, and no other backend. "
@@ -59,7 +59,7 @@ def place_for_work(
         )
     working = place(placed, None, "cpu") if borrows_host(placed) else placed
     if differentiable:
-        return PlacedEchoes(placed=placed, detached=detached(working), tracked=working)
+        return PlacedEchoes(placed=placed, detached=detach(working), tracked=working)
     return PlacedEchoes(placed=placed, detached=working, tracked=None)
 
 

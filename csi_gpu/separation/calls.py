@@ -8,7 +8,7 @@ from csi_gpu.backends import checks, devices
 from csi_gpu.backends.selection import as_array, joining
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler.torch import operations, registry
-from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.data.echoes import check_echoes
 from csi_gpu.kernels.core.basis import basis_of
 from csi_gpu.kernels.fit import operators
 from csi_gpu.kernels.fit.operators import FORMULAS, Formula, Point
@@ -36,14 +36,14 @@ def call(
 
         arrays = in_graph(planes, (fieldmap, r2star), as_complex=name == "forward")
     else:
-        arrays = checked_point(name, planes, model, fieldmap, r2star)
+        arrays = check_point(name, planes, model, fieldmap, r2star)
     return operations.call(f"{kind} {name}", as_text(model), arrays)
 
 
-def checked_point(
+def check_point(
     name: str, planes: Any, model: SignalModel, fieldmap: Any, r2star: Any
 ) -> list[Array]:
-    planes = joining(_checked_planes(name, planes, model), fieldmap, r2star)
+    planes = joining(_check_planes(name, planes, model), fieldmap, r2star)
     with devices.on_device(planes):
         planes = array_namespace(planes).astype(planes, devices.complex_dtype(planes), copy=False)
         like = planes[0, ...]
@@ -59,13 +59,13 @@ def formula_for(name: str, kind: str, model: SignalModel) -> Formula:
 
 
 def point_of(arrays: Sequence[Array]) -> Point:
-    """With an axis more, so that a single voxel is an array too."""
+    """Add an axis, so that a single voxel is an array too."""
     planes, fieldmap, r2star = arrays
     return Point(planes_of(planes, fieldmap), fieldmap[None, ...], r2star[None, ...])
 
 
 def planes_of(x: Array, like: Array) -> list[Array]:
-    """One map or a stack of them, as `point_of` has it."""
+    """Return one map or a stack of them, as `point_of` has it."""
     return [x[None, ...]] if x.ndim == like.ndim else [x[k, None, ...] for k in range(x.shape[0])]
 
 
@@ -100,7 +100,7 @@ class _FormulaCall:
 
     def outputs(self, arrays: Sequence[Array]) -> list[tuple[tuple[int, ...], bool]]:
         planes, fieldmap, r2star = arrays
-        point = checked_point(self.formula.name, planes, self.model, fieldmap, r2star)
+        point = check_point(self.formula.name, planes, self.model, fieldmap, r2star)
         shape = tuple(point[1].shape)
         echoes, species = self.model.matrix.shape
         return {
@@ -112,10 +112,10 @@ class _FormulaCall:
         }[self.formula.name]
 
 
-def _checked_planes(name: str, planes: Any, model: SignalModel) -> Array:
+def _check_planes(name: str, planes: Any, model: SignalModel) -> Array:
     if name != "forward":
         require_solvable(model, spare_echoes=0)
-        return checked_echoes(planes, model)
+        return check_echoes(planes, model)
     c = as_array(planes)
     if not c.ndim or c.shape[0] != len(model.names):
         raise ValueError(

@@ -8,7 +8,7 @@ from csi_gpu.backends import checks
 from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array
 from csi_gpu.compiler.torch.operations import outside_graphs
-from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.data.echoes import check_echoes
 from csi_gpu.model.signal_model import SignalModel, only_fat, require_enough_to_separate
 from csi_gpu.separation import arguments
 from csi_gpu.separation.declarations import count_real_maps
@@ -30,7 +30,7 @@ def fat_composition(
     min_pdff: float = 0.2,
     **options: Any,
 ) -> Result:
-    """`separate`, followed by a fit of the fat's spectrum wherever there is enough of it.
+    """Run `separate`, followed by a fit of the fat's spectrum wherever there is enough of it.
 
     Args:
         echoes, echo_times, field_strength: As for `separate`.
@@ -63,13 +63,13 @@ def fat_composition(
     """
     options.setdefault("echo_correction", False)
     given = complete_options(echoes, echo_times, field_strength, **options)
-    model = arguments.checked_model(given)
+    model = arguments.check_model(given)
     least = checks.number(min_pdff, "min_pdff", "parts of 1")
     _check(model, unknowns, least, given.differentiable)
     require_enough_to_separate(model)
-    given = given._replace(echoes=checked_echoes(echoes, model, given.echo_axis))
+    given = given._replace(echoes=check_echoes(echoes, model, given.echo_axis))
     settings = replace(
-        arguments.checked_settings(given, model),
+        arguments.check_settings(given, model),
         composition_unknowns=int(unknowns),
         min_pdff=least,
         result_maps=count_real_maps(MAPS, {"separate", "fat_composition"}, len(model.names)),

@@ -8,13 +8,13 @@ from array_api_compat import device
 from csi_gpu.backends import devices
 from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.data.echoes import check_echoes
 from csi_gpu.data.polynomials import TERMS, coefficients_of, coordinates_of, remove_errors
 from csi_gpu.kernels.core import preparation
 from csi_gpu.kernels.core.arithmetic import Complex
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.model.signal_model import SignalModel, time_order
-from csi_gpu.separation.arguments import checked_coil_axis
+from csi_gpu.separation.arguments import check_coil_axis
 from csi_gpu.separation.result import Result
 
 
@@ -22,7 +22,8 @@ from csi_gpu.separation.result import Result
 def correct_echoes(
     echoes: Array, result: Result, *, coil_axis: int | None = None, echo_axis: int = 0
 ) -> Array:
-    """The echoes with the sign that `result` used, and without the errors that it found in them.
+    """Return the echoes with the sign that `result` used, and without the errors that it found in
+    them.
 
     Args:
         echoes: Those that `result` was made from.
@@ -52,20 +53,20 @@ def correct_echoes(
         raise TypeError(f"result is a {type(result).__name__}; pass what `separate` returned.")
     times = np.array(result.echo_times)
     model = SignalModel.from_matrix(times, np.ones((len(times), 1)))
-    echoes = checked_echoes(echoes, model, echo_axis)
+    echoes = check_echoes(echoes, model, echo_axis)
     shape = tuple(result.r2star.shape)
-    coil_axis = checked_coil_axis(coil_axis, echo_axis, echoes)
+    coil_axis = check_coil_axis(coil_axis, echo_axis, echoes)
     if tuple(n for axis, n in enumerate(echoes.shape) if axis not in (0, coil_axis)) != shape:
         raise ValueError(
             f"echoes have shape {tuple(echoes.shape)}, but the result's maps have shape {shape}; "
             "pass the echoes that it was made from, with their coil_axis."
         )
     with devices.on_device(echoes):
-        fixed = _corrected(echoes, result, coil_axis)
+        fixed = _correct(echoes, result, coil_axis)
         return array_namespace(fixed).moveaxis(fixed, 0, echo_axis or 0)
 
 
-def _corrected(echoes: Array, result: Result, coil_axis: int | None) -> Array:
+def _correct(echoes: Array, result: Result, coil_axis: int | None) -> Array:
     """The signs and the errors have the batch's axes, and so tell them from those of space."""
     xp = array_namespace(echoes)
     shape = tuple(result.r2star.shape)
@@ -87,7 +88,7 @@ def _corrected(echoes: Array, result: Result, coil_axis: int | None) -> Array:
 def stored_errors(
     found: Sequence[np.ndarray | None], model: SignalModel, items: tuple[int, ...]
 ) -> np.ndarray | None:
-    """As `Result.echo_errors` holds them: [*item, the caller's echo, gain or phase, term]."""
+    """Return them as `Result.echo_errors`: [*item, the caller's echo, gain or phase, term]."""
     if all(each is None for each in found):
         return None
     nothing = np.zeros((len(model.echo_times), len(TERMS)))

@@ -5,7 +5,7 @@ import math
 
 from csi_gpu.backends import checks, devices
 from csi_gpu.backends.types import Array, array_namespace
-from csi_gpu.data.echoes import EchoReader, checked_echoes
+from csi_gpu.data.echoes import EchoReader, check_echoes
 from csi_gpu.data.reductions import find_median, variance_from
 from csi_gpu.data.survey import survey_as_one_item
 from csi_gpu.model.signal_model import SignalModel, require_solvable, residual_dof
@@ -17,7 +17,7 @@ _NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
 
 
 def estimate_noise(echoes: Array, model: SignalModel) -> float:
-    """One level of noise for an image, from the median residual in tissue.
+    """Estimate one level of noise for an image, from the median residual in tissue.
 
     Args:
         echoes: Complex, of shape (echo, *images).
@@ -38,13 +38,13 @@ def estimate_noise(echoes: Array, model: SignalModel) -> float:
         0.02
     """
     require_solvable(model)
-    echoes = devices.detached(checked_echoes(echoes, model))
+    echoes = devices.detach(check_echoes(echoes, model))
     with devices.on_device(echoes):
         return estimated_noise(survey_as_one_item(echoes, model), model)
 
 
 def noise_radius(model: SignalModel, noise_std: float, mismatch: float = 0.0) -> float:
-    """The paper's radius δ of the noise ball, for `solve`.
+    """Return the paper's radius δ of the noise ball, for `solve`.
 
     Args:
         model: Gives the number of echoes.

@@ -35,5 +35,5 @@ def with_gradients(maps: Maps, echoes: Array, reading: Reading, goal: Objective)
 
     carriers = [getattr(maps, name) for name in Cotangents._fields]
     kept = (maps.fieldmap, maps.r2star, maps.mask, maps.prior_precision)
-    found = autograd.attached(echoes, carriers, kept, backward)
+    found = autograd.attach(echoes, carriers, kept, backward)
     return maps._replace(**dict(zip(Cotangents._fields, found, strict=True)))

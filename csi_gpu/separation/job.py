@@ -48,7 +48,7 @@ def run_job(options: Options, settings: Settings, notes: Sequence[str] = ()) -> 
             options.echoes, options.backend, options.device, options.differentiable
         )
         with devices.on_device(echoes.detached), policy.job(work) as log:
-            given = arguments.checked_maps(echoes.detached, options, settings)
+            given = arguments.check_maps(echoes.detached, options, settings)
             found = _run_within_memory(echoes.detached, given, settings, log, options.progress)
             if echoes.tracked is not None:
                 found = found._replace(maps=_attach_gradients(found, echoes.tracked, settings))

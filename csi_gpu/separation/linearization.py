@@ -11,7 +11,7 @@ from csi_gpu.backends.types import Array
 from csi_gpu.kernels.fit import operators
 from csi_gpu.kernels.fit.operators import Formula
 from csi_gpu.model.signal_model import SignalModel, require_model
-from csi_gpu.separation.calls import checked_point, formula_for, planes_of, point_of, without_axis
+from csi_gpu.separation.calls import check_point, formula_for, planes_of, point_of, without_axis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,15 +40,15 @@ class Linearization:
     _formula: Formula
 
     def apply(self, changes: Array) -> Array:
-        """The change of the echoes, to first order, for `changes` of `input_shape`."""
+        """Return the change of the echoes, to first order, for `changes` of `input_shape`."""
         given = self._checked(changes, "changes", self.input_shape)
-        return _applied(self._point, given, operators.echo_changes, self._formula)
+        return _apply(self._point, given, operators.echo_changes, self._formula)
 
     def adjoint(self, echoes: Array) -> Array:
-        """The conjugate transpose of `apply`, for `echoes` of `output_shape`."""
+        """Return the conjugate transpose of `apply`, for `echoes` of `output_shape`."""
         with_xi = self.input_shape[0] > self._point[0].shape[0]
         given = self._checked(echoes, "echoes", self.output_shape)
-        return _applied(self._point, given, operators.echo_adjoint, self._formula, with_xi)
+        return _apply(self._point, given, operators.echo_adjoint, self._formula, with_xi)
 
     def __repr__(self) -> str:
         return f"Linearization({self.input_shape} -> {self.output_shape})"
@@ -62,7 +62,7 @@ class Linearization:
 
 
 @for_any_library
-def _applied(
+def _apply(
     point: list[Array], x: Array, kernel: Callable[..., Array], formula: Formula, *options: bool
 ) -> Array:
     concentrations, fieldmap, _ = point
@@ -79,7 +79,7 @@ def linearize(
     *,
     unknowns: str = "all",
 ) -> Linearization:
-    """The derivative of `forward`, as an operator with its adjoint, on every backend.
+    """Return the derivative of `forward`, as an operator with its adjoint, on every backend.
 
     The model is holomorphic in ξ = fieldmap + i·R2*/2π, so the operator is complex-linear, and
     suits conjugate gradients. It refers to these maps and does not copy them. Voxels where one is
@@ -110,7 +110,7 @@ def linearize(
     if unknowns not in ("all", "concentrations"):
         raise ValueError(f"unknowns is {unknowns!r}; choose 'all' or 'concentrations'.")
     require_model(model)
-    point = checked_point("forward", concentrations, model, fieldmap, r2star)
+    point = check_point("forward", concentrations, model, fieldmap, r2star)
     (echoes, species) = model.matrix.shape
     shape = tuple(point[1].shape)
     formula = formula_for("forward", "orthogonal", model)

@@ -11,7 +11,7 @@ from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler.torch.operations import outside_graphs
-from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.data.echoes import check_echoes
 from csi_gpu.model.signal_model import SignalModel, require_solvable
 from csi_gpu.model.species import Species
 from csi_gpu.separation import arguments
@@ -94,12 +94,12 @@ def separate_magnitudes(
         echo_correction=False,
         gradient_bound=None,
     )
-    model = arguments.checked_model(options)
+    model = arguments.check_model(options)
     _require_suitable(model, fixed_r2star)
     if isinstance(coils, bool) or not isinstance(coils, int | np.integer) or coils < 1:
         raise ValueError(f"coils is {coils!r}; pass how many were summed in squares, 1 or more.")
     options = options._replace(echoes=_as_echoes(magnitudes, model, echo_axis))
-    settings = arguments.checked_settings(options, model, has_phase=False)
+    settings = arguments.check_settings(options, model, has_phase=False)
     return run_job(options, replace(settings, coils=int(coils)))
 
 
@@ -123,7 +123,7 @@ def _as_echoes(magnitudes: Any, model: SignalModel, echo_axis: int) -> Array:
         raise TypeError(
             "magnitudes must be an array; pass the .echoes of load(path, magnitude_only=True)."
         )
-    values = devices.detached(as_array(magnitudes))
+    values = devices.detach(as_array(magnitudes))
     xp = array_namespace(values)
     if not xp.isdtype(values.dtype, ("integral", "real floating")):
         raise TypeError(
@@ -131,7 +131,7 @@ def _as_echoes(magnitudes: Any, model: SignalModel, echo_axis: int) -> Array:
             "phase, or pass abs(echoes)."
         )
     with devices.on_device(values):
-        echoes = checked_echoes(xp.astype(values, devices.complex_dtype(values)), model, echo_axis)
+        echoes = check_echoes(xp.astype(values, devices.complex_dtype(values)), model, echo_axis)
         finite = xp.where(xp.isfinite(xp.real(echoes)), xp.real(echoes), 0.0)
         least, most = devices.read(xp.min(finite), xp.max(finite))
     if least < -0.1 * most:

@@ -50,7 +50,7 @@ class WarmStart:
 def forward(
     concentrations: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Array:
-    """The signal model: s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t).
+    """Evaluate the signal model: s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t).
 
     Args:
         concentrations: Real or complex, of shape (species, *images).
@@ -70,7 +70,9 @@ def forward(
         >>> abs(csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=0)).round(2).tolist()
         [0.6, 1.0]
     """
-    return call("forward", "orthogonal", concentrations, model, fieldmap, r2star)[0]
+    return call(
+        "forward", "orthogonal", concentrations, model=model, fieldmap=fieldmap, r2star=r2star
+    )[0]
 
 
 @for_any_library
@@ -82,7 +84,8 @@ def residual(
     *,
     kind: str = "oblique",
 ) -> Array:
-    """Each voxel's objective f at ξ = fieldmap + i·R2*/2π, with the concentrations eliminated.
+    """Return each voxel's objective f at ξ = fieldmap + i·R2*/2π, with the concentrations
+    eliminated.
 
     Args:
         echoes: Complex, of shape (echo, *images).
@@ -106,7 +109,7 @@ def residual(
         >>> [round(float(csi_gpu.residual(echoes, model, hz, 40)), 3) for hz in (50, 80)]
         [0.0, 0.038]
     """
-    return call("residual", kind, echoes, model, fieldmap, r2star)[0]
+    return call("residual", kind, echoes, model=model, fieldmap=fieldmap, r2star=r2star)[0]
 
 
 @for_any_library
@@ -118,7 +121,7 @@ def residual_gradient(
     *,
     kind: str = "oblique",
 ) -> Array:
-    """The gradient of `residual` in ξ = fieldmap + i·R2*/2π.
+    """Return the gradient of `residual` in ξ = fieldmap + i·R2*/2π.
 
     Args:
         echoes: Complex, of shape (echo, *images).
@@ -142,14 +145,14 @@ def residual_gradient(
         >>> [bool(csi_gpu.residual_gradient(echoes, model, hz, 40).real > 0) for hz in (40, 60)]
         [False, True]
     """
-    return call("gradient", kind, echoes, model, fieldmap, r2star)[0]
+    return call("gradient", kind, echoes, model=model, fieldmap=fieldmap, r2star=r2star)[0]
 
 
 @for_any_library
 def residual_hessian(
     echoes: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
 ) -> Hessian:
-    """The second Wirtinger derivatives of the oblique `residual` in ξ = fieldmap + i·R2*/2π.
+    """Return the second Wirtinger derivatives of the oblique `residual` in ξ = fieldmap + i·R2*/2π.
 
     Args:
         echoes: Complex, of shape (echo, *images).
@@ -173,7 +176,9 @@ def residual_hessian(
         >>> bool(mixed > 1000 * abs(pure))  # at the truth, the curvature is the same all round
         True
     """
-    return Hessian(*call("hessian", "oblique", echoes, model, fieldmap, r2star))
+    return Hessian(
+        *call("hessian", "oblique", echoes, model=model, fieldmap=fieldmap, r2star=r2star)
+    )
 
 
 @for_any_library
@@ -185,7 +190,7 @@ def fit_concentrations(
     *,
     kind: str = "orthogonal",
 ) -> Array:
-    """The concentrations that fit the echoes at a given field and R2*.
+    """Return the concentrations that fit the echoes at a given field and R2*.
 
     Args:
         echoes: Complex, of shape (echo, *images).
@@ -208,7 +213,7 @@ def fit_concentrations(
         >>> csi_gpu.fit_concentrations(echoes, model, 50, 40).real.round(3).tolist()
         [0.8, 0.2]
     """
-    return call("concentrations", kind, echoes, model, fieldmap, r2star)[0]
+    return call("concentrations", kind, echoes, model=model, fieldmap=fieldmap, r2star=r2star)[0]
 
 
 @outside_graphs
@@ -221,7 +226,7 @@ def project_gradient_bound(
     max_iterations: int = 200_000,
     warm_start: WarmStart | None = None,
 ) -> Array:
-    """The field nearest to `field` with ‖∇field‖ ≤ `bound` in every voxel.
+    """Return the field nearest to `field` with ‖∇field‖ ≤ `bound` in every voxel.
 
     Gradients are forward differences, zero across the far boundary.
 
@@ -251,7 +256,7 @@ def project_gradient_bound(
         >>> csi_gpu.project_gradient_bound([0.0, 100.0], 30).round().tolist()
         [35.0, 65.0]
     """
-    field = devices.detached(as_array(field))
+    field = devices.detach(as_array(field))
     xp = array_namespace(field)
     if not xp.isdtype(field.dtype, ("integral", "real floating")):
         raise TypeError(f"field is {field.dtype}; pass a real fieldmap in Hz.")
@@ -263,12 +268,12 @@ def project_gradient_bound(
         raise TypeError(f"warm_start is a {type(warm_start).__name__}; pass csi_gpu.WarmStart().")
     with devices.on_device(field), policy.job(20 * math.prod(field.shape)):
         field = xp.astype(field, devices.real_dtype(field))
-        bound = devices.detached(checks.real_map(bound, field, "bound", "Hz per voxel", True))
+        bound = devices.detach(checks.real_map(bound, field, "bound", "Hz per voxel", True))
         if not axes_in(field.shape):
             return field
         problem, largest = _problem_of(field[None, ...], bound[None, ...])
         tolerance = max(tolerance, 16 * xp.finfo(field.dtype).eps * largest)
-        result = project_fully(problem, tolerance, most, _resumed(warm_start, problem))
+        result = project_fully(problem, tolerance, most, _resume(warm_start, problem))
         if warm_start is not None:
             warm_start._duals = result.duals
         if result.gap > tolerance:
@@ -281,7 +286,7 @@ def project_gradient_bound(
 
 
 def _problem_of(field: Array, bound: Array) -> tuple[Problem, float]:
-    """The projection of a batch of one, and the largest finite size in it."""
+    """Return the projection of a batch of one, and the largest finite size in it."""
     xp = array_namespace(field)
     is_finite = xp.isfinite(field)
     target = xp.where(is_finite, field, 0.0)
@@ -293,7 +298,7 @@ def _problem_of(field: Array, bound: Array) -> tuple[Problem, float]:
     return Problem(target, present, [Term("gradient", size)], axes_of(field)), largest
 
 
-def _resumed(start: WarmStart | None, problem: Problem) -> Duals | None:
+def _resume(start: WarmStart | None, problem: Problem) -> Duals | None:
     if start is None or start._duals is None:
         return None
     (duals,) = start._duals

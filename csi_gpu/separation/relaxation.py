@@ -61,7 +61,7 @@ def correct_t1(
         raise TypeError(f"result is a {type(result).__name__}; pass what `separate` returned.")
     if result.t1_correction:
         raise ValueError("The result is corrected for T1 already; pass the uncorrected one.")
-    repetition_time = checked_repetition_time(repetition_time, max(result.echo_times))
+    repetition_time = check_repetition_time(repetition_time, max(result.echo_times))
     kinds = [
         "fat" if n in result.fat_species else "water" if n == "water" else "other"
         for n in result.species
@@ -70,22 +70,27 @@ def correct_t1(
     like = result.r2star
     t1 = {kind: _default(given[kind], kind, result) for kind in dict.fromkeys(kinds)}
     with devices.on_device(like), policy.job(int(np.prod(like.shape))):
-        degrees = _checked(
-            flip_angle, result, "flip_angle", "degrees", (_LEAST_FLIP, 180.0), "radians"
+        degrees = _check(
+            flip_angle,
+            result,
+            "flip_angle",
+            unit="degrees",
+            limits=(_LEAST_FLIP, 180.0),
+            mistake="radians",
         )
         limits = (0.0, _LONGEST_T1)
         times = {
-            k: _checked(x, result, f"t1_{k}", "seconds", limits, "milliseconds")
+            k: _check(x, result, f"t1_{k}", unit="seconds", limits=limits, mistake="milliseconds")
             for k, x in t1.items()
         }
-        found = relaxation.relaxed(
+        found = relaxation.relax(
             planes_of(result.concentrations, like),
             result.mask[None, ...],
             None if result.pdff_std is None else result.pdff_std[None, ...],
-            [int(kind == "fat") for kind in kinds],
-            repetition_time,
-            degrees[None, ...],
-            [times[kind][None, ...] for kind in kinds],
+            is_fat=[int(kind == "fat") for kind in kinds],
+            repetition_time=repetition_time,
+            degrees=degrees[None, ...],
+            t1=[times[kind][None, ...] for kind in kinds],
         )
     c, pdff, pdff_std = (x if x is None else without_axis(x, like) for x in found)
     used = ", ".join(f"{kind} {_in_words(value, 1000, 'ms')}" for kind, value in t1.items())
@@ -95,19 +100,19 @@ def correct_t1(
 
 
 def excitation_in_words(repetition_time: float, flip_angle: Array | float) -> str:
-    """As `Result.t1_correction` begins."""
+    """Word it as `Result.t1_correction` begins."""
     return f"TR {1000 * repetition_time:g} ms, flip angle {_in_words(flip_angle, 1, 'degrees')};"
 
 
 def apparent_pdff(repetition_time: float, flip_angle: float, tesla: float) -> float:
-    """What a liver of `LIVER_PDFF` reads as without the correction."""
+    """Return what a liver of `LIVER_PDFF` reads as without the correction."""
     water, fat = (
         saturation(np, repetition_time, flip_angle, typical_t1(k, tesla)) for k in ("water", "fat")
     )
     return float(LIVER_PDFF * fat / (LIVER_PDFF * fat + (1 - LIVER_PDFF) * water))
 
 
-def checked_repetition_time(value: Any, last_echo: float) -> float:
+def check_repetition_time(value: Any, last_echo: float) -> float:
     seconds = checks.number(value, "repetition_time", "seconds", allow_zero=False)
     if seconds > LONGEST_REPETITION:
         raise ValueError(
@@ -127,13 +132,13 @@ def _default(value: Any, kind: str, result: Result) -> Any:
     return typical_t1(kind, result.field_strength or 0) if value is None else value
 
 
-def _checked(
+def _check(
     value: Any, result: Result, name: str, unit: str, limits: tuple[float, float], mistake: str
 ) -> Array:
-    """A map. Only the fitted voxels count, and the unit is judged by their mean."""
+    """Return a map. Only the fitted voxels count, and the unit is judged by their mean."""
     values = checks.real_map(value, result.r2star, name, unit)
     xp = array_namespace(values)
-    inside = devices.detached(xp.where(result.mask, values, 0.0))
+    inside = devices.detach(xp.where(result.mask, values, 0.0))
     is_bad = result.mask & ~(xp.isfinite(values) & (values > 0))
     whole, count, bad = devices.read(
         xp.sum(inside), xp.count_nonzero(result.mask), xp.count_nonzero(is_bad)

@@ -7,7 +7,7 @@ from typing import Any
 from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.types import Array, Device
 from csi_gpu.compiler.torch.operations import outside_graphs
-from csi_gpu.data.echoes import checked_echoes
+from csi_gpu.data.echoes import check_echoes
 from csi_gpu.model.signal_model import SignalModel, require_enough_to_separate
 from csi_gpu.model.species import Species
 from csi_gpu.separation import arguments
@@ -144,10 +144,10 @@ def separate(
         spatial_dims=spatial_dims,
         previous_fieldmap=previous_fieldmap,
     )
-    model = arguments.checked_model(options)
+    model = arguments.check_model(options)
     require_enough_to_separate(model)
-    options = options._replace(echoes=checked_echoes(echoes, model, echo_axis))
-    return run_job(options, arguments.checked_settings(options, model))
+    options = options._replace(echoes=check_echoes(echoes, model, echo_axis))
+    return run_job(options, arguments.check_settings(options, model))
 
 
 def complete_options(*arguments: Any, **named: Any) -> Options:

@@ -14,7 +14,7 @@ from csi_gpu.backends.types import Array, Device, array_namespace
 from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.trees import map_leaves
 from csi_gpu.compiler.torch.operations import outside_graphs
-from csi_gpu.data.echoes import EchoReader, checked_echoes
+from csi_gpu.data.echoes import EchoReader, check_echoes
 from csi_gpu.data.survey import survey_as_one_item
 from csi_gpu.kernels.core import preparation
 from csi_gpu.kernels.core.basis import TWO_PI
@@ -114,7 +114,7 @@ def solve(
         (50, 40, True)
     """
     require_solvable(model)
-    echoes = checked_echoes(echoes, model)
+    echoes = check_echoes(echoes, model)
     options = _Options(
         bounds={"gradient": gradient_bound, "laplacian": laplacian_bound},
         step=step,
@@ -183,7 +183,7 @@ class _ScaledInput:
 
     @staticmethod
     def of(echoes: Array, model: SignalModel, mask: Any) -> "_ScaledInput":
-        mask = checks.checked_mask(mask, echoes[0, ...])
+        mask = checks.check_mask(mask, echoes[0, ...])
         reader = survey_as_one_item(echoes, model, mask)
         return _ScaledInput(
             model=model,
@@ -195,7 +195,7 @@ class _ScaledInput:
         )
 
     def given(self, value: Any, name: str, unit: str, non_negative: bool = True) -> Array:
-        value = devices.detached(value)
+        value = devices.detach(value)
         return checks.real_map(value, self.like, name, unit, non_negative)[None, ...]
 
     def shaped(self, x: Array) -> Array:
@@ -269,7 +269,7 @@ def _noise_by_item(inputs: _ScaledInput) -> np.ndarray:
 
 
 def _descent(inputs: _ScaledInput, options: _Options, noise: np.ndarray | None) -> Descent:
-    """The problem in the kernels' units."""
+    """Return the problem in the kernels' units."""
     xp = array_namespace(inputs.signals.energy)
     model = inputs.model
     scale = inputs.scale
@@ -313,6 +313,6 @@ def _first_state(initial: Any, inputs: _ScaledInput) -> DescentState:
 
 
 def _estimate(state: DescentState, inputs: _ScaledInput) -> Array:
-    """The estimated signal, in the caller's units and order of echoes."""
+    """Return the estimated signal, in the caller's units and order of echoes."""
     in_callers_order = [state.signal[i] for i in np.argsort(time_order(inputs.model))]
     return inputs.shaped(preparation.join(in_callers_order, 1 / inputs.scale))

@@ -90,7 +90,7 @@ def history(state: DescentState) -> np.ndarray:
 def largest_violation(fieldmap: Array, energy: Array, terms: Sequence[Term]) -> Array:
     """Find it in each item."""
     if not terms or not axes_of(fieldmap):
-        return find_largest(statistics.filled(fieldmap, 0.0))
+        return find_largest(statistics.fill(fieldmap, 0.0))
     return find_largest(projection.violation(fieldmap, energy, terms, axes_of(fieldmap)))
 
 

@@ -61,7 +61,7 @@ def project_fully(
         before = at.x
         gap = max(balls, target, moved)
         if gap <= tolerance:
-            gap = max(gap, _chained(errors[0, ...], problem.axes))
+            gap = max(gap, _chain(errors[0, ...], problem.axes))
         del errors
     return Projection(before, at.duals, gap)
 
@@ -104,7 +104,7 @@ def _measure_excess(x: Array, problem: Problem, bounds: Sequence[Term]) -> Array
     return find_largest(projection.violation(x, problem.inverse_curvature, bounds, problem.axes))
 
 
-def _chained(errors: Array, axes: Axes) -> float:
+def _chain(errors: Array, axes: Axes) -> float:
     """Find how far the ends of a line would move, if its differences all erred the same way."""
     xp = array_namespace(errors)
     return 0.5 * max(read(*(xp.max(xp.sum(errors, axis=axis)) for axis in axes)))

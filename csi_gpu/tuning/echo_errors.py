@@ -5,18 +5,14 @@ LARGEST_LOG_GAIN = 0.7  # a polynomial runs wild outside the tissue that it was 
 # The model is wrong where there is fat, whose spectrum varies. So as a witness of the errors, a
 # voxel is doubted by this share of its fat. From 0.15 to 0.6, simulated livers read alike.
 FAT_MODEL_ERROR_SHARE = 0.3
-RICH_FAT_FRACTION = (
-    0.2  # a fat fraction; in much less, a tissue's own misfit would pass for the spectrum
-)
-EDGE_FAT_FRACTION_STEP = (
-    0.25  # of the fat fraction to the next voxels of a sample, at which one counts half
-)
-WITNESS_FIELD_STD_IN_SWAPS = (
-    0.04  # a deviation, of the fat shift; beyond it a voxel may be lean by its noise
-)
-ECHOES_WITH_OWN_ERRORS = (
-    16  # later echoes have only the errors that they share by a readout or a shot
-)
+# A fat fraction; in much less, a tissue's own misfit would pass for the spectrum.
+RICH_FAT_FRACTION = 0.2
+# Of the fat fraction to the next voxels of a sample, at which one counts half.
+EDGE_FAT_FRACTION_STEP = 0.25
+# A deviation, of the fat shift; beyond it a voxel may be lean by its noise.
+WITNESS_FIELD_STD_IN_SWAPS = 0.04
+# Later echoes have only the errors that they share by a readout or a shot.
+ECHOES_WITH_OWN_ERRORS = 16
 # A decay that is not exponential looks like a gain, and so does fat. So a gain must explain this
 # much more for each spare value; the sound real scans reach two thirds of it.
 GAIN_EVIDENCE_PER_SPARE_VALUE = 25.0
@@ -55,17 +51,15 @@ GUESS_RIDGE = 1e-5  # of the largest singular value; single-precision sums hold 
 # 0.05 or more, and most sound scans under 0.02.
 SUSPECT_MISFIT_SHARE = 0.025
 INCOHERENCE_COST = 0.5  # a phase error can pass for fat, but only for fat out of phase with water
-INDIFFERENT_COST_RATIO = (
-    2.0  # a ratio of costs; an error of many turns gives 1, and sound scans above 3
-)
+# A ratio of costs; an error of many turns gives 1, and sound scans above 3.
+INDIFFERENT_COST_RATIO = 2.0
 # The share of a cost that a guess must get below. The real bipolar liver gets 0.35.
 GUESS_COST_RATIO = 0.8
 
 # --- Three echoes
 HARMFUL_PDFF_BIAS = 0.02  # of PDFF, as an RMS; sound real scans reach 0.006
-SURE_SLOPE_DEVIATIONS = (
-    8.0  # deviations; displaced fat gives sound thighs up to 6, and 0.3 rad gives over 10
-)
+# Deviations; displaced fat gives sound thighs up to 6, and 0.3 rad gives over 10.
+SURE_SLOPE_DEVIATIONS = 8.0
 # A voxel counts half if only this share of its response to an error shows in the phase between
 # water and fat. It keeps the estimate finite where none does, and is not tuned.
 LEAST_PHASE_RESPONSE = 0.2

@@ -27,19 +27,18 @@ HARMLESS_R2STAR_STD_SHARE = 0.1
 HARMLESS_UP_TO_R2STAR = 400.0  # beyond it, the share adds no more
 FULL_NEED_STD_RATIO = 1.6  # times the harmless deviation, at which pooling is needed fully
 FIELD_SPREAD_HZ = 10.0  # Hz; with 6 or 20, noisy real scans score lower
-R2STAR_SPREAD, R2STAR_SPREAD_SHARE = 15.0, 0.05  # 1/s, and of R2* on top; 10 to 30/s read alike
+R2STAR_SPREAD = 15.0  # 1/s; 10 to 30 read alike
+R2STAR_SPREAD_SHARE = 0.05  # of R2*, on top of that
 # A voxel's need is judged at an R2* this far from its own to its pool's. At 0, those that are low
 # by chance are held more, which raises a mean by 4%; at 1, a mean falls by as much.
 NEED_FROM_POOL = 0.4
-POOLED_VARIANCE_RATIO = (
-    1.4  # the variance of narrow pools in uniform tissue, over that of a linear fit
-)
+# The variance of narrow pools in uniform tissue, over that of a linear fit.
+POOLED_VARIANCE_RATIO = 1.4
 SURPRISING_DEVIATIONS = 3.0  # at which a prior counts half; without it, three echoes swap at edges
 MERE_NOISE_RATIOS = (1.4, 2.0)  # times the mean norm of noise; air hardly ever passes the first
 TISSUE_R2STAR = 30.0  # 1/s, the low end for soft tissue
-NOISIEST_VARIANCE_RATIO = (
-    1.2  # times the typical variance; more sharpens the field's wraps beside the lungs
-)
+# Times the typical variance; more sharpens the field's wraps beside the lungs.
+NOISIEST_VARIANCE_RATIO = 1.2
 UNSETTLED_VOXEL_SHARE = 0.01  # the share of voxels that may still be moving in a converged result
 BOUND_SLACK_HZ = 3.0  # Hz per voxel that the automatic bound allows beyond the guide's gradient
 
@@ -62,23 +61,19 @@ POOLED_ECHOES = 6  # later ones are noise in a fast decay, and their products fi
 WIDTH_PER_DEVIATION = 29.0
 WIDTH_PER_R2STAR = 0.06
 WIDTH_TIMES_SNR2 = 200.0
-NARROWEST_POOL_BLOCKS, WIDEST_POOL_BLOCKS = (
-    1.5,
-    12.0,
-)  # blocks in the plane; at 7, a slice's iron reads a fifth too low
+NARROWEST_POOL_BLOCKS = 1.5  # in the plane
+WIDEST_POOL_BLOCKS = 12.0  # at 7, a slice's iron reads a fifth too low
 DEEPEST_POOL_SLICES = 3.0  # slices; a first echo at 0.8 σ needs them to be seen at all
 EDGE_DEVIATIONS = 2.5  # a step of energy that halves a link; 2 to 5 read alike
-STRONG_VOXEL_WEIGHT = (
-    0.15  # beside 1 for a weak voxel; at 0.3, a vertebra's rim lowers its R2* by 5%
-)
+# Beside 1 for a weak voxel; at 0.3, a vertebra's rim lowers its R2* by 5%.
+STRONG_VOXEL_WEIGHT = 0.15
 RINGING_CONTRAST = 4.0  # of energies, at which a block counts half; with more, iron reads too low
 SWEPT_VARIANCE_FACTOR = 0.7  # gives the variance after a sweep there and back, to 10% at any width
 # Voxels share the ringing of the tissue around, so a pool never counts as more than this many.
 MOST_POOLED_VOXELS = 100.0
 DARK_DEVIATIONS = 4.0  # of a block's energy; with less, stray noise is pooled, which takes time
-MOST_FADING_PER_VOXEL = (
-    8.0  # σ² that one voxel may add, so that no few voxels pass for faint tissue
-)
+# Σ² that one voxel may add, so that no few voxels pass for faint tissue.
+MOST_FADING_PER_VOXEL = 8.0
 FADING_DEVIATIONS = 3.0  # air is pooled from here; 2 to 4 find the same livers
 
 # --- The pooled fit

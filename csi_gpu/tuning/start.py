@@ -13,9 +13,8 @@ AIR_ENERGY_OVER_NOISE = 1.28
 GIVEN_TIMES_COST_RATIO = 0.9
 
 # --- Neighbourhoods
-SLICE_DIFFERENCE_RATIO = (
-    2.0  # slices may differ this much more than neighbours in the plane, by anatomy alone
-)
+# Slices may differ this much more than neighbours in the plane, by anatomy alone.
+SLICE_DIFFERENCE_RATIO = 2.0
 NEGLIGIBLE_VARIANCE = 1e-4  # a variance, relative to bright tissue, that counts as no difference
 
 # --- The search
@@ -28,9 +27,8 @@ TWO_ECHO_GRID_POINTS = 64
 MOST_CANDIDATES = 6
 SETTLED_DECAY = 0.4  # a step of R2* times the train's length; without a limit, 400/s swaps livers
 MOST_SEARCHED_ECHOES = 12  # later echoes sharpen the minima but hardly reorder them
-PERIODIC_JITTER_SHARE = (
-    0.015  # of the spacing; times this close to a grid repeat well enough to be unwrapped
-)
+# Of the spacing; times this close to a grid repeat well enough to be unwrapped.
+PERIODIC_JITTER_SHARE = 0.015
 MOST_STEPS_IN_A_SPACING = 8  # of that grid; a finer one has a period beyond any search
 LEAST_SWAP_IN_PERIODS = 0.1  # where fat aliases onto water, so that the grid stays finite
 # Without a period, the search reaches 1/(mean spacing) to either side of zero, and at least this.
@@ -65,13 +63,11 @@ FREE_JUMP_COST = 0.01
 # Beyond this energy a voxel gains little weight, as its errors are the model's and not the noise's.
 # Else a step of the field is drawn towards darker tissue, and swaps all that lies between.
 FULL_WEIGHT_ENERGY = 0.1
-TIE_ENERGY_SHARE = (
-    0.002  # residuals closer than this share of the energy are within the grid's error
-)
+# Residuals closer than this share of the energy are within the grid's error.
+TIE_ENERGY_SHARE = 0.002
 EVIDENCE_DECAY_PER_VOXEL = 0.85  # how much evidence survives one voxel: it is pooled over about six
-CHANCE_CONTRAST = (
-    0.5  # a contrast below minus this counts against a voxel, whatever its neighbours say
-)
+# A contrast below minus this counts against a voxel, whatever its neighbours say.
+CHANCE_CONTRAST = 0.5
 CONVINCING_CONTRAST = 0.15  # the mean contrast of residuals that gives a confidence of 1 − 1/e
 SMOOTHNESS_WEIGHT = 3.0  # weight of a field jump against the residual; 3 and 4 score alike
 IMPOSED_FIELD_WEIGHT = 100  # times a voxel's weight: more than all its neighbours together
@@ -113,9 +109,8 @@ MISFIT_TO_SEARCH = 0.003
 NOISE_TO_FOLLOW = 5.0  # σ² per echo up to which a voxel is never searched; 3 to 10 score alike
 
 # --- The evidence of a region
-ABSTAINING_SQUARED_CONTRAST = (
-    0.003  # the squared contrast at which a voxel half abstains, above model errors
-)
+# The squared contrast at which a voxel half abstains, above model errors.
+ABSTAINING_SQUARED_CONTRAST = 0.003
 REGION_CREDIT = 2.0  # a region's mean has no noise, so half a voxel's contrast is as convincing
 # A region that lies at the water's frequency is then just valid if its echoes say nothing. One far
 # from it loses as much, since steep fields in fat can fake a little evidence.
@@ -130,9 +125,8 @@ UNWRAPPED_WIDTH = 128
 # Edges with a squared step, in periods, below this are free. A smooth organ is then entered at
 # one place and moves as a whole; with any cost, two ways in would meet in its middle.
 FREE_SQUARED_STEP = 0.004
-WEAK_VOXEL_VARIANCE = (
-    0.05  # no edge between weak voxels is free, so each follows the nearest tissue
-)
+# No edge between weak voxels is free, so each follows the nearest tissue.
+WEAK_VOXEL_VARIANCE = 0.05
 # The share and number of voxels that may change in the last round. On real scans, later rounds move
 # only some tens of bright voxels.
 SETTLED_VOXEL_SHARE = 0.015

@@ -1,4 +1,5 @@
 import contextlib
+import math
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ import pytest
 import csi_gpu
 from csi_gpu.backends.devices import to_host
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.base import threads
+from csi_gpu.compiler.base import symbolic, threads
 from csi_gpu.compiler.base.trees import Constants, Table, coarse, per_item
 from csi_gpu.compiler.fusion import kernel, revision, sweep
 from csi_gpu.compiler.language import (
@@ -306,3 +307,26 @@ def test_a_record_is_not_taken_for_a_tuple_of_its_length():
     x, flag = np.ones((1, 1, 2, 2)), per_item(np.ones(1))
     for pair in ((x, x), Complex(x, x), (x, x)):
         assert type(statistics.either(flag, pair, pair)) is type(pair)
+
+
+UNSUPPORTED = {
+    "xp.log": lambda xp, x: xp.log(x),
+    "**": lambda xp, x: x**2,
+    "== or !=": lambda xp, x: xp.where(x == 0, 1.0, x),
+    "an index": lambda xp, x: x[0],
+    "image data as a Python number": lambda xp, x: math.sqrt(x),
+}
+
+
+@pytest.mark.parametrize("name", UNSUPPORTED)
+def test_an_unsupported_operation_is_named(name):
+    with pytest.raises((TypeError, AttributeError), match=f"cannot use {re.escape(name)}.*sqrt"):
+        kernel(UNSUPPORTED[name])(np.ones((2, 2)))
+
+
+def test_the_page_for_contributors_lists_the_operations(request):
+    page = (request.config.rootpath / "docs/contributing.md").read_text("utf-8").replace("\\", "")
+    assert f"`{' '.join(symbolic.OPERATORS)}`" in page
+    for name in symbolic.FUNCTIONS:
+        assert f"`{name}`" in page
+        assert callable(getattr(symbolic.Recorder, name))

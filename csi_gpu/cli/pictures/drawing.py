@@ -20,7 +20,13 @@ _LEVELS = 255  # the next index is blank
 _ROWS = 2
 _TALLEST = 1.6
 _SHORTEST = 0.5
-_MAP, _SMALL, _BAR, _LABELS, _GAP, _LINE = 304, 96, 12, 64, 6, 28  # pixels
+# Sizes in pixels.
+_MAP = 304
+_SMALL = 96
+_BAR = 12
+_LABELS = 64
+_GAP = 6
+_LINE = 28
 
 
 class Panel(NamedTuple):
@@ -32,7 +38,7 @@ class Panel(NamedTuple):
 
 
 def sheet(heading: str, panels: Sequence[Panel], aspect: float) -> Image.Image:
-    """Panels of one shape in two rows. `aspect` is a voxel's height over its width."""
+    """Draw panels of one shape in two rows. `aspect` is a voxel's height over its width."""
     tallness = aspect * panels[0].values.shape[0] / panels[0].values.shape[1]
     height = round(_MAP * min(max(tallness, _SHORTEST), _TALLEST))
     width = min(_MAP, height / tallness)
@@ -48,24 +54,24 @@ def sheet(heading: str, panels: Sequence[Panel], aspect: float) -> Image.Image:
         top = index // columns * cell[1] + 2 * _LINE + _GAP
         title = f"{panel.title} ({panel.unit})"
         pen.text((left + (_MAP + _BAR) // 2, top - _GAP), title, "black", font, "md")
-        picture = _coloured(panel.values, panel).resize(size, Image.Resampling.NEAREST)
+        picture = _colour(panel.values, panel).resize(size, Image.Resampling.NEAREST)
         page.paste(picture, (left + (_MAP - size[0]) // 2, top + (height - size[1]) // 2))
         page.paste(_scale(panel, height), (left + _MAP + _GAP, top - _GAP))
     return page
 
 
 def strip(panels: Sequence[Panel], aspect: float) -> Image.Image:
-    """The bare maps in a row of small squares."""
+    """Draw the bare maps in a row of small squares."""
     page = Image.new("RGB", (len(panels) * _SMALL, _SMALL), BLANK)
     sides = np.array(panels[0].values.shape[::-1]) * [1, aspect]
     width, height = np.ceil(sides * _SMALL / sides.max()).astype(int).tolist()
     for index, panel in enumerate(panels):
-        picture = _coloured(panel.values, panel).resize((width, height), Image.Resampling.BOX)
+        picture = _colour(panel.values, panel).resize((width, height), Image.Resampling.BOX)
         page.paste(picture, (index * _SMALL + (_SMALL - width) // 2, (_SMALL - height) // 2))
     return page
 
 
-def _coloured(values: np.ndarray, panel: Panel) -> Image.Image:
+def _colour(values: np.ndarray, panel: Panel) -> Image.Image:
     low, high = panel.limits
     levels = np.round(np.clip((values - low) / (high - low), 0, 1) * (_LEVELS - 1))
     stops = np.frombuffer(bytes.fromhex(_COLOURS[panel.colours]), np.uint8).reshape(-1, 3)
@@ -76,11 +82,11 @@ def _coloured(values: np.ndarray, panel: Panel) -> Image.Image:
 
 
 def _scale(panel: Panel, height: int) -> Image.Image:
-    """The colour bar with its numbers, and a gap above and below."""
+    """Draw the colour bar with its numbers, and a gap above and below."""
     (low, high) = panel.limits
     font = ImageFont.load_default(13)
     scale = Image.new("RGB", (_BAR + _LABELS, height + 2 * _GAP), "white")
-    scale.paste(_coloured(np.linspace([high] * _BAR, low, height), panel), (0, _GAP))
+    scale.paste(_colour(np.linspace([high] * _BAR, low, height), panel), (0, _GAP))
     pen = ImageDraw.Draw(scale)
     pen.rectangle((0, _GAP, _BAR, _GAP + height), outline="black")
     for tick in _ticks(low, high):
@@ -91,7 +97,7 @@ def _scale(panel: Panel, height: int) -> Image.Image:
 
 
 def _ticks(low: float, high: float) -> list[float]:
-    """Up to six round numbers."""
+    """Choose up to six round numbers."""
     decade = 10.0 ** math.floor(math.log10((high - low) / 5))
     step = next(n * decade for n in (1, 2, 5, 10, 20) if n * decade >= (high - low) / 5)
     return [n * step for n in range(math.ceil(low / step), math.floor(high / step + 1e-9) + 1)]

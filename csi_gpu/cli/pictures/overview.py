@@ -81,7 +81,7 @@ def _percentile(values: np.ndarray, rank: float) -> float:
 
 
 def _orientation(affine: np.ndarray | None, x_is_rows: bool) -> tuple[bool, tuple[int, ...]]:
-    """Whether to transpose slices, and which axes to flip, to show them as radiologists do."""
+    """Tell whether to transpose slices, and which axes to flip, to show them as radiologists do."""
     if affine is None:
         return x_is_rows, ()
     across, down = (affine[:3, i] for i in (0, 1))

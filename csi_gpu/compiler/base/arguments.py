@@ -86,7 +86,7 @@ def _replace(x: Any, arrays: Iterator[Array], numbers: Iterator[Array]) -> Any:
     return next(arrays) if role == _ARRAY or (role == _NUMPY and x.ndim != 1) else x
 
 
-def handed_over(arguments: tuple[Any, ...]) -> list[Placeholder]:
+def list_handed_over(arguments: tuple[Any, ...]) -> list[Placeholder]:
     """List the placeholders in any `Handover`."""
     leaves: list[Any] = []
     flatten([x for x in arguments if type(x) is Handover], leaves)

@@ -32,7 +32,7 @@ _users: list[None] = []  # one entry for each job in progress
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Like `np.empty`. The memory comes back here once the array and its views are gone."""
+    """Do as `np.empty`. The memory comes back here once the array and its views are gone."""
     size = math.prod(shape) * dtype.itemsize
     if size < _SMALLEST or not _recycling.get():
         return np.empty(shape, dtype)
@@ -52,7 +52,7 @@ def compact(x: Array) -> Array:
 
 
 def tensor_addresses(tensors: Sequence[Array]) -> list[int]:
-    """Zero for those that `compact` would copy."""
+    """Give zero for those that `compact` would copy."""
     return [
         x.data_ptr() if x.is_contiguous() and not (x.is_conj() or x.is_neg()) else 0
         for x in tensors
@@ -66,14 +66,14 @@ def trim(keep: int = _KEPT_WHEN_IDLE) -> None:
         lent = sum(memory.size for _, memory in _lent.values())
         while lent > keep // 2:  # that memory is then its array's own
             lent -= _lent.pop(next(iter(_lent)))[1].size
-        _release(_unused() + lent - keep)
+        _release(_count_unused() + lent - keep)
 
 
 def spare() -> int:
-    """The bytes held for reuse."""
+    """Return the bytes held for reuse."""
     with _lock:
         _collect()
-        return _unused()
+        return _count_unused()
 
 
 @contextlib.contextmanager
@@ -108,7 +108,7 @@ def _start_afresh() -> None:
 
 
 def _take(size: int) -> np.ndarray:
-    """Of exactly that size, since a result may keep it."""
+    """Take memory of exactly that size, since a result may keep it."""
     global _made
     _collect()
     if size in _free:
@@ -122,7 +122,7 @@ def _take(size: int) -> np.ndarray:
 
 
 def _pop(size: int) -> np.ndarray:
-    """The latest of that size, which is the likeliest to be in cache."""
+    """Take the latest of that size, which is the likeliest to be in cache."""
     return _free[size].pop() if len(_free[size]) > 1 else _free.pop(size)[0]
 
 
@@ -132,7 +132,7 @@ def _collect() -> None:
             _free.setdefault(loan[1].size, []).append(loan[1])
 
 
-def _unused() -> int:
+def _count_unused() -> int:
     return sum(size * len(alike) for size, alike in _free.items())
 
 

@@ -32,7 +32,7 @@ def key_of(source: str, toolchain: str, processor: str) -> str:
 
 
 def fetch(key: str) -> bytes | None:
-    """The code stored under `key`, if it is there and whole."""
+    """Return the code stored under `key`, if it is there and whole."""
     try:
         path = folder() / f"{key}.kernel"
         content = path.read_bytes()

@@ -13,7 +13,7 @@ from csi_gpu.backends.types import Array
 from csi_gpu.compiler.base.queue import Queue, Spec
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
-from csi_gpu.compiler.base.trees import Constants, halved
+from csi_gpu.compiler.base.trees import Constants, halve
 
 compiling = threading.RLock()
 
@@ -53,13 +53,14 @@ class Launch(NamedTuple):
         return {"real": f"float{self.bits}", "complex": f"complex{2 * self.bits}"}.get(kind, kind)
 
     def gpu_sizes(self, record: Record) -> tuple[int, ...]:
-        """`sizes_of` the launch, the threads that an item takes, and those of the whole launch.
+        """Return the launch's `sizes_of`, the threads that an item takes, and those of the whole
+        launch.
 
         Unless it is a sweep, the first size counts the voxels that are written.
         """
         sizes = sizes_of(self.shape, self.axis, self.reverse)
         if self.axis is None:
-            sizes = (math.prod(halved(self.shape, record.thinned)), *sizes[1:])
+            sizes = (math.prod(halve(self.shape, record.thinned)), *sizes[1:])
         threads = sizes[0] if self.axis is None else sizes[0] * sizes[2]
         return *sizes, max(threads // self.shape[0], 1), threads
 
@@ -67,7 +68,7 @@ class Launch(NamedTuple):
         self, record: Record, partial_sums: tuple[int, ...] | None = None
     ) -> list[Spec]:
         """`partial_sums` is the shape of a plane of those; by default each voxel is one."""
-        written = halved(self.shape, record.thinned)
+        written = halve(self.shape, record.thinned)
         specs = []
         for array in record.arrays:
             plane = partial_sums if array.is_summed and partial_sums else written
@@ -77,7 +78,7 @@ class Launch(NamedTuple):
 
 
 def sizes_of(shape: tuple[int, ...], axis: int | None, reverse: bool) -> tuple[int, int, int, int]:
-    """(voxels, z, y, x), or for a sweep (outer, length, inner, reverse)."""
+    """Return (voxels, z, y, x), or for a sweep (outer, length, inner, reverse)."""
     if axis is None:
         nz, ny, nx = (1, 1, 1, *shape)[-3:]
         return math.prod(shape), nz, ny, nx
@@ -99,6 +100,9 @@ class Engine(Protocol):
     def recorder(self, bits: int) -> Recorder: ...
 
     def queue_for(self, like: Array) -> Queue | None:
-        """The caller's present one. Without queues, an engine's launches cannot be planned."""
+        """Return the caller's present queue.
+
+        Without queues, an engine's launches cannot be planned.
+        """
 
     def build(self, record: Record, launch: Launch, only_if_cached: bool) -> Program | None: ...

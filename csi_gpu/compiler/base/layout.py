@@ -55,7 +55,7 @@ class Layout:
 
 
 def builder(structure: Hashable) -> Callable[[Sequence[Any]], Any]:
-    """As `rebuild` with this structure, but quick."""
+    """Make a function that does as `rebuild` with this structure, but quick."""
     scope: dict[str, Any] = {"new": tuple.__new__}
     places = itertools.count()
 
@@ -136,5 +136,8 @@ def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
 
 
 def _literal(value: int | str | None) -> str:
-    """A pattern for a value that is compiled in. A plain 1 would match the scalar 1.0 too."""
+    """Return a pattern for a value that is compiled in.
+
+    A plain 1 would match the scalar 1.0 too.
+    """
     return f"int({value:d})" if isinstance(value, int) else repr(value)

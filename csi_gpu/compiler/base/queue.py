@@ -61,7 +61,7 @@ class Queue:
     """Engines subclass this for each library."""
 
     def addresses(self, arrays: Sequence[Array]) -> list[int]:
-        """Zero for an array that is not plain memory in C order."""
+        """Give zero for an array that is not plain memory in C order."""
         raise NotImplementedError
 
     def empty(self, specs: Sequence[Spec]) -> list[Array]:
@@ -95,7 +95,7 @@ class Queue:
         return strided(x)
 
     def load(self, source: str) -> Any:
-        """The function of a command, where it depends on the device."""
+        """Return the function of a command, where it depends on the device."""
         raise NotImplementedError
 
     def current(self) -> contextlib.AbstractContextManager[Any]:
@@ -148,7 +148,7 @@ class Queue:
         return copy
 
     def located(self, arrays: list[Array]) -> tuple[list[Array], list[int]]:
-        """The arrays in C order, and their addresses."""
+        """Return the arrays in C order, and their addresses."""
         addresses = self.addresses(arrays)
         if 0 in addresses:
             arrays = [x if at else self.compact(x) for x, at in zip(arrays, addresses, strict=True)]
@@ -156,7 +156,7 @@ class Queue:
         return arrays, addresses
 
     def numbers(self, constants: Constants, real: np.dtype) -> tuple[Array, int, int]:
-        """An array that holds them, its address, and their count."""
+        """Return an array that holds them, its address, and their count."""
         if constants.array is not None:
             (array,), (address,) = self.located([constants.array])
             return array, address, math.prod(array.shape)

@@ -89,7 +89,7 @@ class Record:
         return self.uses("own") or any(self.summed)
 
     def scope(self, loop: int | None) -> Iterator[Symbol]:
-        """The symbols of one loop's body, or those outside all loops, in order."""
+        """Return the symbols of one loop's body, or those outside all loops, in order."""
         return (symbol for symbol in self.symbols if symbol.loop == loop)
 
     @functools.cached_property

@@ -4,11 +4,30 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from csi_gpu.compiler.base.trees import flatten, map_leaves, rebuild
 
 NO_OFFSET = (0, 0, 0)
+OPERATORS = ("+", "-", "*", "/", "<", "<=", ">", ">=", "&", "|", "~")
+FUNCTIONS = (
+    *("abs", "sqrt", "round", "sin", "cos", "exp", "minimum", "maximum", "where", "isfinite"),
+    *("real", "imag", "zeros_like", "ones_like"),
+)
+
+
+def _explain_unsupported(operation: str) -> str:
+    return (
+        f"A kernel cannot use {operation}. It has the operators {' '.join(OPERATORS)}, these "
+        f"functions of xp: {', '.join(FUNCTIONS)}, and those of csi_gpu.compiler.language."
+    )
+
+
+def _refuse(operation: str) -> Callable[..., NoReturn]:
+    def refuse(*_: Any) -> NoReturn:
+        raise TypeError(_explain_unsupported(operation))
+
+    return refuse
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[[Symbol, Any], Any]:
@@ -54,6 +73,14 @@ class Symbol:
     __ge__ = _operator("<=", reflected=True)
     __and__ = _operator("&")
     __or__ = _operator("|")
+
+    __pow__ = __rpow__ = _refuse("**")
+    __mod__ = __rmod__ = _refuse("%")
+    __floordiv__ = __rfloordiv__ = _refuse("//")
+    __xor__ = _refuse("^")
+    __abs__ = _refuse("Python's abs")
+    __float__ = __index__ = _refuse("image data as a Python number")
+    __getitem__ = _refuse("an index into a plane")
 
     def __neg__(self) -> Symbol:
         if self.operation == "negate":
@@ -116,11 +143,18 @@ class Recorder:
     cos = _function("cos")
     exp = _function("exp")
 
-    def where(self, condition: Symbol, chosen: Any, other: Any) -> Symbol:
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(_explain_unsupported(f"xp.{name}"))
+
+    def where(self, condition: Symbol | bool, chosen: Any, other: Any) -> Symbol:
+        if isinstance(condition, bool):  # which is what comparing two symbols gives
+            raise TypeError(_explain_unsupported("== or != on image data"))
         return self.apply("where", condition, chosen, other)
 
     def guarded(self, condition: Symbol, chosen: list[Any], other: list[Any]) -> list[Symbol]:
-        """Several `where` in a row that share a number, so that an engine can branch on them."""
+        """Record several `where` in a row that share a number, so that an engine can branch on
+        them.
+        """
         self._guards += 1
         pairs = [(self.number(a), self.number(b)) for a, b in zip(chosen, other, strict=True)]
         return [self.apply("where", condition, *pair, detail=self._guards) for pair in pairs]

@@ -16,7 +16,8 @@ from csi_gpu.backends.limits import cores
 
 _SETTINGS = ("CSI_GPU_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")  # the first one set counts
 _WORK_PER_THREAD = 4_000_000  # voxels × operations; less takes no longer than waking a thread
-_WORK_PER_PIECE, _MOST_PIECES = 30_000_000, 16  # several pieces a thread let a quick one do more
+_WORK_PER_PIECE = 30_000_000
+_MOST_PIECES = 16  # several pieces a thread let a quick one do more
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 _settings: ContextVar[tuple[str, ...]] = ContextVar("thread_settings", default=_SETTINGS)
@@ -94,7 +95,7 @@ def each(work: Callable[[int], Any], pieces: int, threads: int) -> None:
 
 
 def _helper() -> SimpleQueue[Any] | None:
-    """None if the system allows no more threads."""
+    """Return None if the system allows no more threads."""
     with contextlib.suppress(IndexError):
         return _idle.pop()
     inbox: SimpleQueue[Any] = SimpleQueue()

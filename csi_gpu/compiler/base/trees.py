@@ -19,7 +19,7 @@ EachItem: TypeAlias = Any
 
 @functools.cache
 def _token(structure: Hashable) -> object:
-    """One object for all equal structures, which is quicker to compare than they are."""
+    """Return one object for all equal structures, which is quicker to compare than they are."""
     return object()
 
 
@@ -41,7 +41,7 @@ class Constants:
 
 
 def as_constants(tree: Tree) -> Tree:
-    """`Constants` under the type that the kernel receives. Only a kernel can look inside."""
+    """Return `Constants` under the type that the kernel receives. Only a kernel can look inside."""
     return cast(Tree, Constants(tree))
 
 
@@ -88,19 +88,21 @@ class Coarse:
         self.axes = tuple(axes)
 
     def covers(self, like: Array) -> bool:
-        return tuple(self.array.shape) == halved(tuple(like.shape), self.axes)
+        return tuple(self.array.shape) == halve(tuple(like.shape), self.axes)
 
 
 def coarse(planes: Tree, axes: Sequence[int]) -> Tree:
-    """A tree of `Coarse` planes, under the type that the kernel receives.
+    """Return a tree of `Coarse` planes, under the type that the kernel receives.
 
     A kernel's first array must have the full size, and a sweep takes none of these.
     """
     return cast(Tree, map_leaves(lambda x: Coarse(x, axes), planes)) if axes else planes
 
 
-def halved(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
-    """The shape that counts blocks of two voxels along `axes`; the last may hold only one."""
+def halve(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
+    """Return the shape that counts blocks of two voxels along `axes`; the last may hold
+    only one.
+    """
     return tuple((n + 1) // 2 if i - len(shape) in axes else n for i, n in enumerate(shape))
 
 

@@ -33,7 +33,7 @@ class _Written(ir.Value):
 
 
 def written(b: Any, kind: Any, form: str, *operands: Any) -> Any:
-    """An instruction from its text, which takes a fifth of the time that the builder needs."""
+    """Emit an instruction from its text, which takes a fifth of the time that the builder needs."""
     block = b.block
     names = [x.get_reference() for x in operands]
     value = _Written(kind, f'%"{block.name}:{len(block.instructions)}"', form.format(*names))
@@ -61,7 +61,7 @@ def for_range(b: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
 
 
 def local(b: Any, kind: Any, count: int = 1) -> Any:
-    """Room on the stack, made once however often the present block runs."""
+    """Make room on the stack, made once however often the present block runs."""
     with b.goto_entry_block():
         return b.alloca(kind, None if count == 1 else count)
 

@@ -21,7 +21,7 @@ _LN2 = (0.693359375, -2.12194440054690582768e-4)
 
 
 def expansions(bits: int) -> dict[str, Callable[..., Symbol]]:
-    """Replacements for `sin`, `cos` and `exp` at this precision."""
+    """Return replacements for `sin`, `cos` and `exp` at this precision."""
     accuracy = _ACCURACY[bits]
 
     def alternating(first_power: int) -> list[float]:

@@ -12,13 +12,14 @@ from csi_gpu.compiler.base.launch import Launch, Program, sizes_of
 from csi_gpu.compiler.base.queue import Command, Queue, Spec
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
-from csi_gpu.compiler.base.trees import halved
+from csi_gpu.compiler.base.trees import halve
 from csi_gpu.compiler.cpu import elementary, machine, queues
 from csi_gpu.compiler.cpu.loops import LINES_PER_TASK, SIZES
 
 NAME = "llvm"
 _VOXELS_PER_TASK = 4096
-_AHEAD, _FURTHEST_AHEAD = 64, 1024  # voxels by which prefetching runs ahead
+_AHEAD = 64  # voxels by which prefetching runs ahead
+_FURTHEST_AHEAD = 1024
 _ROWS_OF_A_LOOP = 16  # a guess, for sharing out the work
 _TILINGS_KEPT = 32  # shapes for each kernel; one job has under ten
 
@@ -92,7 +93,7 @@ def _tiling(
     else:
         sizes = sizes if record.needs_position else (sizes[0], 1, 1, _VOXELS_PER_TASK)
         tasks = math.ceil(sizes[0] / sizes[3])
-    written = halved(shape, record.thinned)
+    written = halve(shape, record.thinned)
     if record.thinned:
         tasks = math.prod(written[:-1]) // items
     outputs = []

@@ -45,7 +45,7 @@ class Processor(NamedTuple):
 
 
 def emit(record: Record, loop: str, bits: int, name: str, processor: Processor) -> str:
-    """The IR of a function `name(block, start, stop)` that runs `record` in that loop nest."""
+    """Emit the IR of a function `name(block, start, stop)` that runs `record` in that loop nest."""
     module, b, (block, start, stop) = begin_function(name)
     can_round = processor.has_masks or not processor.is_x86
     vectors = Vectors(b, bits, processor.vector_bits // bits, can_round)
@@ -59,7 +59,7 @@ def emit(record: Record, loop: str, bits: int, name: str, processor: Processor) 
 
 
 def emit_player(name: str) -> str:
-    """The same for a table whose rows hold a function, its block's offset and its tasks."""
+    """Do the same for a table whose rows hold a function, its block's offset and its tasks."""
     module, b, (table, start, stop) = begin_function(name)
     with for_range(b, start, stop) as row:
         function, offset, tasks = (
@@ -115,7 +115,7 @@ class _Loops:
         return self.b.fcmp_ordered(">", flag, real(0))
 
     def rows(self, number: Any) -> None:
-        """One row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
+        """Emit one row of a voxelwise or neighbour kernel. Sizes: voxels, z, y, x."""
         b = self.b
         vectors = self.vectors
         memory = self.memory
@@ -162,7 +162,8 @@ class _Loops:
                 self.memory.store(base, index, case, parts, kind)
 
     def _in_bands(self, task: Any, nz: Any, ny: Any) -> Any:
-        """The row for a task, if a band of rows goes through all slices before the next begins.
+        """Return the row for a task, if a band of rows goes through all slices before the next
+        begins.
 
         The neighbours in other slices are then still in the cache.
         """
@@ -176,7 +177,10 @@ class _Loops:
         return b.add(b.sub(task, within), b.add(b.mul(z, ny), y))
 
     def sweep_across(self, task: Any) -> None:
-        """A sweep whose lines lie side by side in memory. Sizes: outer, length, inner, reverse."""
+        """Emit a sweep whose lines lie side by side in memory.
+
+        Sizes: outer, length, inner, reverse.
+        """
         b = self.b
         vectors = self.vectors
         memory = self.memory
@@ -218,7 +222,7 @@ class _Loops:
                             memory.store(base(), index, case, [result])
 
     def sweep_along(self, task: Any) -> None:
-        """A sweep along the last axis: square tiles are transposed so that lanes are lines."""
+        """Emit a sweep along the last axis: square tiles are transposed so that lanes are lines."""
         b = self.b
         width = self.vectors.width
         lines, length, _, reverse = self.sizes
@@ -273,7 +277,7 @@ class _Loops:
                     b.store(zero, carry)
 
     def _advance(self, load: Callable[[int], Any], carries: list[Any]) -> list[Any]:
-        """One step of a sweep: update the carries and return the outputs."""
+        """Emit one step of a sweep: update the carries and return the outputs."""
 
         def source(symbol: Symbol) -> Any:
             if symbol.operation == "previous":
@@ -286,7 +290,7 @@ class _Loops:
         return [values[store[0]] for store in self.record.stores]
 
     def _transposer(self, writes: bool) -> Any:
-        """A function that moves a window of an array to or from a tile, transposing it."""
+        """Emit a function that moves a window of an array to or from a tile, transposing it."""
         outer = self.vectors
         signature = ir.FunctionType(ir.VoidType(), [outer.type.as_pointer(), POINTER, *[I64] * 4])
         function = ir.Function(self.b.module, signature, "scatter" if writes else "gather")
@@ -322,7 +326,7 @@ class _Loops:
         return [] if self.record.is_revision else self.outputs
 
     def _scratch(self, count: int, size: int) -> list[Any]:
-        """`count` zeroed buffers of `size` vectors."""
+        """Make `count` zeroed buffers of `size` vectors."""
         buffers = [local(self.b, self.vectors.type, size) for _ in range(count)]
         once = contextlib.nullcontext(I64(0))
         with once if size == 1 else for_range(self.b, I64(0), I64(size)) as index:

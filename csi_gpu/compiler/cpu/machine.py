@@ -49,27 +49,30 @@ def _abilities() -> loops.Processor:
 
 
 def compile_record(record: Record, loop: str, bits: int, only_if_cached: bool) -> Compiled | None:
-    """The function that runs `record` in the loop nest of that name. It releases the GIL."""
+    """Compile the function that runs `record` in the loop nest of that name.
+
+    It releases the GIL.
+    """
     is_huge = len(record.symbols) > _HUGE and len(record.outputs) > _MANY
 
     def object_code(name: str) -> bytes:
         return _object_code(loops.emit(record, loop, bits, name, _abilities()), is_huge)
 
-    return _compiled(record.digest(loop, bits), object_code, only_if_cached)
+    return _compile(record.digest(loop, bits), object_code, only_if_cached)
 
 
 def compile_routine(kind: type, dtype: np.dtype) -> Compiled:
-    """The same for the routine whose arguments are of this `kind`."""
+    """Do the same for the routine whose arguments are of this `kind`."""
 
     def object_code(name: str) -> bytes:
         return _object_code(routines.emit(kind, dtype, name))
 
-    found = _compiled(repr((kind.__name__, fields_of(kind), dtype.name)), object_code, False)
+    found = _compile(repr((kind.__name__, fields_of(kind), dtype.name)), object_code, False)
     assert found is not None
     return found
 
 
-def _compiled(
+def _compile(
     identity: str, object_code: Callable[[str], bytes], only_if_cached: bool
 ) -> Compiled | None:
     key = cache.key_of(identity, _toolchain(), repr((_processor(), _abilities())))
@@ -87,7 +90,7 @@ def _compiled(
 
 @functools.cache
 def player() -> Compiled:
-    """Runs rows of a table of launches; see `loops.emit_player`."""
+    """Return what runs rows of a table of launches; see `loops.emit_player`."""
     return _load(_object_code(loops.emit_player("play")), "play")
 
 
@@ -104,7 +107,7 @@ def _processor() -> tuple[str, str]:
 
 @functools.cache
 def _toolchain() -> str:
-    """Everything besides the record and the processor that decides the machine code."""
+    """Return everything besides the record and the processor that decides the machine code."""
     versions = (llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple())
     try:
         modules = (control, loops, memory, routines, row, simd, sys.modules[__name__])
@@ -115,7 +118,9 @@ def _toolchain() -> str:
 
 
 def target_machine(triple: str, name: str, features: str, level: int = 2) -> Any:
-    """Options for code that is loaded into a running process, wherever it lands in memory."""
+    """Return options for code that is loaded into a running process, wherever it lands
+    in memory.
+    """
     target = llvm.Target.from_triple(triple)
     # The loader lacks some position-independent relocations of x86, and the absolute ones of POWER.
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")

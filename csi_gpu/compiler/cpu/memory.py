@@ -26,7 +26,9 @@ class Memory:
         self.has_masks = has_masks
 
     def cases(self, mask: Any) -> Iterator[Any]:
-        """The masks to emit an access under, each in its own branch. None stands for all lanes.
+        """Return the masks to emit an access under, each in its own branch.
+
+        None stands for all lanes.
 
         Without AVX-512, masked stores and masked loads of bytes are slow: on a Zen 3, they added
         a third to the time of real scans.
@@ -48,7 +50,8 @@ class Memory:
         indices: Iterable[Any],
         size: Any,
     ) -> Callable[..., list[Any]]:
-        """A function that loads `access(*key)`, for arrays of that size read at these indices.
+        """Return a function that loads `access(*key)`, for arrays of that size read at these
+        indices.
 
         Without masks it reads whole vectors and clears the lanes. Only at an array's two ends are
         they copied lane by lane, all in one branch.
@@ -77,7 +80,7 @@ class Memory:
         return read
 
     def load(self, access: Access) -> list[Any]:
-        """One vector of an array, as one real vector or as real and imaginary parts."""
+        """Load one vector of an array, as one real vector or as real and imaginary parts."""
         b = self.b
         pointer = self._address(access)
         (*_, mask, kind) = access
@@ -128,7 +131,7 @@ class Memory:
         return self.vectors.address(access.base, index, self._stored(access.kind).element)
 
     def _pieces(self, pointer: Any, mask: Any, kind: str) -> list[tuple[Any, Any]]:
-        """The address and the mask of each stored vector. Complex voxels fill two."""
+        """Return the address and the mask of each stored vector. Complex voxels fill two."""
         if kind != "complex":
             return [(pointer, mask)]
         vectors = self.vectors
@@ -162,7 +165,7 @@ class Memory:
 
 
 def _lane_copier(module: Any, bits: int) -> Any:
-    """A function `(target, source, lanes)` that copies the voxels whose bit is set."""
+    """Emit a function `(target, source, lanes)` that copies the voxels whose bit is set."""
     if (name := f"copy{bits}") in module.globals:
         return module.globals[name]
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER, POINTER, I32]), name)

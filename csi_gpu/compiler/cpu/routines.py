@@ -115,7 +115,7 @@ def _copy(w: _Writer, given: Copy, start: Any, stop: Any) -> None:
 def _reduction(first: float, combine: Callable[[Any, Any, Any], Any]) -> Callable[..., None]:
     def body(w: _Writer, given: Sums, start: Any, stop: Any) -> None:
         b = w.b
-        per_piece = _rounded_up(b, given.width, given.pieces)
+        per_piece = _round_up(b, given.width, given.pieces)
         with for_range(b, start, stop) as task:
             row = b.mul(b.udiv(task, given.pieces), given.width)
             left = b.add(row, b.mul(b.urem(task, given.pieces), per_piece))
@@ -132,7 +132,7 @@ def _reduction(first: float, combine: Callable[[Any, Any, Any], Any]) -> Callabl
     return body
 
 
-def _rounded_up(b: Any, dividend: Any, divisor: Any) -> Any:
+def _round_up(b: Any, dividend: Any, divisor: Any) -> Any:
     return b.udiv(b.add(dividend, b.sub(divisor, I64(1))), divisor)
 
 
@@ -200,7 +200,7 @@ def _products(w: _Writer, given: Products, start: Any, stop: Any) -> None:
     b = w.b
     doubles = ir.VectorType(_DOUBLE, COLUMNS)
     per_matrix = b.mul(given.width, I64(COLUMNS))
-    with for_range(b, b.udiv(start, given.height), _rounded_up(b, stop, given.height)) as matrix:
+    with for_range(b, b.udiv(start, given.height), _round_up(b, stop, given.height)) as matrix:
         top = b.mul(matrix, given.height)
         right = b.mul(matrix, per_matrix)
         begin = b.sub(start, least(b, start, top))
@@ -237,7 +237,7 @@ def _pair_of(w: _Writer, given: PartSums, item: Any, part: Any) -> Any:
 
 def _part_sums(w: _Writer, given: PartSums, start: Any, stop: Any) -> None:
     b = w.b
-    samples = _rounded_up(b, given.voxels, given.stride)
+    samples = _round_up(b, given.voxels, given.stride)
     with for_range(b, start, stop) as item, for_range(b, I64(0), samples) as sample:
         at = b.add(b.mul(item, given.voxels), b.mul(sample, given.stride))
         part = _part_of(w, given, at)

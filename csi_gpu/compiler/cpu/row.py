@@ -130,7 +130,7 @@ class RowVector:
         }
 
     def lanes(self, offset: Offset) -> Any:
-        """The mask of the voxels that have that neighbour."""
+        """Return the mask of the voxels that have that neighbour."""
 
         def inside() -> Any:
             return self._within(self.row.fine, self._columns, offset)
@@ -138,7 +138,7 @@ class RowVector:
         return self.vectors.once(("lanes", offset), inside)
 
     def source(self, symbol: Symbol) -> Any:
-        """The value of a symbol that depends on the position."""
+        """Return the value of a symbol that depends on the position."""
         if symbol.operation == "inside":
             return self.lanes(symbol.detail)
         if symbol.operation == "position":
@@ -157,7 +157,7 @@ class RowVector:
         return grid is self.row.coarse and -1 in self.record.coarse_axes
 
     def _runs(self, slot: int, offset: Offset) -> list[Offset]:
-        """Where the stored vectors start that hold these neighbours."""
+        """Return where the stored vectors start that hold these neighbours."""
         dz, dy, dx = offset
         if self._is_strided:
             return [(dz, dy, dx - dx % 2 + further) for further in (0, self.vectors.width)]
@@ -208,7 +208,7 @@ class RowVector:
         return self.vectors.once(("base", slot), self._inputs[slot])
 
     def _column(self, grid: _Grid) -> Any:
-        """Of the first lane, in that grid."""
+        """Return the column of the first lane, in that grid."""
         if not self._is_repeated(grid):
             return self._x
         return self.vectors.once("block", lambda: self.b.lshr(self._x, I64(1)))

@@ -18,7 +18,9 @@ _FLOAT_FORMAT = {32: (23, 127), 64: (52, 1023)}  # mantissa bits and exponent bi
 
 @functools.cache
 def _indices(order: tuple[int, ...]) -> Any:
-    """Kept, because printing a vector constant takes longer than all else in an instruction."""
+    """Keep the indices, because printing a vector constant takes longer than all else in an
+    instruction.
+    """
     return ir.Constant(ir.VectorType(I32, len(order)), [I32(i) for i in order])
 
 
@@ -33,7 +35,7 @@ def _whole(value: int) -> Any:
 
 
 @functools.cache
-def _repeated(element: Any, value: Any, width: int) -> Any:
+def _repeat(element: Any, value: Any, width: int) -> Any:
     return ir.Constant(ir.VectorType(element, width), [element(value)] * width)
 
 
@@ -58,23 +60,23 @@ class Vectors:
         return written(b, kind, f"shufflevector {kind} {{}}, {kind} poison, {lanes}", single)
 
     def constant(self, element: Any, value: Any) -> Any:
-        return _repeated(element, value, self.width)
+        return _repeat(element, value, self.width)
 
     def shuffle(self, first: Any, second: Any, order: Sequence[int]) -> Any:
         return self.builder.shuffle_vector(first, second, _indices(tuple(order)))
 
     def first_lanes(self, count: Any) -> Any:
-        """The mask of the lanes below `count`."""
+        """Return the mask of the lanes below `count`."""
         lanes = _indices(tuple(range(self.width)))
         return self.builder.icmp_signed("<", lanes, self.counting(count, by_lane=False))
 
     def counting(self, start: Any, by_lane: bool) -> Any:
-        """A whole number in every lane, or the numbers from it on."""
+        """Put a whole number in every lane, or the numbers from it on."""
         whole = self.splat(self.builder.trunc(start, I32))
         return self.builder.add(whole, _indices(tuple(range(self.width)))) if by_lane else whole
 
     def total(self, vector: Any) -> Any:
-        """The sum of the lanes."""
+        """Return the sum of the lanes."""
         for step in (1 << n for n in range(self.width.bit_length() - 1)):
             others = self.shuffle(vector, vector, [lane ^ step for lane in range(self.width)])
             vector = self.builder.fadd(vector, others)
@@ -85,7 +87,7 @@ class Vectors:
         return self.builder.icmp_unsigned("!=", lanes, lanes.type(0))
 
     def once(self, key: Any, emit: Callable[[], Any]) -> Any:
-        """What was emitted under this key, if all paths to here have run it."""
+        """Return what was emitted under this key, if all paths to here have run it."""
         if key not in self._emitted:
             self._emitted[key] = emit()
         return self._emitted[key]
@@ -100,7 +102,7 @@ class Vectors:
         self._emitted = emitted
 
     def address(self, base: Any, index: Any, element: Any = None) -> Any:
-        """The pointer to element `index` after `base`."""
+        """Return the pointer to element `index` after `base`."""
         form = f"getelementptr {element or self.real}, ptr {{}}, i64 {{}}"
         return written(self.builder, POINTER, form, base, index)
 
@@ -115,7 +117,7 @@ class Vectors:
         return self.shuffle(first, second, order)
 
     def transposed(self, rows: list[Any]) -> list[Any]:
-        """First within the 128-bit parts of the registers, where shuffles are cheap."""
+        """Transpose first within the 128-bit parts of the registers, where shuffles are cheap."""
         part = 128 // self.bits
         squares = (rows[first : first + part] for first in range(0, self.width, part))
         turned = [self._shuffled(square, 1, part) for square in squares]
@@ -146,7 +148,7 @@ class Vectors:
         return f"v{self.width}{vector.element.intrinsic_name}"
 
     def compute(self, symbol: Symbol, operands: list[Any]) -> Any:
-        """The instruction for one arithmetic symbol."""
+        """Emit the instruction for one arithmetic symbol."""
         b = self.builder
         operation = symbol.operation
         if operation in _ARITHMETIC:
@@ -186,7 +188,7 @@ class Vectors:
         return b.select(b.fcmp_ordered("<", size, whole_from), signed, x)
 
     def _power_of_two(self, exponent: Any) -> Any:
-        """2ⁿ for whole n, by writing n into the exponent bits."""
+        """Compute 2ⁿ for whole n, by writing n into the exponent bits."""
         b = self.builder
         whole = ir.IntType(self.bits)
         mantissa, bias = _FLOAT_FORMAT[self.bits]

@@ -62,7 +62,7 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
 def _parameters(
     record: Record, counts: dict[int, int], real: np.dtype
 ) -> tuple[struct.Struct, list[int]]:
-    """How they are packed, each in whole words, and where each starts."""
+    """Say how they are packed, each in whole words, and where each starts."""
     forms = ["q"] * (5 + len(record.inputs) + len(record.outputs))
     forms += ["f4x" if real.itemsize == 4 else "d"] * record.scalars
     for block in range(record.blocks):

@@ -48,7 +48,8 @@ def block_count(record: Record, axis: int | None, items: int, lines: int) -> int
 
 
 def by_value(record: Record, bits: int) -> dict[int, int]:
-    """The sets of constants that are passed as parameters, and how many numbers each has in use.
+    """Return the sets of constants that are passed as parameters, and how many numbers each has in
+    use.
 
     Instructions read parameters directly. Loaded from memory, they would take up all registers.
     """
@@ -60,7 +61,7 @@ def by_value(record: Record, bits: int) -> dict[int, int]:
 
 
 def source(record: Record, bits: int, along_x: bool = False) -> str:
-    """The complete text of the kernel, which needs no header."""
+    """Write the complete text of the kernel, which needs no header."""
     counts = by_value(record, bits)
     element = {"real": "real", "complex": "real", "bool": "unsigned char"}
     parameters = [

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu.compiler.base.queue import Command, Relocation
-from csi_gpu.compiler.gpu.nvrtc import checked
+from csi_gpu.compiler.gpu.nvrtc import check
 
 _INSTANCES = 2  # a loop that holds its last result alternates between two sets of addresses
 
@@ -66,7 +66,7 @@ class Graph:
         self._stream = driver.CUstream(stream)
         self._lock = threading.Lock()  # the driver does not guard a graph against other threads
         self._instances: list[_Instance] = []  # the last used comes last
-        self._graph = checked(driver.cuGraphCreate(0))
+        self._graph = check(driver.cuGraphCreate(0))
         weakref.finalize(self, _destroy, driver, self._graph, self._instances).atexit = False
         self._users: dict[int, list[_Node]] = defaultdict(list)  # of each slot
         self._nodes: list[_Node] = []
@@ -78,12 +78,12 @@ class Graph:
             instance = self._choose_instance(bases)
             if instance.bases != bases:
                 self._update(instance, bases)
-            checked(self._driver.cuGraphLaunch(instance.handle, self._stream))
+            check(self._driver.cuGraphLaunch(instance.handle, self._stream))
 
     def _add(self, node: _Node, slots: set[int]) -> None:
         before = [earlier.handle for earlier in self._nodes[-1:]]
         answer = self._driver.cuGraphAddKernelNode(self._graph, before, len(before), node.settings)
-        node.handle = checked(answer)
+        node.handle = check(answer)
         self._nodes.append(node)
         for slot in slots:
             self._users[slot].append(node)
@@ -94,7 +94,7 @@ class Graph:
         if instances and instances[-1].bases == bases:
             return instances[-1]
         if len(instances) < _INSTANCES:
-            handle = checked(self._driver.cuGraphInstantiate(self._graph, 0))
+            handle = check(self._driver.cuGraphInstantiate(self._graph, 0))
             instances.append(_Instance(handle, bases=[0] * len(bases)))
         else:
             instances.reverse()
@@ -111,7 +111,7 @@ class Graph:
             answer = self._driver.cuGraphExecKernelNodeSetParams(
                 instance.handle, node.handle, node.settings
             )
-            checked(answer)
+            check(answer)
         instance.bases = bases
 
 

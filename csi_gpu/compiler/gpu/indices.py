@@ -12,7 +12,7 @@ _AXES = (-3, -2, -1)
 
 
 def place(record: Record, thread: str, over: str) -> dict[str, str]:
-    """The definitions of `at`, the index of that thread's voxel, and of its coordinates."""
+    """Write the definitions of `at`, the index of that thread's voxel, and of its coordinates."""
     if not record.needs_position:
         return {"at": thread}
     nz, ny, nx = _sizes(record.thinned, over)
@@ -30,7 +30,7 @@ def place(record: Record, thread: str, over: str) -> dict[str, str]:
 
 
 def neighbour(record: Record, slot: int, offset: tuple[int, int, int], over: str) -> str:
-    """The index, in that input, of the voxel at `offset` from `at`."""
+    """Return the index, in that input, of the voxel at `offset` from `at`."""
     if slot not in record.coarse_inputs:
         return "at" if offset == NO_OFFSET else "(at + ({} * n2 + {}) * n3 + {})".format(*offset)
     index = "volume"

@@ -13,15 +13,15 @@ from csi_gpu.compiler.base import cache
 def with_bindings(text: str, capability: int) -> bytes:
     from cuda.bindings import nvrtc
 
-    architecture = _architecture(capability, checked(nvrtc.nvrtcGetSupportedArchs()))
+    architecture = _architecture(capability, check(nvrtc.nvrtcGetSupportedArchs()))
 
     def fetched(size_of: Any, fill: Any, unit: Any) -> bytes:
-        content = b" " * checked(size_of(unit))
-        checked(fill(unit, content))
+        content = b" " * check(size_of(unit))
+        check(fill(unit, content))
         return content
 
     def compile_code() -> bytes:
-        unit = checked(nvrtc.nvrtcCreateProgram(text.encode(), b"fused.cu", 0, [], []))
+        unit = check(nvrtc.nvrtcCreateProgram(text.encode(), b"fused.cu", 0, [], []))
         try:
             (status,) = nvrtc.nvrtcCompileProgram(unit, 1, [f"-arch={architecture}".encode()])
             if status != 0:
@@ -56,7 +56,7 @@ def with_cupy(text: str, capability: int) -> bytes:
     return cache.fetch_or_compile(_key(text, nvrtc.getVersion(), architecture), compile_code)
 
 
-def checked(answer: tuple[Any, ...]) -> Any:
+def check(answer: tuple[Any, ...]) -> Any:
     """Return the value in an answer of NVIDIA's bindings, unless its status is an error."""
     if status := answer[0]:
         raise RuntimeError(f"CUDA reported {status!r}")

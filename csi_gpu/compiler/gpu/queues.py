@@ -21,7 +21,7 @@ from csi_gpu.compiler.base.queue import Command, Play, Queue, Relocation, Script
 from csi_gpu.compiler.gpu import cuda_routines, nvrtc
 from csi_gpu.compiler.gpu.cuda_source import ENTRY_POINT
 from csi_gpu.compiler.gpu.graphs import Function, Graph
-from csi_gpu.compiler.gpu.nvrtc import checked
+from csi_gpu.compiler.gpu.nvrtc import check
 
 _KEPT = 64  # queues; PyTorch takes its streams from a pool of 32 for each device
 
@@ -167,14 +167,14 @@ class _Tensors(CudaQueue):
     @contextlib.contextmanager
     def current(self) -> Iterator[None]:
         with self.torch.cuda.device(self.device):
-            checked(self.driver.cuCtxSetCurrent(self.context))
+            check(self.driver.cuCtxSetCurrent(self.context))
             yield
 
     def compiled(self, source: str) -> tuple[Any, Any]:
         major, minor = self.torch.cuda.get_device_capability()
         code = nvrtc.with_bindings(source, 10 * major + minor)
-        module = checked(self.driver.cuModuleLoadData(code))
-        return checked(self.driver.cuModuleGetFunction(module, ENTRY_POINT.encode())), module
+        module = check(self.driver.cuModuleLoadData(code))
+        return check(self.driver.cuModuleGetFunction(module, ENTRY_POINT.encode())), module
 
     def addresses(self, arrays: Sequence[Array]) -> list[int]:
         return buffers.tensor_addresses(arrays)
@@ -190,7 +190,7 @@ class _Tensors(CudaQueue):
 
     def launch(self, *arguments: Any) -> None:
         if (answer := self.driver.cuLaunchKernel(*arguments))[0]:
-            checked(answer)
+            check(answer)
 
 
 @functools.cache
@@ -198,4 +198,4 @@ def _primary_context(index: int) -> Any:
     """Return the context in which PyTorch works on that device."""
     from cuda.bindings import driver
 
-    return checked(driver.cuDevicePrimaryCtxRetain(checked(driver.cuDeviceGet(index))))
+    return check(driver.cuDevicePrimaryCtxRetain(check(driver.cuDeviceGet(index))))

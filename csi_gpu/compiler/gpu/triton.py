@@ -14,7 +14,7 @@ from csi_gpu.compiler.base.buffers import compact
 from csi_gpu.compiler.base.launch import Launch, Program
 from csi_gpu.compiler.base.record import Record
 from csi_gpu.compiler.base.symbolic import Recorder
-from csi_gpu.compiler.base.trees import halved
+from csi_gpu.compiler.base.trees import halve
 from csi_gpu.compiler.gpu.triton_source import ENTRY_POINT, VOXEL, parameters, source, tile_width
 
 Options = dict[str, Any]
@@ -32,7 +32,7 @@ def queue_for(like: Array) -> None:
 
 
 def function_of(record: Record, bits: int, axis: int | None, warp: int) -> tuple[Any, int, Options]:
-    """The Triton function, the lanes of its blocks and its options, for warps of that size.
+    """Return the Triton function, the lanes of its blocks and its options, for warps of that size.
 
     No size or address is compiled in, so one serves every image.
     """
@@ -74,7 +74,7 @@ def build(record: Record, launch: Launch, only_if_cached: bool) -> Program | Non
                 torch.empty(shape, dtype=getattr(torch, dtype.name), device=device)
                 for shape, dtype in launch.gpu_outputs(record)
             ]
-            written = halved(launch.shape, record.thinned)
+            written = halve(launch.shape, record.thinned)
             planes = [plane for x in outputs for plane in x.view(-1, *written)]
             *sizes, count = launch.gpu_sizes(record)
             arguments = [

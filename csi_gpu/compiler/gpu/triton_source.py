@@ -35,7 +35,7 @@ _SECTOR = 32  # bytes that a GPU fetches at once
 
 
 def parameters(record: Record, bits: int) -> dict[str, str]:
-    """Each parameter's name, and its type as Triton writes it."""
+    """Return each parameter's name, and its type as Triton writes it."""
     real = f"*fp{bits}"
     found = {f"n{i}": "i64" for i in range(5)}
     for prefix, kinds in (("in", record.inputs), ("out", record.outputs)):
@@ -44,12 +44,12 @@ def parameters(record: Record, bits: int) -> dict[str, str]:
 
 
 def tile_width(bits: int) -> int:
-    """The columns that a sweep along x reads at once. Each has a thread of its own."""
+    """Return the columns that a sweep along x reads at once. Each has a thread of its own."""
     return 8 * _SECTOR // bits
 
 
 def source(record: Record, bits: int, lanes: int, along_x: bool) -> str:
-    """The text of two functions, in a scope that has `tl` and `each`."""
+    """Write the text of two functions, in a scope that has `tl` and `each`."""
     typed = (name + ": tl.int64" * (k == "i64") for name, k in parameters(record, bits).items())
     if along_x:
         body = _sweep_in_tiles(record, bits, lanes)
@@ -66,9 +66,9 @@ def source(record: Record, bits: int, lanes: int, along_x: bool) -> str:
     pointers = (f"{name} = {name}.to(tl.pointer_type(tl.float{bits}))" for name in addresses)
     lines = [
         f"def {VOXEL}({', '.join(_arguments(record, bits))}):",
-        *_indented([*pointers, *_statements(record, None, bits), f"return {_results(record)}"]),
+        *_indent([*pointers, *_statements(record, None, bits), f"return {_results(record)}"]),
         f"def {ENTRY_POINT}({', '.join(typed)}):",
-        *_indented([*start, *body]),
+        *_indent([*start, *body]),
     ]
     return "\n".join(lines) + "\n"
 
@@ -86,7 +86,7 @@ def _arguments(record: Record, bits: int) -> list[str]:
 
 
 def _results(record: Record) -> str:
-    """With `item`, so that there are always several."""
+    """Include `item`, so that there are always several."""
     ends = dict.fromkeys([*record.carries, *(s for store in record.stores for s in store)])
     return ", ".join(["item", *(f"v{symbol.index}" for symbol in ends)])
 
@@ -147,7 +147,7 @@ def _sweep_in_tiles(record: Record, bits: int, lanes: int) -> list[str]:
 
 def _counting(name: str, stop: str, body: Iterable[str], step: int = 1) -> list[str]:
     body = [*body, f"{name} += {step}"]
-    return [f"{name} = 0 * {stop}", f"while {name} < {stop}:", *_indented(body)]
+    return [f"{name} = 0 * {stop}", f"while {name} < {stop}:", *_indent(body)]
 
 
 def _voxel(record: Record, bits: int) -> list[str]:
@@ -233,5 +233,5 @@ def _inside(offset: tuple[int, int, int]) -> str:
     return " & ".join(["active", *tests])
 
 
-def _indented(lines: Iterable[str]) -> list[str]:
+def _indent(lines: Iterable[str]) -> list[str]:
     return [f"    {line}" for line in lines]

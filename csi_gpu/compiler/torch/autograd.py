@@ -38,7 +38,7 @@ def call(name: str, text: str, arrays: Sequence[Array]) -> list[Array]:
 
 
 def in_graph(planes: Array, maps: Sequence[Any], as_complex: bool) -> list[Array]:
-    """The arguments of an operation, by steps that `torch.compile` can follow."""
+    """Return the arguments of an operation, by steps that `torch.compile` can follow."""
     is_double = planes.dtype in (torch.float64, torch.complex128)
     real = torch.float64 if is_double else torch.float32
     arrays = [
@@ -53,10 +53,12 @@ def in_graph(planes: Array, maps: Sequence[Any], as_complex: bool) -> list[Array
     return arrays
 
 
-def attached(
+def attach(
     source: Array, maps: Sequence[Array], kept: Sequence[Array], backward: Backward
 ) -> list[Array]:
-    """`maps` as a function of `source`, with gradient `backward([source, *kept], cotangents)`."""
+    """Return `maps` as a function of `source`, with gradient `backward([source, *kept],
+    cotangents)`.
+    """
     return list(_Attached.apply(source, maps, kept, backward))
 
 

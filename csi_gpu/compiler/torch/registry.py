@@ -17,7 +17,7 @@ class Operation(Protocol):
     def adjoint(
         self, arrays: Sequence[Array], cotangents: Sequence[Array], wanted: Sequence[bool]
     ) -> list[Array]:
-        """The gradients by the arrays that are `wanted`."""
+        """Return the gradients by the arrays that are `wanted`."""
 
     def outputs(self, arrays: Sequence[Array]) -> list[tuple[tuple[int, ...], bool]]:
         """Check the arrays, and give each output's shape and whether it is complex."""

@@ -104,7 +104,7 @@ class Found:
             self.other_series.add(number or 0)
 
 
-def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[Item]]:
+def group_by(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[Item]]:
     groups: dict[object, list[Item]] = {}
     for item in items:
         groups.setdefault(key(item), []).append(item)
@@ -112,13 +112,15 @@ def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[I
 
 
 def seconds_of(time: object) -> float | None:
-    """Since midnight, from HHMMSS.F or HH:MM:SS.F."""
+    """Count the seconds since midnight, from HHMMSS.F or HH:MM:SS.F."""
     found = re.fullmatch(r"(\d\d):?(\d\d):?(\d\d?(?:\.\d*)?)", str(time).strip())
     return found and 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3])
 
 
 def tokens_of(image_type: object) -> list[str]:
-    """The values of an image type. dcm2niix splits words such as IN_PHASE at their underscores."""
+    """Return the values of an image type. dcm2niix splits words such as IN_PHASE at their
+    underscores.
+    """
     is_list = isinstance(image_type, Sequence) and not isinstance(image_type, str | bytes)
     text = "\\".join(map(str, image_type)) if is_list else str(image_type or "")  # type: ignore[call-overload]
     words = (word.strip().replace(" ", "_") for word in text.upper().split("\\"))
@@ -134,7 +136,7 @@ def component_of(tokens: Sequence[str]) -> str | None:
 
 
 def derived_kind(tokens: Sequence[str]) -> str | None:
-    """The word by which an image type marks a computed map."""
+    """Return the word by which an image type marks a computed map."""
     return next(
         (t for t in tokens if t in _DERIVED or (t.endswith("MAP") and t != "PHASE_MAP")), None
     )

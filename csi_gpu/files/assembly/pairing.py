@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from csi_gpu.files.assembly.images import Grid, StoredImage, grouped
+from csi_gpu.files.assembly.images import Grid, StoredImage, group_by
 from csi_gpu.files.scan import FileError
 
 PARTNERS = {"phase": "magnitude", "imaginary": "real"}
@@ -58,16 +58,16 @@ def candidates_among(
 ) -> list[Candidate]:
     """`present` are the numbers of all series. With `is_told`, the caller vouches for these."""
     found = []
-    for stacks in grouped(_stacks(images), lambda s: is_told or _family(s)):
-        stacks = _with_echoes_joined(stacks, present, is_told)
+    for stacks in group_by(_stacks(images), lambda s: is_told or _family(s)):
+        stacks = _join_echoes(stacks, present, is_told)
         pairs = _pairs(stacks, present, is_told)
         paired = {stack for pair in pairs for stack in pair}
-        found += _with_twins_joined([*pairs, *((s,) for s in stacks if s not in paired)])
+        found += _join_twins([*pairs, *((s,) for s in stacks if s not in paired)])
     return found
 
 
 def conflict(a: Stack, b: Stack, is_told: bool = False) -> str | None:
-    """In what two stacks are known to differ. A caller can overrule all but who was scanned."""
+    """Say in what two stacks are known to differ. A caller can overrule all but who was scanned."""
     for name in _IDENTITY[:2] if is_told else (*_IDENTITY, "protocol"):
         own = getattr(a.first.origin, name)
         other = getattr(b.first.origin, name)
@@ -89,7 +89,9 @@ def are_simultaneous(a: Stack, b: Stack) -> bool | None:
 
 
 def may_be_one(a: Stack, b: Stack) -> bool:
-    """Whether nothing but what users choose, names and folders, tells their acquisitions apart."""
+    """Tell whether nothing but what users choose, names and folders, tells their acquisitions
+    apart.
+    """
     is_repeated = a.first.format != "NIfTI" and a.first.origin.folder != b.first.origin.folder
     differs = is_repeated or conflict(a, b, is_told=True) or _other_setting(a, b)
     return not differs and are_simultaneous(a, b) is not False
@@ -111,13 +113,11 @@ def _family(stack: Stack) -> object:
 
 
 def _stacks(images: Iterable[StoredImage]) -> list[Stack]:
-    groups = grouped(images, lambda i: (i.format, i.series, i.component, i.version, i.origin[:4]))
+    groups = group_by(images, lambda i: (i.format, i.series, i.component, i.version, i.origin[:4]))
     return sorted(map(Stack, groups), key=lambda stack: stack.numbers)
 
 
-def _with_echoes_joined(
-    stacks: Sequence[Stack], present: Collection[int], is_told: bool
-) -> list[Stack]:
+def _join_echoes(stacks: Sequence[Stack], present: Collection[int], is_told: bool) -> list[Stack]:
     """Some exports have a series for each echo."""
     chains: list[list[Stack]] = []
     latest: dict[object, list[Stack]] = {}
@@ -152,7 +152,7 @@ def _continues(
 def _are_in_a_row(
     a: Stack, b: Stack, present: Collection[int], barred: Collection[int] = ()
 ) -> bool:
-    """Whether `b` follows `a`, with every series between them accounted for."""
+    """Tell whether `b` follows `a`, with every series between them accounted for."""
     if not (a.numbers and b.numbers) or a.numbers[0] > b.numbers[0]:
         return False
     return all(n in present and n not in barred for n in range(a.numbers[0] + 1, b.numbers[0]))
@@ -184,7 +184,7 @@ def _partners(
             yield a, b
 
 
-def _with_twins_joined(forms: Sequence[Form]) -> list[Candidate]:
+def _join_twins(forms: Sequence[Form]) -> list[Candidate]:
     """Complex images and real parts lead, and take in the other forms of their acquisition."""
     leaders = [form for form in forms if form[-1].first.component in ("complex", "imaginary")]
     joined = {

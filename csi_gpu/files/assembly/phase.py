@@ -24,11 +24,12 @@ SCALES = {
     "signed4096": Scale(math.pi / 4096),
     "unsigned4096": Scale(math.pi / 2048, 2048),
 }
-_LEAST_SPAN, _MOST_UNWRAPPED = 0.02, 1000.0  # radians; no scan stays within less, or goes beyond
+_LEAST_SPAN = 0.02  # radians; no scan stays within less
+_MOST_UNWRAPPED = 1000.0  # and none goes beyond
 _REMEDY = f"Pass phase_scale (--phase-scale): {', '.join(SCALES)}, or the radians per unit"
 
 
-def checked_scale(scale: str | float | None) -> str | float | None:
+def check_scale(scale: str | float | None) -> str | float | None:
     if scale is None or str(scale).strip().lower() in SCALES:
         return scale and str(scale).strip().lower()
     try:
@@ -47,7 +48,7 @@ def to_complex(
     stated: str | None = None,
     vendor: str = "",
 ) -> tuple[np.ndarray, str]:
-    """The echoes, and a note on the scale: as asked, else as stated, else recognised.
+    """Return the echoes, and a note on the scale: as asked, else as stated, else recognised.
 
     Both arrays have the axes (echo, coil, z, y, x).
     """

@@ -12,7 +12,8 @@ from csi_gpu.files.scan import FileError
 _SAMPLE_SIZE = 50_000
 _TISSUE = 0.25  # of the bright voxels' signal
 _FEWEST = 100  # voxels; fewer prove nothing
-_ROUNDING, _FORMS_AGREE = 0.003, 0.08  # of a voxel's signal; real exports differ by up to 0.002
+_ROUNDING = 0.003  # of a voxel's signal; real exports differ by up to 0.002
+_FORMS_AGREE = 0.08  # also of a voxel's signal
 # Air makes one pair of neighbours in a hundred jump across nine tenths of the range of the phase.
 _JUMP = 0.9
 _JUMPS = 2e-4
@@ -20,8 +21,8 @@ _BINS = 16
 _SHORTEST_TRAIN = 1e-4  # seconds to the last echo
 
 
-def signed(values: np.ndarray, axes: tuple[int, ...] | None = None) -> Any:
-    """Whether they have large negative values, as no magnitude does."""
+def are_signed(values: np.ndarray, axes: tuple[int, ...] | None = None) -> Any:
+    """Tell whether they have large negative values, as no magnitude does."""
     return values.real.min(axes) < -0.1 * values.real.max(axes)
 
 
@@ -29,7 +30,7 @@ def require_plausible(path: object, echoes: np.ndarray) -> None:
     """`echoes` have the axes (echo, coil, z, y, x)."""
     if echoes.size == 0:
         raise FileError(path, "its images are empty", "Export the scan again")
-    samples = _sampled(echoes)
+    samples = _take_sample(echoes)
     is_blank = [
         not (sample.any() or echo.any()) for sample, echo in zip(samples, echoes, strict=True)
     ]
@@ -47,7 +48,7 @@ def require_plausible(path: object, echoes: np.ndarray) -> None:
             cause = f"its echoes {k + 1} and {k + 2} are the same image"
             raise FileError(path, cause, "Export the scan again")
     if echoes.dtype.kind != "c":
-        if signed(samples):
+        if are_signed(samples):
             cause = "it has large negative values, so it is no magnitude"
             raise FileError(path, cause, "Check which image is which")
     elif offset := _offset(samples):
@@ -67,7 +68,7 @@ def require_plausible_times(path: object, times: np.ndarray) -> None:
 
 
 def wrong_wrap(radians: np.ndarray, present: np.ndarray) -> float | None:
-    """The range over which some echo's phase wraps, if that is not a whole turn."""
+    """Return the range over which some echo's phase wraps, if that is not a whole turn."""
     for phase, inside in zip(radians, present & np.isfinite(radians), strict=True):
         values = phase[inside].astype(float)
         span = float(np.ptp(values)) if values.size >= _FEWEST else 0.0
@@ -81,11 +82,13 @@ def wrong_wrap(radians: np.ndarray, present: np.ndarray) -> float | None:
 
 
 def differ_by_a_gain(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bool:
-    """Whether two sets of magnitudes differ only by a factor in each voxel, and by rounding."""
+    """Tell whether two sets of magnitudes differ only by a factor in each voxel, and by
+    rounding.
+    """
     if {x.shape for x in (*a, *b)} != {a[0].shape} or len(a) != len(b):
         return False
-    x = _sampled(a)
-    y = _sampled(b)
+    x = _take_sample(a)
+    y = _take_sample(b)
     rounding = sum(0.3 / max(_bright(v), 1) for v in (x, y) if (v == np.round(v)).all())
     return _difference(x, y) < _ROUNDING + 2 * rounding
 
@@ -94,15 +97,15 @@ def forms_agree(a: np.ndarray, b: np.ndarray) -> bool:
     """A scanner may filter one form, or give its phase the other sign."""
     if a.shape != b.shape:
         return False
-    x = _sampled(a)
-    y = _sampled(b)
+    x = _take_sample(a)
+    y = _take_sample(b)
     if "f" in (x.dtype.kind, y.dtype.kind):
         return _difference(np.abs(x), np.abs(y)) < _FORMS_AGREE
     return min(_difference(x, y), _difference(x, y.conj())) < _FORMS_AGREE
 
 
 def hold_the_same_values(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bool:
-    """Up to one gain and the order of the voxels, as a conversion does."""
+    """Compare them up to one gain and the order of the voxels, as a conversion does."""
     x, y = (
         np.concatenate([np.sort(np.nan_to_num(v), axis=None) for v in values]).astype(float)
         for values in (a, b)
@@ -113,14 +116,14 @@ def hold_the_same_values(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bo
 
 
 def some_slices(echoes: np.ndarray) -> np.ndarray:
-    """A few whole slices of each echo, from the middle of the first coil's."""
+    """Return a few whole slices of each echo, from the middle of the first coil's."""
     slices = echoes.shape[2]
     per_slice = math.prod(echoes.shape[3:])
     return echoes[:, 0][(slice(None), *sample_index((slices,), max(_SAMPLE_SIZE // per_slice, 1)))]
 
 
-def _sampled(echoes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """As [echo, voxel], in double precision, with zero for what is not finite."""
+def _take_sample(echoes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """Sample them as [echo, voxel], in double precision, with zero for what is not finite."""
     index = sample_index(echoes[0].shape, _SAMPLE_SIZE)
     samples = np.stack([echo[index].ravel() for echo in echoes])
     return np.where(np.isfinite(samples), samples, 0).astype(np.result_type(samples, float))
@@ -131,7 +134,9 @@ def _bright(samples: np.ndarray) -> float:
 
 
 def _difference(x: np.ndarray, y: np.ndarray) -> float:
-    """The share of the signal that the best factor in each voxel leaves, in typical tissue."""
+    """Return the share of the signal that the best factor in each voxel leaves, in
+    typical tissue.
+    """
     sizes = [np.linalg.norm(v, axis=0) for v in (x, y)]
     tissue = (sizes[0] > _TISSUE * _bright(sizes[0])) | (sizes[1] > _TISSUE * _bright(sizes[1]))
     overlap = np.abs(np.sum(x.conj() * y, axis=0)) / (sizes[0] * sizes[1] + 1e-300)

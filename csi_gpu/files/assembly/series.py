@@ -20,7 +20,7 @@ MAGNITUDE_ONLY = "or fit the magnitudes with magnitude_only (--magnitude-only)"
 def choose(
     found: Found, path: Path, request: Request, own: Path | None
 ) -> tuple[Candidate, list[str]]:
-    """The scan, and what was decided. If `own` is given, it has to include that file."""
+    """Return the scan, and what was decided. If `own` is given, it has to include that file."""
     present = found.other_series | {image.number or 0 for image in found.images}
     everything = _in_order(pairing.candidates_among(found.images, present), request)
     candidates = everything
@@ -30,7 +30,9 @@ def choose(
         )
         if not candidates:
             remedy = (
-                f"Choose from {_listed(everything, everything)}" if everything else "Check the path"
+                f"Choose from {_list_candidates(everything, everything)}"
+                if everything
+                else "Check the path"
             )
             raise FileError(path, f"it has no series {request.series!r}", remedy)
     if own is not None:
@@ -46,7 +48,9 @@ def choose(
     if rivals and (
         len(rivals) >= _MOST_COMPARED or not all(_agree(first, c, request) for c in rivals)
     ):
-        cause = f"it holds several candidate series: {_listed([first, *rivals], everything)}"
+        cause = (
+            f"it holds several candidate series: {_list_candidates([first, *rivals], everything)}"
+        )
         raise FileError(path, cause, "Choose one with series (--series)")
     image = first[0][0].first
     taken = f"{image.format} series {_numbers(first) or 'first by name'}"
@@ -82,7 +86,7 @@ def _in_order(candidates: list[Candidate], request: Request) -> list[Candidate]:
 
 
 def _promise(candidate: Candidate, request: Request) -> tuple[bool, bool, bool]:
-    """Ranks them: several echoes, then some phase, then phase at several echoes."""
+    """Rank them: several echoes, then some phase, then phase at several echoes."""
     form = candidate[0]
     is_enough = request.magnitude_only and form[0].first.component == "magnitude"
     has_echoes = any(len(stack.images) > 1 for stack in form)
@@ -90,7 +94,9 @@ def _promise(candidate: Candidate, request: Request) -> tuple[bool, bool, bool]:
 
 
 def _agree(a: Candidate, b: Candidate, request: Request) -> bool:
-    """Whether one is a conversion of the other, or they differ only by a gain of the magnitudes."""
+    """Tell whether one is a conversion of the other, or they differ only by a gain of the
+    magnitudes.
+    """
     (x, *rest) = a[0]
     (y, *others) = b[0]
     if x.echoes != y.echoes or not (x.grid and y.grid):
@@ -168,8 +174,8 @@ def _describe(candidate: Candidate) -> str:
     return f"{_numbers(candidate)} {candidate[0][0].first.label!r}".strip()
 
 
-def _listed(candidates: Sequence[Candidate], everything: Sequence[Candidate]) -> str:
-    """Each begins with a word that picks it: its numbers or name if it can, else its place."""
+def _list_candidates(candidates: Sequence[Candidate], everything: Sequence[Candidate]) -> str:
+    """Begin each entry with a word that picks it: its numbers or name if it can, else its place."""
 
     def entry(candidate: Candidate) -> str:
         image = candidate[0][0].first
@@ -178,9 +184,10 @@ def _listed(candidates: Sequence[Candidate], everything: Sequence[Candidate]) ->
             return _describe(candidate)
         return f"@{everything.index(candidate) + 1} ({_describe(candidate)}, with {image.path})"
 
-    return ", ".join(
-        [*map(entry, candidates[:_MOST_LISTED]), *["..."] * (len(candidates) > _MOST_LISTED)]
-    )
+    entries = [entry(candidate) for candidate in candidates[:_MOST_LISTED]]
+    if len(candidates) > _MOST_LISTED:
+        entries.append("...")
+    return ", ".join(entries)
 
 
 def _named(candidates: Sequence[Candidate], wanted: str) -> list[Candidate]:
@@ -196,7 +203,7 @@ def _named(candidates: Sequence[Candidate], wanted: str) -> list[Candidate]:
 
 
 def _told(found: Found, wanted: str) -> list[Candidate]:
-    """The scan made of the series that `wanted` joins with plus signs."""
+    """Return the scan made of the series that `wanted` joins with plus signs."""
     words = {word.strip() for word in wanted.casefold().split("+")}
     names = [{str(image.number), image.label.casefold()} & words for image in found.images]
     if len(words) < 2 or set().union(*names) != words:

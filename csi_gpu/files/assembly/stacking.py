@@ -38,7 +38,7 @@ def stacked(pieces: Iterable[Piece], place: Callable[[Piece], Place]) -> list[Pi
 
 
 def grid_of(places: Sequence[Place], stated: float = 0.0) -> Grid:
-    """Of pieces in order. `stated` is the spacing of the slices, if that is given."""
+    """Find the grid of pieces in order. `stated` is the spacing of the slices, if that is given."""
     first = places[0]
     affine = np.eye(4)
     is_even = True
@@ -77,7 +77,7 @@ def _refuse_repeats(paths: Sequence[File], corners: np.ndarray) -> None:
 
 
 def _is_even(paths: Sequence[File], corners: np.ndarray, stated: float) -> bool:
-    """Refuses a stack that lacks a slice."""
+    """Refuse a stack that lacks a slice."""
     steps = np.diff(corners, axis=0)
     gaps = np.linalg.norm(steps, axis=1)
     multiples = gaps / (stated if 0 < 1.9 * stated < gaps[0] and len(gaps) == 1 else gaps.min())

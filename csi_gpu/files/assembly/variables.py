@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_gpu.files.assembly import phase
-from csi_gpu.files.assembly.images import grouped
+from csi_gpu.files.assembly.images import group_by
 from csi_gpu.files.assembly.series import MAGNITUDE_ONLY
 from csi_gpu.files.common.request import Acquisition, Contents, Request
 from csi_gpu.files.scan import FileError
@@ -80,18 +80,21 @@ def from_variables(
     known = times if request.echo_times is None else request.echo_times
     count = None if known is None else known.size
     parts = [
-        _arranged(path, _numeric(path, name, variables[name]), request, x_first, count)
+        _arrange(path, _numeric(path, name, variables[name]), request, x_first, count)
         for name in images.names
     ]
-    echoes, notes = _joined(path, parts, images, request)
+    echoes, notes = _join(path, parts, images, request)
     sizes = setting(_VOXEL_SIZE, False)
     affine = None if x_first else setting({"affine": 1})
     contents = Contents(
         format=kind,
         echoes=echoes,
         echo_times=times,
-        acquisition=Acquisition._make(
-            number(units, False) for units in (_MEGAHERTZ, _TESLA, _REPETITION, _FLIP)
+        acquisition=Acquisition(
+            megahertz=number(_MEGAHERTZ, False),
+            tesla=number(_TESLA, False),
+            repetition_time=number(_REPETITION, False),
+            flip_angle=number(_FLIP, False),
         ),
         voxel_size=None if sizes is None else sizes[:: -1 if x_first else 1].tolist(),
         affine=affine.reshape(4, 4) if affine is not None and affine.size == 16 else affine,
@@ -117,7 +120,7 @@ def _plain(name: Name) -> str:
 def _choose(
     path: Path, variables: Mapping[Name, Variable], request: Request
 ) -> tuple[_Images, list[_Images]]:
-    """The images, and all others that could be those of a scan."""
+    """Return the images, and all others that could be those of a scan."""
     stacks = [name for name, variable in variables.items() if variable.ndim >= 3]
     pairs = [
         _Images((a, b), second)
@@ -144,7 +147,7 @@ def _choose(
     found = candidates
     if request.variable is not None:
         everything = [*pairs, *(_Images((name,)) for name in variables)]
-        found = _named(everything, candidates, request.variable.lower())
+        found = _find_by_name(everything, candidates, request.variable.lower())
     if len(found) != 1:
         amount = "several arrays that could be" if found else "no array that looks like"
         names = ", ".join(
@@ -159,8 +162,10 @@ def _choose(
     return found[0], [other for other in candidates if other != found[0]]
 
 
-def _named(everything: list[_Images], candidates: list[_Images], wanted: str) -> list[_Images]:
-    """By its full name, by that of its struct, or by its own."""
+def _find_by_name(
+    everything: list[_Images], candidates: list[_Images], wanted: str
+) -> list[_Images]:
+    """Find a variable by its full name, by that of its struct, or by its own."""
     in_full = [found for found in everything if str(found).lower() == wanted][:1]
     by_scope = [found for found in candidates if ".".join(found.scope).lower() == wanted]
     by_own = {
@@ -172,7 +177,10 @@ def _named(everything: list[_Images], candidates: list[_Images], wanted: str) ->
 def _by_distance(
     names: Collection[Name], images: _Images, others: list[_Images]
 ) -> list[list[Name]]:
-    """The variables that may describe `images`, nearest first. Those of other scans may not."""
+    """Return the variables that may describe `images`, nearest first.
+
+    Those of other scans may not.
+    """
     foreign = {other.scope for other in others} - {images.scope}
 
     def distance(name: Name) -> tuple[int, int]:
@@ -186,7 +194,9 @@ def _by_distance(
             in foreign
         )
 
-    return grouped(sorted((name for name in names if not is_foreign(name)), key=distance), distance)
+    return group_by(
+        sorted((name for name in names if not is_foreign(name)), key=distance), distance
+    )
 
 
 def _setting(
@@ -196,7 +206,7 @@ def _setting(
     units: Mapping[str, float],
     is_needed: bool,
 ) -> np.ndarray | None:
-    """The nearest numbers of that meaning. Equally near ones that disagree give nothing."""
+    """Return the nearest numbers of that meaning. Equally near ones that disagree give nothing."""
     for names in nearest:
         read = (
             (n, variables[n].read()) for n in names if _plain(n) in units and variables[n].ndim < 3
@@ -233,7 +243,7 @@ def _numeric(path: Path, name: Name, variable: Variable) -> np.ndarray:
     return values if values.dtype.kind in "fc" else values.astype(np.float32)
 
 
-def _joined(
+def _join(
     path: Path, parts: list[np.ndarray], images: _Images, request: Request
 ) -> tuple[np.ndarray, list[str]]:
     if images.second is None:
@@ -254,10 +264,10 @@ def _joined(
     return echoes, ["Read from magnitude and phase images.", note]
 
 
-def _arranged(
+def _arrange(
     path: Path, images: np.ndarray, request: Request, x_first: bool, count: int | None
 ) -> np.ndarray:
-    """The images with the axes (echo, coil, z, y, x)."""
+    """Return the images with the axes (echo, coil, z, y, x)."""
     ndim = images.ndim
     echo = (-1 if x_first else 0) if request.echo_axis is None else request.echo_axis
     coil = 3 if request.coil_axis is None and x_first and ndim == 5 else request.coil_axis

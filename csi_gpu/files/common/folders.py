@@ -36,7 +36,7 @@ File = Path | Member
 
 
 def files_in(folder: Path, recursive: bool) -> list[Path]:
-    """Readable regular files. A folder counts once, however many links lead to it."""
+    """List the readable regular files. A folder counts once, however many links lead to it."""
     seen = set(folder.resolve().parents)
     waiting = [folder]
     found = []
@@ -51,7 +51,9 @@ def files_in(folder: Path, recursive: bool) -> list[Path]:
 
 
 def in_full(path: Path) -> Path:
-    """Absolute and without "..", but with its links, by which people arrange their folders."""
+    """Make a path absolute and without "..", but with its links, by which people arrange their
+    folders.
+    """
     return Path(os.path.normpath(path.absolute()))
 
 
@@ -81,5 +83,5 @@ def _entries(folder: Path) -> Iterator[os.DirEntry[str]]:
 
 
 def _is_hidden(name: str) -> bool:
-    """Such as the copies that macOS leaves."""
+    """Recognise files such as the copies that macOS leaves."""
     return (name.startswith(".") and name not in (".", "..")) or name == "__MACOSX"

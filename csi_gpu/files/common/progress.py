@@ -11,7 +11,8 @@ from csi_gpu.compiler.base import threads
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-_PATIENCE, _BETWEEN_LOG_LINES = 0.5, 5.0  # seconds
+_PATIENCE = 0.5  # seconds
+_BETWEEN_LOG_LINES = 5.0  # seconds
 
 
 def counted(items: Iterable[Item], total: int, title: str, shown: bool) -> Iterable[Item]:
@@ -43,7 +44,7 @@ def in_parallel(
 
 
 def once(function: Callable[[], Answer]) -> Callable[[], Answer]:
-    """As `functools.cache`, but threads that ask at the same time share one call."""
+    """Do as `functools.cache`, but threads that ask at the same time share one call."""
     lock = threading.Lock()
     cached = functools.cache(function)
 

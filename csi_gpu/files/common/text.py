@@ -17,7 +17,9 @@ _FORMULA = ("=", "+", "-", "@")  # how a spreadsheet's may start
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else a Windows code page."""
+    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else a
+    Windows code page.
+    """
     if path.stat().st_size > _LARGEST_TEXT:
         raise FileError(
             path, "it is far too large for a text header", "Check that it is the right file"
@@ -44,7 +46,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def parse_numbers(words: Sequence[str]) -> list[float]:
-    """Numbers separated by spaces, commas or semicolons. Decimal commas are refused."""
+    """Parse numbers separated by spaces, commas or semicolons. Decimal commas are refused."""
     text = unicodedata.normalize("NFKC", " ".join(words)).strip("[]() \t\r\n")
     if re.search(r"\d,\d", text) and "." not in text and re.search(r"\d[\s;]+\d", text):
         raise ValueError(f"{text!r} seems to use decimal commas; write numbers such as 1.2 2.4")
@@ -57,12 +59,12 @@ def parse_numbers(words: Sequence[str]) -> list[float]:
 
 
 def printable(text: object) -> str:
-    """One line without control characters, which a terminal would obey."""
+    """Return one line without control characters, which a terminal would obey."""
     return "".join(c if c.isprintable() else " " for c in str(text))
 
 
 def safe_name(text: str) -> str:
-    """A file name that stays inside its folder, on any system."""
+    """Return a file name that stays inside its folder, on any system."""
     name = re.sub(r'[\\/:*?"<>|]', "_", printable(text)).strip(". ")
     return name.encode()[:150].decode(errors="ignore") or "unnamed"
 
@@ -77,8 +79,8 @@ def cell(value: object, decimal_mark: str = ".") -> str:
     return "" if value is None else str(value)
 
 
-def unguarded(text: str) -> str:
-    """A `cell` without the apostrophe that keeps a spreadsheet from calculating it."""
+def remove_guard(text: str) -> str:
+    """Return a `cell` without the apostrophe that keeps a spreadsheet from calculating it."""
     return text[1:] if text[:1] == "'" and text[1:2] in _FORMULA else text
 
 

@@ -83,7 +83,7 @@ def _array(file: IO[bytes], size: int, path: Path, request: Request) -> np.ndarr
 
 
 def bart_file(base: Path, suffix: str) -> Path | None:
-    """The .cfl or .hdr file of a BART array, named with either suffix or none."""
+    """Return the .cfl or .hdr file of a BART array, named with either suffix or none."""
     name = (base.stem if base.suffix.lower() in (".cfl", ".hdr") else base.name) + suffix
     siblings = sorted(base.parent.iterdir()) if base.parent.is_dir() else []
     found = [file for file in siblings if file.name.casefold() == name.casefold()]
@@ -91,7 +91,7 @@ def bart_file(base: Path, suffix: str) -> Path | None:
 
 
 def load_cfl(path: Path, request: Request) -> np.ndarray:
-    """A BART array with all 16 dimensions."""
+    """Return a BART array with all 16 dimensions."""
     header = bart_file(path, ".hdr")
     data = bart_file(path, ".cfl")
     if header is None or data is None:
@@ -119,7 +119,7 @@ def load_cfl(path: Path, request: Request) -> np.ndarray:
 
 
 def cfl_echo_times(path: Path, request: Request) -> np.ndarray:
-    """Seconds, from a BART array of milliseconds."""
+    """Read seconds, from a BART array of milliseconds."""
     return load_cfl(path, request).real.ravel().astype(float) / 1000
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from csi_gpu.files.assembly.images import Found, Grid, StoredImage, grouped
+from csi_gpu.files.assembly.images import Found, Grid, StoredImage, group_by
 from csi_gpu.files.assembly.stacking import Place, grid_of, stacked
 from csi_gpu.files.common.folders import File
 from csi_gpu.files.common.progress import counted, once
@@ -33,9 +33,11 @@ def add_frames(found: Found, frames: Sequence[Frame], shared: Pixels, request: R
     found.derived |= {
         (f.series, f.echo_number or 0) for f in frames if f.derived and not f.echo_time
     }
-    for series in grouped((f for f in frames if not f.derived), lambda f: (f.series, f.origin[:2])):
+    for series in group_by(
+        (f for f in frames if not f.derived), lambda f: (f.series, f.origin[:2])
+    ):
         has_gains = {frame.gain is not None for frame in series if frame.component != "phase"}
-        stacks = grouped(series, lambda f: (f.component, f.version, round(f.echo_time, 6)))
+        stacks = group_by(series, lambda f: (f.component, f.version, round(f.echo_time, 6)))
         found.images += [
             _image(echo, shared, len(has_gains) == 1, request)
             for stack in stacks
@@ -60,7 +62,7 @@ def _headers(found: Found, files: Sequence[File], request: Request) -> list[Fram
 def _echoes(stack: list[Frame]) -> list[list[Frame]]:
     """Some scanners give every echo the first one's time, so that only the numbers differ."""
     repeats = len({frame.position.tobytes() for frame in stack}) < len(stack)
-    return grouped(stack, lambda frame: repeats and frame.echo_number)
+    return group_by(stack, lambda frame: repeats and frame.echo_number)
 
 
 def _image(

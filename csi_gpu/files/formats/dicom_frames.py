@@ -87,7 +87,7 @@ def read_dataset(path: File, request: Request, with_pixels: bool = False) -> Any
 
 
 def read_frames(path: File, request: Request) -> Iterator[Frame]:
-    """Nothing for objects other than MR images."""
+    """Give nothing for objects other than MR images."""
     header = read_dataset(path, request)
     if not header:
         raise EOFError("it ends before its first tag")
@@ -98,13 +98,13 @@ def read_frames(path: File, request: Request) -> Iterator[Frame]:
     )
     if kind not in (_MR_STORAGE, *(f"{_MR_STORAGE}.{variant}" for variant in (1, 4))):
         return
-    shared = _flattened(header.get("SharedFunctionalGroupsSequence", [])[:1])
+    shared = _flatten(header.get("SharedFunctionalGroupsSequence", [])[:1])
     per_frame = header.get("PerFrameFunctionalGroupsSequence")
     if per_frame is None:
         yield classic_frame(path, 0, header)
         return
     for index, groups in enumerate(per_frame):
-        sources = [*_flattened([groups]), *shared, header]
+        sources = [*_flatten([groups]), *shared, header]
         # The third value is the contrast, such as T2_STAR. Only the private type names some maps.
         private = [tokens_of(item.get("ImageType")) for item in _philips_items(groups)]
         frame_type = tokens_of(_first(sources, "FrameType"))
@@ -115,7 +115,12 @@ def read_frames(path: File, request: Request) -> Iterator[Frame]:
         component = tokens_of(_first(sources, "ComplexImageComponent"))
         known = component if component_of(component) else frame_type[2:]
         yield _frame(
-            path, index, header, [*sources, *_philips_items(groups)], tokens, component_of(known)
+            path,
+            index,
+            header,
+            sources=[*sources, *_philips_items(groups)],
+            tokens=tokens,
+            component=component_of(known),
         )
 
 
@@ -124,8 +129,8 @@ def classic_frame(path: File, index: int, header: Any) -> Frame:
     return _frame(path, index, header, sources, tokens_of(_value(header, "ImageType"))[2:])
 
 
-def _flattened(groups: Any) -> list[Any]:
-    """The public macros of functional groups, each a dataset."""
+def _flatten(groups: Any) -> list[Any]:
+    """Return the public macros of functional groups, each a dataset."""
     return [
         e.value[0]
         for group in groups
@@ -143,7 +148,7 @@ def _value(dataset: Any, keyword: str) -> Any:
     """Most values repeat from file to file, and converting them takes longer than reading."""
     element = dataset.get_item(_tag_of(keyword))
     if isinstance(element, RawDataElement):
-        return _converted(element._replace(value_tell=0))
+        return _convert(element._replace(value_tell=0))
     return None if element is None else element.value
 
 
@@ -151,7 +156,7 @@ _tag_of = functools.cache(pydicom.tag.Tag)
 
 
 @functools.lru_cache(maxsize=4096)
-def _converted(raw: Any) -> Any:
+def _convert(raw: Any) -> Any:
     return convert_raw_data_element(raw).value
 
 
@@ -161,7 +166,9 @@ def _first(sources: list[Any], *keywords: str) -> Any:
 
 
 def _private(sources: list[Any], tag: tuple[int, int], dtype: str) -> float | None:
-    """A private number, which arrives as raw bytes from a file without value representations."""
+    """Read a private number, which arrives as raw bytes from a file without value
+    representations.
+    """
     value = next((source[tag].value for source in sources if tag in source), None)
     if isinstance(value, bytes):
         value = np.frombuffer(value, dtype)[0] if value else None

@@ -21,7 +21,7 @@ _CODECS = {
 
 
 def read_pixels(path: File, request: Request) -> np.ndarray:
-    """As (frame, y, x)."""
+    """Read them as (frame, y, x)."""
     dataset = read_dataset(path, request, with_pixels=True)
     shape = (int(dataset.get("NumberOfFrames") or 1), dataset.Rows, dataset.Columns)
     request.allow(path, shape, 8)
@@ -29,18 +29,19 @@ def read_pixels(path: File, request: Request) -> np.ndarray:
         dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
     syntax = dataset.file_meta.TransferSyntaxUID
     if syntax in _CODECS:
-        return _decompressed(dataset, shape, _CODECS[syntax])
+        return _decompress(dataset, shape, _CODECS[syntax])
     if syntax not in (*uid.UncompressedTransferSyntaxes, uid.RLELossless):
         raise FileError(path, f"it is compressed as {syntax.name}", "Export it uncompressed")
     return np.asarray(dataset.pixel_array).reshape(shape)
 
 
-def _decompressed(dataset: Any, shape: tuple[int, int, int], codec: str) -> np.ndarray:
+def _decompress(dataset: Any, shape: tuple[int, int, int], codec: str) -> np.ndarray:
     with forks.postponed():
         import imagecodecs
 
     frames = pydicom.encaps.generate_frames(dataset.PixelData, number_of_frames=shape[0])
-    decode, room = getattr(imagecodecs, codec), 4 * shape[1] * shape[2]  # whatever a stream claims
+    decode = getattr(imagecodecs, codec)
+    room = 4 * shape[1] * shape[2]  # whatever a stream claims
     values = np.stack([decode(frame, out=bytearray(room)) for frame in frames]).reshape(shape)
     if not dataset.PixelRepresentation:
         return values

@@ -18,7 +18,7 @@ _REMEDY = "Write one list of milliseconds, such as 1.2 2.4, after any title; beg
 
 
 def read_echo_times(path: Path) -> np.ndarray:
-    """Seconds. The file holds milliseconds, unless it names another unit."""
+    """Read them in seconds. The file holds milliseconds, unless it names another unit."""
     text = unicodedata.normalize("NFKC", read_text(path)).casefold().replace("'s", "")
     rows: list[str] = []
     for number, line in enumerate(text.strip("\x00\x1a").splitlines(), 1):

@@ -39,7 +39,7 @@ def _walk(name: Name, value: object) -> Iterator[tuple[Name, Variable]]:
 
 
 def load_version5(path: Path, request: Request) -> dict[str, np.ndarray]:
-    """All arrays of a MATLAB file, once their claimed sizes have passed."""
+    """Load all arrays of a MATLAB file, once their claimed sizes have passed."""
     with forks.postponed():
         from scipy.io import loadmat
 

@@ -16,7 +16,7 @@ from csi_gpu.files.assembly.images import (
     Origin,
     StoredImage,
     derived_kind,
-    grouped,
+    group_by,
     tokens_of,
     vendor_of,
 )
@@ -45,7 +45,7 @@ def find_mrd(path: Path, datasets: Sequence[Dataset], request: Request) -> Found
         found.skip_derived((_number(image), kind) for image, kind in kinds if kind)
         echoes = [image for image, kind in kinds if not kind]
         for series in _series(echoes):
-            found.images += [_image(path, dataset, stack) for stack in grouped(series, _echo)]
+            found.images += [_image(path, dataset, stack) for stack in group_by(series, _echo)]
     return found
 
 
@@ -90,11 +90,14 @@ def _number(image: Image) -> int:
 
 
 def _series(images: Sequence[Image]) -> list[list[Image]]:
-    """By their index, unless that merely counts the slices. Their groups in a file say nothing."""
+    """Group the images by their index, unless that merely counts the slices.
+
+    Their groups in a file say nothing.
+    """
     pairs = {(_number(image), int(image.header["slice"])) for image in images}
     counts_slices = all(len(set(each)) == len(pairs) for each in zip(*pairs, strict=True))
     keys = ("measurement_uid", *_REPEATS)
-    return grouped(images, lambda x: (counts_slices or _number(x), *(x.header[k] for k in keys)))
+    return group_by(images, lambda x: (counts_slices or _number(x), *(x.header[k] for k in keys)))
 
 
 def _echo(image: Image) -> object:
@@ -149,7 +152,7 @@ def _image(path: Path, dataset: Dataset, images: Sequence[Image]) -> StoredImage
         grid=functools.cache(lambda: grid_of([place for _, place in pieces])),
         read=functools.partial(_values, [x for x, _ in pieces], offset == _EXTRACTED["phase"]),
         coils=first.shape[0],
-        study=lambda: _inherited(dataset, first),
+        study=lambda: _inherit(dataset, first),
     )
 
 
@@ -184,7 +187,7 @@ def _place(path: Path, image: Image) -> Place:
     return Place.around(path, shape, centre, np.eye(3) * spacing)
 
 
-def _inherited(dataset: Dataset, image: Image) -> dict[str, str]:
+def _inherit(dataset: Dataset, image: Image) -> dict[str, str]:
     values: dict[str, Any] = {key: image.header[key] for key in _INHERITED}
     values |= {"last_series": max(map(_number, dataset.images)), "slab": image.shape[1]}
     return {key: "\\".join(map(str, np.ravel(value))) for key, value in values.items()}

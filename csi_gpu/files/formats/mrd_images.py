@@ -39,7 +39,7 @@ class Dataset(NamedTuple):
 
 
 def datasets_in(file: Any, path: Path, request: Request) -> list[Dataset]:
-    """None in an HDF5 file of another kind."""
+    """Return None for an HDF5 file of another kind."""
     found = []
     for group in _groups(file, _DEEPEST):
         items = members(group)
@@ -49,12 +49,15 @@ def datasets_in(file: Any, path: Path, request: Request) -> list[Dataset]:
         if ("xml" in items and group.name != "/") or any(map(_has_headers, series)):
             text = np.ravel(values_of(items["xml"], path, request))[0] if "xml" in items else ""
             images = [x for own in series if "data" in own for x in _stored(own, path, request)]
-            found.append(Dataset(group.name.strip("/"), _parsed(text), images))
+            found.append(Dataset(group.name.strip("/"), _parse(text), images))
     return found
 
 
 def in_memory(images: Iterable[Any], header: Any) -> Dataset:
-    """Of `ismrmrd.Image` objects. `header` is the XML, its parsed form, or None."""
+    """Take the contents of `ismrmrd.Image` objects.
+
+    `header` is the XML, its parsed form, or None.
+    """
     with forks.postponed():
         import ismrmrd
 
@@ -68,7 +71,7 @@ def in_memory(images: Iterable[Any], header: Any) -> Dataset:
 
     text = header if isinstance(header, str | bytes | None) else ismrmrd.xsd.ToXML(header)
     try:
-        xml = _parsed(text)
+        xml = _parse(text)
     except ElementTree.ParseError as error:
         raise ValueError(f"header is not XML ({error}); pass the MRD header, or None.") from error
     return Dataset("images", xml, list(map(described, images)))
@@ -106,13 +109,13 @@ def _stored(series: Mapping[str, Any], path: Path, request: Request) -> Iterator
 
 def _attributes(text: str | bytes) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
-    for meta in _parsed(text).iterfind("{*}meta"):
+    for meta in _parse(text).iterfind("{*}meta"):
         values = found.setdefault(meta.findtext("{*}name", "").strip(), [])
         values += [(value.text or "").strip() for value in meta.iterfind("{*}value")]
     return found
 
 
-def _parsed(text: Any) -> ElementTree.Element:
+def _parse(text: Any) -> ElementTree.Element:
     """C++ writers may end the text with a null."""
     text = text and text.strip(b"\0 \t\r\n" if isinstance(text, bytes) else "\0 \t\r\n")
     return ElementTree.fromstring(text or "<empty/>")

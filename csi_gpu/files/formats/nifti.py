@@ -16,13 +16,13 @@ from csi_gpu.files.assembly.images import (
     StoredImage,
     component_of,
     derived_kind,
-    grouped,
+    group_by,
     seconds_of,
     tokens_of,
     vendor_of,
     version_of,
 )
-from csi_gpu.files.assembly.plausibility import signed
+from csi_gpu.files.assembly.plausibility import are_signed
 from csi_gpu.files.common.folders import files_in, in_full
 from csi_gpu.files.common.progress import once
 from csi_gpu.files.common.request import Acquisition, Request
@@ -62,8 +62,8 @@ def is_nifti(path: Path) -> bool:
 
 
 def add_nifti(found: Found, paths: Sequence[Path], request: Request) -> None:
-    files = _all_described(found, paths, request)
-    twins = grouped(files, lambda f: (f.path.parent, f.name._replace(component=None), f.number))
+    files = _describe_all(found, paths, request)
+    twins = group_by(files, lambda f: (f.path.parent, f.name._replace(component=None), f.number))
     _add_files(found, [file for same in twins for file in _told_apart(same)], request)
 
 
@@ -83,7 +83,7 @@ def add_named_pair(found: Found, magnitude: Path, phase: Path, request: Request)
 def _series_of(path: Path, request: Request) -> list[_File]:
     """A file of several echoes is alone. Else those beside it differ in their echo's number."""
     beside = [f for f in files_in(path.parent, False) if is_nifti(f) and f.name != path.name]
-    files = _all_described(found := Found(), [path, *beside], request)
+    files = _describe_all(found := Found(), [path, *beside], request)
     if not files or (own := files[0]).path != path:
         raise found.broken[0][1]
     if math.prod(open_volume(path, request)[0].shape[3:]) > 1 and own.name.echo is None:
@@ -98,21 +98,24 @@ def _series_of(path: Path, request: Request) -> list[_File]:
     ]
 
 
-def _all_described(found: Found, paths: Sequence[Path], request: Request) -> list[_File]:
+def _describe_all(found: Found, paths: Sequence[Path], request: Request) -> list[_File]:
     names = [_SUFFIX.sub("", path.name).casefold() for path in paths]
     sidecars = Sidecars()
-    settled = nifti_names.settled_stems(names)
+    settled = nifti_names.settle_stems(names)
     files = []
     for path, name in zip(paths, names, strict=True):
         try:
-            files.append(_described(path, name, settled, sidecars.of(path.parent, name), request))
+            files.append(_describe(path, name, settled, sidecars.of(path.parent, name), request))
         except FileError as error:
             _add_broken(found, path, nifti_names.parse(name, settled), error)
     return files
 
 
 def _told_apart(parts: list[_File]) -> list[_File]:
-    """Of one echo. Sidecars that give all the same component yield to names that differ."""
+    """Tell apart the files of one echo.
+
+    Sidecars that give all the same component yield to names that differ.
+    """
     if (
         len({f.component for f in parts})
         == 1
@@ -124,8 +127,8 @@ def _told_apart(parts: list[_File]) -> list[_File]:
 
 def _add_files(found: Found, files: Sequence[_File], request: Request) -> None:
     has_phase = any(file.component in ("phase", "imaginary") for file in files)
-    placed = (file for same in grouped(files, lambda f: f.path.parent) for file in _placed(same))
-    for series in grouped(placed, lambda file: file.series):
+    placed = (file for same in group_by(files, lambda f: f.path.parent) for file in _place(same))
+    for series in group_by(placed, lambda file: file.series):
         are_echoes = (
             len({tuple(file.times) or file.echo for file in series if file.times or file.name.echo})
             > 1
@@ -147,7 +150,7 @@ def _add_broken(found: Found, path: Path, name: Name, error: FileError) -> None:
     found.skipped.append(f"{path.name}: unreadable")
 
 
-def _described(
+def _describe(
     path: Path, text: str, settled: set[str], sidecar: Sidecar, request: Request
 ) -> _File:
     name = nifti_names.parse(text, settled, sidecar.text("ProtocolName")[:200])
@@ -177,7 +180,9 @@ def _component(path: Path, named: str | None, sidecar: Sidecar, request: Request
     stated = (component_of(tokens) or ("phase" if is_angle else None)) if sidecar.is_own else None
     if stated == "magnitude" and named not in (None, stated):  # the sidecar may be a copy
         with reading(path):
-            return named if signed(np.asarray(open_volume(path, request)[0].dataobj)) else stated
+            return (
+                named if are_signed(np.asarray(open_volume(path, request)[0].dataobj)) else stated
+            )
     return stated or named
 
 
@@ -274,7 +279,9 @@ def _echo(data: Callable[[], np.ndarray], index: int) -> np.ndarray:
 
 
 def _echo_times(file: _File, count: int, request: Request) -> tuple[Sequence[float | None], bool]:
-    """In seconds, and whether the sidecar has milliseconds, as those of ORMIR-MIDS do."""
+    """Return them in seconds, and whether the sidecar has milliseconds, as those of
+    ORMIR-MIDS do.
+    """
     times = file.times
     in_milliseconds = (
         isinstance(file.sidecar.value("EchoTime"), list) and max(times, default=0) >= 0.5
@@ -314,8 +321,8 @@ def _origin(file: _File, is_named: bool) -> Origin:
     )
 
 
-def _placed(files: Sequence[_File]) -> list[_File]:
-    """The files of one folder. Only if they are one series can its number be in the name."""
+def _place(files: Sequence[_File]) -> list[_File]:
+    """Place the files of one folder. Only if they are one series can its number be in the name."""
     folder = in_full(files[0].path.parent)
     numbers = {file.number for file in files}
     name = nifti_names.folder_of(folder.name, numbers.pop() if len(numbers) == 1 else None)

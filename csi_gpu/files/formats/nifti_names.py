@@ -26,7 +26,10 @@ class Name(NamedTuple):
 
 
 def by_convention(name: str) -> Name:
-    """As BIDS or dcm2niix would mean it. Any word may occur in a protocol's name before that."""
+    """Read a name as BIDS or dcm2niix would mean it.
+
+    Any word may occur in a protocol's name before that.
+    """
     if name.startswith("sub-") and (found := _FIELD_MAP.search(name)):
         return Name(
             name[: found.start()],
@@ -45,17 +48,17 @@ def by_convention(name: str) -> Name:
     return Name(name[: found.start()], echo, _component(found["part"]), found["clash"] or "")
 
 
-def settled_stems(names: Collection[str]) -> set[str]:
+def settle_stems(names: Collection[str]) -> set[str]:
     """Where a convention marks the phase, the names without a mark are its magnitudes."""
     return {
-        _undated(n.stem)
+        _remove_date(n.stem)
         for n in map(by_convention, names)
         if n.component not in (None, "magnitude")
     }
 
 
 def is_settled(stem: str, settled: Collection[str]) -> bool:
-    return _undated(stem) in settled
+    return _remove_date(stem) in settled
 
 
 def parse(name: str, settled: Collection[str], protocol: str = "") -> Name:
@@ -72,7 +75,7 @@ def parse(name: str, settled: Collection[str], protocol: str = "") -> Name:
 
 
 def _by_words(parsed: Name) -> Name:
-    """As a person would mean it: by the last word for a component, and for an echo."""
+    """Read it as a person would: by the last word for a component, and for an echo."""
     stem = parsed.stem
     word, echo = ([None, *pattern.finditer(stem)][-1] for pattern in (_WORD, _ECHO))
     if word and not echo:  # as in mag1 and phase1
@@ -92,14 +95,14 @@ def counted(name: Name) -> Name | None:
 
 
 def folder_of(name: str, number: int | None) -> Name:
-    """A folder's name without what tells one series of a scan from the next."""
+    """Return a folder's name without what tells one series of a scan from the next."""
     name = name.casefold()
     word = _WORD.search(name)
     rest = re.sub(rf"(?<!\d)0*{number}(?!\d)", "", _WORD.sub("", name), count=1)
     return Name(_GAPS.sub("", rest), component=_component(word and word[1]))
 
 
-def _undated(stem: str) -> str:
+def _remove_date(stem: str) -> str:
     """Magnitude and phase may differ by their series numbers."""
     return re.sub(r"\d+", "", stem)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu import forks
-from csi_gpu.files.assembly.plausibility import signed
+from csi_gpu.files.assembly.plausibility import are_signed
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.scan import FileError, reading
 
@@ -26,7 +26,9 @@ class Clues(NamedTuple):
 
 
 def open_volume(path: Path, request: Request) -> tuple[Any, np.ndarray]:
-    """The image, with its size checked but its data unread, and its affine in millimetres."""
+    """Return the image, with its size checked but its data unread, and its affine in
+    millimetres.
+    """
     with forks.postponed():
         import nibabel
 
@@ -45,7 +47,10 @@ def open_volume(path: Path, request: Request) -> tuple[Any, np.ndarray]:
 
 
 def axes_of(path: Path, volume: Any, clues: Clues, request: Request) -> tuple[int, int]:
-    """Those of the echoes and of the coils. Nothing in a header tells coils from repetitions."""
+    """Find the axes of the echoes and of the coils.
+
+    Nothing in a header tells coils from repetitions.
+    """
     sizes = (*volume.shape, 1, 1, 1)[:5]
     counts = {clues.times, 0 if request.echo_times is None else len(request.echo_times)}
     is_odd = clues.is_one_echo or sizes[3] / 2 in counts
@@ -69,7 +74,7 @@ def axes_of(path: Path, volume: Any, clues: Clues, request: Request) -> tuple[in
 def _has_both_parts(path: Path, volume: Any) -> bool:
     with reading(path):
         is_real = volume.get_data_dtype().kind != "c"
-        return is_real and np.mean(signed(np.asarray(volume.dataobj), (0, 1, 2))) == 0.5
+        return is_real and np.mean(are_signed(np.asarray(volume.dataobj), (0, 1, 2))) == 0.5
 
 
 def _named_axes(path: Path, sizes: Sequence[int], request: Request) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu import forks
-from csi_gpu.files.assembly.images import EXPORT_AGAIN, Found, Grid, Origin, StoredImage, grouped
+from csi_gpu.files.assembly.images import EXPORT_AGAIN, Found, Grid, Origin, StoredImage, group_by
 from csi_gpu.files.assembly.pairing import PARTNERS
 from csi_gpu.files.assembly.stacking import Place, grid_of, stacked
 from csi_gpu.files.common.folders import in_full
@@ -42,12 +42,12 @@ class _General(NamedTuple):
         return next((value.strip() for key, value in keys if key.startswith(start)), "")
 
     def numbers(self, start: str, count: int = 1) -> np.ndarray:
-        """Zero where they are missing."""
+        """Give zero where they are missing."""
         return np.array([*self.text(start).split(), *[0] * count][:count], float)
 
 
 def half_of(path: Path, suffix: str) -> Path | None:
-    """The .par or the .rec of a pair."""
+    """Return the .par or the .rec of a pair."""
     halves = (path.with_suffix(text) for text in (suffix.upper(), suffix))
     return next((half for half in halves if half.is_file()), None)
 
@@ -70,7 +70,7 @@ def add_parrec(found: Found, path: Path) -> None:
             general = _General(_GENERAL.findall(text))
             components = {_COMPONENTS[kind] for kind in lines[_KEYS[0]][_is_echo(lines)]}
             home = path if is_whole(components) else in_full(path).parent
-            for stack in grouped(lines, lambda x: tuple(x[key] for key in (*_REPEATS, *_KEYS))):
+            for stack in group_by(lines, lambda x: tuple(x[key] for key in (*_REPEATS, *_KEYS))):
                 first = stack[0]
                 number = int(general.numbers("acquisitionnr")[0])
                 series = f"{home} {number} {first[_REPEATS[0]]} {first[_REPEATS[1]]}"
@@ -121,7 +121,10 @@ def _image(path: Path, general: _General, series: str, number: int, lines: Any) 
 
 
 def _places(path: Path, general: _General, lines: np.ndarray) -> list[Place]:
-    """Each image's own. Only if those were all erased do the middle slice's stand in."""
+    """Return each image's own place.
+
+    Only if those were all erased do the middle slice's stand in.
+    """
     angles = lines["image angulation"]
     centres = lines["image offcentre"]
     is_erased = not (angles.any() or centres.any())
@@ -158,7 +161,9 @@ def _grid(places: Sequence[Place], general: _General) -> Grid:
 
 
 def _read(path: Path, stack: Sequence[Any], is_phase: bool) -> np.ndarray:
-    """Floating-point values, each image by its own slopes; for the phase, the displayed ones."""
+    """Return floating-point values, each image by its own slopes; for the phase, the displayed
+    ones.
+    """
     if (data := half_of(path, ".rec")) is None:
         raise FileError(path, "its .REC file is missing", "Keep the .PAR and .REC files together")
     planes = []

@@ -51,7 +51,7 @@ class Sidecar:
         return next(iter(self.numbers(key)), None)
 
     def optional(self, key: str) -> float | None:
-        """A number that is not worth a refusal."""
+        """Return a number that is not worth a refusal."""
         try:
             return self.number(key)
         except FileError:
@@ -74,7 +74,7 @@ class Sidecars:
         return Sidecar([(path, self._read(path)) for path in files], own is not None)
 
     def _inherited(self, folder: Path, stem: str) -> Iterator[Path]:
-        """Those with the same suffix and no other entities, from the top down."""
+        """Find the sidecars with the same suffix and no other entities, from the top down."""
         *entities, suffix = stem.split("_")
         if shared := self._listed(folder).get(re.sub(r"_part-[a-z]+", "", stem)):
             yield shared

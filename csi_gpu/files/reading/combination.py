@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from csi_gpu.files.assembly import phase, plausibility
-from csi_gpu.files.assembly.images import EXPORT_AGAIN, Grid, StoredImage, grouped
+from csi_gpu.files.assembly.images import EXPORT_AGAIN, Grid, StoredImage, group_by
 from csi_gpu.files.assembly.pairing import Candidate, Form
 from csi_gpu.files.assembly.series import is_complex
 from csi_gpu.files.common.progress import in_parallel
@@ -75,7 +75,12 @@ def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
     del values
     if (last := echoes[0][-1]).component == "phase":
         data, note = phase.to_complex(
-            data, others[0], last.path, request.phase_scale, last.phase_scale, last.vendor
+            data,
+            others[0],
+            last.path,
+            asked=request.phase_scale,
+            stated=last.phase_scale,
+            vendor=last.vendor,
         )
         notes.append(note)
     elif others:
@@ -84,16 +89,20 @@ def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
     if len(form[0].numbers) > 1:
         notes.append(f"Each echo is a series of its own: {', '.join(map(str, form[0].numbers))}.")
     times = [echo[0].echo_time for echo in echoes]
-    settings = zip(*(image.acquisition for image in images), strict=True)
+    settings = {
+        name: next(filter(None, (getattr(image.acquisition, name) for image in images)), None)
+        for name in Acquisition._fields
+    }
+    if not grid.is_even:
+        notes = [*notes, "The slices are unevenly spaced, so there is no affine."]
     return Contents(
         format=first.format,
         echoes=data,
         echo_times=None if None in times else np.array(times),
-        acquisition=Acquisition._make(next(filter(None, values), None) for values in settings),
+        acquisition=Acquisition(**settings),
         affine=grid.affine if grid.is_even else None,
         study=first.study() if request.keep_study and first.study else None,
-        notes=notes
-        + ["The slices are unevenly spaced, so there is no affine."] * (not grid.is_even),
+        notes=notes,
         skipped=[
             f"{image.path.name}: no echo time or partner, so a derived map" for image in extras
         ],
@@ -109,7 +118,7 @@ def _about_compression(images: Sequence[StoredImage]) -> list[str]:
 
 
 def _by_echo(form: Form, request: Request) -> tuple[list[Echo], list[StoredImage]]:
-    """The echoes in order, and the images that are no echo."""
+    """Return the echoes in order, and the images that are no echo."""
     images = [i for stack in form for i in stack.images]
     names = [s.first.component for s in form]
     known = {
@@ -121,7 +130,7 @@ def _by_echo(form: Form, request: Request) -> tuple[list[Echo], list[StoredImage
     def key(image: StoredImage) -> tuple[bool, float]:
         return image.time_key is None, (not by_number and image.time_key) or image.echo_number or 0
 
-    groups = grouped(sorted(images, key=key), key)
+    groups = group_by(sorted(images, key=key), key)
     echoes = list[Echo]()
     extras = []
     complete = sum(len(group) == len(form) for group in groups)

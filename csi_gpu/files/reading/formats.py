@@ -6,7 +6,7 @@ from pathlib import Path
 
 from csi_gpu import forks
 from csi_gpu.files.assembly import series
-from csi_gpu.files.assembly.images import Found, StoredImage, grouped
+from csi_gpu.files.assembly.images import Found, StoredImage, group_by
 from csi_gpu.files.assembly.variables import from_variables
 from csi_gpu.files.common.folders import files_in, members_of
 from csi_gpu.files.common.request import Contents, Request
@@ -97,7 +97,7 @@ def _read_member(path: Path, request: Request) -> Contents:
 
 
 def _other_part(path: Path, own: Found, request: Request) -> list[StoredImage]:
-    """Of a PAR file: it may be another reconstruction, in a file beside it."""
+    """Find the other part of a PAR file: it may be another reconstruction, in a file beside it."""
     if parrec.is_whole({image.component for image in own.images}):
         return []
     files = files_in(path.parent, False)
@@ -116,7 +116,7 @@ def _read_folder(folder: Path, request: Request) -> Contents:
     if (
         not singles
         or found.broken
-        or any(len(same) > 1 for same in grouped(found.images, lambda i: (i.label, i.component)))
+        or any(len(same) > 1 for same in group_by(found.images, lambda i: (i.label, i.component)))
     ):
         if not (found.images or found.skipped):
             refuse_unread(files[:1000])

@@ -10,7 +10,7 @@ import numpy as np
 
 from csi_gpu import forks
 from csi_gpu.backends.checks import host_numbers
-from csi_gpu.files.assembly.phase import checked_scale
+from csi_gpu.files.assembly.phase import check_scale
 from csi_gpu.files.assembly.plausibility import require_plausible, require_plausible_times
 from csi_gpu.files.assembly.series import MAGNITUDE_ONLY
 from csi_gpu.files.common.request import MAX_BYTES, Acquisition, Contents, Request
@@ -19,7 +19,7 @@ from csi_gpu.files.formats.echo_times import read_echo_times
 from csi_gpu.files.reading import formats
 from csi_gpu.files.scan import FileError, Scan, reading
 from csi_gpu.model.relaxation import LONGEST_REPETITION
-from csi_gpu.model.signal_model import checked_echo_times, checked_field_strength
+from csi_gpu.model.signal_model import check_echo_times, check_field_strength
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
 
 PathLike = str | os.PathLike[str]
@@ -96,7 +96,7 @@ def load(
         echo_times=None if echo_times is None else _given_times(echo_times),
         times_source=f" in {echo_times}" if isinstance(echo_times, str | os.PathLike) else "",
         phase=None if phase is None else _existing(phase),
-        phase_scale=checked_scale(phase_scale),
+        phase_scale=check_scale(phase_scale),
         series=None if series is None else str(series),
         variable=variable,
         echo_axis=echo_axis,
@@ -107,7 +107,7 @@ def load(
         keep_study=keep_study,
         progress=progress,
     )
-    return _completed(path, formats.read, request, field_strength, voxel_size)
+    return _complete(path, formats.read, request, field_strength, voxel_size)
 
 
 def from_mrd(
@@ -154,7 +154,7 @@ def from_mrd(
     dataset = mrd_images.in_memory(images, header)
     request = Request(
         echo_times=None if echo_times is None else _given_times(echo_times),
-        phase_scale=checked_scale(phase_scale),
+        phase_scale=check_scale(phase_scale),
         series=None if series is None else str(series),
         magnitude_only=magnitude_only,
         keep_study=True,
@@ -164,25 +164,25 @@ def from_mrd(
         with reading(path):
             return formats.assemble(mrd.find_mrd(path, [dataset], request), path, request)
 
-    return _completed(Path("images"), read, request, field_strength)
+    return _complete(Path("images"), read, request, field_strength)
 
 
-def _completed(
+def _complete(
     path: Path,
     read: Callable[[Path, Request], Contents],
     request: Request,
     field_strength: float | None,
     voxel_size: Sequence[float] | None = None,
 ) -> Scan:
-    tesla = None if field_strength is None else checked_field_strength(field_strength)
+    tesla = None if field_strength is None else check_field_strength(field_strength)
     with warnings.catch_warnings():  # scanners bend the standards in ways that do not matter here
         warnings.simplefilter("ignore")
         contents = read(path, request)
         _require_options_apply(path, contents, request)
-        echoes = _checked_echoes(path, contents.echoes, request.magnitude_only)
+        echoes = _check_echoes(path, contents.echoes, request.magnitude_only)
     times = request.echo_times
     if times is None:
-        times = _stated(path, contents.echo_times, checked_echo_times, "echo times", _TIMES_OPTION)
+        times = _stated(path, contents.echo_times, check_echo_times, "echo times", _TIMES_OPTION)
         require_plausible_times(path, times)
     if len(times) != len(echoes):
         cause = f"it has {len(echoes)} echoes for {len(times)} echo times{request.times_source}"
@@ -222,7 +222,7 @@ def _existing(path: PathLike) -> Path:
 
 def _given_times(echo_times: Any) -> np.ndarray:
     if not isinstance(echo_times, str | os.PathLike):
-        return checked_echo_times(echo_times)
+        return check_echo_times(echo_times)
     path = _existing(echo_times)
     is_bart = path.suffix.lower() in (".cfl", ".hdr")
     times = arrays.cfl_echo_times(path, Request()) if is_bart else read_echo_times(path)
@@ -230,19 +230,20 @@ def _given_times(echo_times: Any) -> np.ndarray:
     if times.max() >= 0.5:
         cause = f"its echo times reach {1000 * times.max():g} ms, as if they were microseconds"
         raise FileError(path, cause, "Write milliseconds there")
-    return _stated(path, times, checked_echo_times, "echo times", "the times as numbers")
+    return _stated(path, times, check_echo_times, "echo times", "the times as numbers")
 
 
 def _require_options_apply(path: Path, contents: Contents, request: Request) -> None:
-    foreign = {
+    by_format: dict[str, tuple[str, ...]] = {
         "NIfTI": ("variable",),
         "BART": ("phase", "phase_scale", "series", "variable", "coil_axis"),
         **dict.fromkeys(
             ("DICOM", "PAR/REC", "ISMRMRD"), ("phase", "variable", "echo_axis", "coil_axis")
         ),
-    }.get(
-        contents.format, ("phase", "series", *["phase_scale"] * (not _has_scaled_phase(contents)))
-    )
+    }
+    foreign = by_format.get(contents.format, ("phase", "series"))
+    if contents.format not in by_format and not _has_scaled_phase(contents):
+        foreign += ("phase_scale",)
     for option in foreign:
         if getattr(request, option) is not None:
             cause = f"it is {contents.format}, to which the option {option} does not apply"
@@ -253,7 +254,7 @@ def _has_scaled_phase(contents: Contents) -> bool:
     return any(note.startswith("Phase scale") for note in contents.notes)
 
 
-def _checked_echoes(path: Path, echoes: np.ndarray, magnitude_only: bool) -> np.ndarray:
+def _check_echoes(path: Path, echoes: np.ndarray, magnitude_only: bool) -> np.ndarray:
     is_double = echoes.real.dtype.itemsize > 4
     has_phase = echoes.dtype.kind == "c" and any(echo.imag.any() for echo in echoes)
     if not (has_phase or magnitude_only) and echoes.any():
@@ -277,7 +278,7 @@ def _field_strength(path: Path, acquisition: Acquisition) -> float:
         cause = f"its frequency means {exact:.4g} T, but it gives a field strength of {nominal:g}"
         raise FileError(path, cause, f"Pass {_FIELD_OPTION}")
     return _stated(
-        path, exact or nominal or None, checked_field_strength, "field strength", _FIELD_OPTION
+        path, exact or nominal or None, check_field_strength, "field strength", _FIELD_OPTION
     )
 
 
@@ -297,7 +298,7 @@ def _stated(path: Path, value: Any, check: Any, name: str, option: str) -> Any:
 def _geometry(
     path: Path, contents: Contents, asked: Any
 ) -> tuple[tuple[float, ...] | None, np.ndarray | None]:
-    """The voxel size along (z, y, x), and an affine that agrees with it."""
+    """Return the voxel size along (z, y, x), and an affine that agrees with it."""
     affine = contents.affine
     sizes = contents.voxel_size if asked is None else asked
     own = None

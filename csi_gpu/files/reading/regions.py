@@ -14,7 +14,7 @@ _MOST_REGIONS = 10_000
 
 
 def load_map(path: Path, scan: Scan, is_resized: bool = False) -> np.ndarray:
-    """A NIfTI or .npy image as (z, y, x). A NIfTI whose axes are flipped or swapped is turned.
+    """Load a NIfTI or .npy image as (z, y, x). A NIfTI whose axes are flipped or swapped is turned.
 
     If the scan `is_resized`, the image may still have the voxel size of its files.
     """

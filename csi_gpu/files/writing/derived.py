@@ -43,7 +43,7 @@ class Series(NamedTuple):
         return f"{self.name[:40]} {RESEARCH}"
 
 
-def derived_series(arrays: Arrays, sidecar: Sidecar, format_name: str) -> Iterator[Series]:
+def derive_series(arrays: Arrays, sidecar: Sidecar, format_name: str) -> Iterator[Series]:
     if len(sidecar["shape"]) not in (2, 3):
         raise ValueError(
             f"{format_name} holds a slice or a volume, but the maps have the shape "

@@ -10,7 +10,7 @@ import numpy as np
 from csi_gpu import forks
 from csi_gpu.files.assembly.stacking import LPS_TO_RAS
 from csi_gpu.files.formats.study import OPTIONAL, REQUIRED
-from csi_gpu.files.writing.derived import Series, comment_on, derived_series
+from csi_gpu.files.writing.derived import Series, comment_on, derive_series
 from csi_gpu.files.writing.result_formats import Arrays, Sidecar, affine_of
 from csi_gpu.version import __version__
 
@@ -26,7 +26,7 @@ def write_dicom(
     affine = (LPS_TO_RAS @ affine_of(sidecar))[:3]
     source = study.get("SeriesNumber", "")
     first_number = 10_000 + 100 * (int(source) % 10_000 if source.isdigit() else 0)
-    for number, series in enumerate(derived_series(arrays, sidecar, "DICOM"), first_number + 1):
+    for number, series in enumerate(derive_series(arrays, sidecar, "DICOM"), first_number + 1):
         slope = float(f"{(np.abs(series.values).max() or 1.0) / _LARGEST_STORED:.1e}")
         slope = 1.0 if series.is_flag else slope
         own = shared | _series(series, slope) | {"SeriesNumber": number}
@@ -43,7 +43,8 @@ def _shared(sidecar: Sidecar, study: Mapping[str, str]) -> dict[str, Any]:
     if not sidecar["affine"]:  # the maps cannot be laid over the source
         inherited.pop("FrameOfReferenceUID", None)
     unknown = ["ScanOptions", "MRAcquisitionType", "EchoTrainLength"]
-    unknown += ["Laterality"] * ("BodyPartExamined" not in study)  # an unpaired one has none
+    if "BodyPartExamined" not in study:  # an unpaired one has no laterality
+        unknown.append("Laterality")
     now = datetime.now().astimezone()
     tesla = sidecar["result"]["field_strength"]
     return {

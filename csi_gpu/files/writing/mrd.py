@@ -8,7 +8,7 @@ import numpy as np
 
 from csi_gpu import forks
 from csi_gpu.files.assembly.stacking import LPS_TO_RAS
-from csi_gpu.files.writing.derived import Series, comment_on, derived_series
+from csi_gpu.files.writing.derived import Series, comment_on, derive_series
 from csi_gpu.files.writing.result_formats import Arrays, Sidecar, affine_of
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
 
@@ -39,7 +39,7 @@ def mrd_images(arrays: Arrays, sidecar: Sidecar, study: Mapping[str, str]) -> It
     directions = list(map(tuple, (affine[:, :3] / spacing).T.tolist()))
     first = min(int(study.get("last_series", 0)), _LAST_SERIES) + 1
     table = study.get("patient_table_position", "0\\0\\0").split("\\")
-    for number, series in enumerate(derived_series(arrays, sidecar, "MRD"), first):
+    for number, series in enumerate(derive_series(arrays, sidecar, "MRD"), first):
         attributes = _attributes(series, directions) | {"ImageComments": comment_on(sidecar)}
         is_signed = series.values.min() < 0
         for index, start in enumerate(range(0, len(series.values), slab)):
@@ -78,7 +78,7 @@ def _attributes(series: Series, directions: list[tuple[float, ...]]) -> dict[str
 
 
 def _xml(sidecar: Sidecar) -> str:
-    """The least that the schema asks for, and the echo times."""
+    """Return the least that the schema asks for, and the echo times."""
     with forks.postponed():
         from ismrmrd import xsd
 

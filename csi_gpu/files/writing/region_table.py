@@ -19,7 +19,7 @@ _STATISTICS = ("mean", "median", "std")
 
 
 def region_tables(labels: np.ndarray, result: Result, with_iron: bool = False) -> tuple[Rows, Rows]:
-    """For the whole volume and for each slice: a header, and a row for each label but 0."""
+    """Make, for the whole volume and for each slice, a header, and a row for each label but 0."""
     names = (*_MAPS, *VALID.values())
     maps = {name: to_host(x) for name in names if (x := getattr(result, name)) is not None}
     fitted = to_host(result.mask)
@@ -33,7 +33,7 @@ def region_tables(labels: np.ndarray, result: Result, with_iron: bool = False) -
         return found
 
     def rows(z: int | slice) -> Iterator[list[object]]:
-        """Over each region's fitted voxels. What is unknown stays empty."""
+        """Take statistics over each region's fitted voxels. What is unknown stays empty."""
         inside = labels[z] != 0
         own = labels[z][inside]
         is_fitted = fitted[z][inside]
@@ -49,7 +49,7 @@ def region_tables(labels: np.ndarray, result: Result, with_iron: bool = False) -
 
 
 def valid_figures(voxels: Mapping[str, np.ndarray]) -> dict[str, float]:
-    """The share of these voxels that is valid, and the mean over those."""
+    """Return the share of these voxels that is valid, and the mean over those."""
     figures = {}
     for name, flags in VALID.items():
         if name in voxels and flags in voxels:

@@ -29,7 +29,7 @@ _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size
 
 
 def species_stems(sidecar: Sidecar) -> list[str]:
-    """A safe, distinct file stem for each species. "fat" is kept for the sum of the fats."""
+    """Return a safe, distinct file stem for each species. "fat" is kept for the sum of the fats."""
     species = sidecar["result"]["species"]
     fats = sidecar["result"]["fat_species"]
     maps = {name for name, info in STORED_MAPS.items() if info.since <= sidecar["format_version"]}
@@ -94,7 +94,7 @@ def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
 def write_npz(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
     species = sidecar["result"]["species"]
     fats = sidecar["result"]["fat_species"]
-    named = {"water": ["water"] * ("water" in species), "fat": fats}
+    named = {"water": ["water"] if "water" in species else [], "fat": fats}
     shortcuts = {
         key: sum(arrays["concentrations"][species.index(n)] for n in names)
         for key, names in named.items()
@@ -112,7 +112,9 @@ def read_npz(path: Path) -> tuple[dict[str, np.ndarray], Sidecar]:
 
 
 def write_mat(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
-    """The ISMRM toolbox's outParams, with axes (x, y, z), and the other maps as further fields."""
+    """Write the ISMRM toolbox's outParams, with axes (x, y, z), and the other maps as further
+    fields.
+    """
     with forks.postponed():
         from scipy.io import savemat
 

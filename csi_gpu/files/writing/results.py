@@ -77,11 +77,11 @@ def save_result(
         >>> folder.cleanup()
     """
     with replacing(Path(folder), overwrite) as scratch:
-        write_result(scratch, result, formats, affine, {}, study)
+        write_result(scratch, result, formats, affine=affine, extra={}, study=study)
 
 
 def to_mrd(result: Result, scan: Scan) -> list[Any]:
-    """The maps as `ismrmrd.Image` objects, to hand back to a pipeline.
+    """Return the maps as `ismrmrd.Image` objects, to hand back to a pipeline.
 
     Args:
         result: Of one slice or volume.
@@ -109,7 +109,7 @@ def to_mrd(result: Result, scan: Scan) -> list[Any]:
         >>> [image.meta["ImageType"][-1] for image in maps[:2]]
         ['WATER', 'FAT']
     """
-    arrays, sidecar = _described(result, [], scan.affine)
+    arrays, sidecar = _describe(result, [], scan.affine)
     if [1, *sidecar["shape"]][-3:] != list(scan.echoes.shape[-3:]):
         raise ValueError(
             f"The maps have the shape {tuple(sidecar['shape'])}, but the scan's images "
@@ -120,8 +120,11 @@ def to_mrd(result: Result, scan: Scan) -> list[Any]:
 
 @contextlib.contextmanager
 def replacing(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """A scratch folder for a result. Files of the one that it replaces would pass for its own."""
-    earlier = _listed_files(folder) if overwrite else []
+    """Give a scratch folder for a result.
+
+    Files of the one that it replaces would pass for its own.
+    """
+    earlier = _list_files(folder) if overwrite else []
     with staged(folder, overwrite, last=SIDECAR) as scratch:
         yield scratch
         stale = [path for path in earlier if not (scratch / path.name).exists()]
@@ -129,7 +132,7 @@ def replacing(folder: Path, overwrite: bool) -> Iterator[Path]:
         path.unlink(missing_ok=True)
 
 
-def _listed_files(folder: Path) -> list[Path]:
+def _list_files(folder: Path) -> list[Path]:
     try:
         sidecar = read_json(folder / SIDECAR)
         names = sidecar["files"] if sidecar["format"] == _FORMAT else []
@@ -152,7 +155,7 @@ def write_result(
     if not formats or not set(formats) <= set(_FORMATS):
         raise ValueError(f"formats is {formats!r}; choose from {', '.join(_FORMATS)}.")
     formats = with_whole_copy(formats)
-    arrays, sidecar = _described(result, formats, affine)
+    arrays, sidecar = _describe(result, formats, affine)
     sidecar |= extra
     writers: dict[str, Callable[[Path, Arrays, Sidecar], None]] = {
         "nifti": functools.partial(formats_of.write_nifti, progress=progress),
@@ -167,7 +170,7 @@ def write_result(
     (folder / SIDECAR).write_text(json.dumps(sidecar, indent=2) + "\n", encoding="utf-8")
 
 
-def _described(
+def _describe(
     result: Result, formats: Sequence[str], affine: np.ndarray | None
 ) -> tuple[Arrays, dict[str, Any]]:
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
@@ -187,7 +190,7 @@ def _described(
 
 
 def _plain(value: Any) -> Any:
-    """As JSON can hold it."""
+    """Convert it so that JSON can hold it."""
     if isinstance(value, Species):
         return dataclasses.asdict(value)
     if isinstance(value, tuple):
@@ -195,16 +198,16 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
-def _restored(value: Any) -> Any:
-    """The inverse of `_plain`, but for arrays."""
+def _restore(value: Any) -> Any:
+    """Undo `_plain`, but for arrays."""
     if isinstance(value, dict):
         return Species(**value)
-    return tuple(map(_restored, value)) if isinstance(value, list) else value
+    return tuple(map(_restore, value)) if isinstance(value, list) else value
 
 
 def with_whole_copy(formats: Sequence[str]) -> list[str]:
     """DICOM and MRD hold only some maps, so they never stand alone."""
-    return [*formats, *["npz"] * (set(formats) <= {"dicom", "mrd"})]
+    return [*formats, "npz"] if set(formats) <= {"dicom", "mrd"} else list(formats)
 
 
 def load_result(path: PathLike) -> Result:
@@ -281,7 +284,7 @@ def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
         fields[name] = values.reshape([-1, *shape] if info.is_stack else shape)
     for name, value in sidecar["result"].items():
         is_array = name in _ARRAYS and isinstance(value, list)
-        fields[name] = np.array(value) if is_array else _restored(value)
+        fields[name] = np.array(value) if is_array else _restore(value)
     return Result(**fields)
 
 

@@ -30,7 +30,7 @@ def require_free(folder: Path, names: Collection[str], overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def staged(folder: Path, overwrite: bool, last: str = "") -> Iterator[Path]:
-    """A scratch folder whose files move to `folder` if the block ends well.
+    """Give a scratch folder whose files move to `folder` if the block ends well.
 
     The file named `last` marks a complete set: the old one goes first, and the new one comes last.
     """

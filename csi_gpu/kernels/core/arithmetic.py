@@ -61,7 +61,7 @@ def reciprocal(z: Complex) -> Complex:
 
 
 def unit(xp: Namespace, z: Complex) -> Complex:
-    """z/|z|, or 1 where z is zero."""
+    """Return z/|z|, or 1 where z is zero."""
     length = xp.sqrt(z.abs2())
     return select(xp, length > 0, z * (1 / (length + TINY)), Complex(1.0, 0.0))
 
@@ -75,24 +75,24 @@ def total(terms: Iterable[Any]) -> Any:
 
 
 def add_product(start: Complex, a: Complex, b: Complex) -> Complex:
-    """start + a·b, in the order that compiles to four fused multiply-adds."""
+    """Return start + a·b, in the order that compiles to four fused multiply-adds."""
     return Complex(start.re + a.re * b.re - a.im * b.im, start.im + a.re * b.im + a.im * b.re)
 
 
 def dot(a: Iterable[Complex], b: Iterable[Complex], start: Complex = ZERO) -> Complex:
-    """start + Σ a·b"""
+    """Return start + Σ a·b"""
     for x, y in zip(a, b, strict=True):
         start = add_product(start, x, y)
     return start
 
 
 def inner(a: Iterable[Complex], b: Iterable[Complex]) -> Complex:
-    """aᴴb"""
+    """Return aᴴb"""
     return dot((x.conj() for x in a), b)
 
 
 def real_inner(a: Iterable[Complex], b: Iterable[Complex]) -> Any:
-    """Re(aᴴb)"""
+    """Return Re(aᴴb)"""
     return total(p * q for x, y in zip(a, b, strict=True) for p, q in zip(x, y, strict=True))
 
 
@@ -100,7 +100,11 @@ def norm2(a: Vector) -> Any:
     return real_inner(a, a)
 
 
-def scaled(a: Iterable[Complex], factors: Iterable[Any]) -> list[Complex]:
+def as_complex_numbers(pairs: Iterable[tuple[Any, Any]]) -> list[Complex]:
+    return [Complex(re=re, im=im) for re, im in pairs]
+
+
+def scale_each(a: Iterable[Complex], factors: Iterable[Any]) -> list[Complex]:
     return [x * factor for x, factor in zip(a, factors, strict=True)]
 
 
@@ -109,12 +113,12 @@ def minus(a: Vector, b: Vector) -> list[Complex]:
 
 
 def clamp(xp: Namespace, x: Plane, low: Any, high: Any) -> Plane:
-    """Like `clip`, which waits for the device on CuPy."""
+    """Do as `clip`, which waits for the device on CuPy."""
     return xp.minimum(xp.maximum(x, low), high)
 
 
 def wrap(xp: Namespace, x: Plane, period: Any, inverse_period: Any) -> Plane:
-    """`x` reduced to ±period/2. With both set to zero, `x` itself."""
+    """Return `x` reduced to ±period/2. With both set to zero, `x` itself."""
     return x - period * xp.round(x * inverse_period)
 
 
@@ -125,21 +129,21 @@ class Factors(NamedTuple):
     inverse_diagonal: list[Any]
 
     def forward(self, b: Vector) -> list[Complex]:
-        """L⁻¹b"""
+        """Return L⁻¹b"""
         y: list[Complex] = []
         for row, value in zip(self.lower, b, strict=True):
             y.append(dot((entry.negated() for entry in row), y, value))
         return y
 
     def solve(self, b: Vector) -> list[Complex]:
-        x = scaled(self.forward(b), self.inverse_diagonal)
+        x = scale_each(self.forward(b), self.inverse_diagonal)
         for i in reversed(range(len(x))):
             below = (row[i].conj().negated() for row in self.lower[i + 1 :])
             x[i] = dot(below, x[i + 1 :], x[i])
         return x
 
     def quadratic(self, b: Vector) -> Any:
-        """bᴴ(LDLᴴ)⁻¹b"""
+        """Return bᴴ(LDLᴴ)⁻¹b"""
         return total(map(operator.mul, map(Complex.abs2, self.forward(b)), self.inverse_diagonal))
 
 
@@ -149,7 +153,7 @@ def factorize(xp: Namespace, triangle: Sequence[Vector]) -> Factors:
     for *off_diagonal, diagonal in triangle:
         column = [entry.conj() for entry in off_diagonal]
         pivot = diagonal.re - factors.quadratic(column) if column else diagonal.re
-        row = scaled(map(Complex.conj, factors.forward(column)), factors.inverse_diagonal)
+        row = scale_each(map(Complex.conj, factors.forward(column)), factors.inverse_diagonal)
         factors.lower.append(row)
         # Rounding can leave nothing of a pivot when decay has erased all but the first echoes.
         factors.inverse_diagonal.append(1 / xp.maximum(pivot, 1e-7 * diagonal.re + TINY))
@@ -157,12 +161,14 @@ def factorize(xp: Namespace, triangle: Sequence[Vector]) -> Factors:
 
 
 def ramp(xp: Namespace, x: Plane, low: float, high: float) -> Plane:
-    """0 up to `low`, rising to 1 at `high`."""
+    """Give 0 up to `low`, rising to 1 at `high`."""
     return clamp(xp, (x - low) * (1 / (high - low)), 0.0, 1.0)
 
 
 def angle(xp: Namespace, z: Complex) -> Plane:
-    """Of a unit number, to 0.01 rad: from its quarter's sine, by the series of the arcsine."""
+    """Find the angle of a unit number, to 0.01 rad: from its quarter's sine, by the series of the
+    arcsine.
+    """
     half_cosine = xp.sqrt(xp.maximum(0.5 + 0.5 * z.re, 0.0))
     sine = xp.sqrt(xp.maximum(0.5 - 0.5 * half_cosine, 0.0))
     size = 4 * sine * (1 + sine * sine * (1 / 6 + 0.11 * sine * sine))
@@ -170,6 +176,9 @@ def angle(xp: Namespace, z: Complex) -> Plane:
 
 
 def logarithm(xp: Namespace, x: Plane) -> Plane:
-    """From the eighth root. Its size is never too large, and within 3% up to 5."""
+    """Take the logarithm from the eighth root.
+
+    Its size is never too large, and within 3% up to 5.
+    """
     root = xp.sqrt(xp.sqrt(xp.sqrt(x)))
     return 16 * (root - 1) / (root + 1)

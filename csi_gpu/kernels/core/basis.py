@@ -57,7 +57,7 @@ def basis_of(model: SignalModel) -> Basis:
 
 
 def with_columns(basis: Basis, columns: Sequence[Vector]) -> Basis:
-    """Inside a kernel: the basis of another Φ, for the orthogonal and common-phase fits."""
+    """Return, inside a kernel, the basis of another Φ, for the orthogonal and common-phase fits."""
     products = [
         [
             *([a.conj() * b for a, b in zip(column, other, strict=True)] for other in columns[:i]),
@@ -69,7 +69,7 @@ def with_columns(basis: Basis, columns: Sequence[Vector]) -> Basis:
 
 
 def as_vector(values: np.ndarray) -> list[Complex]:
-    """Host values for a kernel. Water's ones, and zero imaginary parts, are compiled in."""
+    """Prepare host values for a kernel. Water's ones, and zero imaginary parts, are compiled in."""
     if np.all(values == 1):
         return [ONE] * len(values)
     is_real = np.abs(values.imag).max() <= 1e-15 * np.abs(values).max()
@@ -77,17 +77,17 @@ def as_vector(values: np.ndarray) -> list[Complex]:
 
 
 def rotations(xp: Namespace, fieldmap: Plane, basis: Basis) -> list[Complex]:
-    """exp(2πi·φ·t) at each echo. Even spacing needs one sine and one cosine in all."""
+    """Return exp(2πi·φ·t) at each echo. Even spacing needs one sine and one cosine in all."""
     return _products([phasor(xp, TWO_PI * fieldmap * gap) for gap in basis.gaps], ONE, basis)
 
 
 def decays(xp: Namespace, r2star: Plane, basis: Basis) -> list[Plane]:
-    """exp(−R2*·t) at each echo."""
+    """Return exp(−R2*·t) at each echo."""
     return _products([xp.exp(-r2star * gap) for gap in basis.gaps], 1, basis)
 
 
 def evolution(xp: Namespace, fieldmap: Plane, r2star: Plane, basis: Basis) -> list[Complex]:
-    """The diagonal of W(ξ): exp(2πi·φ·t − R2*·t) at each echo."""
+    """Return the diagonal of W(ξ): exp(2πi·φ·t − R2*·t) at each echo."""
     return _products([evolution_over(xp, fieldmap, r2star, gap) for gap in basis.gaps], ONE, basis)
 
 

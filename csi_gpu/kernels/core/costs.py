@@ -10,8 +10,8 @@ from csi_gpu.tuning.quality import EXACT_FIT_ENERGY_SHARE
 
 
 @kernel
-def paired_sums(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Plane:
-    """The sums over tissue of both costs, of their squared difference, and of 1."""
+def sum_pairs(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Plane:
+    """Return the sums over tissue of both costs, of their squared difference, and of 1."""
     first, second = (
         xp.where(energy > floor, cost + EXACT_FIT_ENERGY_SHARE * energy, 0.0) for cost in costs
     )
@@ -21,7 +21,7 @@ def paired_sums(xp: Namespace, costs: Planes, energy: Plane, floor: float) -> Pl
 
 @kernel
 def vote(xp: Namespace, sums: Planes, clear: float, voxels: float) -> Plane:
-    """Give +1 if the first of `paired_sums` is clearly less, −1 if more; twice if decisively."""
+    """Give +1 if the first of `sum_pairs` is clearly less, −1 if more; twice if decisively."""
     first, second, scatter, tissue = sums
     ratio = xp.maximum(first, second) / (xp.minimum(first, second) + TINY)
     is_significant = xp.abs(first - second) > tuned.SIGN_STANDARD_ERRORS * xp.sqrt(scatter)

@@ -18,7 +18,7 @@ Axes = Sequence[int]
 
 
 def links(xp: Namespace, present: Plane, axes: Axes) -> list[Plane]:
-    """Where each forward difference exists."""
+    """Mark where each forward difference exists."""
     return [(present > 0) & (shift(xp, present, axis, 1) > 0) for axis in axes]
 
 
@@ -28,7 +28,7 @@ def gradient(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> list[Plane]
 
 
 def gradient_adjoint(xp: Namespace, planes: Planes, axes: Axes) -> Plane:
-    """The adjoint, for planes that are zero wherever `gradient` is by definition."""
+    """Return the adjoint, for planes that are zero wherever `gradient` is by definition."""
     return total(shift(xp, p, axis, -1) - p for p, axis in zip(planes, axes, strict=True))
 
 
@@ -37,7 +37,7 @@ def neighbours(xp: Namespace, x: Plane, axes: Axes) -> list[Plane]:
 
 
 def in_block(xp: Namespace, x: Plane, axes: Axes) -> list[Plane]:
-    """The voxels of the block of two along each axis that starts here; zero outside."""
+    """Return the voxels of the block of two along each axis that starts here; zero outside."""
     voxels = [x]
     for axis in axes:
         voxels += [shift(xp, voxel, axis, 1) for voxel in voxels]
@@ -45,13 +45,13 @@ def in_block(xp: Namespace, x: Plane, axes: Axes) -> list[Plane]:
 
 
 def echoes_in_block(xp: Namespace, echoes: Vector, axes: Axes) -> list[Vector]:
-    """For each voxel of that block, its echoes."""
+    """Return the echoes of each voxel of that block."""
     by_echo = (map(Complex, in_block(xp, s.re, axes), in_block(xp, s.im, axes)) for s in echoes)
     return list(zip(*by_echo, strict=True))
 
 
 def brightest_in_block(xp: Namespace, planes: Tree, energy: Plane, axes: Axes) -> Tree:
-    """A tree of planes, in the voxel of that block that has the most `energy`."""
+    """Return a tree of planes, in the voxel of that block that has the most `energy`."""
     for axis in axes:
         is_brighter = shift(xp, energy, axis, 1) > energy
         ahead = map_leaves(functools.partial(shift, xp, axis=axis, step=1), (planes, energy))
@@ -71,7 +71,7 @@ def window_sums(xp: Namespace, planes: Planes, axis: int, radius: int) -> Planes
 
 
 def laplacian(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> Plane:
-    """The Laplacian at voxels whose neighbours all take part; zero elsewhere."""
+    """Return the Laplacian at voxels whose neighbours all take part; zero elsewhere."""
     tests = (p > 0 for p in (present, *neighbours(xp, present, axes)))
     return xp.where(functools.reduce(operator.and_, tests), laplacian_adjoint(xp, x, axes), 0.0)
 

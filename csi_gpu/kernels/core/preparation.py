@@ -58,7 +58,9 @@ def peaks(xp: Namespace, echoes: Planes, mask: Plane | None, huge: float) -> tup
 
 @kernel
 def scale_for(xp: Namespace, peak: Plane, widest: int) -> Plane:
-    """The power of two that brings `peak` to between ½ and 1, with an exponent within ±`widest`."""
+    """Return the power of two that brings `peak` to between ½ and 1, with an exponent within
+    ±`widest`.
+    """
     scale = xp.ones_like(peak)
     for factor in (2.0 ** (1 << n) for n in reversed(range(widest.bit_length()))):
         is_small = (peak > 0) & (peak < 1 / factor)
@@ -82,7 +84,9 @@ def of_tissue(sample: Signals, least_tissue: float) -> Signals:
 
 @kernel
 def energies(xp: Namespace, signals: Signals, share: float, huge: float) -> Plane:
-    """That share of all echoes', and the first echo's; `huge` in voxels that are left out."""
+    """Return that share of all echoes' energy, and the first echo's; `huge` in voxels that are left
+    out.
+    """
     planes = (share * signals.energy, signals.echoes[0].abs2())
     return stack(xp, [xp.where(signals.energy > 0, x, huge) for x in planes])
 
@@ -136,12 +140,12 @@ def add_coil(
 
 @kernel
 def normalise_coils(xp: Namespace, sums: CoilSums) -> Vector:
-    """The combination under weights of unit length, with the phase of the reference coil."""
+    """Return the combination under weights of unit length, with the phase of the reference coil."""
     factor = unit(xp, sums.reference) * (1 / (xp.sqrt(sums.weights) + TINY))
     return [s * factor for s in sums.echoes]
 
 
 @kernel
 def join(xp: Namespace, planes: Vector, scale: float) -> Plane:
-    """One complex array from real and imaginary planes."""
+    """Return one complex array from real and imaginary planes."""
     return stack(xp, [pack(xp, z * scale) for z in planes])

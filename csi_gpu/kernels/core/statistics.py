@@ -13,7 +13,7 @@ def indicator(xp: Namespace, condition: Plane, like: Plane) -> Plane:
 
 
 def scarcity(xp: Namespace, tissue: Any, voxels: float) -> Any:
-    """1 for an ordinary image, and more as its voxels of `tissue` get fewer, as under a mask.
+    """Give 1 for an ordinary image, and more as its voxels of `tissue` get fewer, as under a mask.
 
     A small part of a body misses the model in ways of its own, which could pass for a fault.
     """
@@ -21,17 +21,17 @@ def scarcity(xp: Namespace, tissue: Any, voxels: float) -> Any:
 
 
 @kernel
-def filled(xp: Namespace, like: Plane, value: float) -> Plane:
+def fill(xp: Namespace, like: Plane, value: float) -> Plane:
     return xp.zeros_like(like) + value
 
 
 @kernel
-def scaled(xp: Namespace, x: Plane, factor: float) -> Plane:
+def scale(xp: Namespace, x: Plane, factor: float) -> Plane:
     return x * factor
 
 
 @kernel
-def added(xp: Namespace, x: Plane, y: Plane) -> Plane:
+def add(xp: Namespace, x: Plane, y: Plane) -> Plane:
     return x + y
 
 
@@ -41,7 +41,7 @@ def is_positive(xp: Namespace, x: Plane) -> Plane:
 
 
 @kernel
-def masked(xp: Namespace, x: Plane, mask: Plane) -> Plane:
+def mask(xp: Namespace, x: Plane, mask: Plane) -> Plane:
     return xp.where(mask, x, 0.0)
 
 
@@ -63,8 +63,8 @@ def sums(xp: Namespace, planes: Planes) -> Plane:
 
 
 @kernel
-def weighted_sums(xp: Namespace, x: Plane, weight: Plane) -> Plane:
-    """Of weight·x, and of the weight."""
+def sum_weighted(xp: Namespace, x: Plane, weight: Plane) -> Plane:
+    """Take the sums of weight·x, and of the weight."""
     return partial_sums(xp, [weight * x, weight])
 
 
@@ -75,7 +75,7 @@ def sums_above(xp: Namespace, planes: Planes, weight: Plane, floor: float) -> Pl
 
 @kernel
 def sortable(xp: Namespace, planes: Planes, weight: Plane, floor: float, huge: float) -> Plane:
-    """The planes where `weight` exceeds `floor`; elsewhere `huge`, which sorts last."""
+    """Return the planes where `weight` exceeds `floor`; elsewhere `huge`, which sorts last."""
     return stack(xp, [xp.where(weight > floor, x, huge) for x in planes])
 
 

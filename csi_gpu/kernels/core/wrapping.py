@@ -23,7 +23,7 @@ class Wrapping(NamedTuple):
         return xp.abs(self.difference(xp, a, b)) * (1 / self.swap)
 
     def jump(self, xp: Namespace, a: Plane, b: Plane) -> Plane:
-        """About the squared difference in units, but nothing for what noise can cause."""
+        """Give about the squared difference in units, but nothing for what noise can cause."""
         d = self.difference(xp, a, b)
         return clamp(
             xp, d * d * self.inverse_unit2 - tuned.FREE_JUMP_COST, 0.0, tuned.LARGEST_JUMP_COST

@@ -11,7 +11,7 @@ from csi_gpu.tuning import start as tuned
 
 
 def noise_ceiling(echoes: int, coils: int = 1) -> float:
-    """The ‖s‖²/σ² that pure noise exceeds in about one voxel in a thousand.
+    """Return the ‖s‖²/σ² that pure noise exceeds in about one voxel in a thousand.
 
     Combining coils keeps the largest singular value of the noise, which grows with their number.
     """
@@ -28,7 +28,9 @@ def without_air(
     axes: Sequence[int],
     plane: Sequence[int],
 ) -> Plane:
-    """Zero where a voxel is darker than `tissue`, and both it and its surroundings are as noise."""
+    """Give zero where a voxel is darker than `tissue`, and both it and its surroundings are as
+    noise.
+    """
     reaches = {axis: tuned.AIR_REACH_VOXELS if axis in plane else 1 for axis in axes}
     steps = [(a, s) for a, reach in reaches.items() for s in range(-reach, reach + 1) if s]
     around = [energy, *(shift(xp, energy, axis, step) for axis, step in steps)]

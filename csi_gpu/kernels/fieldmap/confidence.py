@@ -7,6 +7,7 @@ rival fits far worse, to −1, where it fits far better.
 from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
+from csi_gpu.compiler.base.trees import map_leaves
 from csi_gpu.compiler.fusion import kernel, revision
 from csi_gpu.compiler.language import Plane, Planes, only_where
 from csi_gpu.kernels.core.arithmetic import TINY, clamp, ramp
@@ -38,7 +39,7 @@ def against_swap(
     preferences: Preferences,
     noise2: float,
 ) -> tuple[Plane, Plane]:
-    """A choice's contrast and ceiling, for a fit whose one rival exchanges the two species.
+    """Return a choice's contrast and ceiling, for a fit whose one rival exchanges the two species.
 
     At a field higher by `swap`, the second species passes for the first.
     """
@@ -46,7 +47,7 @@ def against_swap(
     first, second = orthogonal.fit(xp, echoes, own.fieldmap, own.r2star, goal.basis).concentrations
     field = xp.where(first.abs2() > second.abs2(), own.fieldmap + swap, own.fieldmap - swap)
     start = Candidate(cost=xp.zeros_like(energy), field=field, r2star=own.r2star)
-    rival = assessed(xp, signals, start, goal, preferences, noise2)
+    rival = assessed(xp, signals, start, goal, preferences, noise2=noise2)
     contrast = contrast_of(xp, 2 * own.value, rival.cost, energy)
     return only_where(xp, energy > 0, (contrast, contrast + tuned.CHANCE_CONTRAST))
 
@@ -60,7 +61,7 @@ def pool(
     field: Plane,
     wrapping: Wrapping,
 ) -> tuple[Planes, Plane]:
-    """A running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
+    """Take a running mean of `evidence` that forgets at a jump of the field or a fall of signal."""
     mean, last_field, last_energy = previous
     smooth = clamp(
         xp, 1 - tuned.EVIDENCE_LOST_PER_JUMP * wrapping.jump(xp, field, last_field), 0.0, 1.0
@@ -97,17 +98,19 @@ def gather_votes(
     field: Plane,
     wrapping: Wrapping,
 ) -> tuple[tuple[Votes, Plane, Plane], Votes]:
-    """Running sums over a region, which ends where the field jumps or the signal has a gap."""
+    """Take running sums over a region, which ends where the field jumps or the signal has a gap."""
     so_far, last_field, last_energy = previous
     smooth = 1 - ramp(xp, wrapping.swaps_apart(xp, field, last_field), *tuned.REGION_ENDS_IN_SWAPS)
     link = smooth * xp.minimum(last_energy / (tuned.GAP_ENERGY_SHARE * energy + TINY), 1.0)
-    votes = Votes._make(own + link * other for own, other in zip(votes, so_far, strict=True))
+    votes = map_leaves(lambda own, other: own + link * other, votes, so_far)
     return (votes, field, energy), votes
 
 
 @kernel
 def strongest_evidence(xp: Namespace, choice: Choice, region: Votes | None) -> Plane:
-    """That of the voxel's surroundings or of its `region`, as far as its own data allow."""
+    """Take the evidence of the voxel's surroundings or of its `region`, as far as its own data
+    allow.
+    """
     evidence = choice.contrast
     if region is not None:
         by_echoes = tuned.REGION_CREDIT * region.evidence / (region.knowledge + TINY)

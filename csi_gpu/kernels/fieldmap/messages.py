@@ -48,7 +48,9 @@ class Tuning(NamedTuple):
     width: float  # Hz at which half of that is due
 
     def off_resonance(self, field: Plane) -> Plane:
-        """From 0 to 1; nearly flat far out, where a ramp through two rivals would favour one."""
+        """Say how far off resonance it is, from 0 to 1; nearly flat far out, where a ramp through
+        two rivals would favour one.
+        """
         square = (field / self.width) * (field / self.width)
         return square * square / (1 + square * square)
 
@@ -71,7 +73,7 @@ def first_beliefs(
     couplings: Sequence[tuple[int, float]],
     directions: int,
 ) -> tuple[Planes, Plane, Sequence[Planes]]:
-    """The relative costs, each voxel's weight, and empty messages for each direction."""
+    """Return the relative costs, each voxel's weight, and empty messages for each direction."""
     energy = voxels.energy
     weight = say_of(voxels.contact)
     costs = _own_costs(xp, candidates, energy, tuning)
@@ -106,7 +108,7 @@ def _own_costs(
 def _pulls(
     xp: Namespace, voxels: Voxels, couplings: Sequence[tuple[int, float]]
 ) -> Iterator[tuple[Plane, Plane]]:
-    """The fields that no message can change, each after the weight of a jump from it."""
+    """Return the fields that no message can change, each after the weight of a jump from it."""
     weight = say_of(voxels.contact)
     if voxels.imposed is not None:
         is_given = xp.isfinite(voxels.imposed)
@@ -154,7 +156,7 @@ def pass_messages(
 
 
 @kernel
-def anchored(xp: Namespace, anchor: Plane, field: Plane) -> Plane:
+def anchor(xp: Namespace, anchor: Plane, field: Plane) -> Plane:
     return xp.where(xp.isfinite(anchor), anchor, field)
 
 

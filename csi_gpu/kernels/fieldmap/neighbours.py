@@ -22,7 +22,7 @@ class Levels(NamedTuple):
 
 @kernel
 def dissimilarity(xp: Namespace, a: Signals, b: Signals, floor: float, huge: float) -> Plane:
-    """What is left of `a` beside the best multiple of `b`, scaled to σ²·χ²(2·echoes − 2).
+    """Return what is left of `a` beside the best multiple of `b`, scaled to σ²·χ²(2·echoes − 2).
 
     One plane holds it where the energy of `a` is above `floor`, and one where it is not. The rest
     of each is `huge`.
@@ -37,7 +37,9 @@ def dissimilarity(xp: Namespace, a: Signals, b: Signals, floor: float, huge: flo
 def levels(
     xp: Namespace, medians: Sequence[Planes], per_median: float, by_distance: float, echoes: int
 ) -> Levels:
-    """From the medians of `dissimilarity` along x, y and z, and the coupling that z may have."""
+    """Set the levels from the medians of `dissimilarity` along x, y and z, and the coupling that z
+    may have.
+    """
     in_tissue, in_dark = ([own[i] * per_median for own in medians] for i in (0, 1))
     noise2, dark = (functools.reduce(xp.minimum, x) for x in (in_tissue, in_dark))
     # Part of a voxel of pure noise passes for a multiple of its neighbour.

@@ -21,7 +21,7 @@ from csi_gpu.kernels.core.arithmetic import (
     logarithm,
     norm2,
     ramp,
-    scaled,
+    scale_each,
     total,
     unit,
 )
@@ -82,7 +82,7 @@ def fit_products(
         shown = fit.r2star
 
     variance = pooled.noise2 * fit.inverse_curvature
-    pdff_std, own_variance = _expected_noise(xp, pooled, r2star, variance, rules)
+    pdff_std, own_variance = _predict_noise(xp, pooled, r2star, variance, rules)
     in_the_end = (
         variance + own_variance / tuned.MOST_POOLED_VOXELS if rules.is_applied else own_variance
     )
@@ -118,7 +118,7 @@ def _principal(xp: Namespace, products: Products) -> _Principal:
     ]
     vector = [Complex(powers[0] - shift + _LEAST_POWER, 0), *(row[0] for row in rows[1:])]
     for _ in range(tuned.POWER_STEPS):
-        direction = _normalised(xp, vector)
+        direction = _normalise(xp, vector)
         vector = [dot(row, direction) for row in rows]
     largest = xp.sqrt(norm2(vector)) + shift
 
@@ -130,7 +130,7 @@ def _principal(xp: Namespace, products: Products) -> _Principal:
     # What the noise map cannot explain is dephased signal, which then swells the map too.
     surely_noise = xp.minimum(noise, mapped) + deviation
     return _Principal(
-        echoes=_normalised(xp, vector),
+        echoes=_normalise(xp, vector),
         noise2=0.5 * largest * noise * per_voxel / (signal * signal),
         signal=signal,
         noise=noise,
@@ -139,13 +139,15 @@ def _principal(xp: Namespace, products: Products) -> _Principal:
     )
 
 
-def _normalised(xp: Namespace, vector: Vector) -> Vector:
+def _normalise(xp: Namespace, vector: Vector) -> Vector:
     inverse_length = 1 / xp.sqrt(norm2(vector) + TINY)
     return [z * inverse_length for z in vector]
 
 
 def _least_r2star(xp: Namespace, pooled: _Principal, rules: Rules) -> Plane:
-    """The decay without which some later echo would be larger than it is, whatever the fat."""
+    """Return the decay without which some later echo would be larger than it is,
+    whatever the fat.
+    """
     first, *later = (xp.sqrt(z.abs2()) for z in pooled.echoes)
     least = xp.zeros_like(first)
     margin = tuned.BOUND_DEVIATIONS * xp.sqrt(pooled.noise2)
@@ -168,7 +170,7 @@ def _descend(xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, rule
 def _nearer_to_water(
     xp: Namespace, pooled: _Principal, fieldmap: Plane, r2star: Plane, rules: Rules
 ) -> tuple[Step, Plane]:
-    """The fit, and from 0 to 1 how far decay has merged the lines of water and fat.
+    """Return the fit, and from 0 to 1 how far decay has merged the lines of water and fat.
 
     The global start is then a matter of chance. Iron settles in tissues of water, so a fit that
     starts as pure water is taken unless it is clearly worse.
@@ -180,7 +182,7 @@ def _nearer_to_water(
     is_merged = ramp(xp, line_width / rules.swap, *tuned.MERGED_LINES_IN_SWAPS)
     is_merged = is_merged * ramp(xp, blur / rules.swap, *tuned.UNSURE_FIELD_IN_SWAPS)
 
-    turned = scaled(pooled.echoes, rotations(xp, -fieldmap, basis))
+    turned = scale_each(pooled.echoes, rotations(xp, -fieldmap, basis))
     turn = angle(xp, unit(xp, inner(turned[:-1], turned[1:])))
     water = _descend(xp, pooled.echoes, fieldmap + turn / (TWO_PI * basis.times[1]), r2star, rules)
     is_as_good = 2 * (water.value - own.value) < rules.water_advantage * is_merged * pooled.noise2
@@ -188,10 +190,10 @@ def _nearer_to_water(
     return only_where(xp, is_merged * pooled.presence > 0, better, own), is_merged
 
 
-def _expected_noise(
+def _predict_noise(
     xp: Namespace, pooled: _Principal, r2star: Plane, variance: Plane, rules: Rules
 ) -> tuple[Plane, Plane]:
-    """The deviation of PDFF in one voxel, and the variance of that voxel's own fit.
+    """Return the deviation of PDFF in one voxel, and the variance of that voxel's own fit.
 
     The voxel is taken as pure, so that neither depends on its noise or on the PDFF found.
     """
@@ -199,11 +201,11 @@ def _expected_noise(
     zero = xp.zeros_like(r2star)
     decay = decays(xp, r2star, goal.basis)
     amplitude = xp.sqrt(pooled.snr2 / total(d * d for d in decay[: len(pooled.echoes)]))
-    pure = scaled(goal.basis.columns[0], [amplitude * d for d in decay])
+    pure = scale_each(goal.basis.columns[0], [amplitude * d for d in decay])
     echoes = [z + Complex(zero, zero) for z in pure]
     curvature = xp.maximum(expand(xp, echoes, zero, r2star, goal).curvature, TINY)
     known = [zero, zero]
     if rules.is_applied:
         weights = (1 / (spread * spread + variance) for spread in spreads_at(r2star))
         known = [added_precision(curvature, weight, variance) for weight in weights]
-    return xp.sqrt(fit_amounts(xp, echoes, zero, r2star, goal, known).variance), 1 / curvature
+    return xp.sqrt(fit_amounts(xp, echoes, zero, r2star, goal, known=known).variance), 1 / curvature

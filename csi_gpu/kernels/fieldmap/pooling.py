@@ -19,7 +19,7 @@ from csi_gpu.kernels.core.arithmetic import (
     clamp,
     dot,
     real_inner,
-    scaled,
+    scale_each,
     total,
 )
 from csi_gpu.kernels.core.basis import TWO_PI
@@ -144,7 +144,9 @@ def weigh(
     brightness: Plane,
     axes: Axes,
 ) -> Plane:
-    """Each voxel's weight. It depends on the energy alone, so it favours no R2*, as a fit's would.
+    """Return each voxel's weight.
+
+    It depends on the energy alone, so it favours no R2*, as a fit's would.
 
     Strong voxels are another tissue, and hardly count. Bright blocks ring into those beside them,
     which then count less.
@@ -160,11 +162,11 @@ def weigh(
 
 @kernel
 def multiply(xp: Namespace, echoes: Vector, weight: Plane, noise2: Plane, axes: Axes) -> Products:
-    """The products of each block."""
+    """Return the products of each block."""
     weights = in_block(xp, weight, axes)
     voxels = echoes_in_block(xp, echoes, axes)
     by_echo = list(zip(*voxels, strict=True))
-    weighted = [scaled(echo, weights) for echo in by_echo]
+    weighted = [scale_each(echo, weights) for echo in by_echo]
     conjugates = [[z.conj() for z in echo] for echo in by_echo]
     shares = list(map(real_inner, zip(*weighted, strict=True), voxels))
     products = Products(
@@ -186,7 +188,7 @@ def smooth(
     noise2: Plane,
     is_return: float,
 ) -> tuple[tuple[Products, Plane, Plane], Products]:
-    """A running mean that forgets where the energy steps by more than noise explains.
+    """Take a running mean that forgets where the energy steps by more than noise explains.
 
     `is_return` is 1 on the way back, when neighbours already share much of their noise.
     """

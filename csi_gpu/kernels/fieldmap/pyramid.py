@@ -18,7 +18,7 @@ from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fieldmap.messages import Choice
-from csi_gpu.kernels.fit.steps import Objective, expand, predicted_cost, step_from
+from csi_gpu.kernels.fit.steps import Objective, expand, predict_cost, step_from
 from csi_gpu.tuning import start as tuned
 
 
@@ -53,7 +53,8 @@ class Start(NamedTuple):
 
 @kernel
 def merge(xp: Namespace, level: Level, axes: Axes) -> Level:
-    """The level above: each block is the combination of its voxels that is most like the brightest.
+    """Make the level above: each block is the combination of its voxels that is most like the
+    brightest.
 
     The voxels' own phases do not matter, and an unlike voxel is left out: a blend of water and fat
     would have a phase between them that no tissue has. A block of n voxels has 1/n of their noise.
@@ -91,7 +92,7 @@ def mark_doubts(
     wrapping: Wrapping,
     axes: Axes,
 ) -> Plane:
-    """1 in the blocks with little evidence, and in those beside a seam or in a steep field."""
+    """Give 1 in the blocks with little evidence, and in those beside a seam or in a steep field."""
     energy = signals.energy
     is_in_doubt = found.evidence < tuned.SURE_EVIDENCE
     is_strong = indicator(xp, _is_strong(signals, noise2), energy)
@@ -118,13 +119,13 @@ def inherit(
     So does one whose block is in doubt. A voxel as weak as noise can only follow its block.
     """
     echoes, energy = signals
-    field = _interpolated(xp, above, wrapping, axes)
+    field = _interpolate(xp, above, wrapping, axes)
     here = expand(xp, echoes, field, above.r2star, goal)
     after = step_from(xp, here, field, above.r2star, goal)
     ordinary = (
         tuned.MISFIT_TO_SEARCH * energy + tuned.MOST_RESIDUAL_OVER_NOISE * len(echoes) * noise2
     )
-    misfits = predicted_cost(here, field, above.r2star, after) > ordinary
+    misfits = predict_cost(here, field, above.r2star, after) > ordinary
     goes_far = wrapping.swaps_apart(xp, after.fieldmap, field) > tuned.SEAM_IN_SWAPS
     is_strong = _is_strong(signals, noise2)
     is_searched = is_strong & (misfits | goes_far | (above.is_in_doubt > 0))
@@ -141,8 +142,8 @@ def _is_strong(signals: Signals, noise2: float) -> Plane:
     return signals.energy > tuned.NOISE_TO_FOLLOW * len(signals.echoes) * noise2
 
 
-def _interpolated(xp: Namespace, above: Blocks, wrapping: Wrapping, axes: Axes) -> Plane:
-    """Linear between equally bright blocks, and never across a seam.
+def _interpolate(xp: Namespace, above: Blocks, wrapping: Wrapping, axes: Axes) -> Plane:
+    """Interpolate linearly between equally bright blocks, and never across a seam.
 
     Along each axis, one of a voxel's two neighbours lies in its own block and adds nothing.
     """
@@ -164,7 +165,7 @@ def settle(
     wrapping: Wrapping,
     by_chance: float,
 ) -> Solution:
-    """The choice where a voxel was searched. Its block's evidence counts while the two agree.
+    """Take the choice where a voxel was searched. Its block's evidence counts while the two agree.
 
     Its own contrast counts only beyond what it may have `by_chance`.
     """

@@ -25,7 +25,7 @@ from csi_gpu.kernels.core.basis import Basis
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.wrapping import Wrapping
 from csi_gpu.kernels.fit import common_phase, orthogonal
-from csi_gpu.kernels.fit.steps import Objective, predicted_cost, step_from
+from csi_gpu.kernels.fit.steps import Objective, predict_cost, step_from
 from csi_gpu.tuning import start as tuned
 
 _ABSENT = 1e30  # the cost of a candidate not found; infinity has misled CuPy
@@ -71,7 +71,7 @@ Residual = Callable[[Sequence[Any]], tuple[Plane, Plane]]
 
 @kernel
 def search(xp: Namespace, signals: Signals, forms: Forms, grid: FieldGrid) -> list[Candidate]:
-    """The best minima, best first."""
+    """Find the best minima, best first."""
     echoes = signals.echoes
     powers = [echoes[j].abs2() for j in range(len(forms.forms[0].diagonal))]
     products = [[echoes[j].conj() * echoes[k] for j, k in pairs] for pairs in forms.pairs]
@@ -104,7 +104,7 @@ def search_common_phase(
     inherited: Plane | None,
     wrapping: Wrapping,
 ) -> list[Candidate]:
-    """As `search`, for two echoes.
+    """Do as `search`, for two echoes.
 
     A voxel with as much water as fat may lack the minimum of its `inherited` field, and would then
     force a swap on all its neighbours. So that field is always among the candidates.
@@ -138,14 +138,16 @@ def assessed(
     preferences: Preferences,
     noise2: float,
 ) -> Candidate:
-    """A candidate after one more step, at the cost that this predicts and with its priors."""
+    """Return a candidate after one more step, at the cost that this predicts and with
+    its priors.
+    """
     basis = goal.basis
     (echoes, energy) = signals
     (_, field, r2star, _) = candidate
     fitted = orthogonal.fit(xp, echoes, field, r2star, basis)
     here = orthogonal.expansion(fitted, basis)
     after = step_from(xp, here, field, r2star, goal)
-    cost = predicted_cost(here, field, r2star, after)
+    cost = predict_cost(here, field, r2star, after)
 
     sizes = [xp.sqrt(c.abs2()) for c in fitted.concentrations]
     inverse = 1 / (total(sizes) + TINY)
@@ -187,7 +189,9 @@ def assess(
 
     def advance(carry: tuple[Candidate, Plane], _: object) -> tuple[Candidate, Plane]:
         at, unrest = carry
-        after = assessed(xp, signals, at._replace(cost=candidate.cost), goal, preferences, noise2)
+        after = assessed(
+            xp, signals, at._replace(cost=candidate.cost), goal, preferences, noise2=noise2
+        )
         beyond = xp.abs(after.r2star - at.r2star) - settled
         return only_where(xp, unrest > 0, (after, beyond), carry)
 
@@ -202,7 +206,7 @@ def least_cost(xp: Namespace, candidates: Sequence[Candidate], energy: Plane) ->
 
 
 def _phase_penalty(xp: Namespace, fitted: orthogonal.Fit, goal: Objective) -> Plane:
-    """About the residual that it would cost to make the species in phase and not negative."""
+    """Estimate the residual that it would cost to make the species in phase and not negative."""
     c = fitted.concentrations
     inverse = reciprocal(total(fitted.concentrations))
     costs = []
@@ -254,5 +258,5 @@ def _choose(xp: Namespace, condition: Plane, chosen: Sequence[Any], other: Seque
 
 
 def least(xp: Namespace, options: Sequence[Sequence[Plane]]) -> Any:
-    """Voxel by voxel, the option whose first entry is least."""
+    """Choose, voxel by voxel, the option whose first entry is least."""
     return functools.reduce(lambda best, new: _choose(xp, new[0] < best[0], new, best), options)

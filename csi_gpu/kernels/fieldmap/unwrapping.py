@@ -79,7 +79,7 @@ class Unwrapped(NamedTuple):
 
 
 @kernel
-def wrapped_field(
+def wrap_field(
     xp: Namespace,
     own: Step,
     energy: Plane,
@@ -88,15 +88,15 @@ def wrapped_field(
     period: float,
     axes: Axes,
 ) -> Wrapped:
-    """In blocks along `axes`, if there are any."""
+    """Return the wrapped field in blocks along `axes`, if there are any."""
     variance = xp.minimum(noise.variance * own.inverse_curvature / (period * period), 1.0)
     variance = xp.where(energy > noise.threshold(xp), variance + _LEAST_VARIANCE, 0.0)
     if reference is not None:
         reference = xp.where(xp.isfinite(reference), reference, 0.0)
-    return merged(xp, Wrapped(own.fieldmap, variance, energy, reference), period, axes)
+    return merge_voxels(xp, Wrapped(own.fieldmap, variance, energy, reference), period, axes)
 
 
-def merged(xp: Namespace, voxels: Wrapped, period: float, axes: Axes) -> Wrapped:
+def merge_voxels(xp: Namespace, voxels: Wrapped, period: float, axes: Axes) -> Wrapped:
     """Each block is as its brightest voxel, but has the mean field of all, on that one's period."""
     block = brightest_in_block(xp, voxels, voxels.energy, axes)
     fields, energies = (in_block(xp, x, axes) for x in (voxels.field, voxels.energy))
@@ -105,14 +105,14 @@ def merged(xp: Namespace, voxels: Wrapped, period: float, axes: Axes) -> Wrapped
     return thinned(xp, block._replace(field=block.field + mean), axes)
 
 
-merge = kernel(merged)
+merge = kernel(merge_voxels)
 
 
 @kernel
 def follow(
     xp: Namespace, field: Plane, energy: Plane, blocks: Unwrapped, period: float, axes: Axes
 ) -> Plane:
-    """`field` on the period of its own block or of the next, whichever it continues best.
+    """Move `field` to the period of its own block or of the next, whichever it continues best.
 
     A block may straddle a true step of the field. Air keeps its own period.
     """
@@ -129,7 +129,7 @@ def follow(
 
 @kernel
 def plant(xp: Namespace, wrapped: Wrapped, digits: Digits) -> Tree:
-    """A forest of single voxels, in which only tissue takes part."""
+    """Plant a forest of single voxels, in which only tissue takes part."""
     field = wrapped.field
     is_tissue = wrapped.variance > 0
     part = [xp.where(is_tissue, _number(xp, field, axes), 0.0) for axes in digits]
@@ -143,7 +143,7 @@ def difference(xp: Namespace, field: Plane, reference: Plane) -> Plane:
 
 
 def _number(xp: Namespace, like: Plane, axes: Sequence[tuple[int, float]]) -> Plane:
-    """From 1, and highest at the centre, from where paths are shortest."""
+    """Number the voxels from 1, and highest at the centre, from where paths are shortest."""
     number = xp.zeros_like(like)
     for axis, size in axes:
         index = position(xp, like, axis)
@@ -153,10 +153,10 @@ def _number(xp: Namespace, like: Plane, axes: Sequence[tuple[int, float]]) -> Pl
 
 
 @kernel
-def changed(
+def count_changes(
     xp: Namespace, before: Planes, after: Tree, period: float, axes: Axes, is_growing: float
 ) -> tuple[Planes, Plane]:
-    """Copies of the field and the part, and two counts, either of which is zero at the end.
+    """Return copies of the field and the part, and two counts, either of which is zero at the end.
 
     One is of the voxels that are not as `before`; one of the seams between parts or periods.
     """

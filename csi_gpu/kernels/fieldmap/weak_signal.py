@@ -23,7 +23,7 @@ class Noise(NamedTuple):
     floor: float  # the energy of ghosts and ringing
 
     def threshold(self, xp: Namespace) -> Plane:
-        """The energy ‖s‖² above which a voxel counts as tissue."""
+        """Return the energy ‖s‖² above which a voxel counts as tissue."""
         return xp.maximum(self.ceiling * self.variance, self.floor)
 
 
@@ -64,12 +64,12 @@ class Held(NamedTuple):
 def weakness(
     xp: Namespace, energy: Plane, noise2: Plane | float, weak: float, strong: float
 ) -> Plane:
-    """1 up to the ratio ‖s‖/σ of `weak`, falling to 0 at `strong`."""
+    """Give 1 up to the ratio ‖s‖/σ of `weak`, falling to 0 at `strong`."""
     return clamp(xp, (strong**2 - energy / (noise2 + TINY)) * (1 / (strong**2 - weak**2)), 0.0, 1.0)
 
 
 def need_of(xp: Namespace, own: Own, noise2: Plane) -> Plane:
-    """From 0, for air and for a voxel whose own fit is unbiased, to 1."""
+    """Rate the need from 0, for air and for a voxel whose own fit is unbiased, to 1."""
     deviation = TWO_PI * xp.sqrt(noise2 * own.inverse_curvature)
     harmless = tuned.HARMLESS_R2STAR_STD + tuned.HARMLESS_R2STAR_STD_SHARE * xp.minimum(
         own.r2star, tuned.HARMLESS_UP_TO_R2STAR
@@ -80,14 +80,17 @@ def need_of(xp: Namespace, own: Own, noise2: Plane) -> Plane:
 
 
 def spreads_at(r2star: Plane) -> tuple[Any, Plane]:
-    """The Hz by which a voxel's true field and R2*/2π may differ from those that it pools with."""
+    """Return the Hz by which a voxel's true field and R2*/2π may differ from those that it pools
+    with.
+    """
     return tuned.FIELD_SPREAD_HZ, (
         tuned.R2STAR_SPREAD + tuned.R2STAR_SPREAD_SHARE * r2star
     ) / TWO_PI
 
 
 def added_precision(curvature: Plane, weight: Plane, variance: Plane) -> Plane:
-    """What a prior of that weight adds to `curvature`, if noise gives its centre that variance.
+    """Return what a prior of that weight adds to `curvature`, if noise gives its centre that
+    variance.
 
     The voxel keeps a share of its own noise, and the centre's holds some of that too.
     """
@@ -107,7 +110,7 @@ def hold(
     wrapping: Wrapping,
     with_weights: int,
 ) -> Held:
-    """One step with the pooled fit as a prior, from between that fit and the voxel's own.
+    """Take one step with the pooled fit as a prior, from between that fit and the voxel's own.
 
     A single step is nearly linear in the voxel's noise, and so adds no bias. A voxel whose own
     field is sure and far from the pooled one lies beyond an edge, and keeps to itself.
@@ -155,12 +158,12 @@ def hold(
         weights=zeros if with_weights else None,
     )
     if goal.unknowns == "both":
-        alone = _calmed(xp, alone, own, noise2, len(signals.echoes))
+        alone = _calm(xp, alone, own, noise2, len(signals.echoes))
     return only_where(xp, (need_of(xp, typical, noise2) > 0) & (pooled.energy > 0), held, alone)
 
 
-def _calmed(xp: Namespace, alone: Held, own: Own, noise2: Plane, echoes: int) -> Held:
-    """With a usual R2* in mere noise, whose fits run high and would brighten it."""
+def _calm(xp: Namespace, alone: Held, own: Own, noise2: Plane, echoes: int) -> Held:
+    """Put a usual R2* in mere noise, whose fits run high and would brighten it."""
     limits = (ratio * (2 * echoes) ** 0.5 for ratio in tuned.MERE_NOISE_RATIOS)
     is_noise = weakness(xp, own.energy, noise2, *limits)
     r2star = own.r2star + is_noise * (tuned.TISSUE_R2STAR - own.r2star)
@@ -172,7 +175,7 @@ def _calmed(xp: Namespace, alone: Held, own: Own, noise2: Plane, echoes: int) ->
 
 
 @kernel
-def unsettled(
+def count_unsettled(
     xp: Namespace,
     before: Plane,
     after: Plane,
@@ -180,7 +183,8 @@ def unsettled(
     energy: Plane,
     noise: Noise,
 ) -> Plane:
-    """1 in tissue whose field moved by more than its standard deviation and a twentieth of a Hz.
+    """Give 1 in tissue whose field moved by more than its standard deviation and a twentieth of a
+    Hz.
 
     Every fitted voxel takes off its share of those allowed, so a converged image sums to 0 or less.
     """
@@ -195,7 +199,10 @@ def unsettled(
 def automatic_bound(
     xp: Namespace, fieldmap: Plane, energy: Plane, noise: Noise, axes: Axes
 ) -> Plane:
-    """The guide's own gradient and some slack. There is no bound on a difference to mere noise."""
+    """Return the guide's own gradient and some slack.
+
+    There is no bound on a difference to mere noise.
+    """
     steepness = differences.length(xp, differences.gradient(xp, fieldmap, energy, axes))
     threshold = noise.threshold(xp)
     is_tissue = energy > threshold

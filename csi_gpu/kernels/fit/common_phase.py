@@ -16,7 +16,7 @@ from csi_gpu.kernels.core.arithmetic import (
     minus,
     norm2,
     real_inner,
-    scaled,
+    scale_each,
     select,
     unit,
 )
@@ -36,8 +36,8 @@ class _Change(NamedTuple):
 def fit(
     xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> tuple[Fit, Complex]:
-    """The fit with the common phase taken out, and that phase."""
-    turned = scaled(echoes, rotations(xp, -fieldmap, basis))
+    """Return the fit with the common phase taken out, and that phase."""
+    turned = scale_each(echoes, rotations(xp, -fieldmap, basis))
     decay = decays(xp, r2star, basis)
     gram = factorize(xp, [_real(row) for row in orthogonal.gram_triangle(decay, basis)])
     b = correlate(turned, decay, basis)
@@ -48,13 +48,13 @@ def fit(
 
 
 def expansion(fitted: Fit, basis: Basis) -> Expansion:
-    """As the orthogonal expansion, with the amplitudes and the phase eliminated."""
+    """Do as the orthogonal expansion, with the amplitudes and the phase eliminated."""
     free = orthogonal.expansion(fitted, basis)
     return free._replace(curvature=norm2(_nuisances(fitted, basis)[1].left))
 
 
 def variance(fitted: Fit, weights: Vector, basis: Basis) -> Plane:
-    """The Cramér–Rao variance of Σ weights·amplitudes under unit noise."""
+    """Return the Cramér–Rao variance of Σ weights·amplitudes under unit noise."""
     weights = _real(weights)
     result = fitted.gram.quadratic(weights)
     for direction in _nuisances(fitted, basis):
@@ -64,7 +64,9 @@ def variance(fitted: Fit, weights: Vector, basis: Basis) -> Plane:
 
 
 def _nuisances(fitted: Fit, basis: Basis) -> tuple[_Change, _Change]:
-    """The directions of the phase and of the field, the second made orthogonal to the first."""
+    """Return the directions of the phase and of the field, the second made orthogonal
+    to the first.
+    """
 
     def direction(change: list[Complex]) -> _Change:
         absorbed = fitted.gram.solve(_real(correlate(change, fitted.decay, basis)))
@@ -73,7 +75,7 @@ def _nuisances(fitted: Fit, basis: Basis) -> tuple[_Change, _Change]:
 
     turn = [m.times_i() for m in fitted.signal]
     phase = direction(turn)
-    field = direction([z * TWO_PI for z in scaled(turn, basis.times)])
+    field = direction([z * TWO_PI for z in scale_each(turn, basis.times)])
     overlap = real_inner(phase.left, field.left) / (norm2(phase.left) + TINY)
     parts = (
         minus(own, [z * overlap for z in other]) for own, other in zip(field, phase, strict=True)
@@ -86,5 +88,5 @@ def _real(values: Vector) -> list[Complex]:
 
 
 def _half_angle(xp: Namespace, z: Complex) -> Complex:
-    """A square root of the unit number z, by whichever form does not cancel."""
+    """Return a square root of the unit number z, by whichever form does not cancel."""
     return unit(xp, select(xp, z.re > 0, Complex(1 + z.re, z.im), Complex(z.im, 1 - z.re)))

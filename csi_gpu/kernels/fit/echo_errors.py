@@ -17,11 +17,12 @@ from csi_gpu.kernels.core.arithmetic import (
     TINY,
     Complex,
     Vector,
+    as_complex_numbers,
     clamp,
     norm2,
     phasor,
     real_inner,
-    scaled,
+    scale_each,
     total,
 )
 from csi_gpu.kernels.core.basis import Basis
@@ -53,16 +54,17 @@ def evidence(
     scales: Scales,
     axes: Axes,
 ) -> Plane:
-    """One stack: 1 in tissue; the squared periods by which its field may be off; the equations
+    """Return one stack: 1 in tissue; the squared periods by which its field may be off; the
+    equations
     for the fat's departure; and those for the departure and the patterns together.
 
     Equations are the lower triangle of the weight, and then the pull.
     """
     voxel = InPhase(xp, signals, at[:2], basis, fats)
     echoes = len(signals.echoes)
-    factors = [list(map(Complex._make, pattern)) for pattern in patterns]
+    factors = [as_complex_numbers(pattern) for pattern in patterns]
     by_fat = voxel.by_departure()
-    relative = [*map(voxel.relative, by_fat), *(scaled(f, voxel.power) for f in factors)]
+    relative = [*map(voxel.relative, by_fat), *(scale_each(f, voxel.power) for f in factors)]
     absorbed = [*map(voxel.absorbed, by_fat), *(voxel.absorbed(f, True) for f in factors)]
 
     def whole(i: int, j: int) -> Plane:
@@ -110,7 +112,7 @@ def evidence(
 
 
 def _flatness(xp: Namespace, fat_share: Plane, energy: Plane, axes: Axes) -> Plane:
-    """Near 1 inside a tissue, and near 0 at an edge between water and fat.
+    """Give nearly 1 inside a tissue, and nearly 0 at an edge between water and fat.
 
     Fat there is displaced, rings, and has another field than the water, which passes for an error.
     """
@@ -122,10 +124,12 @@ def _flatness(xp: Namespace, fat_share: Plane, energy: Plane, axes: Axes) -> Pla
 
 @kernel
 def harmonics(xp: Namespace, costs: Planes) -> tuple[list[Complex], Plane]:
-    """The first two of costs over one period, with the phases of their minima; and their sizes."""
+    """Return the first two harmonics of costs over one period, with the phases of their minima; and
+    their sizes.
+    """
     angles = [2 * math.pi * k / len(costs) for k in range(len(costs))]
     waves = [
-        total(scaled((Complex(-math.cos(n * a), -math.sin(n * a)) for a in angles), costs))
+        total(scale_each((Complex(-math.cos(n * a), -math.sin(n * a)) for a in angles), costs))
         for n in (1, 2)
     ]
     return waves, partial_sums(xp, [xp.sqrt(wave.abs2()) for wave in waves])
@@ -141,20 +145,21 @@ class Errors(NamedTuple):
 
 @kernel
 def remove(xp: Namespace, echoes: Vector, errors: Errors) -> Signals:
-    fixed = scaled(echoes, inverse_factors(xp, echoes[0].re, errors))
+    fixed = scale_each(echoes, inverse_factors(xp, echoes[0].re, errors))
     return Signals(fixed, norm2(fixed))
 
 
 def inverse_factors(xp: Namespace, like: Plane, errors: Errors) -> list[Complex]:
-    """exp(−e) for each echo."""
+    """Return exp(−e) for each echo."""
     axes, powers, coefficients = errors
     place = [first + step * position(xp, like, axis) for axis, (first, step) in enumerate(axes, -3)]
     terms = [math.prod(x for x, n in zip(place, t, strict=True) for _ in range(n)) for t in powers]
-    return [
-        phasor(xp, -e.im)
-        * xp.exp(clamp(xp, -e.re, -tuned.LARGEST_LOG_GAIN, tuned.LARGEST_LOG_GAIN))
-        for e in (total(scaled(map(Complex._make, row), terms)) for row in coefficients)
-    ]
+    factors = []
+    for row in coefficients:
+        error = total(scale_each(as_complex_numbers(row), terms))
+        log_gain = clamp(xp, -error.re, -tuned.LARGEST_LOG_GAIN, tuned.LARGEST_LOG_GAIN)
+        factors.append(phasor(xp, -error.im) * xp.exp(log_gain))
+    return factors
 
 
 @kernel

@@ -14,7 +14,7 @@ from csi_gpu.compiler.derivatives import Linearised, parts_of, stacked
 from csi_gpu.compiler.fusion import kernel
 from csi_gpu.compiler.language import Plane, Planes, shift, stack
 from csi_gpu.kernels.core import differences
-from csi_gpu.kernels.core.arithmetic import Complex, Vector, minus, scaled, split
+from csi_gpu.kernels.core.arithmetic import Complex, Vector, minus, scale_each, split
 from csi_gpu.kernels.core.basis import TWO_PI
 from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
@@ -53,7 +53,9 @@ class Cotangents(NamedTuple):
 
 @kernel
 def prior_precision(xp: Namespace, fitted: Plane, weights: Planes | None) -> Plane:
-    """Both planes of `weights` where the energy `fitted` is positive; air is held as it is."""
+    """Return both planes of `weights` where the energy `fitted` is positive; air is
+    held as it is.
+    """
     planes = weights or [xp.zeros_like(fitted)] * 2
     return stack(xp, [xp.where(fitted > 0, x, _HELD) for x in planes])
 
@@ -62,7 +64,9 @@ def prior_precision(xp: Namespace, fitted: Plane, weights: Planes | None) -> Pla
 def held_by_bound(
     xp: Namespace, fieldmap: Plane, energy: Plane, bound: Plane, axes: Axes
 ) -> Planes:
-    """Infinite for the field at either end of a difference that rests on its bound."""
+    """Give an infinite weight to the field at either end of a difference that rests on
+    its bound.
+    """
     steepness = differences.length(xp, differences.gradient(xp, fieldmap, energy, axes))
     excess = xp.where(energy > 0, _AT_BOUND + steepness - bound, 0.0)
     tests = (x > 0 for x in (excess, *(shift(xp, excess, axis, -1) for axis in axes)))
@@ -79,14 +83,17 @@ def gradient(
     goal: Objective,
     cotangents: Cotangents,
 ) -> Plane:
-    """Of Σ cotangents·maps by the echoes. It is zero in voxels that were not fitted."""
+    """Return the gradient of Σ cotangents·maps by the echoes.
+
+    It is zero in voxels that were not fitted.
+    """
     order, scale, sign, errors = reading
-    s = [_signed(split(xp, echoes[k]), sign) * scale for k in order]
+    s = [_apply_sign(split(xp, echoes[k]), sign) * scale for k in order]
     factors = errors and inverse_factors(xp, solution.fieldmap, errors)
-    fitted = scaled(s, factors) if factors else s
-    pulled = _through_fit(xp, fitted, solution, goal, cotangents, 1 / scale)
-    pulled = scaled(pulled, (factor.conj() for factor in factors)) if factors else pulled
-    found = dict(zip(order, (_signed(z, sign) * scale for z in pulled), strict=True))
+    fitted = scale_each(s, factors) if factors else s
+    pulled = _through_fit(xp, fitted, solution, goal, given=cotangents, unit=1 / scale)
+    pulled = scale_each(pulled, (factor.conj() for factor in factors)) if factors else pulled
+    found = dict(zip(order, (_apply_sign(z, sign) * scale for z in pulled), strict=True))
     masked = [tuple(xp.where(solution.mask, x, 0.0) for x in found[k]) for k in sorted(found)]
     return stacked(xp, masked)
 
@@ -108,7 +115,7 @@ def _through_fit(
 def _solve(
     xp: Namespace, slopes: Linearised, right: Planes, solution: Solution, goal: Objective
 ) -> Planes:
-    """H⁻¹·right in the unknowns that are free, and zero in the others. All is in Hz."""
+    """Return H⁻¹·right in the unknowns that are free, and zero in the others. All is in Hz."""
     one = xp.ones_like(solution.fieldmap)
     still = [None] * (2 * len(goal.basis.times))
     (a,), (b,) = slopes.push([*still, (one,), None])
@@ -133,7 +140,7 @@ def _maps(
     xp: Namespace, parts: Planes, fieldmap: Plane, r2star: Plane, goal: Objective, unit: float
 ) -> Any:
     signals = Signals(_vector(parts), xp.ones_like(fieldmap))
-    found = voxel_maps(xp, signals, fieldmap, r2star, goal, unit)
+    found = voxel_maps(xp, signals, fieldmap, r2star, goal, unit=unit)
     return found.concentrations, found.pdff, found.fieldmap, found.r2star
 
 
@@ -145,5 +152,5 @@ def _vector(parts: Planes) -> list[Complex]:
     return list(map(Complex, parts[::2], parts[1::2]))
 
 
-def _signed(z: Complex, sign: float) -> Complex:
+def _apply_sign(z: Complex, sign: float) -> Complex:
     return Complex(z.re, z.im * sign)

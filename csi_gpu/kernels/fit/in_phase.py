@@ -11,11 +11,12 @@ from csi_gpu.kernels.core.arithmetic import (
     ZERO,
     Complex,
     Vector,
+    as_complex_numbers,
     clamp,
     factorize,
     norm2,
     real_inner,
-    scaled,
+    scale_each,
     total,
 )
 from csi_gpu.kernels.core.basis import TWO_PI, Basis, with_columns
@@ -36,7 +37,7 @@ class InPhase:
     def __init__(
         self, xp: Namespace, signals: Signals, at: Planes, basis: Basis, fats: Fats
     ) -> None:
-        own, *self._slopes = ([list(map(Complex._make, fat)) for fat in part] for part in fats)
+        own, *self._slopes = ([as_complex_numbers(fat) for fat in part] for part in fats)
         columns = [
             own.pop(0) if is_fat else column
             for column, is_fat in zip(basis.columns, basis.is_fat, strict=True)
@@ -47,7 +48,7 @@ class InPhase:
         self._fats = [a for a, is_fat in zip(self._amounts, basis.is_fat, strict=True) if is_fat]
         signal = self.fit.signal
         rates = [TWO_PI * t for t in basis.times]
-        self._by_amounts = [scaled(column, self.fit.decay) for column in columns]
+        self._by_amounts = [scale_each(column, self.fit.decay) for column in columns]
         self._factors = [  # by which the phase, the field and the decay multiply the signal
             [Complex(0, 1)] * len(rates),
             [Complex(0, rate) for rate in rates],
@@ -71,28 +72,30 @@ class InPhase:
         return [Complex(x, 0) for x in (*found, *(real_inner(f, relative) for f in self._factors))]
 
     def _scaling(self, factors: Vector) -> Vector:
-        """The overlaps of the signal times these."""
+        """Return the overlaps of the signal times these."""
         found = [real_inner(self.relative(own), factors) for own in self._by_amounts]
-        relative = scaled(factors, self.power)
+        relative = scale_each(factors, self.power)
         return [Complex(x, 0) for x in (*found, *(real_inner(f, relative) for f in self._factors))]
 
     def absorbed(self, change: Vector, is_factor: bool = False) -> list[Plane]:
-        """Of a change, or of the signal times these factors, in an orthonormal basis."""
+        """Return the absorbed part of a change, or of the signal times these factors, in an
+        orthonormal basis.
+        """
         overlaps = self._scaling(change) if is_factor else self._overlaps(change)
-        return [z.re for z in scaled(self.gram.forward(overlaps), self._lengths)]
+        return [z.re for z in scale_each(self.gram.forward(overlaps), self._lengths)]
 
     def by_departure(self) -> list[Vector]:
-        """The change of the signal by each part of the fat's departure."""
+        """Return the change of the signal by each part of the fat's departure."""
         return [
             [
-                total([ZERO, *scaled((fat[k] for fat in slopes), self._fats)]) * decay
+                total([ZERO, *scale_each((fat[k] for fat in slopes), self._fats)]) * decay
                 for k, decay in enumerate(self.fit.decay)
             ]
             for slopes in self._slopes
         ]
 
     def energy_beyond_water(self) -> Plane:
-        """Of the other species, as if each were one line."""
+        """Return the energy of the other species, as if each were one line."""
         pairs = zip(self._amounts, self._basis.columns, strict=True)
         others = (a * a for a, own in pairs if not isinstance(own[0].re, int))  # see as_vector
         return total([0, *others]) * total(d * d for d in self.fit.decay)
@@ -103,7 +106,7 @@ class InPhase:
         return total([xp.zeros_like(sizes[0]), *fats]) / (total(sizes) + TINY)
 
     def richness(self, xp: Namespace) -> list[Plane]:
-        """In fat, and in the rest: each from 0 without it to nearly 1."""
+        """Rate the richness in fat, and in the rest: each from 0 without it to nearly 1."""
         whole = total(self._amounts)
         fat = total([xp.zeros_like(self._amounts[0]), *self._fats])
         squares = (xp.maximum(x, 0.0) * x for x in (fat, 2 * (whole - fat)))
@@ -119,7 +122,7 @@ class Fit(NamedTuple):
 
 @kernel
 def step(xp: Namespace, signals: Signals, at: Planes, goal: Objective, fats: Fats) -> Fit:
-    """A damped Gauss–Newton step from the field and R2* in `at`."""
+    """Take a damped Gauss–Newton step from the field and R2* in `at`."""
     voxel = InPhase(xp, signals, at, goal.basis, fats)
     damping = 0.5 * goal.damping * norm2(voxel.fit.error)
     *_, of_field, of_decay = (1 / xp.sqrt(x) for x in voxel.gram.inverse_diagonal)

@@ -15,7 +15,7 @@ from csi_gpu.kernels.core.arithmetic import (
     minus,
     norm2,
     reciprocal,
-    scaled,
+    scale_each,
     total,
 )
 from csi_gpu.kernels.core.basis import TWO_PI, evolution
@@ -55,17 +55,18 @@ class Maps(NamedTuple):
     prior_precision: Array | None = None  # for gradients; see `implicit.Solution`
 
 
+NO_MAPS = Maps(**dict.fromkeys(Maps._fields))  # a start for fits that make only some
 STACKS = ("composition", "prior_precision")
 
 
 def fat_fraction(c: Vector, is_fat: Sequence[int]) -> tuple[Complex, list[Complex]]:
-    """fat/total, whose real part is the PDFF, and its derivatives by each concentration."""
+    """Return fat/total, whose real part is the PDFF, and its derivatives by each concentration."""
     inverse = reciprocal(total(c))
     ratio = total([ZERO, *(x for x, fat in zip(c, is_fat, strict=True) if fat)]) * inverse
     return ratio, [(Complex(fat, 0) - ratio) * inverse for fat in is_fat]
 
 
-def limited(xp: Namespace, pdff: Plane) -> Plane:
+def limit_pdff(xp: Namespace, pdff: Plane) -> Plane:
     return clamp(xp, pdff, _LEAST_PDFF, _MOST_PDFF)
 
 
@@ -83,12 +84,14 @@ def fit_amounts(
     basis = goal.basis
     if goal.residual == "oblique":
         c = oblique.concentrations(xp, echoes, fieldmap, r2star, basis)
-        model = scaled(orthogonal.synthesize(c, basis), evolution(xp, fieldmap, r2star, basis))
+        model = scale_each(orthogonal.synthesize(c, basis), evolution(xp, fieldmap, r2star, basis))
         return Amounts(c, minus(echoes, model), fat_fraction(c, basis.is_fat)[0].re, None)
     if goal.residual == "orthogonal":
         fitted = orthogonal.fit(xp, echoes, fieldmap, r2star, basis)
         ratio, slopes = fat_fraction(fitted.concentrations, basis.is_fat)
-        variance = orthogonal.variance(xp, fitted, slopes, basis, goal.unknowns == "both", known)
+        variance = orthogonal.variance(
+            xp, fitted, slopes, basis, free_r2star=goal.unknowns == "both", known=known
+        )
         return Amounts(fitted.concentrations, fitted.error, ratio.re, variance)
     fitted, phase = common_phase.fit(xp, echoes, fieldmap, r2star, basis)
     ratio, slopes = fat_fraction(fitted.concentrations, basis.is_fat)
@@ -132,7 +135,7 @@ def voxel_maps(
     amounts = orthogonal.at_time_zero(xp, fitted.concentrations, fieldmap, r2star, basis)
     everywhere = Maps(
         concentrations=[amount * unit + zero for amount in amounts],
-        pdff=limited(xp, fitted.pdff + zero.re),
+        pdff=limit_pdff(xp, fitted.pdff + zero.re),
         fieldmap=fieldmap,
         r2star=r2star,
         residual=xp.sqrt(squared_error) * unit,

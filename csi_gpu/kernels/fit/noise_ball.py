@@ -31,7 +31,7 @@ def signal_step(
     projector2: Sequence[Sequence[float]],
     regularization: float | None,
 ) -> tuple[list[Complex], Plane]:
-    """The next signal and ε‖s‖² before the step. `projector2` holds |Pⱼₖ|²."""
+    """Return the next signal and ε‖s‖² before the step. `projector2` holds |Pⱼₖ|²."""
     epsilon = 0 if regularization is None else regularization
     gradient = oblique.signal_gradient(xp, signal, fieldmap, r2star, basis)
     length = 1 / (_norm2_bound(xp, r2star, basis, projector2) + 2 * epsilon)
@@ -57,7 +57,9 @@ def _norm2_bound(
 
 
 def _least_multiple(xp: Namespace, s: Vector, y: Vector, radius: Plane) -> Plane:
-    """The least α ≥ 0 with ‖y − αs‖ ≤ δ. The objective scales with α², so this is a descent."""
+    """Return the least α ≥ 0 with ‖y − αs‖ ≤ δ. The objective scales with α², so this
+    is a descent.
+    """
     size = norm2(s) + TINY
     nearest = real_inner(s, y) / size
     room = radius * radius - norm2([b - a * nearest for a, b in zip(s, y, strict=True)])

@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 from csi_gpu.backends.types import Namespace
 from csi_gpu.compiler.language import Plane
-from csi_gpu.kernels.core.arithmetic import Complex, Vector, dot, inner, minus, real_inner, scaled
+from csi_gpu.kernels.core.arithmetic import (
+    Complex,
+    Vector,
+    dot,
+    inner,
+    minus,
+    real_inner,
+    scale_each,
+)
 from csi_gpu.kernels.core.basis import TWO_PI, Basis, decays, evolution
 
 
@@ -28,19 +36,21 @@ class Derivatives(NamedTuple):
     weights: list[Plane]
 
     def product(self, m: int, n: int) -> Complex:
-        """(R⁽ᵐ⁾s)ᴴ(R⁽ⁿ⁾s)"""
-        z = inner(self.terms[m], scaled(self.terms[n], self.weights))
+        """Return (R⁽ᵐ⁾s)ᴴ(R⁽ⁿ⁾s)"""
+        z = inner(self.terms[m], scale_each(self.terms[n], self.weights))
         for _ in range((n - m) % 4):
             z = z.times_i()
         return z * TWO_PI ** (m + n)
 
     def norm2(self, n: int) -> Plane:
-        """‖R⁽ⁿ⁾s‖²"""
-        return real_inner(self.terms[n], scaled(self.terms[n], self.weights)) * TWO_PI ** (2 * n)
+        """Return ‖R⁽ⁿ⁾s‖²"""
+        return real_inner(self.terms[n], scale_each(self.terms[n], self.weights)) * TWO_PI ** (
+            2 * n
+        )
 
 
 def complement(u: Vector, basis: Basis) -> list[Complex]:
-    """P·u = u − QQᴴu"""
+    """Return P·u = u − QQᴴu"""
     weights = [inner(column, u).negated() for column in basis.orthonormal]
     return [dot(row, weights, x) for x, *row in zip(u, *basis.orthonormal, strict=True)]
 
@@ -48,15 +58,15 @@ def complement(u: Vector, basis: Basis) -> list[Complex]:
 def derivatives(
     xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis, order: int
 ) -> Derivatives:
-    """Rs and its derivatives up to `order`."""
-    powers = [scaled(echoes, evolution(xp, -fieldmap, -r2star, basis))]  # Tⁿ·W(−ξ)s
+    """Return Rs and its derivatives up to `order`."""
+    powers = [scale_each(echoes, evolution(xp, -fieldmap, -r2star, basis))]  # Tⁿ·W(−ξ)s
     for _ in range(order):
-        powers.append(scaled(powers[-1], basis.times))
+        powers.append(scale_each(powers[-1], basis.times))
     # Each pass turns [A·Tⁿu] into [(TA − AT)·Tⁿu].
     row = [complement(u, basis) for u in powers]
     terms = [row[0]]
     for _ in range(order):
-        row = [minus(scaled(a, basis.times), b) for a, b in itertools.pairwise(row)]
+        row = [minus(scale_each(a, basis.times), b) for a, b in itertools.pairwise(row)]
         terms.append(row[0])
     return Derivatives(terms, decays(xp, 2 * r2star, basis))
 
@@ -64,22 +74,24 @@ def derivatives(
 def expansion(
     xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> Expansion:
-    d = derivatives(xp, echoes, fieldmap, r2star, basis, 1)
+    d = derivatives(xp, echoes, fieldmap, r2star, basis, order=1)
     return Expansion(0.5 * d.norm2(0), d.product(0, 1).conj(), d.norm2(1))
 
 
 def concentrations(
     xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> list[Complex]:
-    """Φ⁺W(−ξ)s, at the time of the first echo."""
-    undone = scaled(echoes, evolution(xp, -fieldmap, -r2star, basis))
+    """Return Φ⁺W(−ξ)s, at the time of the first echo."""
+    undone = scale_each(echoes, evolution(xp, -fieldmap, -r2star, basis))
     return [dot(row, undone) for row in basis.pseudoinverse]
 
 
 def signal_gradient(
     xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> list[Complex]:
-    """RᴴRs, the gradient of f with respect to the signal."""
-    d = derivatives(xp, echoes, fieldmap, r2star, basis, 0)
+    """Return RᴴRs, the gradient of f with respect to the signal."""
+    d = derivatives(xp, echoes, fieldmap, r2star, basis, order=0)
     inverse = evolution(xp, -fieldmap, -r2star, basis)
-    return scaled(complement(scaled(d.terms[0], d.weights), basis), (w.conj() for w in inverse))
+    return scale_each(
+        complement(scale_each(d.terms[0], d.weights), basis), (w.conj() for w in inverse)
+    )

@@ -42,7 +42,7 @@ def _residual(
     s = formula.in_time_order(xp, echoes)
     basis = formula.basis
     if formula.kind == "oblique":
-        return [0.5 * oblique.derivatives(xp, s, fieldmap, r2star, basis, 0).norm2(0)]
+        return [0.5 * oblique.derivatives(xp, s, fieldmap, r2star, basis, order=0).norm2(0)]
     return [0.5 * norm2(orthogonal.fit(xp, s, fieldmap, r2star, basis).error)]
 
 
@@ -63,7 +63,7 @@ def _hessian(
     xp: Namespace, echoes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
 ) -> Planes:
     in_order = formula.in_time_order(xp, echoes)
-    d = oblique.derivatives(xp, in_order, fieldmap, r2star, formula.basis, 2)
+    d = oblique.derivatives(xp, in_order, fieldmap, r2star, basis=formula.basis, order=2)
     return [0.5 * d.norm2(1), pack(xp, d.product(0, 2) * 0.5)]
 
 
@@ -99,15 +99,17 @@ def value(xp: Namespace, point: Point, formula: Formula) -> Planes:
 def adjoint(
     xp: Namespace, point: Point, formula: Formula, cotangents: Planes, wanted: Sequence[bool]
 ) -> Planes:
-    """The gradients by the `wanted` members of `point`; zero in a voxel where it is not finite."""
-    *planes, field, decay = _pulled(xp, point, formula, cotangents)
+    """Return the gradients by the `wanted` members of `point`; zero in a voxel where it is not
+    finite.
+    """
+    *planes, field, decay = _pull(xp, point, formula, cotangents)
     found = (stacked(xp, planes), *field, *decay)
     return [x for x, is_wanted in zip(found, wanted, strict=True) if is_wanted]
 
 
 @kernel
 def echo_changes(xp: Namespace, point: Point, formula: Formula, changes: Planes) -> Plane:
-    """For changes of the concentrations, and perhaps of ξ = φ + i·R2*/2π after them."""
+    """Propagate changes of the concentrations, and perhaps of ξ = φ + i·R2*/2π after them."""
     here = Linearised(xp, _forward, point, formula)
     species = len(point.planes)
     of_xi: list[Any] = [None, None]
@@ -121,12 +123,12 @@ def echo_changes(xp: Namespace, point: Point, formula: Formula, changes: Planes)
 def echo_adjoint(
     xp: Namespace, point: Point, formula: Formula, echoes: Planes, with_xi: bool
 ) -> Plane:
-    """The adjoint of `echo_changes`."""
-    *planes, (field,), (decay,) = _pulled(xp, point, formula, echoes)
+    """Return the adjoint of `echo_changes`."""
+    *planes, (field,), (decay,) = _pull(xp, point, formula, echoes)
     return stacked(xp, [*planes, *[(field, TWO_PI * decay)] * with_xi])
 
 
-def _pulled(xp: Namespace, point: Point, formula: Formula, cotangents: Planes) -> list[Parts]:
+def _pull(xp: Namespace, point: Point, formula: Formula, cotangents: Planes) -> list[Parts]:
     here = Linearised(xp, FORMULAS[formula.name], point, formula)
     return _finite(xp, here, here.pull([parts_of(xp, x) for x in cotangents]))
 

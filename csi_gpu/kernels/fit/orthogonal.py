@@ -15,7 +15,7 @@ from csi_gpu.kernels.core.arithmetic import (
     inner,
     minus,
     norm2,
-    scaled,
+    scale_each,
     total,
     unit,
 )
@@ -34,8 +34,8 @@ class Fit(NamedTuple):
 
 
 def fit(xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Basis) -> Fit:
-    """c = M⁺s"""
-    turned = scaled(echoes, rotations(xp, -fieldmap, basis))
+    """Fit c = M⁺s"""
+    turned = scale_each(echoes, rotations(xp, -fieldmap, basis))
     decay = decays(xp, r2star, basis)
     gram = factorize(xp, gram_triangle(decay, basis))
     return fit_with(gram.solve(correlate(turned, decay, basis)), turned, decay, gram, basis)
@@ -44,13 +44,15 @@ def fit(xp: Namespace, echoes: Vector, fieldmap: Plane, r2star: Plane, basis: Ba
 def fit_with(
     c: list[Complex], turned: Vector, decay: list[Plane], gram: Factors, basis: Basis
 ) -> Fit:
-    signal = scaled(synthesize(c, basis), decay)
+    signal = scale_each(synthesize(c, basis), decay)
     return Fit(c, signal, minus(turned, signal), decay, gram)
 
 
 def expansion(fitted: Fit, basis: Basis) -> Expansion:
-    """The objective, its exact gradient, and the Gauss–Newton curvature with c eliminated."""
-    slope = scaled(fitted.signal, basis.times)  # ∂(Mc)/∂ξ over 2πi
+    """Return the objective, its exact gradient, and the Gauss–Newton curvature with c
+    eliminated.
+    """
+    slope = scale_each(fitted.signal, basis.times)  # ∂(Mc)/∂ξ over 2πi
     unexplained = norm2(slope) - fitted.gram.quadratic(correlate(slope, fitted.decay, basis))
     gradient = inner(slope, fitted.error).times_i() * TWO_PI
     return Expansion(0.5 * norm2(fitted.error), gradient, TWO_PI**2 * unexplained)
@@ -64,11 +66,11 @@ def variance(
     free_r2star: bool,
     known: tuple[Any, Any] = (0, 0),
 ) -> Plane:
-    """The Cramér–Rao variance of Re Σ weights·c under unit noise in each real component.
+    """Return the Cramér–Rao variance of Re Σ weights·c under unit noise in each real component.
 
     `known` is the curvature that priors add to the field and to R2*.
     """
-    slope = scaled(fitted.signal, basis.times)
+    slope = scale_each(fitted.signal, basis.times)
     drift = dot(weights, fitted.gram.solve(correlate(slope, fitted.decay, basis))) * TWO_PI
     curvature = xp.maximum(expansion(fitted, basis).curvature, TINY)
     result = fitted.gram.quadratic([w.conj() for w in weights])
@@ -77,10 +79,12 @@ def variance(
 
 
 def tangents(xp: Namespace, fitted: Fit, basis: Basis) -> list[list[Complex]]:
-    """An orthonormal basis of the changes that the concentrations and ξ can make to the signal."""
-    columns = [scaled(column, fitted.decay) for column in basis.columns]
+    """Return an orthonormal basis of the changes that the concentrations and ξ can make to the
+    signal.
+    """
+    columns = [scale_each(column, fitted.decay) for column in basis.columns]
     found: list[list[Complex]] = []
-    for vector in (*columns, scaled(fitted.signal, [t / basis.times[-1] for t in basis.times])):
+    for vector in (*columns, scale_each(fitted.signal, [t / basis.times[-1] for t in basis.times])):
         vector = beside(found, vector)
         inverse_length = 1 / xp.sqrt(norm2(vector) + TINY)
         found.append([z * inverse_length for z in vector])
@@ -88,21 +92,25 @@ def tangents(xp: Namespace, fitted: Fit, basis: Basis) -> list[list[Complex]]:
 
 
 def beside(orthonormal: Sequence[Vector], vector: Vector) -> list[Complex]:
-    """The part of `vector` that those cannot make."""
+    """Return the part of `vector` that those cannot make."""
     for earlier in orthonormal:
         overlap = inner(earlier, vector)
         vector = minus(vector, [z * overlap for z in earlier])
     return list(vector)
 
 
-def aligned_error(xp: Namespace, fitted: Fit) -> list[Complex]:
-    """The residual without the voxel's own phase, so that a wrong model leaves neighbours alike."""
+def align_error(xp: Namespace, fitted: Fit) -> list[Complex]:
+    """Return the residual without the voxel's own phase, so that a wrong model leaves neighbours
+    alike.
+    """
     turn = unit(xp, total(fitted.concentrations)).conj()
     return [r * turn for r in fitted.error]
 
 
 def incoherence(xp: Namespace, concentrations: Vector) -> Plane:
-    """0 for species in phase at t = 0, as in any gradient echo, and 1 for species that cancel."""
+    """Return 0 for species in phase at t = 0, as in any gradient echo, and 1 for species that
+    cancel.
+    """
     size = total(xp.sqrt(c.abs2()) for c in concentrations)
     return 1 - total(concentrations).abs2() / (size * size + TINY)
 
@@ -115,17 +123,17 @@ def at_time_zero(
 
 
 def synthesize(concentrations: Vector, basis: Basis) -> list[Complex]:
-    """Φc"""
+    """Return Φc"""
     return [dot(row, concentrations) for row in zip(*basis.columns, strict=True)]
 
 
 def correlate(vector: Vector, decay: list[Plane], basis: Basis) -> list[Complex]:
-    """Mᴴ·vector"""
-    decayed = scaled(vector, decay)
+    """Return Mᴴ·vector"""
+    decayed = scale_each(vector, decay)
     return [inner(column, decayed) for column in basis.columns]
 
 
 def gram_triangle(decay: list[Plane], basis: Basis) -> list[list[Complex]]:
-    """The lower triangle of MᴴM."""
+    """Return the lower triangle of MᴴM."""
     weights = [d * d for d in decay]
-    return [[total(scaled(product, weights)) for product in row] for row in basis.products]
+    return [[total(scale_each(product, weights)) for product in row] for row in basis.products]

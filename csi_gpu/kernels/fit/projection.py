@@ -51,14 +51,14 @@ def advance(xp: Namespace, problem: Problem, at: PrimalDual, pace: float) -> Pri
     x, nearer = _primal_step(xp, problem, at, pace)
     steps = [_dual_step(xp, problem, term) * (1 / pace) for term in problem.terms]
     duals = _duals_of(problem, at)
-    raised = _ascended(xp, problem, duals, 2 * nearer - x, steps)
-    relaxed = [list(map(_relaxed, *pair)) for pair in zip(duals, raised, strict=True)]
-    return PrimalDual(_relaxed(x, nearer), relaxed)
+    raised = _ascend(xp, problem, duals, 2 * nearer - x, steps)
+    relaxed = [list(map(_relax, *pair)) for pair in zip(duals, raised, strict=True)]
+    return PrimalDual(_relax(x, nearer), relaxed)
 
 
 @kernel
 def primal(xp: Namespace, problem: Problem, at: PrimalDual, pace: float) -> Plane:
-    """The next `x` alone, and not over-relaxed."""
+    """Return the next `x` alone, and not over-relaxed."""
     return _primal_step(xp, _in_full(xp, problem), at, pace)[1]
 
 
@@ -66,7 +66,7 @@ def primal(xp: Namespace, problem: Problem, at: PrimalDual, pace: float) -> Plan
 def errors(
     xp: Namespace, problem: Problem, at: PrimalDual, before: Plane, eps: float, jitter: float
 ) -> Plane:
-    """Two residuals that make `x` exact, and how far it is from `before`.
+    """Return two residuals that make `x` exact, and how far it is from `before`.
 
     `x` is the exact solution if each voxel's ball is moved by the first and its target by the
     second. That holds for unit curvature. Neither counts rounding: `eps` is the relative one, and
@@ -74,7 +74,7 @@ def errors(
     """
     problem = _in_full(xp, problem)
     duals = _duals_of(problem, at)
-    exact = _ascended(xp, problem, duals, at.x, [1] * len(duals))
+    exact = _ascend(xp, problem, duals, at.x, [1] * len(duals))
     gaps = [p - q for pair in zip(duals, exact, strict=True) for p, q in zip(*pair, strict=True)]
     force = length(xp, [p for dual in duals for p in dual])
     residuals = (
@@ -87,21 +87,21 @@ def errors(
 
 @kernel
 def within(xp: Namespace, duals: Planes, problem: Problem) -> Planes:
-    """The duals of a gradient, without those of differences that do not exist."""
+    """Return the duals of a gradient, without those of differences that do not exist."""
     links = differences.links(xp, _in_full(xp, problem).inverse_curvature, problem.axes)
     return [xp.where(link, p, 0.0) for link, p in zip(links, duals, strict=True)]
 
 
 @kernel
 def violation(xp: Namespace, x: Plane, present: Plane, terms: Sequence[Term], axes: Axes) -> Plane:
-    """By how much `x` exceeds the bounds in each voxel; zero where it obeys them."""
+    """Say by how much `x` exceeds the bounds in each voxel; zero where it obeys them."""
     problem = Problem(x, present, terms, axes)
     excess = (length(xp, _apply(xp, t, x, problem)) - t.size for t in terms if not t.is_penalty)
     return functools.reduce(xp.maximum, excess, xp.zeros_like(x))
 
 
 def _in_full(xp: Namespace, problem: Problem) -> Problem:
-    """With planes in place of what is uniform."""
+    """Put planes in place of what is uniform."""
     ones = xp.ones_like(problem.target)
     return problem._replace(
         inverse_curvature=ones if problem.inverse_curvature is None else problem.inverse_curvature,
@@ -123,14 +123,14 @@ def _duals_of(problem: Problem, at: PrimalDual) -> Any:
 def _primal_step(
     xp: Namespace, problem: Problem, at: PrimalDual, pace: float
 ) -> tuple[Plane, Plane]:
-    """`x` before and after."""
-    free = problem.target if at.duals is None else _unclipped(xp, problem, at.duals)
-    x = _clipped(xp, problem, free) if at.x is None else at.x
-    return x, _clipped(xp, problem, x + (free - x) * (pace / (1 + pace)))
+    """Return `x` before and after."""
+    free = problem.target if at.duals is None else _unclip(xp, problem, at.duals)
+    x = _clip(xp, problem, free) if at.x is None else at.x
+    return x, _clip(xp, problem, x + (free - x) * (pace / (1 + pace)))
 
 
 def _dual_step(xp: Namespace, problem: Problem, term: Term) -> Plane:
-    """A safe one at unit pace, by diagonal dominance: 1/(4·ndim) for a uniform gradient."""
+    """Return a safe step at unit pace, by diagonal dominance: 1/(4·ndim) for a uniform gradient."""
     inverse_curvature = problem.inverse_curvature
     axes = problem.axes
     column_sum = total((2 if t.operator == "gradient" else 4) * len(axes) for t in problem.terms)
@@ -143,7 +143,7 @@ def _dual_step(xp: Namespace, problem: Problem, term: Term) -> Plane:
     return xp.where(inverse_curvature > 0, 1 / (column_sum * row_sum + TINY), 0.0)
 
 
-def _ascended(xp: Namespace, problem: Problem, duals: Duals, x: Plane, steps: Any) -> Duals:
+def _ascend(xp: Namespace, problem: Problem, duals: Duals, x: Plane, steps: Any) -> Duals:
     result = []
     for term, step, dual in zip(problem.terms, steps, duals, strict=True):
         moved = [p + step * k for p, k in zip(dual, _apply(xp, term, x, problem), strict=True)]
@@ -157,15 +157,15 @@ def _ascended(xp: Namespace, problem: Problem, duals: Duals, x: Plane, steps: An
     return result
 
 
-def _relaxed(old: Plane, new: Plane) -> Plane:
+def _relax(old: Plane, new: Plane) -> Plane:
     return old + tuned.OVER_RELAXATION * (new - old)
 
 
 def _implied(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
-    return _clipped(xp, problem, _unclipped(xp, problem, duals))
+    return _clip(xp, problem, _unclip(xp, problem, duals))
 
 
-def _unclipped(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
+def _unclip(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
     force = total(
         differences.gradient_adjoint(xp, dual, problem.axes)
         if term.operator == "gradient"
@@ -175,5 +175,5 @@ def _unclipped(xp: Namespace, problem: Problem, duals: Duals) -> Plane:
     return problem.target - problem.inverse_curvature * force
 
 
-def _clipped(xp: Namespace, problem: Problem, x: Plane) -> Plane:
+def _clip(xp: Namespace, problem: Problem, x: Plane) -> Plane:
     return xp.maximum(x, 0.0) if problem.non_negative else x

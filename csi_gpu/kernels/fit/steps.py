@@ -67,7 +67,10 @@ def step_from(
     length: Plane | None = None,
     prior: Prior | None = None,
 ) -> Step:
-    """ξ − length·gradient. Without a length, each voxel takes its damped Gauss–Newton step."""
+    """Step to ξ − length·gradient.
+
+    Without a length, each voxel takes its damped Gauss–Newton step.
+    """
     if length is None:
         length = 1 / xp.maximum(here.curvature + goal.damping * here.value, goal.least_curvature)
     inverse_curvature = length
@@ -86,8 +89,8 @@ def step_from(
     return Step(fieldmap, r2star, inverse_curvature, here.value)
 
 
-def predicted_cost(here: Expansion, fieldmap: Plane, r2star: Plane, after: Step) -> Plane:
-    """The squared residual after a step from that field and R2*, by the quadratic model."""
+def predict_cost(here: Expansion, fieldmap: Plane, r2star: Plane, after: Step) -> Plane:
+    """Return the squared residual after a step from that field and R2*, by the quadratic model."""
     move = Complex(after.fieldmap - fieldmap, (after.r2star - r2star) * (1 / TWO_PI))
     return 2 * (here.value + real_inner([here.gradient], [move])) + here.curvature * move.abs2()
 
@@ -103,9 +106,12 @@ def step(
     prior: Prior | None = None,
     passive: Plane | None = None,
 ) -> Step:
-    """One step. A voxel without signal stays, and yields to a projection only if `passive` > 0."""
+    """Take one step.
+
+    A voxel without signal stays, and yields to a projection only if `passive` > 0.
+    """
     here = expand(xp, signals.echoes, fieldmap, r2star, goal)
-    result = step_from(xp, here, fieldmap, r2star, goal, length, prior)
+    result = step_from(xp, here, fieldmap, r2star, goal=goal, length=length, prior=prior)
     least = goal.least_curvature
     yielding = 0.0 if passive is None else indicator(xp, passive > 0, passive) / least
     return only_where(xp, signals.energy > 0, result, (fieldmap, r2star, yielding, 0.0))
@@ -121,7 +127,7 @@ def polish(
     repeats: Table,
     floor: float,
 ) -> Step:
-    """One unbounded step for each row of `repeats`, until a voxel rests.
+    """Take one unbounded step for each row of `repeats`, until a voxel rests.
 
     One whose energy is not above `floor` would only wander, and takes a single step.
     """
@@ -145,7 +151,7 @@ def polish(
 
 @kernel
 def movement(xp: Namespace, before: Planes, after: Planes, energy: Plane) -> Plane:
-    """How far (fieldmap, R2*) moved, in Hz, discounted where the signal is weak."""
+    """Say how far (fieldmap, R2*) moved, in Hz, discounted where the signal is weak."""
     return xp.sqrt(_squared_distance(before, after) * xp.minimum(energy, 1.0))
 
 

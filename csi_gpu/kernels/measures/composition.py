@@ -25,7 +25,7 @@ from csi_gpu.kernels.core.arithmetic import (
     minus,
     norm2,
     real_inner,
-    scaled,
+    scale_each,
     select,
     split,
     total,
@@ -57,7 +57,7 @@ class Chemistry(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def chemistry_for(model: SignalModel, unknowns: int) -> Chemistry:
-    """At the temperature that the main peak of the model's fat shows."""
+    """Set up the chemistry at the temperature that the main peak of the model's fat shows."""
     cooling = main_peak(only_fat(model) or PRESETS["fat"]) + MAIN_FAT_PPM
     lines = (Species("peak", [ppm + cooling]) for ppm in protons(0, 0, 0))
     times = np.sort(model.echo_times)
@@ -77,10 +77,12 @@ def fit(
     holds_field: bool,
     repeats: Table,
 ) -> tuple[Plane, Plane, Planes]:
-    """For each row of `repeats`, a Gauss–Newton step on the counts, and then on field and R2*."""
+    """Take a Gauss–Newton step for each row of `repeats`, on the counts, and then on
+    field and R2*.
+    """
 
     def step(at: Any, _: object) -> Any:
-        here = _Voxel(xp, signals, at[0], at[1], at[2], goal, chemistry)
+        here = _Voxel(xp, signals, at[0], at[1], counts=at[2], goal=goal, chemistry=chemistry)
         pulls = [Complex(real_inner(way, here.fitted.error), 0) for way in here.directions]
         most = tuned.LARGEST_COMPOSITION_STEP
         moves = [clamp(xp, move.re, -most, most) for move in here.normal.solve(pulls)]
@@ -106,11 +108,11 @@ def maps(
     unit: float,
 ) -> Maps:
     fieldmap, r2star, counts = solution
-    here = _Voxel(xp, signals, fieldmap, r2star, counts, goal, chemistry)
+    here = _Voxel(xp, signals, fieldmap, r2star, counts=counts, goal=goal, chemistry=chemistry)
     quantities = Linearised(xp, _quantities, [counts])
     slopes = zip(*_slopes(xp, quantities, counts), strict=True)
     deviations = [xp.sqrt(noise2 * here.variance([x for (x,) in own])) for own in slopes]
-    found: Any = voxel_maps(xp, signals, fieldmap, r2star, here.goal, unit, noise2)
+    found: Any = voxel_maps(xp, signals, fieldmap, r2star, goal=here.goal, unit=unit, noise=noise2)
 
     def widened(std: Plane | None, slopes: Planes) -> Plane | None:
         return None if std is None else xp.sqrt(std * std + noise2 * here.variance(slopes))
@@ -169,7 +171,7 @@ class _Voxel:
         self.fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, self.goal.basis)
         fat = self.fitted.concentrations[goal.basis.is_fat.index(1)]
         slopes = map(_vector, _slopes(xp, spectrum, counts))
-        self.changes = [scaled([z * fat for z in slope], self.fitted.decay) for slope in slopes]
+        self.changes = [scale_each([z * fat for z in slope], self.fitted.decay) for slope in slopes]
         tangents = orthogonal.tangents(xp, self.fitted, self.goal.basis)
         self.directions = [orthogonal.beside(tangents, change) for change in self.changes]
         rows = [
@@ -179,18 +181,18 @@ class _Voxel:
         self.normal: Factors = factorize(xp, rows)
 
     def variance(self, slopes: Planes) -> Plane:
-        """Under unit noise, of what has these slopes by the counts."""
+        """Return the variance under unit noise, of what has these slopes by the counts."""
         return self.normal.quadratic([Complex(x, 0) for x in slopes])
 
     def response(self, change: Vector) -> tuple[Plane, Plane]:
-        """By how much the fit's PDFF and R2* follow a change of the signal."""
+        """Say by how much the fit's PDFF and R2* follow a change of the signal."""
         (c, signal, _, decay, gram) = self.fitted
         basis = self.goal.basis
-        slope = scaled(signal, basis.times)
+        slope = scale_each(signal, basis.times)
         of_slope, of_change = (
             gram.solve(orthogonal.correlate(x, decay, basis)) for x in (slope, change)
         )
-        rest = minus(slope, scaled(orthogonal.synthesize(of_slope, basis), decay))
+        rest = minus(slope, scale_each(orthogonal.synthesize(of_slope, basis), decay))
         rate = inner(rest, change) * (1 / (norm2(rest) + TINY))
         amounts = minus(of_change, [z * rate for z in of_slope])
         return dot(fat_fraction(c, basis.is_fat)[1], amounts).re, -rate.re
@@ -200,7 +202,7 @@ def _spectrum(xp: Namespace, free: Planes, chemistry: Chemistry) -> Vector:
     double_bonds, interrupted, chain = all_counts(free)
     weights = list(protons(chain, double_bonds, interrupted).values())
     inverse = 1 / total(weights)
-    return [total(scaled(row, weights)) * inverse for row in zip(*chemistry.peaks, strict=True)]
+    return [total(scale_each(row, weights)) * inverse for row in zip(*chemistry.peaks, strict=True)]
 
 
 def _quantities(xp: Namespace, free: Planes) -> Planes:
@@ -217,7 +219,7 @@ def _with_fat(goal: Objective, fat: Vector) -> Objective:
 
 
 def _slopes(xp: Namespace, function: Linearised, counts: Planes) -> list[list[Any]]:
-    """Of the outputs, by each count."""
+    """Return the slopes of the outputs, by each count."""
     one = (xp.ones_like(counts[0]),)
     places = range(len(counts))
     return [function.push([one if i == j else None for j in places]) for i in places]

@@ -26,7 +26,7 @@ from csi_gpu.kernels.core.differences import Axes
 from csi_gpu.kernels.core.preparation import Signals
 from csi_gpu.kernels.core.statistics import indicator
 from csi_gpu.kernels.fit import orthogonal
-from csi_gpu.kernels.fit.maps import Maps, fat_fraction, limited
+from csi_gpu.kernels.fit.maps import NO_MAPS, Maps, fat_fraction, limit_pdff
 from csi_gpu.kernels.fit.steps import Objective
 from csi_gpu.kernels.quality.noise import Votes, votes_of
 from csi_gpu.tuning import measures as tuned
@@ -56,7 +56,7 @@ class _Linear(NamedTuple):
 
 
 def unknowns(goal: Objective) -> int:
-    """The two amounts, and R2* unless it is held."""
+    """Return the two amounts, and R2* unless it is held."""
     return 3 if goal.unknowns == "both" else 2
 
 
@@ -64,7 +64,9 @@ def unknowns(goal: Objective) -> int:
 def start(
     xp: Namespace, signals: Signals, goal: Objective, r2star: float | None
 ) -> Sequence[RealFit]:
-    """One for each species alone, with R2* from how far the signal leans to the early echoes."""
+    """Make a start for each species alone, with R2* from how far the signal leans to the early
+    echoes.
+    """
     sizes = [z.re for z in signals.echoes]
     times = goal.basis.times
     middle = total(times) * (1 / len(times))
@@ -82,7 +84,7 @@ def start(
 def polish(
     xp: Namespace, signals: Signals, fit: RealFit, noise: Floor, goal: Objective, repeats: Table
 ) -> RealFit:
-    """One damped Gauss–Newton step for each row of `repeats`."""
+    """Take one damped Gauss–Newton step for each row of `repeats`."""
 
     def step(at: RealFit, _: object) -> RealFit:
         errors, slopes, _ = _linear(xp, signals, at, noise, goal)
@@ -103,7 +105,9 @@ def polish(
 def noise_votes(
     xp: Namespace, signals: Signals, fits: Sequence[RealFit], noise: Floor, goal: Objective
 ) -> Votes:
-    """From both fits' residuals, by their odds; and in place of the energy, the last echo's."""
+    """Cast votes from both fits' residuals, by their odds; and in place of the energy, the last
+    echo's.
+    """
     scatter = _linear(xp, signals, fits[0], noise, goal).scatter
     gap = xp.abs(fits[0].cost - fits[1].cost)
     odds = xp.exp(xp.maximum(-gap / (2 * scatter * noise.variance + TINY), -30.0))
@@ -117,7 +121,9 @@ def noise_votes(
 def evidence(
     xp: Namespace, signals: Signals, fits: Sequence[RealFit], noise2: Plane, axes: Axes
 ) -> tuple[Planes, Planes]:
-    """The log odds of the second fit, and 1 if they count; and likenesses to the voxels before."""
+    """Return the log odds of the second fit, and 1 if they count; and likenesses to the voxels
+    before.
+    """
     sizes = [z.re for z in signals.echoes]
     energy = signals.energy
     count = len(signals.echoes)
@@ -160,7 +166,9 @@ def maps(
     unit: float,
     knows_noise: bool,
 ) -> tuple[Maps, Plane]:
-    """Of the likelier fit, with the signal scaled back by `unit`; and where R2* is not at rest."""
+    """Return the maps of the likelier fit, with the signal scaled back by `unit`; and where R2* is
+    not at rest.
+    """
     basis = goal.basis
     energy = signals.energy
     (sums, voxels) = pooled
@@ -202,10 +210,9 @@ def maps(
         move = clamp(xp, fit.r2star + move, 0.0, goal.largest_r2star) - fit.r2star
         is_moving = move * move > noise2 * normal.inverse_diagonal[-1] + 1
     amounts = [pack(xp, (kept(c.re * gain), xp.zeros_like(energy))) for c in _amounts(fit)]
-    found = Maps(
+    found = NO_MAPS._replace(
         concentrations=stack(xp, amounts),
-        pdff=kept(limited(xp, shares[2][0].re)),
-        fieldmap=None,
+        pdff=kept(limit_pdff(xp, shares[2][0].re)),
         r2star=kept(fit.r2star),
         residual=kept(xp.sqrt(_dot(errors, errors)) * unit),
         pdff_std=pdff_std,
@@ -287,7 +294,7 @@ def _excess(xp: Namespace, power: Plane, noise: Floor) -> Plane:
 def _normal(
     xp: Namespace, slopes: list[list[Plane]], damping: Plane | float, is_held: Plane | None
 ) -> Factors:
-    """The Gauss–Newton matrix. Where `is_held`, R2* is all but fixed."""
+    """Return the Gauss–Newton matrix. Where `is_held`, R2* is all but fixed."""
     rows = [[_dot(a, b) for b in slopes[: i + 1]] for i, a in enumerate(slopes)]
     for row in rows:
         row[-1] = row[-1] * (1 + damping)

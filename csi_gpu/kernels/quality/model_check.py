@@ -21,7 +21,7 @@ from csi_gpu.tuning import quality as tuned
 def excess(
     xp: Namespace, value: Plane, energy: Plane, noise: Noise, echoes: int, dof: int, mild: bool
 ) -> Plane:
-    """The squared residual, over the most that noise or an ordinary scan explains.
+    """Return the squared residual, over the most that noise or an ordinary scan explains.
 
     If `mild`, over what they usually do.
     """
@@ -46,8 +46,10 @@ def judge(
     echoes: int,
     dof: int,
 ) -> Plane:
-    """The confidence, lowered in air, where the field is blurred, and where the model misfits."""
-    misfit = excess(xp, own.value, energy, noise, echoes, dof, mild=False)
+    """Return the confidence, lowered in air, where the field is blurred, and where the model
+    misfits.
+    """
+    misfit = excess(xp, own.value, energy, noise, echoes, dof=dof, mild=False)
     above_air = clamp(xp, 2 * energy / (noise.threshold(xp) + TINY) - 1.5, 0.0, 1.0)
     blur = xp.sqrt(noise.variance * own.inverse_curvature) / (
         tuned.BLURRED_FIELD_STD_IN_SWAPS * swap
@@ -62,7 +64,7 @@ def judge(
 def leanness(
     xp: Namespace, signals: Signals, fieldmap: Plane, r2star: Plane, basis: Basis
 ) -> Plane:
-    """1 where there is no fat, as in air, and 0 from `tuned.FATTY_FRACTION` of it."""
+    """Give 1 where there is no fat, as in air, and 0 from `tuned.FATTY_FRACTION` of it."""
     fitted = orthogonal.fit(xp, signals.echoes, fieldmap, r2star, basis)
     fat = fat_fraction(fitted.concentrations, basis.is_fat)[0].re + xp.zeros_like(fieldmap)
     brightness = xp.minimum(signals.energy * (1 / tuned.VISIBLE_ENERGY_SHARE), 1.0)
@@ -123,7 +125,7 @@ def phase_sums(
     least_tissue: float,
     coordinates: Sequence[tuple[float, ...]],
 ) -> Plane:
-    """Over lean tissue, the lower triangle of the products of 1, z, y, x and Im(fat/total).
+    """Sum, over lean tissue, the lower triangle of the products of 1, z, y, x and Im(fat/total).
 
     `coordinates` are the first voxel's and the step to the next, along each axis.
     """

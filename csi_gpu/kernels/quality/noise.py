@@ -39,7 +39,7 @@ class Votes(NamedTuple):
 
 def _residuals(xp: Namespace, signals: Signals, own: Step, basis: Basis) -> Vector:
     fitted = orthogonal.fit(xp, signals.echoes, own.fieldmap, own.r2star, basis)
-    return orthogonal.aligned_error(xp, fitted)
+    return orthogonal.align_error(xp, fitted)
 
 
 @kernel
@@ -53,9 +53,13 @@ def residual_of_echo(
 def votes_of_blocks(
     xp: Namespace, signals: Signals, own: Step, basis: Basis, axes: Axes, air: Air
 ) -> Votes:
-    """The `Votes` of the first voxel in each block, by its residual and its next neighbours'."""
+    """Return the `Votes` of the first voxel in each block, by its residual and its next
+    neighbours'.
+    """
     errors = _residuals(xp, signals, own, basis)
-    return _residual_votes(xp, errors, signals.energy, len(errors), axes, (1,), air)
+    return _residual_votes(
+        xp, errors, signals.energy, len(errors), axes=axes, distances=(1,), air=air
+    )
 
 
 def _residual_votes(
@@ -67,7 +71,9 @@ def _residual_votes(
     distances: Sequence[int],
     air: Air | None,
 ) -> Any:
-    """How the residuals of two voxels differ, in proportion to their signals; see `_cast`."""
+    """Measure how the residuals of two voxels differ, in proportion to their signals;
+    see `_cast`.
+    """
 
     def pair(axis: int, distance: int) -> tuple[Plane, Plane]:
         other = shift(xp, energy, axis, distance)
@@ -80,7 +86,7 @@ def _residual_votes(
 
     alone = (tuned.LONE_VOXEL_WEIGHT * _weight(xp, energy, echoes), norm2(errors))
     values = [[alone, *(pair(a, d) for a in axes)] for d in distances]
-    return _cast(xp, values, energy, echoes, axes, air)
+    return _cast(xp, values, energy, echoes, axes, air=air)
 
 
 residual_votes = kernel(_residual_votes)
@@ -98,7 +104,9 @@ def field_votes(
     distances: Sequence[int],
     air: Air | None,
 ) -> Any:
-    """Where the fit leaves no residual: the field's second difference over its deviation."""
+    """Vote, where the fit leaves no residual, with the field's second difference over its
+    deviation.
+    """
 
     def triple(axis: int, distance: int) -> tuple[Plane, Plane]:
         def sides(x: Plane) -> Planes:
@@ -111,14 +119,14 @@ def field_votes(
 
     nothing = (xp.zeros_like(energy), xp.zeros_like(energy))
     values = [[nothing, *(triple(a, d) for a in axes)] for d in distances]
-    return _cast(xp, values, energy, echoes, axes, air)
+    return _cast(xp, values, energy, echoes, axes, air=air)
 
 
 @kernel
 def variance(
     xp: Namespace, like: Plane, sums: Votes, per_root: float, per_energy_root: float
 ) -> Plane:
-    """σ² in a plane `like` that, from local sums.
+    """Return σ² in a plane `like` that, from local sums.
 
     The factors turn a mean root, to the fourth power, into σ².
     """
@@ -130,7 +138,7 @@ def variance(
 
 @kernel
 def correlation(xp: Namespace, sums: Planes, factor: float) -> Plane:
-    """By how much next neighbours understate σ², since scanners interpolate and filter; times
+    """Say by how much next neighbours understate σ², since scanners interpolate and filter; times
     `factor`. `sums` are the weight and the roots for each distance.
 
     With distance, correlated noise levels off, whereas a misfit goes on growing.
@@ -146,12 +154,12 @@ def correlation(xp: Namespace, sums: Planes, factor: float) -> Plane:
 
 
 @kernel
-def scaled_variance(xp: Namespace, sigma: Plane, scale: float) -> Plane:
+def scale_variance(xp: Namespace, sigma: Plane, scale: float) -> Plane:
     return (sigma * scale) * (sigma * scale)
 
 
 def votes_of(xp: Namespace, squares: Plane, signals: Signals) -> Votes:
-    """For each voxel's own value that follows σ²·χ²."""
+    """Cast a vote for each voxel's own value that follows σ²·χ²."""
     return _votes(xp, [(_weight(xp, signals.energy, len(signals.echoes)), squares)], signals.energy)
 
 
@@ -159,7 +167,7 @@ def votes_of(xp: Namespace, squares: Plane, signals: Signals) -> Votes:
 def plain_variance(
     xp: Namespace, like: Plane, sums: Votes, per_root: float, per_energy_root: float
 ) -> Plane:
-    """At most what it would be if the energy were all noise."""
+    """Return at most what it would be if the energy were all noise."""
     found = _from_mean(sums.roots, sums.weight, per_root)
     return xp.minimum(found, _from_mean(sums.energy_roots, sums.weight, per_energy_root))
 
@@ -186,7 +194,10 @@ def _cast(
     axes: Axes,
     air: Air | None,
 ) -> Any:
-    """The blocks' `Votes` for one distance. Without `air`, each one's summed weight and roots."""
+    """Return the blocks' `Votes` for one distance.
+
+    Without `air`, each one's summed weight and roots.
+    """
     votes = [_votes(xp, values, energy) for values in by_distance]
     if air is None:
         return partial_sums(xp, only_where(xp, energy > 0, [x for v in votes for x in v[:2]]))

@@ -23,7 +23,9 @@ class Shifts(NamedTuple):
 def is_silicone(
     xp: Namespace, line: Plane, field: Plane, shifts: Shifts, wrapping: Wrapping
 ) -> tuple[Plane, Plane]:
-    """Whether a `line` beside tissue of that `field` is, and by how much it misses."""
+    """Tell whether a `line` beside tissue of that `field` is silicone, and by how much
+    it misses.
+    """
     miss = wrapping.difference(xp, line + shifts.silicone, field)
     return xp.abs(miss) < tuned.SILICONE_TOLERANCE_SHARE * shifts.silicone, miss
 

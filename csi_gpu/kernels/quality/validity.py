@@ -139,7 +139,7 @@ def _mark(xp: Namespace, confidence: Plane, deviation: Plane, is_tissue: Plane) 
 def verdicts(
     xp: Namespace, tests: Planes, sums: Planes, foreign: Plane | None, allowed: Sequence[float]
 ) -> Planes:
-    """From the `sums` of the tests over each voxel's window."""
+    """Judge from the `sums` of the tests over each voxel's window."""
     found = []
     for test, support, flag in zip(tests, sums, allowed, strict=True):
         decided = xp.where(xp.abs(test) > 1, test, support * xp.abs(test)) * flag > 0

@@ -73,7 +73,7 @@ def with_own_fat(fitting: Fitting, departure: Departure | None) -> Fitting:
     tesla = fitting.field_strength
     if departure is None:
         return fitting
-    spectra = [fat.departed(s, departure.value) if s.is_fat else s for s in spectra_of(model) or ()]
+    spectra = [fat.depart(s, departure.value) if s.is_fat else s for s in spectra_of(model) or ()]
     own = SignalModel(model.echo_times, model.field_strength or tesla, spectra)
     return Fitting.of(own, tesla, fitting.fixed_r2star)
 

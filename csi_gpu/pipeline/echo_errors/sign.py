@@ -186,7 +186,7 @@ def _vote_on_sample(
     both = [reader.read(reader.sample(size)) for reader in (as_given, conjugated)]
     least_costs = [find_least_cost(of_tissue(sample, least_tissue), fitting) for sample in both]
     energy = both[0].energy
-    sums = planes_in(finish_sums(costs.paired_sums(least_costs, energy, least_tissue)))
+    sums = planes_in(finish_sums(costs.sum_pairs(least_costs, energy, least_tissue)))
     has_spare = residual_dof(fitting.model) > 0
     clear = tuned.CLEAR_SIGN_RATIO if has_spare else tuned.CLEAR_SIGN_RATIO_WITHOUT_SPARE
     return costs.vote(sums, clear, voxels=float(math.prod(energy.shape[1:])))

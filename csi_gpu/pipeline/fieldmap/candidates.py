@@ -67,10 +67,10 @@ def _search_two_echoes(
 ) -> list[Candidate]:
     """The search takes tissue to decay as usual, unless the caller has fixed another rate."""
     plan = fitting.search
-    held = statistics.filled(signals.energy, fitting.fixed_r2star or 0.0)
+    held = statistics.fill(signals.energy, fitting.fixed_r2star or 0.0)
     found = search.search_common_phase(
         signals,
-        r2star=statistics.filled(signals.energy, fitting.fixed_r2star or TISSUE_R2STAR),
+        r2star=statistics.fill(signals.energy, fitting.fixed_r2star or TISSUE_R2STAR),
         basis=fitting.goal.basis,
         species_prior=plan.preferences.species_prior,
         grid=plan.grid,

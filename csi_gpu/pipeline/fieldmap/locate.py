@@ -52,9 +52,9 @@ def _start_from_given(group: Group, signals: Signals, given: Array) -> VoxelFits
         voxels = Voxels(energy=energy, contact=energy, imposed=given)
         choice = choose_field(candidates, voxels, plan, couplings={}, shares=())
         del candidates
-        own = _polish(group, signals, messages.anchored(given, choice.field), choice.r2star)
+        own = _polish(group, signals, messages.anchor(given, choice.field), choice.r2star)
     else:
-        own = _polish(group, signals, given, statistics.filled(energy, plan.usual_r2star))
+        own = _polish(group, signals, given, statistics.fill(energy, plan.usual_r2star))
         choice = _compare_with_swap(group, signals, own, plan.swap)
     evidence = weigh_evidence(choice, energy, plan, group.around)
     return VoxelFits(own=own, energy=energy, evidence=evidence)
@@ -93,7 +93,7 @@ def _continue_field(piece: Piece[VoxelFits]) -> Array | None:
     """Impose on the first slice the field of the slab before, which has seen more around it."""
     if piece.so_far is None:
         return None
-    imposed = statistics.filled(piece.signals.energy, math.nan)
+    imposed = statistics.fill(piece.signals.energy, math.nan)
     known = piece.so_far.own.fieldmap[:, piece.slab.solved.start, ...]
     arrays.copy_into(known, imposed, (slice(None), 0, ...))
     return imposed

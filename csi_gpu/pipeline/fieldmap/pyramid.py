@@ -58,7 +58,7 @@ def _solve(level: Level, around: Neighbourhood, fitting: Fitting, is_finest: boo
 def _solve_blocks(level: Level, around: Neighbourhood, fitting: Fitting) -> tuple[Blocks, Array]:
     """Solve the level above. Also return its evidence."""
     above = pyramid.merge(level, around.plane)
-    noise2 = spread(statistics.scaled(around.noise2.array, 0.5 ** len(around.plane)))
+    noise2 = spread(statistics.scale(around.noise2.array, 0.5 ** len(around.plane)))
     found = _solve(above, around._replace(noise2=noise2), fitting, is_finest=False)
     energy = above.signals.energy
     is_in_doubt = pyramid.mark_doubts(

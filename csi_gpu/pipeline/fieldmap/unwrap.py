@@ -46,7 +46,7 @@ def start_unwrapping(group: Group, fits: VoxelFits, noise: Noise) -> Unwrapping 
         return None
     plane = group.around.plane
     axes = plane if width_of(fits.energy, plane) > tuned.UNWRAPPED_WIDTH else ()
-    finest = unwrapping.wrapped_field(
+    finest = unwrapping.wrap_field(
         fits.own, fits.energy, noise, reference=group.given.previous, period=period, axes=axes
     )
     levels = [finest]
@@ -114,7 +114,7 @@ def _grow_until_check(forest: Forest, variance: Array, period: float, check: int
     tree = forest.tree
     for _ in range(tuned.ROUNDS_BETWEEN_CHECKS[check]):
         tree = _grow_one_round(tree, variance, period, forest.is_growing)
-    before, counts = unwrapping.changed(
+    before, counts = unwrapping.count_changes(
         forest.before, tree, period, axes_of(variance), forest.is_growing
     )
     changed, seams = planes_in(finish_sums(counts))

@@ -80,7 +80,7 @@ def _fit_and_measure(
     def in_slab(piece: Piece) -> tuple[Maps, Array]:
         noise2 = None
         if sigma is not None:
-            noise2 = noise.scaled_variance(piece.slab.of(sigma), reader.scale)
+            noise2 = noise.scale_variance(piece.slab.of(sigma), reader.scale)
         return _fit_slab(piece.signals, noise2, reader.unit, settings)
 
     maps, is_moving = slabs.gather(in_slab)
@@ -111,7 +111,7 @@ def _fit_slab(
     fitting = settings.fitting
     echoes = len(signals.echoes)
     has_residual = echoes > magnitudes.unknowns(fitting.goal)
-    noise2 = statistics.filled(signals.energy, 0.0) if given_noise2 is None else given_noise2
+    noise2 = statistics.fill(signals.energy, 0.0) if given_noise2 is None else given_noise2
     floor = Floor(variance=noise2, coils=float(settings.coils))
     del noise2
 

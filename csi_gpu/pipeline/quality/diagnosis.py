@@ -92,7 +92,7 @@ def try_faults(reader: EchoReader, fitting: Fitting, suspects: Sequence[Suspect]
     raw, corrected = _under_both_signs(reader)
 
     likely = _likely_faults(raw.read(index), fitting)
-    trials = _try_each(itertools.chain(likely, _slipped_slices(raw, index, fitting)))
+    trials = _try_each(itertools.chain(likely, _find_slipped_slices(raw, index, fitting)))
     texts = trials.texts
     costs = np.minimum(trials.as_given, trials.conjugated)
 
@@ -174,7 +174,7 @@ def _describe_frequency(factor: float, tesla: float) -> str | None:
     )
 
 
-def _slipped_slices(raw: EchoReader, index: Index, fitting: Fitting) -> Iterator[_Fault]:
+def _find_slipped_slices(raw: EchoReader, index: Index, fitting: Fitting) -> Iterator[_Fault]:
     """Move one echo by a slice, in case its images were sorted or counted wrongly."""
     if raw.shape[0] < 2:
         return

@@ -112,7 +112,7 @@ def lower_confidence(confidence: Array, checks: Checks) -> Array:
     factors = [verdict.confidence_factor for verdict in checks.verdicts]
     if min(factors) == 1:
         return confidence
-    return statistics.scaled(confidence, per_item(np.array(factors)))
+    return statistics.scale(confidence, per_item(np.array(factors)))
 
 
 def _measure_drift(group: Group, fits: VoxelFits) -> Array | None:

@@ -28,7 +28,7 @@ def measure_noise(group: Group, fits: VoxelFits) -> Noise:
     if group.given.noise is None:
         variance = _measure_variance(group, fits)
     else:
-        variance = noise.scaled_variance(group.given.noise, reader.scale)
+        variance = noise.scale_variance(group.given.noise, reader.scale)
     index = reader.sample()
     typical = find_median(part(variance, index), part(fits.energy, index), reader.least_tissue)
     return Noise(

@@ -17,7 +17,7 @@ class Ending(NamedTuple):
     fitted_voxels: Array  # of all items, in pieces
     marked: Array  # a stack of the counts of `counting.Marks`
     violation: Array  # each item's largest excess over the bound
-    unsettled: Array  # a sum for each item; see `weak_signal.unsettled`
+    unsettled: Array  # a sum for each item; see `weak_signal.count_unsettled`
     steps: int
 
 

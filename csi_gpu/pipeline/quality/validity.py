@@ -108,7 +108,7 @@ def _can_tell_silicone(fitting: Fitting) -> bool:
 
 def _find_silicone(maps: Maps, test: Array, search: SiliconeSearch) -> Array:
     """Give 1 or more where two of the four directions in the plane find it."""
-    count = statistics.filled(test, 0.0)
+    count = statistics.fill(test, 0.0)
     for axis in plane_axes(test):
         for reverse in (False, True):
             count = silicone.sightings(

@@ -87,7 +87,7 @@ def _take_first_steps(task: _Task, start: Handover[Own]) -> tuple[_State, Array]
     own = state.own
     terms = [Term("gradient", task.bound)]
     excess = projection.violation(own.fieldmap, own.energy, terms, axes_of(own.energy))
-    return state, finish_sums(statistics.weighted_sums(excess, own.energy))
+    return state, finish_sums(statistics.sum_weighted(excess, own.energy))
 
 
 @replayed
@@ -118,7 +118,7 @@ def _take_step(task: _Task, state: _State, dual_iterations: int) -> _State:
 @replayed
 def _conclude(task: _Task, state: _State) -> Descended:
     own = state.own
-    unsettled = weak_signal.unsettled(
+    unsettled = weak_signal.count_unsettled(
         state.before, own.fieldmap, own.inverse_curvature, own.energy, task.noise
     )
     if task.settings.composition_unknowns:  # the bound is then enforced on the field of that fit

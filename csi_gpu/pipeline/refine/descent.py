@@ -30,12 +30,12 @@ def refit_if_uneven(signals: Signals, own: Own, fitting: Fitting) -> Own:
 
 
 def descend_freely(group: Group, signals: Signals, own: Own, noise: Noise) -> tuple[Refined, Array]:
-    """Leave each voxel to its own data. Also return the sums of `weak_signal.unsettled`."""
+    """Leave each voxel to its own data. Also return the sums of `weak_signal.count_unsettled`."""
     own = refit_if_uneven(signals, own, group.fitting)
     pooled = pool_weak_voxels(group, signals, own, noise, is_applied=False)
     fitted = signals._replace(energy=own.energy)
     step = steps.step(fitted, own.fieldmap, own.r2star, group.fitting.goal, passive=None)
-    unsettled = weak_signal.unsettled(
+    unsettled = weak_signal.count_unsettled(
         own.fieldmap, step.fieldmap, step.inverse_curvature, own.energy, noise
     )
     refined = Refined(
@@ -70,7 +70,7 @@ def hold_weak_voxels(
     bound = weak_signal.automatic_bound(held.guide, signals.energy, noise, axes)
     problem = Problem(held.fieldmap, held.inverse_curvature, [Term("gradient", bound)], axes)
     field = project(problem, duals=None, iterations=1).x
-    unsettled = weak_signal.unsettled(
+    unsettled = weak_signal.count_unsettled(
         held.guide, field, held.inverse_curvature, fitted_energy, noise
     )
     refined = Refined(

@@ -24,7 +24,7 @@ class Mapped(NamedTuple):
     maps: Maps
     reasons: Reasons
     violation: Array  # each item's largest excess over the bound
-    unsettled: Array  # a sum for each item; see `weak_signal.unsettled`
+    unsettled: Array  # a sum for each item; see `weak_signal.count_unsettled`
 
 
 def refine_and_map(group: Group, start: Handover[Own], judgement: Judgement) -> Mapped:

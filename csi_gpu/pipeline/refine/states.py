@@ -26,7 +26,7 @@ class Descended(NamedTuple):
     """A whole volume's fit under the caller's bound."""
 
     own: Own
-    unsettled: Array  # a sum for each item; see `weak_signal.unsettled`
+    unsettled: Array  # a sum for each item; see `weak_signal.count_unsettled`
 
 
 def split_start(start: Handover[Own], slabs: SlabReader) -> Handover[Own]:
@@ -41,4 +41,4 @@ def take_start(starts: Handover[Own], piece: Piece, slabs: SlabReader) -> Own:
     own = starts.pop(0)
     if len(slabs.slabs) == 1:
         return own
-    return own._replace(energy=statistics.masked(piece.signals.energy, own.energy))
+    return own._replace(energy=statistics.mask(piece.signals.energy, own.energy))

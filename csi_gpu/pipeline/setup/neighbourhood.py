@@ -59,7 +59,7 @@ def measure_neighbourhood(reader: EchoReader, voxel_size: Sequence[float] | None
 
     medians = [_compare_neighbours(reader, axis) for axis in axes]
     if not medians:
-        zero = statistics.filled(reader.least_tissue.array, 0.0)
+        zero = statistics.fill(reader.least_tissue.array, 0.0)
         medians = [[zero, zero]]
     per_median = variance_from(1.0, 2 * echoes - 2)
     levels = neighbours.levels(medians, per_median, by_distance.get(-3, 1.0), echoes)
@@ -69,7 +69,7 @@ def measure_neighbourhood(reader: EchoReader, voxel_size: Sequence[float] | None
         couplings[-3] = spread(levels.through_slices)
     return Neighbourhood(
         couplings=couplings,
-        plane=_most_coupled(by_distance),
+        plane=_find_most_coupled(by_distance),
         noise2=spread(levels.noise2),
         air_variance=spread(levels.air_variance),
         air_ceiling=spread(levels.air_ceiling),
@@ -82,10 +82,10 @@ def find_imaging_planes(around: Neighbourhood, items: int) -> list[Axes]:
         return [around.plane] * items
     in_plane = {axis: around.couplings[axis].values.item(0) for axis in (-1, -2)}
     through_slices = fetch(around.couplings[-3].array).tolist()
-    return [_most_coupled(in_plane | {-3: coupling}) for coupling in through_slices]
+    return [_find_most_coupled(in_plane | {-3: coupling}) for coupling in through_slices]
 
 
-def _most_coupled(couplings: Mapping[int, float]) -> Axes:
+def _find_most_coupled(couplings: Mapping[int, float]) -> Axes:
     ranked = sorted(couplings, key=lambda axis: -couplings[axis] * (1 + _TIE_MARGIN * axis))
     return tuple(sorted(ranked[:2], reverse=True))
 

@@ -63,7 +63,7 @@ class SlabReader(NamedTuple):
 
         def join(own: Array, whole: Array | None = None) -> Array:
             if not is_map(own):
-                return own if whole is None else statistics.added(whole, own)
+                return own if whole is None else statistics.add(whole, own)
             if whole is None:
                 shape = (*own.shape[:-3], self.reader.shape[0], *own.shape[-2:])
                 whole = arrays.empty_like(own, shape)

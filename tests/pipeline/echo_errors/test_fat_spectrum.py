@@ -102,7 +102,7 @@ def test_the_slopes_are_those_of_the_departed_spectrum():
     own, *slopes = fat.signals(UNEVEN, 3.0, departure[None])[0, :, 0]
 
     def signal(change):
-        return fat.departed(Species.preset("fat"), departure + change).signal(times, 3.0)
+        return fat.depart(Species.preset("fat"), departure + change).signal(times, 3.0)
 
     close(own, signal(0), 1e-5)
     for slope, step in zip(slopes[:3], 1e-3 * np.eye(3, 4), strict=True):
