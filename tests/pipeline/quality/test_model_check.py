@@ -151,3 +151,21 @@ def test_three_late_echoes_tell_one_tissue_by_its_amounts(pdff):
     times, truth = even(4, 4, 3), scenarios.uniform(pdff, 40, (48, 48))
     result = csi_gpu.separate(truth.echoes(csi_gpu.SignalModel(times, 2.89), 50), times, 2.89)
     assert share_right(result, truth) > 0.95
+
+
+@any_warning
+@pytest.mark.parametrize("order", [[3, 1, 2, 0, 4, 5], [0, 1, 2, 4, 3, 5, 6, 7]], ids=len)
+def test_exchanged_echoes_are_named_far_apart_or_in_a_long_train(order):
+    times = even(1.2, 1.0, len(order))
+    echoes = TRUTH.echoes(csi_gpu.SignalModel(times, 3.0), 50)[order]
+    said = " ".join(csi_gpu.separate(echoes, times, 3.0).warnings)
+    assert f"in the order {', '.join(str(n + 1) for n in order)}" in said
+
+
+@any_warning
+def test_an_undecided_sign_hides_no_fault():
+    said = " ".join(
+        separate(small_body((40, 44))[1][[1, 0, 2, 3, 4, 5]], conjugate="auto").warnings
+    )
+    assert "cannot decide the sign" in said
+    assert "in the order 2, 1, 3" in said

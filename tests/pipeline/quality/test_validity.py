@@ -12,6 +12,8 @@ from benchmarks.kspace import CLINICAL
 from benchmarks.validity import PROTOCOLS, liver_figures
 from csi_gpu import SeparationWarning
 from csi_gpu.backends.devices import to_host
+from csi_gpu.pipeline.quality import validity as judging
+from csi_gpu.pipeline.setup.settings import Fitting
 from tests.support import close, separate, small_body
 
 any_warning = pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
@@ -165,3 +167,13 @@ def test_liver_iron_follows_the_published_calibration(on, tesla, expected):
 def test_liver_iron_refuses_other_fields(tesla):
     with pytest.raises(ValueError, match=r"calibrated at 1\.5, 2\.89 and 3 T"):
         csi_gpu.liver_iron(200, tesla)
+
+
+def test_silicone_is_not_sought_with_two_echoes_or_without_fat():
+    def is_sought(count, species):
+        model = csi_gpu.SignalModel(CLINICAL["3 T"].times[:count], 3.0, species)
+        return judging._can_tell_silicone(Fitting.of(model, 3.0, None if count > 2 else 0.0))
+
+    assert is_sought(6, ["water", "fat"])
+    assert not is_sought(2, ["water", "fat"])
+    assert not is_sought(6, ["water"])

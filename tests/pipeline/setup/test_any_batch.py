@@ -9,10 +9,12 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+import csi_gpu
 from benchmarks import faults
+from benchmarks.scenarios import with_noise
 from csi_gpu.separation import job
 from csi_gpu.separation.result import MAPS
-from tests.support import MODEL, close, separate, signal, small_body
+from tests.support import MODEL, SIX, close, signal, small_body
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")]
 
@@ -40,6 +42,8 @@ ITEMS = {
     "offset": 3 * (PLAIN + 0.3),
     "conjugated": PLAIN.conj(),
     "spiral": spiral(),
+    "noise": with_noise(0 * PLAIN, 0.02),
+    "sloping phase": PLAIN * np.exp(0.03j * np.outer(np.eye(6)[0], np.arange(-22, 22)))[:, None],
 }
 OPTIONS = {
     "defaults": {},
@@ -48,6 +52,7 @@ OPTIONS = {
     "own masks and noise": {},
     "own starts": {},
     "own bounds": {},
+    "three echoes": {},
 }
 
 
@@ -68,7 +73,10 @@ def separate_batch(names, options):
     echoes = np.stack([ITEMS[name] for name in names], axis=1).astype(np.complex64)
     each = [maps_for(options, name) for name in names]
     maps = {key: np.stack([own[key] for own in each]) for key in each[0]}
-    return separate(echoes, spatial_dims=2, **maps, **OPTIONS[options])
+    count = 3 if options == "three echoes" else 6
+    return csi_gpu.separate(
+        echoes[:count], SIX[:count], 3.0, spatial_dims=2, **maps, **OPTIONS[options]
+    )
 
 
 @functools.cache
@@ -89,7 +97,9 @@ def warnings_about(item, batch):
     at_once=st.integers(1, 5),
     options=st.sampled_from(list(OPTIONS)),
 )
-@example(names=list(ITEMS), at_once=10, options="defaults")
+@example(names=list(ITEMS), at_once=12, options="defaults")
+@example(names=list(ITEMS), at_once=12, options="three echoes")
+@example(names=list(ITEMS)[::-1], at_once=12, options="own bounds")
 @example(names=list(ITEMS), at_once=3, options="either sign")
 @example(names=list(ITEMS), at_once=4, options="own starts")
 @example(names=list(ITEMS), at_once=4, options="own masks and noise")
@@ -99,6 +109,7 @@ def test_an_item_gets_what_it_gets_alone(names, at_once, options):
 
     with mock.patch.object(job, "plan_memory", plan_memory):
         batch = separate_batch(names, options)
+    assert batch.converged == all(separate_alone(name, options).converged for name in names)
     for item, name in enumerate(names):
         alone = separate_alone(name, options)
         if "cannot decide the sign" in "".join(alone.warnings):

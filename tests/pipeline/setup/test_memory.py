@@ -109,3 +109,20 @@ def test_workers_that_share_a_host_each_plan_with_their_share(monkeypatch):
     with limits.shared_among(4):
         shared = profiling.peak_memory(lambda: separate(echoes), echoes)
     assert shared < 2.5 * echoes.nbytes < alone
+
+
+def test_a_generous_budget_changes_no_correction():
+    echoes = scenarios.with_readout_error(small_body((12, 64, 64))[1])
+    close(separate(echoes, memory_budget=1e9).echo_errors, separate(echoes).echo_errors)
+
+
+def test_the_corrections_of_a_batch_of_long_trains_keep_to_the_budget():
+    times = scenarios.even(1.2, 0.8, 12)
+    echoes = phantoms.body((24, 40, 44)).echoes(csi_gpu.SignalModel(times, 3.0), 50)
+
+    def job():
+        return csi_gpu.separate(echoes, times, 3.0, spatial_dims=2, memory_budget=20e6)
+
+    for _ in ("compiles", "plans"):
+        job()
+    assert profiling.peak_memory(job, echoes) <= 20e6
