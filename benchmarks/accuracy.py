@@ -15,6 +15,7 @@ from csi_gpu.analysis import cramer_rao
 from csi_gpu.backends.devices import to_host
 from csi_gpu.benchmarking.report import Row
 from csi_gpu.cli.pictures.overview import draw_overview
+from csi_gpu.cli.pictures.view import View
 
 _DOUBTFUL = 0.5
 
@@ -79,7 +80,7 @@ def _challenge(bench: Bench) -> Iterator[Row]:
             protocol = (case.echo_times, case.field_strength)
             ours = csi_gpu.separate(bench.put(case.echoes), *protocol, voxel_size=CHALLENGE_VOXEL)
             if case is original:
-                draw_overview(ours, bench.output / f"case-{name}.png", x_is_rows=True)
+                draw_overview(ours, bench.output / f"case-{name}.png", View(is_transposed=True))
             if case.mask is not None:
                 theirs = (
                     peer.separate(case.echoes, *protocol, CHALLENGE_VOXEL)
@@ -105,7 +106,7 @@ def _other_scans(bench: Bench) -> Iterator[Row]:
     if path := bench.sample(datasets.UNEVEN):
         scan = csi_gpu.load(path)
         result = csi_gpu.separate(bench.put(scan.echoes), scan.echo_times, scan.field_strength)
-        draw_overview(result, bench.output / "uneven-echoes.png", x_is_rows=True)
+        draw_overview(result, bench.output / "uneven-echoes.png", View(is_transposed=True))
         dome = to_host(result.pdff)[0].T[datasets.UNEVEN_DOME]
         yield {
             "scan": "uneven echoes",
@@ -140,7 +141,7 @@ def _other_scans(bench: Bench) -> Iterator[Row]:
                 **options,
             )
             if name == "bipolar=True":
-                draw_overview(result, bench.output / "bipolar.png", x_is_rows=True)
+                draw_overview(result, bench.output / "bipolar.png", View(is_transposed=True))
             sides = (
                 100 * np.median(to_host(result.pdff)[0].T[box])
                 for box in datasets.LIVER_SIDES.values()

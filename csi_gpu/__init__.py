@@ -9,6 +9,7 @@ from csi_gpu.version import __version__ as __version__
 if TYPE_CHECKING:
     from csi_gpu import analysis, phantoms
     from csi_gpu.compiler.policy import fusion
+    from csi_gpu.files.measuring import measure_regions
     from csi_gpu.files.reading.loading import from_mrd, load
     from csi_gpu.files.scan import Scan
     from csi_gpu.files.writing.results import load_result, save_result, to_mrd
@@ -55,6 +56,7 @@ __all__ = [
     "liver_iron",
     "load",
     "load_result",
+    "measure_regions",
     "noise_radius",
     "phantoms",
     "project_gradient_bound",
@@ -71,6 +73,7 @@ __all__ = [
 # Names are imported on first use, so that `csi-gpu --help` answers at once.
 _MODULES = {
     "compiler.policy": "fusion",
+    "files.measuring": "measure_regions",
     "files.reading.loading": "from_mrd load",
     "files.writing.results": "load_result save_result to_mrd",
     "files.scan": "Scan",

@@ -7,7 +7,6 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 import csi_gpu
@@ -20,7 +19,6 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def test_the_tutorial_and_the_recipes(tmp_path, monkeypatch, capsys):
-    matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     text = "".join((DOCS / f"{page}.md").read_text("utf-8") for page in ("tutorial", "recipes"))
     names = {}
@@ -35,10 +33,9 @@ def test_the_tutorial_and_the_recipes(tmp_path, monkeypatch, capsys):
             else:
                 assert printed == block
 
-    with pytest.warns(csi_gpu.SeparationWarning, match="may be swapped") as raised:
-        follow()
-    assert [x.category for x in raised].count(csi_gpu.SeparationWarning) == 1
-    for name in ("maps/overview.png", "maps/regions.csv", "swap.png", "results/report.html"):
+    follow()
+    assert "may be swapped" in csi_gpu.load_result("swapped").warnings[0]
+    for name in ("maps/overview.png", "maps/regions.png", "results/regions.csv"):
         assert (tmp_path / name).stat().st_size
 
 

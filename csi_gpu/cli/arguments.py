@@ -15,6 +15,8 @@ csi-gpu protocol --echo-times-ms 1.2 2.2 3.2 4.2 5.2 6.2 --field-strength 3
 csi-gpu batch study/*/ -o results""",
     "demo": "csi-gpu demo -o demo_maps --device cuda",
     "benchmark": "csi-gpu benchmark --device cuda -o my_gpu",
+    "measure": """csi-gpu measure maps --labels Segmentation.seg.nrrd --erode-mm 5
+csi-gpu measure results --labels 'seg/{name}.nii.gz' --liver-iron""",
     "info": "csi-gpu info",
     "separate": """csi-gpu separate dicom_folder -o maps --series 7 --labels liver.nii.gz
 csi-gpu separate scan.mat -o maps --voxel-size 5 1.5 1.5 --format nifti mat
@@ -53,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
         "NumPy file",
     )
     _add_job(separate)
-    _add(separate.add_argument_group("images on the scan's grid (NIfTI or .npy)"), options.IMAGES)
+    _add(separate.add_argument_group("further images (NIfTI or .npy)"), options.IMAGES)
 
     batch = command("batch", "make maps from many scans, in parallel")
     batch.add_argument(
@@ -70,6 +72,18 @@ def build_parser() -> argparse.ArgumentParser:
         help="use this Dask scheduler, whose workers see the same paths",
     )
     batch.set_defaults(**{option.dest: option.default for option in options.IMAGES})
+
+    measure = command("measure", "tabulate regions in saved results, without fitting again")
+    measure.add_argument("results", type=Path, help="the folder of one result, or of a batch")
+    measure.add_argument(
+        "--labels",
+        required=True,
+        metavar="PATH",
+        help="a NIfTI, NRRD or .npy file, or a folder of masks; {name} stands for a scan's name",
+    )
+    _add(measure, options.REGIONS)
+    measure.add_argument("--overwrite", action="store_true", help="replace earlier tables")
+    _add(measure, options.OUTPUT[-2:])
 
     demo = command("demo", "separate a built-in phantom and compare with its truth")
     _add_own_scans(demo, "csi-demo")

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from csi_gpu.backends.selection import resolve_untried
-from csi_gpu.cli import cluster, cohort, report, separate, summary
-from csi_gpu.cli.cohort import Entry
+from csi_gpu.cli import cluster, cohort, naming, report, separate, summary, tables
 from csi_gpu.cli.console import say, warn
+from csi_gpu.cli.naming import REPORT, Entry
 from csi_gpu.cli.summary import Row
 from csi_gpu.files.writing import staging
 
@@ -23,18 +23,23 @@ def run(options: argparse.Namespace) -> int:
     output = options.output.absolute()
     staging.require_free(output, (), overwrite=False)
     _earlier_table(output, options.overwrite)  # refuses another file before the work starts
-    entries = cohort.plan(
+    entries = naming.plan(
         [path for path in options.inputs if path.resolve() != output.resolve()], output
     )
     known = {entry: cohort.objection(entry, options) for entry in entries}
     rows: list[Row] = []
+    added = 0  # by sources that hold several stations
     try:
         for row in _outcomes(known, options):
+            if row["status"] == cohort.STATIONS:
+                added += len(row["series"]) - 1
+                continue
             rows.append(row)
             if row["message"] and row["status"] != "skipped":
-                warn([f"{row['name']}{' failed' * (row['status'] == 'failed')}: {row['message']}"])
+                verdict = " failed" if row["status"] == "failed" else ""
+                warn([f"{row['name']}{verdict}: {row['message']}"])
             if not options.quiet:
-                say([f"[{len(rows)}/{len(entries)}] {row['name']}: {row['status']}"])
+                say([f"[{len(rows)}/{len(entries) + added}] {row['name']}: {row['status']}"])
     finally:
         if rows:
             _write_tables(output, rows, options.overwrite)
@@ -44,11 +49,13 @@ def run(options: argparse.Namespace) -> int:
         status: sum(row["status"] == status for row in rows)
         for status in ("done", "skipped", "failed")
     }
+    if counts["done"] and (output / tables.REGIONS).exists():
+        warn([f"{tables.REGIONS} lacks the new results; renew it with `csi-gpu measure`."])
     if not options.quiet:
         say(
             [
                 f"{', '.join(f'{n} {status}' for status, n in counts.items())}. See "
-                f"{output / report.REPORT} and {summary.SUMMARY}."
+                f"{output / REPORT} and {summary.SUMMARY}."
             ]
         )
     return 1 if counts["failed"] else 0
@@ -67,13 +74,9 @@ def _write_tables(output: Path, rows: list[Row], overwrite: bool) -> None:
     """The summary is read again, since someone may have saved it meanwhile."""
     table = _earlier_table(output, overwrite)
     table.update(rows)
-    is_taken = report.is_foreign(output / report.REPORT) and not overwrite
     with staging.staged(output, overwrite=True) as scratch:
         (scratch / summary.SUMMARY).write_bytes(table.encoded())
-        if not is_taken:
-            (scratch / report.REPORT).write_bytes(report.page(table.records(), output))
-    if is_taken:
-        warn([f"{output / report.REPORT} is not a batch's; move it to get a report."])
+    report.write(output, table, overwrite)
 
 
 def _outcomes(known: dict[Entry, Row | None], options: argparse.Namespace) -> Iterator[Row]:

@@ -2,13 +2,14 @@
 
 import argparse
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import csi_gpu
 from csi_gpu.backends.selection import resolve
 from csi_gpu.cli.options import ALL, arguments_for
+from csi_gpu.cli.repair import repair
 from csi_gpu.cli.values import SWITCH, species
 from csi_gpu.files.scan import Scan
 from csi_gpu.model.decay import iron_calibration
@@ -29,6 +30,12 @@ _MILLISECONDS = {
 _NOTABLE_BIAS = 0.01
 
 
+class Given(NamedTuple):
+    arguments: dict[str, Any]  # those that every fit takes
+    field: np.ndarray | None  # to start from
+    swapped: np.ndarray | None  # the region to repair
+
+
 def check(options: argparse.Namespace) -> None:
     for option in ALL:
         is_given = option.value(options) != option.default
@@ -41,7 +48,12 @@ def check(options: argparse.Namespace) -> None:
             "--liver-iron adds to the table of --labels, from a fitted R2*; pass labels, and no "
             "--fixed-r2star."
         )
-    if options.t1_correction and "silicone" in species(options.species) and not options.t1_other_ms:
+    if options.repair and isinstance(options.gradient_bound, float):
+        raise ValueError("--repair moves the field by a jump; leave out the --gradient-bound.")
+    names = species(options.species)
+    if options.repair and ("water" not in names or not set(names) - {"water", "silicone"}):
+        raise ValueError("--repair exchanges water and fat; pass both in --species.")
+    if options.t1_correction and "silicone" in names and not options.t1_other_ms:
         raise ValueError("Silicone has no typical T1 for --t1-correction; pass --t1-other-ms.")
     for name, (least, most) in _MILLISECONDS.items():
         if (value := getattr(options, name)) is not None and not least <= value <= most:
@@ -53,14 +65,15 @@ def check(options: argparse.Namespace) -> None:
             raise ValueError(f"{_flag(name)} has no effect alone; add --t1-correction.")
 
 
-def measure(
-    scan: Scan, options: argparse.Namespace, arguments: dict[str, Any], initial: Any
-) -> Result:
-    """`arguments` are those that every fit takes."""
+def measure(scan: Scan, options: argparse.Namespace, given: Given) -> Result:
     excitation = excitation_of(scan, options)
     if options.liver_iron:
         iron_calibration(scan.field_strength)  # refuses another field before the work
-    result = _fit(scan, options, arguments, initial)
+    result = _fit(scan, options, given)
+    if given.swapped is not None:
+        same_sign = {"conjugate": "yes" if result.conjugated else "no"}
+        again = argparse.Namespace(**vars(options) | same_sign)
+        result = repair(result, given.swapped, lambda x: _fit(scan, again, given._replace(field=x)))
     if excitation is None:
         return result
     if options.t1_correction:
@@ -76,9 +89,8 @@ def measure(
     return replace(result, warnings=(*result.warnings, note))
 
 
-def _fit(
-    scan: Scan, options: argparse.Namespace, arguments: dict[str, Any], initial: Any
-) -> Result:
+def _fit(scan: Scan, options: argparse.Namespace, given: Given) -> Result:
+    arguments = given.arguments
     echoes = scan.echoes
     protocol = (scan.echo_times, scan.field_strength)
     if resolve(options.backend, options.device).device.startswith("mps"):  # it has no float64
@@ -88,11 +100,12 @@ def _fit(
         combined = np.hypot.reduce(echoes, axis=1) if scan.coil_axis else echoes
         return csi_gpu.separate_magnitudes(combined, *protocol, coils=coils, **arguments)
     arguments = arguments | arguments_for(options, "phase")
+    del arguments["repair"]
     arguments |= {
         "conjugate": SWITCH[options.conjugate or ("no" if scan.sign_stated else "auto")],
         "echo_correction": SWITCH[options.echo_correction],
         "bipolar": arguments.pop("polarities") or options.bipolar,
-        "initial_fieldmap": initial,
+        "initial_fieldmap": given.field,
         "coil_axis": scan.coil_axis,
     }
     if unknowns := arguments.pop("fat_composition"):

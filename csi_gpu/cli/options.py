@@ -69,7 +69,7 @@ OUTPUT = [
             "default: nifti; dicom carries the patient's details from a DICOM input", "command",
             nargs="+", default=["nifti"]),
     _switch("--overwrite", "replace existing results", store=None),
-    _switch("--no-picture", "do not draw overview.png", store=None),
+    _switch("--no-picture", "draw no pictures", store=None),
     _switch("--quiet", "print only warnings and errors", short="-q", store=None),
 ]
 MODEL = [
@@ -131,11 +131,16 @@ DEVICE = [
 ]
 _BUDGET = Option("--memory-budget", "such as 2GB; larger volumes are solved in slabs", "fit",
                  store=None, type=values.size, metavar="SIZE")
+REGIONS = [
+    _switch("--liver-iron", "add each region's iron, in mg/g, to the tables"),
+    _number("--erode-mm", "MM", "leave out the voxels within this distance of a region's outside"),
+]
 IMAGES = [
     _image("--phase", "one NIfTI file of the phase, if the input is one of the magnitude", "load"),
     _image("--mask", "fit only where this is not zero"),
-    _image("--labels", "write each region's statistics and volume, whole and for each slice"),
-    _switch("--liver-iron", "add each region's iron, in mg/g, to those tables"),
+    _image("--labels", "also do as `measure` with these labels, which may be on any grid"),
+    *REGIONS,
+    _image("--repair", "solve this swapped region the other way round; on any grid", "phase"),
     _image("--initial-fieldmap", "start from this field, in Hz", "phase"),
     _image("--noise-map", "the noise in each real component"),
 ]
@@ -162,3 +167,9 @@ def settings(options: argparse.Namespace) -> dict[str, Any]:
 def with_defaults(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Fill in the settings of any release. One that did not know an option ran with its default."""
     return settings(argparse.Namespace()) | dict(stored)
+
+
+def shared_by_cohort(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the settings that only a single scan can have, such as its repair."""
+    own = {option.name for option in IMAGES}
+    return {name: value for name, value in with_defaults(stored).items() if name not in own}

@@ -5,33 +5,39 @@ import contextlib
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csi_gpu.backends.selection import resolve
-from csi_gpu.cli import measures
+from csi_gpu.cli import measures, provenance, tables
 from csi_gpu.cli.console import list_numbers, say, warn
+from csi_gpu.cli.naming import Entry, read_sidecar
 from csi_gpu.cli.options import arguments_for, settings
+from csi_gpu.cli.pictures.view import View, view_of
 from csi_gpu.compiler import policy
-from csi_gpu.files.common.text import csv_text
-from csi_gpu.files.reading import regions
+from csi_gpu.files.reading.labels import load_regions, paint
 from csi_gpu.files.reading.loading import NO_THICKNESS, load
+from csi_gpu.files.reading.regions import Space, load_map
 from csi_gpu.files.scan import Scan
 from csi_gpu.files.writing import results, staging
 from csi_gpu.files.writing.mrd import MRD
-from csi_gpu.files.writing.region_table import region_tables
 from csi_gpu.files.writing.result_formats import MAT, NPZ
 from csi_gpu.separation.result import Result, SeparationWarning
 
 PICTURE = "overview.png"
-REGIONS = ("regions.csv", "regions_by_slice.csv")
+SLICES = "slices.png"
 THUMBNAIL = "thumbnail.png"
 NAMES_PATIENT = "DICOM output carries the patient's details from a DICOM input."
 _VERDICTS = {True: "fits", False: "does not fit", None: "cannot be checked: no echo is spare"}
+
+
+class Made(NamedTuple):
+    result: Result
+    notes: list[str]  # about its regions
+    figures: Mapping[str, Any]  # for a batch's summary
 
 
 def run(options: argparse.Namespace) -> int:
@@ -42,9 +48,13 @@ def run(options: argparse.Namespace) -> int:
     scan = read(options.input, options, progress=not options.quiet)
     if not options.quiet:
         say(describe_scan(scan))
-    result = process(scan, options.output, options, progress=not options.quiet)
-    names_patient = scan.format == "DICOM" and "dicom" in options.format
-    warn([*result.warnings, *[NAMES_PATIENT] * names_patient])
+    entry = Entry(options.input, options.output)
+    is_of_batch = read_sidecar(entry.folder).get("input_id") == entry.identity
+    made = process(scan, entry, options, is_of_batch=is_of_batch, progress=not options.quiet)
+    result = made.result
+    warn([*result.warnings, *made.notes])
+    if scan.format == "DICOM" and "dicom" in options.format:
+        warn([NAMES_PATIENT])
     if not options.quiet:
         say(
             [
@@ -59,6 +69,7 @@ def check(options: argparse.Namespace) -> None:
     """Refuse bad options before any file is read. The device is not looked at."""
     settings(options)
     measures.check(options)
+    tables.check(options)
     for one, other in (("noise_map", "noise_std"), ("bipolar", "polarities")):
         if getattr(options, one) and getattr(options, other) is not None:
             flags = f"--{one} and --{other}".replace("_", "-")
@@ -71,45 +82,30 @@ def read(path: Path, options: argparse.Namespace, progress: bool = False) -> Sca
 
 
 def process(
-    scan: Scan,
-    folder: Path,
-    options: argparse.Namespace,
-    progress: bool = False,
-    details: Callable[[Result], Mapping[str, Any]] = lambda _: {},
-    has_thumbnail: bool = False,
-) -> Result:
-    """Separate `scan` and write everything to `folder`. `details` adds to the sidecar."""
-    is_resized = options.voxel_size is not None
-    labels = options.labels and regions.load_labels(options.labels, scan, is_resized)
-    mask, initial, noise = (
-        path and regions.load_map(path, scan, is_resized).astype(float)
-        for path in (options.mask, options.initial_fieldmap, options.noise_map)
-    )
-    given = {
-        "voxel_size": scan.voxel_size,
-        "mask": None if mask is None else np.nan_to_num(mask) != 0,
-        "noise_std": options.noise_std if noise is None else noise,
-        "progress": progress and sys.stderr.isatty(),
-    }
+    scan: Scan, entry: Entry, options: argparse.Namespace, is_of_batch: bool, progress: bool = False
+) -> Made:
+    """Separate `scan` and write everything. A batch's result also records what it was made from."""
+    space = _space_of(scan, options)
+    regions = tables.load(options.labels, space, options) if options.labels else []
+    given = _load_given(scan, space, options, progress)
     with quiet_separation(options.eager):
-        result = measures.measure(scan, options, arguments_for(options, "fit") | given, initial)
-    with results.replacing(folder, options.overwrite) as scratch:
+        result = measures.measure(scan, options, given)
+    extra: dict[str, Any] = {
+        "settings": settings(options),
+        "input": {"format": scan.format, "notes": scan.notes},
+    }
+    if is_of_batch:
+        extra |= provenance.describe(entry, scan, result)
+    notes = []
+    if not regions and (entry.folder / tables.REGIONS).exists():
+        notes.append(f"{tables.REGIONS} is that of the earlier maps; renew it with `measure`.")
+    with results.replacing(entry.folder, options.overwrite) as scratch:
         if not options.no_picture:
-            from csi_gpu.cli.pictures.overview import draw_overview
-
-            thumbnail = scratch / THUMBNAIL if has_thumbnail else None
-            x_is_rows = scan.format.startswith("MATLAB")
-            draw_overview(result, scratch / PICTURE, scan.affine, x_is_rows, thumbnail)
-        if labels is not None:
-            sized = replace(result, voxel_size=None) if NO_THICKNESS in scan.notes else result
-            tables = region_tables(labels, sized, options.liver_iron)
-            for name, rows in zip(REGIONS, tables, strict=True):
-                (scratch / name).write_text(csv_text(rows), encoding="utf-8")
-        extra = {
-            "settings": settings(options),
-            "input": {"format": scan.format, "notes": scan.notes},
-            **details(result),
-        }
+            _draw(result, scratch, view_of(space, scan.format, regions), is_of_batch)
+        if regions:
+            found = tables.measure(result, regions, space, options)
+            tables.write(scratch, found)
+            notes += tables.describe_notes(found)
         results.write_result(
             scratch,
             result,
@@ -119,7 +115,46 @@ def process(
             study=scan.study,
             progress=progress,
         )
-    return result
+    return Made(result=result, notes=notes, figures=extra.get("summary", {}))
+
+
+def _space_of(scan: Scan, options: argparse.Namespace) -> Space:
+    sizes = scan.voxel_size
+    return Space(
+        shape=scan.echoes.shape[-3:],
+        affine=scan.affine,
+        voxel_size=sizes[-2:] if sizes and NO_THICKNESS in scan.notes else sizes,
+        is_resized=options.voxel_size is not None,
+    )
+
+
+def _load_given(
+    scan: Scan, space: Space, options: argparse.Namespace, progress: bool
+) -> measures.Given:
+    mask, field, noise = (
+        path and load_map(path, space).astype(float)
+        for path in (options.mask, options.initial_fieldmap, options.noise_map)
+    )
+    arguments = arguments_for(options, "fit") | {
+        "voxel_size": scan.voxel_size,
+        "mask": None if mask is None else np.nan_to_num(mask) != 0,
+        "noise_std": options.noise_std if noise is None else noise,
+        "progress": progress and sys.stderr.isatty(),
+    }
+    swapped = (
+        paint(load_regions(options.repair, space), space.shape) > 0 if options.repair else None
+    )
+    return measures.Given(arguments=arguments, field=field, swapped=swapped)
+
+
+def _draw(result: Result, folder: Path, view: View, has_thumbnail: bool) -> None:
+    from csi_gpu.cli.pictures.overview import draw_overview
+    from csi_gpu.cli.pictures.slices import draw_slices
+
+    draw_overview(result, folder / PICTURE, view, folder / THUMBNAIL if has_thumbnail else None)
+    draw_slices(result, folder / SLICES, view._replace(regions=None, names=()))
+    if view.regions is not None:
+        draw_slices(result, folder / tables.PICTURE, view)
 
 
 @contextlib.contextmanager
@@ -176,7 +211,7 @@ def _main_outputs(options: argparse.Namespace) -> list[str]:
     }
     names = [name for kind in results.with_whole_copy(options.format) for name in by_format[kind]]
     if not options.no_picture:
-        names.append(PICTURE)
+        names += [PICTURE, SLICES]
     if options.labels:
-        names += REGIONS
+        names += tables.NAMES
     return [results.SIDECAR, *names]

@@ -76,3 +76,9 @@ def reading(path: object) -> Iterator[None]:
         raise FileError(
             path, f"it is truncated or damaged ({detail})", "Copy or export it again"
         ) from error
+
+
+class SeveralStations(FileError):
+    """A folder holds scans of one study that lie at different places. Each word picks one."""
+
+    series: tuple[str, ...] = ()

@@ -24,3 +24,11 @@ COMPOSITION_RANGES = ((-4.0, 12.0), (-6.0, 9.0), (6.0, 40.0))  # wide, or noise 
 LARGEST_COMPOSITION_STEP = 2.0
 COMPOSITION_STEPS = 12
 LARGEST_DOUBLE_BONDS_STD = 2.0  # in double bonds, beyond which a voxel says nothing
+
+# --- Regions
+# With fewer valid voxels, those are the slowest decays: a liver of 40 mg/g of iron read as 1.6.
+LEAST_VALID_SHARE = 0.5
+# Between these a voxel turns from gas into tissue: as a share of bright tissue's signal, which is
+# about what ringing leaves in gas, and as its energy over the most that noise gives.
+TISSUE_SIGNAL_SHARES = (0.05, 0.1)
+TISSUE_OVER_NOISE_CEILING = (1.0, 2.0)

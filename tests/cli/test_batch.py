@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import csi_gpu
-from csi_gpu.cli import cluster, cohort, shares
+from csi_gpu.cli import cluster, cohort, naming, shares
 from csi_gpu.cli.arguments import build_parser
 from csi_gpu.cli.main import main
 from tests.files import writers
@@ -55,7 +55,7 @@ def test_a_cohort_with_namesakes_and_a_broken_scan(tmp_path, capsys):
     assert sorted(row["fits_model"] for row in rows.values()) == ["", "True", "True", "True"]
     assert sorted(row["status"] for row in rows.values()) == ["done", "done", "done", "failed"]
     assert "'=cmd" in rows
-    noise = sorted(csi_gpu.load_result(folder).noise_std for folder in out.glob("scan-*"))
+    noise = sorted(csi_gpu.load_result(folder).noise_std for folder in out.glob("[ab]_scan"))
     assert noise[1] == pytest.approx(2 * noise[0])
 
     written = {path: path.stat().st_mtime_ns for path in out.glob("*/*")}
@@ -70,7 +70,7 @@ def test_a_cohort_with_namesakes_and_a_broken_scan(tmp_path, capsys):
     assert "other options" in capsys.readouterr().err
     assert {path: path.stat().st_mtime_ns for path in out.glob("*/*")} == written
 
-    later = cohort.plan([writers.npz(tmp_path / "c" / "=cmd.npz")], out)
+    later = naming.plan([writers.npz(tmp_path / "c" / "=cmd.npz")], out)
     assert not later[0].folder.exists()
 
 
@@ -78,7 +78,7 @@ def outcome(source, out, *arguments):
     options = build_parser().parse_args(
         ["batch", str(source), "-o", str(out), "--no-picture", *map(str, arguments)]
     )
-    (entry,) = cohort.plan([source], out)
+    (entry,) = naming.plan([source], out)
     return (cohort.objection(entry, options) or cohort.work(entry, options))["status"]
 
 
@@ -142,13 +142,13 @@ def test_only_the_scan_that_kills_its_worker_fails(tmp_path):
         )
 
 
-def test_the_run_ends_when_no_worker_is_left(monkeypatch):
+def test_the_run_ends_when_no_worker_is_left(monkeypatch, tmp_path):
     monkeypatch.setattr(cluster, "_PATIENCE", 0.5)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 0}
     with distributed.LocalCluster(**local) as empty, distributed.Client(empty) as client:
         monkeypatch.setattr(cluster, "connect", lambda *_: contextlib.nullcontext(client))
         (row,) = cluster.outcomes(
-            [cohort.Entry(Path("a"), Path("b"))], argparse.Namespace(scheduler=None)
+            [naming.Entry(Path("a"), tmp_path / "b")], argparse.Namespace(scheduler=None)
         )
     assert "no worker is left" in row["message"]
 
@@ -234,3 +234,58 @@ def test_nothing_is_lost_when_a_worker_is_killed(tmp_path):
     ]
     assert {row["status"] for row in summary(out).values()} == {"done"}
     assert all(share_right(csi_gpu.load_result(out / path.stem), TRUTH) == 1 for path in inputs)
+
+
+@pytest.fixture
+def client():
+    """A cluster in this process, so that a test can patch its worker."""
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, **local) as own,
+        distributed.Client(own) as connected,
+    ):
+        yield connected
+
+
+def test_a_worker_of_another_version_is_refused(tmp_path, client, monkeypatch, capsys):
+    monkeypatch.setattr(csi_gpu, "__version__", "0.2.0")
+    address = client.scheduler.address
+    assert run([writers.npz(tmp_path / "a.npz")], tmp_path / "out", "--scheduler", address) == 1
+    assert "has csi_gpu 0.2.0" in capsys.readouterr().err
+    assert not any((tmp_path / "out").iterdir())
+
+
+def test_a_late_worker_without_the_share_does_no_scan(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(cluster, "_require_fit_workers", lambda _, own: own.token.unlink())
+    address = client.scheduler.address
+    assert run([writers.npz(tmp_path / "a.npz")], tmp_path / "out", "--scheduler", address) == 1
+    assert "does not see" in summary(tmp_path / "out")["a"]["message"]
+
+
+def test_a_lost_scheduler_leaves_a_row_for_every_scan(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(cluster, "_next_done", lambda own, _: own.close() or 1 / 0)
+    inputs = [writers.npz(tmp_path / f"{name}.npz") for name in "ab"]
+    assert run(inputs, tmp_path / "out", "--scheduler", client.scheduler.address) == 1
+    assert ["was lost" in row["message"] for row in summary(tmp_path / "out").values()] == [
+        True
+    ] * 2
+
+
+def test_a_result_that_another_batch_has_just_made_is_not_taken_for_ones_own(tmp_path):
+    source, out = writers.npz(tmp_path / "a.npz"), tmp_path / "out"
+    (entry,) = naming.plan([source], out)
+    assert outcome(source, out, "--fixed-r2star", 10) == "done"
+    options = build_parser().parse_args(["batch", str(source), "-o", str(out)])
+    assert "other options" in cohort.work(entry, options)["message"]
+
+
+def test_a_slow_restart_strands_no_scan_nor_does_a_name_that_is_not_utf8(tmp_path, monkeypatch):
+    """On a busy machine, a local worker takes longer to start than a remote one is waited for."""
+    monkeypatch.setattr(cluster, "_PATIENCE", 0.5)
+    (tmp_path / "sitecustomize.py").write_text(KILLER + "import time; time.sleep(2)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    name = os.fsdecode(b"caf\xe9" if sys.platform == "linux" else b"caf")
+    inputs = [writers.npz(tmp_path / f"{stem}.npz") for stem in ("poison", name)]
+    assert run(inputs, tmp_path / "out", "--workers", "1") == 1
+    rows = summary(tmp_path / "out")
+    assert ("died" in rows["poison"]["message"], rows["caf"]["status"]) == (True, "done")

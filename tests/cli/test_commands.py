@@ -243,7 +243,7 @@ def test_errors_are_short(tmp_path, capsys, options, code, message):
 
 def test_labels_from_elsewhere_are_refused(tmp_path, capsys):
     labels = writers.volume(
-        tmp_path / "labels.nii", TRUTH.labels, affine=AFFINE + np.eye(4, k=3) * 9
+        tmp_path / "labels.nii", TRUTH.labels, affine=AFFINE + np.eye(4, k=3) * 900
     )
     assert (
         run(

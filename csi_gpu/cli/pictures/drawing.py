@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 BLANK = (89, 89, 89)
 # Evenly spaced colours: of van der Walt and Smith's maps, and of two of Brewer's.
@@ -16,6 +16,9 @@ _COLOURS = {
     "blue to red": "053061 2a71b2 6bacd1 c2ddec f7f6f6 fbccb4 e48066 ba2832 67001f",
     "red to blue": "a50026 de402e f98e52 fed485 feffc0 d1ecf4 8ec2dc 4f81ba 313695",
 }
+# Of outlines, which have to stand out from all of those.
+_REGION_COLOURS = ("#00ff00", "#00ffff", "#4080ff", "#ff0000", "#00b090", "#ff00ff", "#ffa000")
+_LEGEND_ENTRY = 200  # pixels
 _LEVELS = 255  # the next index is blank
 _ROWS = 2
 _TALLEST = 1.6
@@ -35,6 +38,7 @@ class Panel(NamedTuple):
     values: np.ndarray  # NaN is blank
     colours: str
     limits: tuple[float, float]
+    outlines: np.ndarray | None = None  # each voxel's region, from 1
 
 
 def sheet(heading: str, panels: Sequence[Panel], aspect: float) -> Image.Image:
@@ -54,9 +58,9 @@ def sheet(heading: str, panels: Sequence[Panel], aspect: float) -> Image.Image:
         top = index // columns * cell[1] + 2 * _LINE + _GAP
         title = f"{panel.title} ({panel.unit})"
         pen.text((left + (_MAP + _BAR) // 2, top - _GAP), title, "black", font, "md")
-        picture = _colour(panel.values, panel).resize(size, Image.Resampling.NEAREST)
+        picture = draw_map(panel, size)
         page.paste(picture, (left + (_MAP - size[0]) // 2, top + (height - size[1]) // 2))
-        page.paste(_scale(panel, height), (left + _MAP + _GAP, top - _GAP))
+        page.paste(scale(panel, height), (left + _MAP + _GAP, top - _GAP))
     return page
 
 
@@ -71,6 +75,38 @@ def strip(panels: Sequence[Panel], aspect: float) -> Image.Image:
     return page
 
 
+def draw_map(panel: Panel, size: tuple[int, int]) -> Image.Image:
+    """Draw one slice, with the outlines of its regions."""
+    picture = _colour(panel.values, panel).resize(size, Image.Resampling.NEAREST)
+    if panel.outlines is None:
+        return picture
+    regions = np.asarray(Image.fromarray(panel.outlines).resize(size, Image.Resampling.NEAREST))
+    around = np.pad(regions, 1)
+    neighbours = (around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:])
+    is_edge = (regions > 0) & np.any([regions != other for other in neighbours], axis=0)
+    colours = np.array([ImageColor.getrgb(colour) for colour in _REGION_COLOURS])
+    pixels = np.array(picture)
+    pixels[is_edge] = colours[(regions[is_edge] - 1) % len(colours)]
+    return Image.fromarray(pixels)
+
+
+def legend(names: Sequence[str], width: int) -> list[Image.Image]:
+    """Draw the regions' names in their colours, a row at a time."""
+    font = ImageFont.load_default(15)
+    in_row = max(width // _LEGEND_ENTRY, 1)
+    rows = [Image.new("RGB", (width, _LINE), BLANK) for _ in range(0, len(names), in_row)]
+    for place, name in enumerate(names):
+        colour = _REGION_COLOURS[place % len(_REGION_COLOURS)]
+        corner = (place % in_row * _LEGEND_ENTRY + _GAP, _GAP)
+        ImageDraw.Draw(rows[place // in_row]).text(corner, name, colour, font)
+    return rows
+
+
+def join(parts: Sequence[Image.Image]) -> Image.Image:
+    """Put pictures of one width below each other."""
+    return Image.fromarray(np.concatenate([np.asarray(part) for part in parts]))
+
+
 def _colour(values: np.ndarray, panel: Panel) -> Image.Image:
     low, high = panel.limits
     levels = np.round(np.clip((values - low) / (high - low), 0, 1) * (_LEVELS - 1))
@@ -81,22 +117,22 @@ def _colour(values: np.ndarray, panel: Panel) -> Image.Image:
     return Image.fromarray(palette[np.nan_to_num(levels, nan=_LEVELS).astype(np.intp)])
 
 
-def _scale(panel: Panel, height: int) -> Image.Image:
+def scale(panel: Panel, height: int) -> Image.Image:
     """Draw the colour bar with its numbers, and a gap above and below."""
     (low, high) = panel.limits
     font = ImageFont.load_default(13)
-    scale = Image.new("RGB", (_BAR + _LABELS, height + 2 * _GAP), "white")
-    scale.paste(_colour(np.linspace([high] * _BAR, low, height), panel), (0, _GAP))
-    pen = ImageDraw.Draw(scale)
+    bar = Image.new("RGB", (_BAR + _LABELS, height + 2 * _GAP), "white")
+    bar.paste(_colour(np.linspace([high] * _BAR, low, height), panel), (0, _GAP))
+    pen = ImageDraw.Draw(bar)
     pen.rectangle((0, _GAP, _BAR, _GAP + height), outline="black")
-    for tick in _ticks(low, high):
+    for tick in ticks(low, high):
         y = _GAP + round(height * (high - tick) / (high - low))
         pen.line((_BAR, y, _BAR + 3, y), "black")
         pen.text((_BAR + _GAP, y), f"{tick:g}", "black", font, "lm")
-    return scale
+    return bar
 
 
-def _ticks(low: float, high: float) -> list[float]:
+def ticks(low: float, high: float) -> list[float]:
     """Choose up to six round numbers."""
     decade = 10.0 ** math.floor(math.log10((high - low) / 5))
     step = next(n * decade for n in (1, 2, 5, 10, 20) if n * decade >= (high - low) / 5)

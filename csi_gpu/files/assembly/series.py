@@ -1,5 +1,6 @@
 """Choose the one scan among the candidates of a folder, or refuse and list them."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from csi_gpu.files.assembly import pairing, plausibility
 from csi_gpu.files.assembly.images import Found, StoredImage
 from csi_gpu.files.assembly.pairing import PARTNERS, Candidate, Form, Stack
 from csi_gpu.files.common.request import Request
-from csi_gpu.files.scan import FileError
+from csi_gpu.files.scan import FileError, SeveralStations
 
 _FORMATS = ("DICOM", "PAR/REC", "ISMRMRD", "NIfTI")  # the later may be converted from the earlier
 _MOST_LISTED = 12
@@ -51,7 +52,12 @@ def choose(
         cause = (
             f"it holds several candidate series: {_list_candidates([first, *rivals], everything)}"
         )
-        raise FileError(path, cause, "Choose one with series (--series)")
+        remedy = "Choose one with series (--series)"
+        if not all(itertools.starmap(_are_stations, itertools.combinations([first, *rivals], 2))):
+            raise FileError(path, cause, remedy)
+        error = SeveralStations(path, cause, f"{remedy}. `csi-gpu batch` makes a result for each")
+        error.series = tuple(_word_for(c, everything) for c in (first, *rivals))
+        raise error
     image = first[0][0].first
     taken = f"{image.format} series {_numbers(first) or 'first by name'}"
     return first, [f"{len(rivals) + 1} candidates give the same maps; took {taken}."] * bool(rivals)
@@ -117,6 +123,28 @@ def _agree(a: Candidate, b: Candidate, request: Request) -> bool:
     return plausibility.differ_by_a_gain(_values(x), _values(y))
 
 
+def _are_stations(a: Candidate, b: Candidate) -> bool:
+    """Tell whether two scans are of one study, and the centre of one lies outside the other."""
+    x = a[0][0]
+    y = b[0][0]
+    if not (x.grid and y.grid) or x.first.format != y.first.format:
+        return False
+    mine, other = (stack.first.origin for stack in (x, y))
+    if (mine.subject, mine.study) != (other.subject, other.study):
+        return False
+    centre = y.grid.affine @ [*(np.array(y.grid.shape[::-1]) - 1) / 2, 1]
+    place = (np.linalg.pinv(x.grid.affine) @ centre)[:3] + 0.5
+    return bool(((place < 0) | (place > x.grid.shape[::-1])).any())
+
+
+def _word_for(candidate: Candidate, everything: Sequence[Candidate]) -> str:
+    """Find a word that picks it: its numbers or name if they do, else its place."""
+    word = _numbers(candidate) or candidate[0][0].first.label
+    if word and _named(everything, word) == [candidate]:
+        return word
+    return f"@{everything.index(candidate) + 1}"
+
+
 def _values(stack: Stack) -> list[np.ndarray]:
     return [
         i.read() for i in sorted(stack.images, key=lambda i: (i.time_key or 0, i.echo_number or 0))
@@ -175,14 +203,13 @@ def _describe(candidate: Candidate) -> str:
 
 
 def _list_candidates(candidates: Sequence[Candidate], everything: Sequence[Candidate]) -> str:
-    """Begin each entry with a word that picks it: its numbers or name if it can, else its place."""
+    """Begin each entry with the word that picks it."""
 
     def entry(candidate: Candidate) -> str:
-        image = candidate[0][0].first
-        word = _numbers(candidate) or image.label
-        if word and _named(everything, word) == [candidate]:
+        word = _word_for(candidate, everything)
+        if not word.startswith("@"):
             return _describe(candidate)
-        return f"@{everything.index(candidate) + 1} ({_describe(candidate)}, with {image.path})"
+        return f"{word} ({_describe(candidate)}, with {candidate[0][0].first.path})"
 
     entries = [entry(candidate) for candidate in candidates[:_MOST_LISTED]]
     if len(candidates) > _MOST_LISTED:

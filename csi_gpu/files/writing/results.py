@@ -8,7 +8,7 @@ import platform
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from csi_gpu.separation.result import FORMAT_VERSION, MAPS, Result
 from csi_gpu.version import __version__
 
 SIDECAR = "result.json"
+# These are made from a result, but are no part of it: they neither complete it nor go with it.
+MEASUREMENTS = ("regions.csv", "regions_by_slice.csv", "regions.png")
 _FORMAT = "csi_gpu result"
 _FORMATS = ("nifti", "npz", "mat", "dicom", "mrd")
 _ARRAYS = ("objective", "noise_std", "echo_errors", "conjugated")  # among the details
@@ -36,6 +38,11 @@ _SCALAR_UNITS = {
     "voxel_size": "mm",
     "noise_std": "arbitrary",
 }
+
+
+class Saved(NamedTuple):
+    result: Result
+    sidecar: Sidecar
 
 
 def save_result(
@@ -132,10 +139,14 @@ def replacing(folder: Path, overwrite: bool) -> Iterator[Path]:
         path.unlink(missing_ok=True)
 
 
+def own_files(sidecar: Sidecar) -> set[str]:
+    return set(sidecar.get("files", ())) - set(MEASUREMENTS)
+
+
 def _list_files(folder: Path) -> list[Path]:
     try:
         sidecar = read_json(folder / SIDECAR)
-        names = sidecar["files"] if sidecar["format"] == _FORMAT else []
+        names = own_files(sidecar) if sidecar["format"] == _FORMAT else set()
         return [path for path in folder.iterdir() if path.name in names and path.is_file()]
     except (OSError, ValueError, KeyError, TypeError):
         return []
@@ -235,6 +246,10 @@ def load_result(path: PathLike) -> Result:
         (64, 64)
         >>> folder.cleanup()
     """
+    return load_saved(path).result
+
+
+def load_saved(path: PathLike) -> Saved:
     path = Path(path)
     if path.suffix.lower() in (".npz", ".mat") and not path.is_dir():
         arrays, sidecar = (
@@ -256,7 +271,7 @@ def load_result(path: PathLike) -> Result:
         else:
             arrays = formats_of.read_nifti(folder, sidecar)
     with reading(path):
-        return _rebuilt(arrays, sidecar)
+        return Saved(_rebuild(arrays, sidecar), sidecar)
 
 
 def _require_known(path: Path, sidecar: Sidecar) -> None:
@@ -271,7 +286,7 @@ def _require_known(path: Path, sidecar: Sidecar) -> None:
         )
 
 
-def _rebuilt(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
+def _rebuild(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:
     shape = sidecar["shape"]
     fields: dict[str, Any] = {
         "pdff": None,

@@ -19,6 +19,7 @@ from csi_gpu.kernels.quality import counting
 from csi_gpu.kernels.quality.counting import Counts, Marks
 from csi_gpu.model.signal_model import is_two_point
 from csi_gpu.model.species import fat_shift
+from csi_gpu.pipeline.quality.places import LOWER_BOUND, SWAPPED, describe_place
 from csi_gpu.pipeline.quality.sample import Sample
 from csi_gpu.pipeline.quality.validity import Reasons
 from csi_gpu.pipeline.setup.settings import Fitting
@@ -142,9 +143,9 @@ def _describe_item(item: _Item, least: float, fitting: Fitting) -> Iterator[str]
         return
     if not _is_iron(swap, item):
         yield (
-            f"The species may be swapped {_describe_place(swap, item)}: the data there cannot "
-            "decide, or speak against the choice. Look at the swap confidence. An "
-            "initial_fieldmap corrects a swap."
+            f"{SWAPPED} {_describe_place(swap, item)}: the data there cannot decide, or speak "
+            "against the choice. Look at the swap confidence. An initial_fieldmap corrects a swap, "
+            "as does the command's --repair."
         )
     elif iron is None:
         yield _describe_iron(swap, item, _describe_place(swap, item), fitting)
@@ -205,7 +206,7 @@ def _describe_iron(region: np.ndarray, item: _Item, place: str, fitting: Fitting
             f"/s there, and PDFF is often not valid. {remedy}"
         )
     return (
-        f"The decay, as from iron, is too fast for these echoes {place}. R2* is at least "
+        f"The decay, as from iron, is too fast for these echoes {place}. {LOWER_BOUND} "
         f"{round(r2star, -1):.0f}/s there, and neither it nor PDFF is valid. {remedy}"
     )
 
@@ -246,10 +247,10 @@ def _is_held(region: np.ndarray, item: _Item, fitting: Fitting) -> bool:
 def _describe_place(region: np.ndarray, item: _Item) -> str:
     tissue = item.marks.tissue
     share = np.count_nonzero(region & tissue) / np.count_nonzero(tissue)
-    extents = []
+    extents = {}
     axes = zip("zyx", item.shape, in_three(item.where), np.nonzero(region), strict=True)
     for name, size, cut, in_sample in axes:
         if size > 1:
             indices = np.arange(size)[cut][in_sample]
-            extents.append(f"{name} {indices.min()} to {indices.max()}")
-    return f"in {share:.0%} of the tissue, at {', '.join(extents)}"
+            extents[name] = (indices.min(), indices.max())
+    return describe_place(share, extents)
