@@ -117,7 +117,8 @@ def pack(
             spare.remove(old)
             settle(buffer, Place(old))
 
-    scratch = sorted(set(lives) - set(places), key=lambda buffer: (-sizes[buffer], lives[buffer]))
+    # Late buffers choose first, since the results are of no use to them any more.
+    scratch = sorted(set(lives) - set(places), key=lambda b: (-sizes[b], -lives[b].last, b))
     for buffer in (buffer for buffer in scratch if sizes[buffer] >= _LARGE):
         gap = space.first_gap(sizes[buffer], lives[buffer])
         settle(buffer, gap or new_array(untyped(sizes[buffer])))
