@@ -29,7 +29,10 @@ def objection(entry: Entry, options: argparse.Namespace) -> Row | None:
     """Return the row of a scan whose earlier result was made with other options."""
     sidecar = _earlier(entry, options)
     wanted = json.loads(json.dumps(settings(options)))
-    if sidecar and shared_by_cohort(sidecar.get("settings", {})) != shared_by_cohort(wanted):
+    stored = sidecar.get("settings", {})
+    if entry.station:  # which `separate` picks with --series
+        stored |= {"series": wanted["series"]}
+    if sidecar and shared_by_cohort(stored) != shared_by_cohort(wanted):
         return entry.row("failed", f"{entry.folder} was made with other options. {_REPLACE}")
     return None
 

@@ -49,10 +49,11 @@ def plan(inputs: Sequence[Path], output: Path) -> list[Entry]:
     unnamed = (Entry(path.absolute(), output) for path in inputs)
     entries = list({entry.identity: entry for entry in unnamed}.values())
     names = _name_apart([Path(os.path.normpath(entry.source)) for entry in entries])
-    results = sorted(output.glob(f"[!.]*/{SIDECAR}"))
-    owners = {path.parent: read_sidecar(path.parent).get("input_id") for path in results}
+    results = [path.parent for path in output.glob(f"[!.]*/{SIDECAR}")]
+    results.sort(key=lambda folder: -len(folder.name))  # so that a result wins over its copy
+    owners = {folder: read_sidecar(folder).get("input_id") for folder in results}
     homes = {owner: folder for folder, owner in owners.items() if owner}
-    owned = [folder.name for folder in homes.values()]
+    owned = [folder.name for folder, owner in owners.items() if owner]
     uses = Counter(name.casefold() for name in [*names, *owned, SUMMARY, REPORT, *MEASUREMENTS])
     planned = []
     for entry, name in zip(entries, names, strict=True):
@@ -88,11 +89,15 @@ def _name_apart(sources: Sequence[Path]) -> list[str]:
         for place, name in enumerate(names):
             namesakes.setdefault(name.casefold(), []).append(place)
         for places in namesakes.values():
-            folders = [("", *sources[place].parts[1:-1])[::-1][level:][:1] for place in places]
+            folders = [_folder_above(sources[place], level) for place in places]
             if len(set(folders)) > 1:
                 for place, folder in zip(places, folders, strict=True):
-                    names[place] = safe_name("_".join(filter(None, [*folder, names[place]])))
+                    names[place] = safe_name(f"{folder}_{names[place]}")
     return names
+
+
+def _folder_above(source: Path, level: int) -> str:
+    return source.parents[level].name if level < len(source.parents) else ""
 
 
 def _name_alone(source: Path) -> str:

@@ -20,6 +20,7 @@ _TISSUE = 0.15  # of the bright voxels' signal
 def describe(entry: Entry, scan: Scan, result: Result) -> dict[str, Any]:
     return {
         "input_id": entry.identity,
+        "station": entry.station,
         "fingerprint": fingerprint(scan),
         "summary": _figures(result),
     }

@@ -48,8 +48,9 @@ def run(options: argparse.Namespace) -> int:
     scan = read(options.input, options, progress=not options.quiet)
     if not options.quiet:
         say(describe_scan(scan))
-    entry = Entry(options.input, options.output)
-    is_of_batch = read_sidecar(entry.folder).get("input_id") == entry.identity
+    earlier = read_sidecar(options.output)
+    entry = Entry(options.input, options.output, station=earlier.get("station", 0))
+    is_of_batch = earlier.get("input_id") == entry.identity
     made = process(scan, entry, options, is_of_batch=is_of_batch, progress=not options.quiet)
     result = made.result
     warn([*result.warnings, *made.notes])

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from dataclasses import replace
 
 import nibabel
@@ -135,6 +136,7 @@ def test_a_cohort_keeps_the_names_of_an_earlier_release(tmp_path):
     (old := out / "ses-1-1eaaf319").mkdir(parents=True)
     owner = naming.Entry(inputs[0], old).identity
     (old / "result.json").write_text(json.dumps({"input_id": owner}))
+    shutil.copytree(old, out / f"{old.name} (copy)")
     assert [entry.folder for entry in naming.plan(inputs, out)] == [old, out / "sub-02_ses-1"]
 
 
@@ -187,7 +189,19 @@ def test_each_station_of_a_folder_gets_a_result(tmp_path):
         assert run(*words, *(1000 * np.array(SIX))) == 0
         rows = [(row["name"], row["status"]) for row in table(out / "summary.csv")]
         assert rows == [(f"whole body_station-{n}", status) for n in (1, 2)]
+        again = ["separate", folder, "-o", out / rows[1][0], "--series", "partB", "--overwrite"]
+        assert run(*again, *words[4:], *(1000 * np.array(SIX))) == 0
     assert [nibabel.load(path).affine[2, 3] for path in sorted(out.glob("*/pdff.nii.gz"))] == [
         0,
         300,
     ]
+
+
+@pytest.mark.parametrize("shape", [(36, 40), (2, 3, 36, 40)], ids=["a slice", "a batch"])
+def test_results_saved_from_python_are_measured_and_drawn(tmp_path, shape):
+    echoes = ECHOES[:, 1] if len(shape) == 2 else np.stack([ECHOES] * 2, axis=1)
+    csi_gpu.save_result(csi_gpu.separate(echoes, SIX, 3.0), tmp_path)
+    liver = LIVER[1] if len(shape) == 2 else np.concatenate([LIVER] * 2)
+    np.save(tmp_path / "liver.npy", liver)
+    assert run("measure", tmp_path, "--labels", tmp_path / "liver.npy") == 0
+    close(float(table(tmp_path / "regions.csv")[0]["pdff_valid_mean"]), 0.153, 0.003)

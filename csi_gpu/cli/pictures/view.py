@@ -55,7 +55,7 @@ def find_tissue(result: Result, slices: list[int] | slice) -> tuple[np.ndarray, 
     total = sum(np.abs(as_slices(result[name])[slices]) for name in result.species)
     assert isinstance(total, np.ndarray)
     bright = percentile(total[total > 0], 99)
-    noise = np.max(result.noise_std or 0)
+    noise = 0.0 if result.noise_std is None else np.max(result.noise_std)
     if result.noise_map is not None:
         noise = as_slices(result.noise_map)[slices]
     return total > np.clip(_VISIBLE * noise, 0.02 * bright, 0.3 * bright), bright

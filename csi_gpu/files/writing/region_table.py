@@ -18,7 +18,7 @@ from csi_gpu.pipeline.quality.places import find_lower_bound, share_in_place
 from csi_gpu.separation.iron import liver_iron
 from csi_gpu.separation.result import Result
 from csi_gpu.tuning import measures as tuned
-from csi_gpu.tuning.quality import FAST_R2STAR
+from csi_gpu.tuning.quality import FAST_R2STAR, IRON_LOST_R2STAR_SHARE
 
 Row = dict[str, Any]
 
@@ -80,9 +80,16 @@ def measure_region(region: Region, source: Measurable) -> Row:
     figures["volume_ml"] = millilitres * chosen.size
     figures["fat_volume_ml"] = millilitres * _count_fat(voxels, source.tissue[chosen])
     figures |= valid_figures(voxels)
+    bound = _find_lower_bound(chosen, figures, source)
+    if bound:
+        figures["r2star_valid_mean"] = math.nan
     if source.tesla:
         figures[IRON] = liver_iron(figures.get("r2star_valid_mean", math.nan), source.tesla)
-    notes = [*_explain(region, chosen, figures, source), *region.notes]
+    notes = list(_explain(region, chosen, figures, source))
+    if bound:
+        iron = f", and iron {liver_iron(bound, source.tesla):.1f} mg/g" if source.tesla else ""
+        notes.append(f"R2* is at least {bound:.0f}/s{iron}.")
+    notes += region.notes
     return {
         "label": region.label,
         "voxels": chosen.size,
@@ -160,19 +167,20 @@ def _explain(
     if "r2star_valid" not in source.maps:
         yield _NO_VALIDITY
     for name, flags in VALID.items():
-        if figures.get(f"{flags}_share", 1) < tuned.LEAST_VALID_SHARE:
+        if math.isnan(figures.get(f"{flags}_mean", 0)):
             share = math.floor(100 * figures[f"{flags}_share"])
             yield f"{_TITLES[name]} is valid in {share}% of the region, so that mean is withheld."
-            if name == "r2star" and figures["r2star_median"] > FAST_R2STAR / 2:
-                yield from _state_lower_bound(chosen, source)
 
 
-def _state_lower_bound(voxels: np.ndarray, source: Measurable) -> Iterator[str]:
-    for warning in source.warnings:
-        bound = find_lower_bound(warning)
-        if bound and share_in_place(warning, voxels, source.space.shape) > 1 / 2:
-            iron = f", and iron {liver_iron(bound, source.tesla):.1f} mg/g" if source.tesla else ""
-            yield f"R2* is at least {bound:.0f}/s{iron}."
+def _find_lower_bound(
+    voxels: np.ndarray, figures: Mapping[str, float], source: Measurable
+) -> float | None:
+    """Return that of a warning which says that this region's decay is too fast to measure."""
+    is_lost = 1 - figures.get("r2star_valid_share", 1) >= IRON_LOST_R2STAR_SHARE
+    if not (is_lost and figures["r2star_median"] > FAST_R2STAR / 2):
+        return None
+    here = (x for x in source.warnings if share_in_place(x, voxels, source.space.shape) > 1 / 2)
+    return next(filter(None, map(find_lower_bound, here)), None)
 
 
 def _over(statistic: Callable[[np.ndarray], Any], values: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Labels as people have them, measured in saved results."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel
@@ -172,6 +173,9 @@ def test_iron_beyond_the_echoes_is_withheld_for_a_true_lower_bound():
     liver, fat = csi_gpu.measure_regions(result, regions, liver_iron=True)
     assert liver["r2star_valid_mean"] is liver["liver_iron_mg_per_g"] is None
     assert 1000 < float(liver["note"].split("at least ")[1].split("/")[0]) <= 2000
+    over_half = np.arange(result.mask.size).reshape(result.mask.shape) % 20 < 11
+    again, _ = csi_gpu.measure_regions(replace(result, r2star_valid=over_half), regions)
+    assert (again["r2star_valid_mean"], "at least" in again["note"]) == (None, True)
     assert (fat["note"], fat["r2star_valid_share"] > 0.9) == ("", True)
 
 
