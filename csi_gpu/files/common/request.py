@@ -10,6 +10,7 @@ import numpy as np
 
 from csi_gpu.files.scan import FileError
 
+BEST_COMPRESSION = 1100  # deflate reaches 1032
 MAX_BYTES = 8_000_000_000
 
 
@@ -43,6 +44,13 @@ class Request:
                 f"{self.max_bytes / 1e9:.3g} GB",
                 "If that is right, raise max_bytes (--max-size)",
             )
+
+
+def require_room(path: object, shape: Sequence[int], itemsize: int, room: int) -> None:
+    """Refuse an array that the bytes of its file cannot hold, before anything is allocated."""
+    if math.prod(int(n) for n in shape) * itemsize > room:
+        cause = "it is truncated: its header claims more data than it holds"
+        raise FileError(path, cause, "Copy or save it again")
 
 
 class Acquisition(NamedTuple):

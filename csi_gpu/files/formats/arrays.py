@@ -10,7 +10,7 @@ import numpy as np
 
 from csi_gpu.files.assembly.plausibility import require_plausible_times
 from csi_gpu.files.assembly.variables import Name, Variable, from_variables
-from csi_gpu.files.common.request import Contents, Request
+from csi_gpu.files.common.request import Contents, Request, require_room
 from csi_gpu.files.common.text import read_text
 from csi_gpu.files.scan import FileError, reading
 
@@ -76,8 +76,7 @@ def _array(file: IO[bytes], size: int, path: Path, request: Request) -> np.ndarr
             "Save plain numeric arrays",
         )
     request.allow(path, shape, dtype.itemsize)
-    if math.prod(shape) * dtype.itemsize > size:
-        raise FileError(path, "it is truncated", "Copy or save it again")
+    require_room(path, shape, dtype.itemsize, size)
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)
 

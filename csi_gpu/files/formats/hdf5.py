@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from csi_gpu.files.assembly.variables import DEEPEST, Name, Variable
-from csi_gpu.files.common.request import Request
+from csi_gpu.files.common.request import BEST_COMPRESSION, Request, require_room
 from csi_gpu.files.scan import FileError
 
 
@@ -30,7 +30,11 @@ def variables_of(file: Any, path: Path, request: Request, is_matlab: bool) -> di
             for key, member in members(item).items():
                 yield from () if key.startswith("#") else walk(member, (*name, key))
         elif isinstance(item, h5py.Dataset) and item.dtype == h5py.ref_dtype and is_matlab:
+            if item.id in seen:
+                return
+            seen.add(item.id)
             request.allow(path, item.shape, 1000)
+            require_plausible(item, path, request)
             for index, reference in enumerate(np.ravel(item[()]), 1):  # cells and arrays of structs
                 if reference and len(name) < DEEPEST:
                     is_cell = item.attrs.get("MATLAB_class") == b"cell"
@@ -50,13 +54,20 @@ def variables_of(file: Any, path: Path, request: Request, is_matlab: bool) -> di
     return dict(walk(file, ()))
 
 
-def values_of(dataset: Any, path: Path, request: Request, index: Any = ()) -> np.ndarray:
-    """A compound of two fields is a complex number."""
+def require_plausible(dataset: Any, path: Path, request: Request) -> None:
+    """HDF5 fills in what was never written, so a tiny file can claim any shape."""
     if dataset.external or dataset.is_virtual:
         raise FileError(
             path, "it keeps its data in other files", "Save it as one self-contained file"
         )
     request.allow(path, dataset.shape, dataset.dtype.itemsize)
+    room = BEST_COMPRESSION * dataset.file.id.get_filesize()
+    require_room(path, dataset.shape, dataset.dtype.itemsize, room)
+
+
+def values_of(dataset: Any, path: Path, request: Request, index: Any = ()) -> np.ndarray:
+    """A compound of two fields is a complex number."""
+    require_plausible(dataset, path, request)
     values = np.asarray(dataset[index])
     if len(values.dtype.names or ()) == 2:
         real, imag = sorted(values.dtype.names or (), key=lambda name: name.lower().startswith("i"))

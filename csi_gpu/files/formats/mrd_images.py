@@ -10,7 +10,7 @@ import numpy as np
 
 from csi_gpu import forks
 from csi_gpu.files.common.request import Request
-from csi_gpu.files.formats.hdf5 import members, values_of
+from csi_gpu.files.formats.hdf5 import members, require_plausible, values_of
 from csi_gpu.files.formats.unread import MRD_2
 from csi_gpu.files.scan import FileError
 
@@ -39,9 +39,9 @@ class Dataset(NamedTuple):
 
 
 def datasets_in(file: Any, path: Path, request: Request) -> list[Dataset]:
-    """Return None for an HDF5 file of another kind."""
+    """Return none for an HDF5 file of another kind."""
     found = []
-    for group in _groups(file, _DEEPEST):
+    for group in _groups(file, _DEEPEST, seen=set()):
         items = members(group)
         if "$yardl_schema" in items:
             raise FileError(path, f"it is {MRD_2[0]}, which csi_gpu does not read", MRD_2[1])
@@ -77,11 +77,13 @@ def in_memory(images: Iterable[Any], header: Any) -> Dataset:
     return Dataset("images", xml, list(map(described, images)))
 
 
-def _groups(group: Any, depth: int) -> Iterator[Any]:
+def _groups(group: Any, depth: int, seen: set[Any]) -> Iterator[Any]:
+    """Yield each once, however often it is linked."""
+    seen.add(group.id)
     yield group
     for name, item in members(group).items() if depth else ():
-        if hasattr(item, "keys") and not name.startswith("#"):
-            yield from _groups(item, depth - 1)
+        if hasattr(item, "keys") and not name.startswith("#") and item.id not in seen:
+            yield from _groups(item, depth - 1, seen)
 
 
 def _has_headers(series: Mapping[str, Any]) -> bool:
@@ -94,6 +96,7 @@ def _stored(series: Mapping[str, Any], path: Path, request: Request) -> Iterator
         cause = "its ISMRMRD images lack their headers, which tell the echoes apart"
         raise FileError(path, cause, "Write them again with the ismrmrd library")
     data = series["data"]
+    require_plausible(data, path, request)
     headers = values_of(series["header"], path, request)
     texts = values_of(series["attributes"], path, request) if "attributes" in series else None
     if data.ndim != 5 or len(data) != len(headers):

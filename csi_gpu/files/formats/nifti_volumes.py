@@ -1,6 +1,5 @@
 """Open a NIfTI file, and tell what its fourth and fifth axes hold."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,11 +8,10 @@ import numpy as np
 
 from csi_gpu import forks
 from csi_gpu.files.assembly.plausibility import are_signed
-from csi_gpu.files.common.request import Request
+from csi_gpu.files.common.request import BEST_COMPRESSION, Request, require_room
 from csi_gpu.files.scan import FileError, reading
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
-_BEST_COMPRESSION = 1100  # gzip cannot shrink anything further than this
 
 
 class Clues(NamedTuple):
@@ -36,10 +34,8 @@ def open_volume(path: Path, request: Request) -> tuple[Any, np.ndarray]:
         image = nibabel.load(path, mmap=False)
         request.allow(path, image.shape, max(8, image.get_data_dtype().itemsize))
         data = Path(image.file_map["image"].filename)
-        room = data.stat().st_size * (_BEST_COMPRESSION if data.suffix.lower() == ".gz" else 1)
-        if math.prod(image.shape) * image.get_data_dtype().itemsize > room:
-            cause = "it is truncated: its header claims more data than it holds"
-            raise FileError(path, cause, "Copy or convert it again")
+        room = data.stat().st_size * (BEST_COMPRESSION if data.suffix.lower() == ".gz" else 1)
+        require_room(path, image.shape, image.get_data_dtype().itemsize, room)
         affine = np.array(image.affine, float)
         if hasattr(image.header, "get_xyzt_units"):  # Analyze has none
             affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)

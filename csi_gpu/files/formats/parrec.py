@@ -3,7 +3,8 @@
 import functools
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,6 +68,7 @@ def add_parrec(found: Found, path: Path) -> None:
             lines = parse_PAR_header(io.StringIO(_GENERAL.sub("", text)))[1]
             if not len(lines):
                 raise EOFError("it lists no image")
+            size = _expect_size(lines)
             general = _General(_GENERAL.findall(text))
             components = {_COMPONENTS[kind] for kind in lines[_KEYS[0]][_is_echo(lines)]}
             home = path if is_whole(components) else in_full(path).parent
@@ -75,7 +77,9 @@ def add_parrec(found: Found, path: Path) -> None:
                 number = int(general.numbers("acquisitionnr")[0])
                 series = f"{home} {number} {first[_REPEATS[0]]} {first[_REPEATS[1]]}"
                 if _is_echo(first):
-                    found.images.append(_image(path, general, series, number, stack))
+                    image = _image(path, general, series, number, stack)
+                    checked = functools.partial(_read_if_whole, path, size, image.read)
+                    found.images.append(replace(image, read=checked))
                     continue
                 found.skipped.append(f"{path.name}: a derived map (image type {first[_KEYS[0]]})")
                 found.other_series.add(number)
@@ -84,6 +88,25 @@ def add_parrec(found: Found, path: Path) -> None:
     except FileError as error:
         found.broken.append((None, error))
         found.skipped.append(f"{path.name}: unreadable")
+
+
+def _expect_size(lines: Any) -> int:
+    """Count the bytes that the .REC file must have."""
+    each = np.prod(lines["recon resolution"], axis=1, dtype=object) * (
+        lines["image pixel size"] // 8
+    )
+    return int(max(each * (lines["index in REC file"] + 1)))
+
+
+def _read_if_whole(path: Path, size: int, read: Callable[[], np.ndarray]) -> np.ndarray:
+    data = half_of(path, ".rec")
+    if data and data.stat().st_size != size:
+        cause = (
+            f"it holds {data.stat().st_size} bytes where its .PAR file lists {size}, so it is "
+            "truncated or mismatched"
+        )
+        raise FileError(data, cause, "Copy or export both files again")
+    return read()
 
 
 def _is_echo(lines: Any) -> Any:

@@ -1,5 +1,6 @@
 """Maps as ISMRMRD (MRD) images, in the source's place and with its slabs."""
 
+import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,10 +23,12 @@ def write_mrd(
     with forks.postponed():
         import ismrmrd
 
-    with ismrmrd.Dataset(str(folder / MRD)) as dataset:
+    content = io.BytesIO()  # HDF5 itself crashes the process when it meets a full disk
+    with ismrmrd.Dataset(content) as dataset:
         for image in mrd_images(arrays, sidecar, study or {}):
             dataset.append_image(f"image_{image.image_series_index}", image)
         dataset.write_xml_header(_xml(sidecar))
+    (folder / MRD).write_bytes(content.getbuffer())
 
 
 def mrd_images(arrays: Arrays, sidecar: Sidecar, study: Mapping[str, str]) -> Iterator[Any]:

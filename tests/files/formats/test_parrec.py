@@ -31,6 +31,9 @@ def test_faults_of_par_rec(tmp_path):
     lines = writers.parrec(path).read_text().splitlines()
     path.write_text("\n".join(line for line in lines if not line.startswith("2 3 1 1 3 2")))
     refused(path, "slice is missing")
+    longer = 4 * writers.parrec(path).with_suffix(".REC").read_bytes()  # as at twice the resolution
+    path.with_suffix(".REC").write_bytes(longer)
+    refused(path, "mismatched")
     writers.parrec(path).with_suffix(".REC").write_bytes(bytes(999))
     refused(path, "truncated")
     path.with_suffix(".REC").unlink()

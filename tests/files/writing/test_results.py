@@ -1,5 +1,7 @@
 import dataclasses
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import nibabel
@@ -163,3 +165,28 @@ def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "result.json").write_text('{"format": "csi_gpu result", "format_version": 99}')
     with pytest.raises(ValueError, match="Upgrade"):
         csi_gpu.load_result(tmp_path)
+
+
+FULL_DISK = """
+import resource, signal, sys
+import csi_gpu
+from tests.support import separate, small_body
+
+result = separate(small_body((4, 40, 40))[1])
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, 15_000))
+for kind in ("mrd", "nifti", "npz", "mat"):
+    try:
+        csi_gpu.save_result(result, sys.argv[1], formats=[kind])
+    except OSError as error:
+        print(error.strerror)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of files")
+def test_a_full_disk_is_an_error_that_leaves_nothing(tmp_path, request):
+    command = [sys.executable, "-c", FULL_DISK, tmp_path / "out"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=request.config.rootpath)
+    assert (done.returncode, done.stdout) == (0, 4 * "File too large\n")
+    assert not any(tmp_path.iterdir())
