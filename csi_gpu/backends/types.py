@@ -4,6 +4,7 @@ import sys
 from typing import Any, TypeAlias
 
 import array_api_compat
+import numpy as np
 
 from csi_gpu import forks
 
@@ -19,9 +20,12 @@ _namespaces: dict[type, Namespace] = {}
 def array_namespace(x: Array) -> Namespace:
     """Return the Array API namespace of `x`.
 
-    Finding it anew takes longer than a small operation.
+    Finding it anew takes longer than a small operation. NumPy follows the standard by itself, and
+    importing its wrapper would take a twentieth of a small command.
     """
     if type(x) not in _namespaces:
+        if isinstance(x, np.ndarray | np.generic):
+            return _namespaces.setdefault(type(x), np)
         with forks.postponed():  # it imports
             _namespaces[type(x)] = array_api_compat.array_namespace(x)
     return _namespaces[type(x)]

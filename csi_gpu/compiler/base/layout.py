@@ -5,6 +5,7 @@ gets a few lines of Python that recognise it and pick out its leaves.
 """
 
 import itertools
+from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -90,7 +91,8 @@ def _group(kind: Any) -> str:
 
 def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
     names: dict[str, list[str]] = {"arrays": [], "scalars": [], "blocks": [], "carries": []}
-    numbers = itertools.count()
+    # `pattern` calls itself, and so outlives this call. It must not keep the images alive.
+    waiting = deque(enumerate(leaves))
     marks = list[str]()
     covered = list[str]()
     expected: list[Any] = []
@@ -104,10 +106,10 @@ def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
             marks.append(f"(tuple if type({name}) is list else type({name}))")
             expected.append(kind)
             return f"([{', '.join(map(pattern, content))}] as {name})"
-        number = next(numbers)
+        number, leaf = waiting.popleft()
         name = f"x{number}"
         group = _group(kinds[number])
-        if isinstance(leaf := leaves[number], Coarse):
+        if isinstance(leaf, Coarse):
             names[group].append(f"{name}.array")
             marks.extend([f"{name}.axes", f"{name}.array.dtype"])
             expected.extend([leaf.axes, leaf.array.dtype])
@@ -116,10 +118,10 @@ def _matcher(structure: Hashable, kinds: list[Any], leaves: list[Any]) -> Any:
         names[group].append(name)
         if names["arrays"] == [name]:  # the types of different libraries must not be compared
             marks.append(f"type({name})")
-            expected.append(type(leaves[number]))
+            expected.append(type(leaf))
         if mark := {"arrays": "dtype", "blocks": "token"}.get(group):
             marks.append(f"{name}.{mark}")
-            expected.append(getattr(leaves[number], mark))
+            expected.append(getattr(leaf, mark))
         return f"float({name})" if group == "scalars" else name
 
     whole = pattern(structure)

@@ -236,7 +236,8 @@ def _reachable(ends: list[Symbol]) -> tuple[Symbol, ...]:
     seen = set(ends)
     waiting = list(ends)
     while waiting:
-        fresh = set(waiting.pop().operands) - seen
-        seen |= fresh
-        waiting.extend(fresh)
+        for operand in waiting.pop().operands:
+            if operand not in seen:
+                seen.add(operand)
+                waiting.append(operand)
     return tuple(sorted(seen, key=lambda symbol: symbol.index))

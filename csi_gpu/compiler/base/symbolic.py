@@ -57,7 +57,9 @@ class Symbol:
         if operation in ("carry", "cell"):
             self.loop = detail[0]
         elif operation != "loop":
-            self.loop = next((x.loop for x in operands if x.loop is not None), None)
+            for operand in operands:
+                if self.loop is None:
+                    self.loop = operand.loop
 
     __add__ = _operator("+")
     __radd__ = _operator("+", reflected=True)
@@ -190,12 +192,12 @@ class Recorder:
     def apply(self, operation: str, *operands: Any, detail: Any = None) -> Symbol:
         if operation in self._expansions:
             return self._expansions[operation](self, *operands)
-        symbols = tuple([self.number(x) for x in operands])
+        symbols = tuple([x if type(x) is Symbol else self.number(x) for x in operands])
         key = (operation, symbols, detail)
-        if key not in self._known:
-            self._known[key] = Symbol(self, operation, symbols, detail)
-            self.symbols.append(self._known[key])
-        return self._known[key]
+        if (symbol := self._known.get(key)) is None:
+            symbol = self._known[key] = Symbol(self, operation, symbols, detail)
+            self.symbols.append(symbol)
+        return symbol
 
     def binary(self, operation: str, left: Any, right: Any) -> Any:
         """Record `left operation right`, dropping terms that are known to be 0 or factors 1."""

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import hashlib
 import inspect
 import sys
 from collections.abc import Callable
@@ -107,14 +108,14 @@ def _processor() -> tuple[str, str]:
 
 @functools.cache
 def _toolchain() -> str:
-    """Return everything besides the record and the processor that decides the machine code."""
+    """Digest everything besides the record and the processor that decides the machine code."""
     versions = (llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple())
     try:
         modules = (control, loops, memory, routines, row, simd, sys.modules[__name__])
         emitters = list(map(inspect.getsource, modules))
     except OSError:  # a frozen program has no sources, and does not change them either
         emitters = [__version__]
-    return repr((versions, emitters))
+    return hashlib.sha256(repr((versions, emitters)).encode()).hexdigest()
 
 
 def target_machine(triple: str, name: str, features: str, level: int = 2) -> Any:

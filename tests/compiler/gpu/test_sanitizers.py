@@ -83,7 +83,7 @@ def test_every_sweep_and_sum(sanitized):
     separate(scenarios.with_readout_error(echoes), bipolar=True, gradient_bound=50.0)
     separate(echoes, mask=truth.mask, initial_fieldmap=truth.fieldmap)
     separate(faults.with_errors(echoes, faults.ECHO_ERRORS["two shots"]) + 0.3)
-    csi_gpu.separate(echoes[:3], [1.2e-3, 2.2e-3, 3.21e-3], 3.0)  # even, but for rounding
+    csi_gpu.separate(echoes[:4], [1.2e-3, 2.2e-3, 3.3e-3, 4.3e-3], 3.0)  # even, but for rounding
     csi_gpu.separate(echoes[:3], [1.2e-3, 2.2e-3, 3.57e-3], 3.0)
     csi_gpu.separate_magnitudes(abs(echoes), MODEL.echo_times, 3.0)
     assert set(sweeps_and_sums()) - sanitized == set()
