@@ -10,6 +10,7 @@ import csi_gpu
 from benchmarks import (
     accuracy,
     against,
+    command,
     layers,
     measures,
     paper,
@@ -35,6 +36,7 @@ SUITES = {
     "batch": scaling.batch,
     "compiling": scaling.compiling,
     "against": against.run,
+    "command": command.run,
     "host": against.host_time,
     "layers": layers.run,
     "counts": scaling.counts,
@@ -69,7 +71,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument(
         "--in-vitro", type=Path, help="phantom_shortest.h5, for the paper's Table 2"
     )
-    parser.add_argument("--commit", default="95998ef", help="for `against` and `host`; 0.3.0")
+    parser.add_argument("--commit", default="95998ef", help="to compare with; 0.3.0")
     parser.add_argument("--jobs", nargs="+", help="for `against`, such as 16x16 volume")
     parser.add_argument("-o", "--output", type=Path, help="default: a new folder benchmark-results")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")

@@ -15,7 +15,7 @@ from pathlib import Path
 from benchmarks.harness import Bench, Tables, skipped
 from csi_gpu.benchmarking.report import Row
 
-_ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
 _ONE_THREAD = ("CSI_GPU_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
@@ -30,15 +30,23 @@ def host_time(bench: Bench) -> Tables:
     return _compared(bench, title, "host_jobs.py")
 
 
-def _compared(bench: Bench, title: str, script: str) -> Tables:
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[Path | None]:
+    """Give a folder with the package as it was at that commit; None if git cannot find it."""
+    archive = subprocess.run(["git", "archive", commit, "csi_gpu"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        yield None
+        return
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", bench.commit, "csi_gpu"], cwd=_ROOT, capture_output=True
-        )
-        if archive.returncode:
-            return {title: skipped(f"git cannot find {bench.commit}")}
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        with _worker(Path(folder), bench, script) as theirs, _worker(_ROOT, bench, script) as ours:
+        yield Path(folder)
+
+
+def _compared(bench: Bench, title: str, script: str) -> Tables:
+    with checked_out(bench.commit) as tree:
+        if tree is None:
+            return {title: skipped(f"git cannot find {bench.commit}")}
+        with _worker(tree, bench, script) as theirs, _worker(ROOT, bench, script) as ours:
             names = bench.jobs or ours("names")
             return {title: [_row(name, theirs, ours, bench.repeats) for name in names]}
 

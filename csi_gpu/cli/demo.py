@@ -8,8 +8,9 @@ import numpy as np
 from csi_gpu import phantoms
 from csi_gpu.backends.devices import to_host
 from csi_gpu.cli.console import say, warn
+from csi_gpu.cli.outputs import PICTURE
 from csi_gpu.cli.pictures.overview import draw_overview
-from csi_gpu.cli.separate import PICTURE, quiet_separation
+from csi_gpu.cli.separate import quiet_separation
 from csi_gpu.files.writing import results, staging
 from csi_gpu.model.signal_model import SignalModel
 from csi_gpu.separation.separate import separate

@@ -8,10 +8,13 @@ import numpy as np
 
 import csi_gpu
 from csi_gpu.backends.selection import resolve
+from csi_gpu.backends.types import array_namespace
 from csi_gpu.cli.options import ALL, arguments_for
 from csi_gpu.cli.repair import repair
-from csi_gpu.cli.values import SWITCH, species
+from csi_gpu.cli.values import SWITCH, choose_species, species
+from csi_gpu.files.assembly.contrast import SPOILT_MAPS
 from csi_gpu.files.scan import Scan
+from csi_gpu.files.writing.result_formats import VALID
 from csi_gpu.model.decay import iron_calibration
 from csi_gpu.model.relaxation import LONGEST_REPETITION
 from csi_gpu.separation.relaxation import (
@@ -51,6 +54,9 @@ def check(options: argparse.Namespace) -> None:
     if options.repair and isinstance(options.gradient_bound, float):
         raise ValueError("--repair moves the field by a jump; leave out the --gradient-bound.")
     names = species(options.species)
+    choose_species(options)
+    if options.fat_spectrum_file and options.fat_composition:
+        raise ValueError("--fat-composition fits its own peaks; leave out --fat-spectrum-file.")
     if options.repair and ("water" not in names or not set(names) - {"water", "silicone"}):
         raise ValueError("--repair exchanges water and fat; pass both in --species.")
     if options.t1_correction and "silicone" in names and not options.t1_other_ms:
@@ -74,6 +80,7 @@ def measure(scan: Scan, options: argparse.Namespace, given: Given) -> Result:
         same_sign = {"conjugate": "yes" if result.conjugated else "no"}
         again = argparse.Namespace(**vars(options) | same_sign)
         result = repair(result, given.swapped, lambda x: _fit(scan, again, given._replace(field=x)))
+    result = _disown_spoilt_maps(result, scan)
     if excitation is None:
         return result
     if options.t1_correction:
@@ -89,8 +96,17 @@ def measure(scan: Scan, options: argparse.Namespace, given: Given) -> Result:
     return replace(result, warnings=(*result.warnings, note))
 
 
+def _disown_spoilt_maps(result: Result, scan: Scan) -> Result:
+    """The fit cannot see what the scan's header says of its sequence."""
+    flaws = [note for note in scan.notes if note in SPOILT_MAPS]
+    names = {VALID[name] for flaw in flaws for name in SPOILT_MAPS[flaw]}
+    present = {name: x for name in names if (x := getattr(result, name)) is not None}
+    flags = {name: array_namespace(x).zeros_like(x) for name, x in present.items()}
+    return replace(result, warnings=(*flaws, *result.warnings), **flags)
+
+
 def _fit(scan: Scan, options: argparse.Namespace, given: Given) -> Result:
-    arguments = given.arguments
+    arguments: dict[str, Any] = given.arguments | {"species": choose_species(options)}
     echoes = scan.echoes
     protocol = (scan.echo_times, scan.field_strength)
     if resolve(options.backend, options.device).device.startswith("mps"):  # it has no float64

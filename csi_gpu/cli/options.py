@@ -68,6 +68,8 @@ OUTPUT = [
     _choice("--format", "nifti npz mat dicom mrd",
             "default: nifti; dicom carries the patient's details from a DICOM input", "command",
             nargs="+", default=["nifti"]),
+    Option("--maps", "write only these, such as pdff r2star; `measure` needs them all",
+           convert=values.names, nargs="+", metavar="NAME"),
     _switch("--overwrite", "replace existing results", store=None),
     _switch("--no-picture", "draw no pictures", store=None),
     _switch("--quiet", "print only warnings and errors", short="-q", store=None),
@@ -80,6 +82,8 @@ MODEL = [
     Option("--species", "from water, fat, fat_one_peak, adipose_fat, peanut_oil and silicone "
            "(default: water fat)", "fit", convert=values.species,
            nargs="+", default=["water", "fat"], metavar="NAME"),
+    Option("--fat-spectrum-file", "a text file with each fat peak's shift in ppm and its weight",
+           type=values.spectrum, store=values.describe_spectrum, metavar="FILE"),
     _number("--temperature", "C", "degrees Celsius, if not body temperature", "fit"),
 ]
 _SCAN = [
@@ -87,6 +91,8 @@ _SCAN = [
            nargs="+", metavar="MM"),
     Option("--series", "the number or name of the series, if there are several; 5+7 joins two",
            "load", store=lambda name: name if str(name).isdigit() else name is not None),
+    Option("--echoes", "use only these, counted from 1, such as 1-6 or 2 4 6", "load",
+           convert=values.counts, nargs="+", metavar="N"),
     Option("--phase-scale", "radians, milliradians, degrees, signed4096, unsigned4096, or the "
            "radians per unit", "load", metavar="SCALE"),
     Option("--variable", "the images in a .mat, .h5 or .npz file", "load", metavar="NAME"),
@@ -99,12 +105,12 @@ _FIT = [
     _choice("--conjugate", "auto yes no", "default: follow the file's flag, or auto if it has none",
             "phase", nargs="?", const="yes"),
     _switch("--bipolar", "correct alternating readouts", "phase"),
-    Option("--polarities", "each echo's readout polarity, 1 or -1", "phase",
+    Option("--polarities", "the readout polarity, 1 or -1, of each echo that is used", "phase",
            nargs="+", type=int, metavar="SIGN"),
     _choice("--echo-correction", "auto yes no", "remove each echo's smooth phase error (default: "
             "auto, as far as the data show it)", "phase", default="auto"),
     _choice("--fat-spectrum", "auto", "fit the maps with the scan's own fat (default: the "
-            "spectrum in --species)", "phase"),
+            "spectrum in --species or --fat-spectrum-file)", "phase"),
     Option("--gradient-bound", "Hz per voxel, auto (default) or none", "phase",
            type=values.bound, default="auto", metavar="HZ"),
     _number("--fixed-r2star", "RATE", "hold R2* at this many 1/s", "fit"),

@@ -61,7 +61,7 @@ def _assess(times: Any, options: argparse.Namespace) -> tuple[SignalModel, Proto
     model = SignalModel(
         times,
         options.field_strength,
-        values.species(options.species),
+        values.choose_species(options),
         temperature=options.temperature,
     )
     return model, assess_protocol(model, pdff=options.pdff, r2star=options.r2star, snr=options.snr)
@@ -83,7 +83,7 @@ def _suggestion(
         found = suggest_echo_times(
             len(times),
             options.field_strength,
-            values.species(options.species),
+            values.choose_species(options),
             min_first_echo=first,
             min_spacing=spacing,
             max_last_echo=last,

@@ -16,7 +16,7 @@ from urllib.parse import quote
 from csi_gpu.cli import tables
 from csi_gpu.cli.console import warn
 from csi_gpu.cli.naming import REPORT
-from csi_gpu.cli.separate import PICTURE, SLICES, THUMBNAIL
+from csi_gpu.cli.outputs import PICTURE, SLICES, THUMBNAIL
 from csi_gpu.cli.summary import SUMMARY, Table, number
 from csi_gpu.files.common.text import read_text, remove_guard
 from csi_gpu.files.writing import staging

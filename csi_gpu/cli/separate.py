@@ -12,24 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu.backends.selection import resolve
-from csi_gpu.cli import measures, provenance, tables
+from csi_gpu.cli import measures, outputs, provenance, tables
 from csi_gpu.cli.console import list_numbers, say, warn
 from csi_gpu.cli.naming import Entry, read_sidecar
 from csi_gpu.cli.options import arguments_for, settings
+from csi_gpu.cli.outputs import PICTURE, SLICES, THUMBNAIL
 from csi_gpu.cli.pictures.view import View, view_of
 from csi_gpu.compiler import policy
+from csi_gpu.files.assembly.contrast import SPOILT_MAPS, ContrastWarning
 from csi_gpu.files.reading.labels import load_regions, paint
 from csi_gpu.files.reading.loading import NO_THICKNESS, load
 from csi_gpu.files.reading.regions import Space, load_map
 from csi_gpu.files.scan import Scan
 from csi_gpu.files.writing import results, staging
-from csi_gpu.files.writing.mrd import MRD
-from csi_gpu.files.writing.result_formats import MAT, NPZ
 from csi_gpu.separation.result import Result, SeparationWarning
 
-PICTURE = "overview.png"
-SLICES = "slices.png"
-THUMBNAIL = "thumbnail.png"
 NAMES_PATIENT = "DICOM output carries the patient's details from a DICOM input."
 _VERDICTS = {True: "fits", False: "does not fit", None: "cannot be checked: no echo is spare"}
 
@@ -44,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
     start = time.perf_counter()
     check(options)
     resolve(options.backend, options.device)
-    staging.require_free(options.output, _main_outputs(options), options.overwrite)
+    staging.require_free(options.output, outputs.list_main_files(options), options.overwrite)
     scan = read(options.input, options, progress=not options.quiet)
     if not options.quiet:
         say(describe_scan(scan))
@@ -71,6 +68,7 @@ def check(options: argparse.Namespace) -> None:
     settings(options)
     measures.check(options)
     tables.check(options)
+    outputs.check(options)
     for one, other in (("noise_map", "noise_std"), ("bipolar", "polarities")):
         if getattr(options, one) and getattr(options, other) is not None:
             flags = f"--{one} and --{other}".replace("_", "-")
@@ -79,7 +77,9 @@ def check(options: argparse.Namespace) -> None:
 
 def read(path: Path, options: argparse.Namespace, progress: bool = False) -> Scan:
     keep_study = bool({"dicom", "mrd"} & set(options.format))
-    return load(path, keep_study=keep_study, progress=progress, **arguments_for(options, "load"))
+    arguments = arguments_for(options, "load")
+    with warnings.catch_warnings(action="ignore", category=ContrastWarning):  # the result has them
+        return load(path, keep_study=keep_study, progress=progress, **arguments)
 
 
 def process(
@@ -97,7 +97,7 @@ def process(
     }
     if is_of_batch:
         extra |= provenance.describe(entry, scan, result)
-    notes = []
+    notes = outputs.describe_unmade(result, options)
     if not regions and (entry.folder / tables.REGIONS).exists():
         notes.append(f"{tables.REGIONS} is that of the earlier maps; renew it with `measure`.")
     with results.replacing(entry.folder, options.overwrite) as scratch:
@@ -115,6 +115,7 @@ def process(
             extra=extra,
             study=scan.study,
             progress=progress,
+            maps=outputs.choose_maps(options),
         )
     return Made(result=result, notes=notes, figures=extra.get("summary", {}))
 
@@ -179,7 +180,7 @@ def describe_scan(scan: Scan) -> list[str]:
         f"Read {scan.format}: {len(scan.echo_times)} echoes at "
         f"{list_numbers(scan.echo_times * 1000)} ms, {scan.field_strength:.4g} T{coils}.",
         f"Grid: {list_numbers(scan.echoes.shape[-3:], 6, ' x ')} voxels (z, y, x) {size}.",
-        *scan.notes,
+        *(note for note in scan.notes if note not in SPOILT_MAPS),
         *(f"Skipped {entry}" for entry in scan.skipped[:10]),
         *more,
     ]
@@ -200,19 +201,3 @@ def describe_result(result: Result) -> list[str]:
         *([f"Corrected for T1 with {result.t1_correction}."] if result.t1_correction else []),
         f"The model {_VERDICTS[result.fits_model]}.",
     ]
-
-
-def _main_outputs(options: argparse.Namespace) -> list[str]:
-    by_format = {
-        "nifti": [f"{name}.nii.gz" for name in ("water", "fat", "pdff", "fieldmap", "r2star")],
-        "npz": [NPZ],
-        "mat": [MAT],
-        "dicom": ["pdff_0001.dcm"],
-        "mrd": [MRD],
-    }
-    names = [name for kind in results.with_whole_copy(options.format) for name in by_format[kind]]
-    if not options.no_picture:
-        names += [PICTURE, SLICES]
-    if options.labels:
-        names += tables.NAMES
-    return [results.SIDECAR, *names]

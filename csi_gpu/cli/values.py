@@ -1,9 +1,11 @@
 """From typed words to the library's values. Nothing heavy is imported before it is needed."""
 
 import argparse
+import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import csi_gpu
 
@@ -40,8 +42,51 @@ def size(text: str) -> int:
 
 
 def species(words: Sequence[str]) -> list[str]:
-    names = (name for word in words for name in word.split(",") if name.strip())
-    return [csi_gpu.Species.preset(name).name for name in names]
+    typed = (name for word in words for name in word.split(",") if name.strip())
+    return [csi_gpu.Species.preset(name).name for name in typed]
+
+
+def names(words: Sequence[str]) -> list[str]:
+    return re.findall(r"[^\s,]+", " ".join(words).lower())
+
+
+def counts(words: Sequence[str]) -> list[int]:
+    """Read numbers and ranges, such as 1 3-5."""
+    found: list[int] = []
+    for word in names(words):
+        ends = re.fullmatch(r"(\d{1,4})(?:-(\d{1,4}))?", word)
+        span = range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends else range(0)
+        if not span:
+            raise ValueError(f"--echoes has {word!r}; write numbers and ranges, such as 1 3-5.")
+        found += span
+    return found
+
+
+def spectrum(text: str) -> "csi_gpu.Species":
+    from csi_gpu.files.common.text import printable
+    from csi_gpu.files.formats.fat_spectrum import read_fat_spectrum
+
+    try:
+        return read_fat_spectrum(Path(text).expanduser())
+    except (ValueError, OSError) as error:
+        raise argparse.ArgumentTypeError(printable(error)) from None
+
+
+def describe_spectrum(fat: "csi_gpu.Species | None") -> dict[str, Any] | None:
+    """A file's peaks are stored, and not its path."""
+    return None if fat is None else {"shifts_ppm": fat.shifts_ppm, "weights": fat.weights}
+
+
+def choose_species(options: argparse.Namespace) -> "list[str | csi_gpu.Species]":
+    """A spectrum from a file takes the place and the name of the one fat."""
+    chosen = species(options.species)
+    if options.fat_spectrum_file is None:
+        return list(chosen)
+    fats = [name for name in chosen if csi_gpu.Species.preset(name).is_fat]
+    if len(fats) != 1:
+        raise ValueError("--fat-spectrum-file replaces one fat; pass --species with exactly one.")
+    fat = dataclasses.replace(options.fat_spectrum_file, name=fats[0])
+    return [fat if name in fats else name for name in chosen]
 
 
 def seconds(words: Sequence[str]) -> list[float]:

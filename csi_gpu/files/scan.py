@@ -1,10 +1,20 @@
 """A scan as it is read from disk, and the error of a file that cannot be used."""
 
 import contextlib
+import re
+import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+
+# How the libraries say that a file ends too soon, or fails its own checks.
+_DAMAGE = re.compile(
+    r"trunc|damage|corrupt|checksum|\bcrc\b|\beof\b|end of (file|data)|less than expected|"
+    r"could not read|failed to read all|decompress|badzip|badgzip|isalerror|signature|"
+    r"no tag to read",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,16 +76,18 @@ class FileError(ValueError):
 
 @contextlib.contextmanager
 def reading(path: object) -> Iterator[None]:
-    """Report whatever a library raises on a broken file as a fault of that file."""
+    """Report whatever a library raises as a fault of that file, and as damage if it shows any."""
     try:
         yield
     except (FileError, MemoryError, PermissionError, FileNotFoundError):
         raise
     except Exception as error:
         detail = " ".join(str(error).split())[:120] or type(error).__name__
-        raise FileError(
-            path, f"it is truncated or damaged ({detail})", "Copy or export it again"
-        ) from error
+        if isinstance(error, EOFError | struct.error) or _DAMAGE.search(repr(error)):
+            cause = f"it is truncated or damaged ({detail})"
+            raise FileError(path, cause, "Copy or export it again") from error
+        remedy = "If other programs open it, save it from one of them in another format"
+        raise FileError(path, f"it cannot be read ({detail})", remedy) from error
 
 
 class SeveralStations(FileError):

@@ -17,6 +17,10 @@ _LONGEST_ECHO_TIME = 0.5  # s; no gradient echo survives this long
 _STRONGEST_FIELD = 25.0  # T; above every imaging magnet
 _SAME_TIME = 1e-7  # s; scanners set echo times to a microsecond at best
 _SINGULAR = 1e-3  # below this relative singular value, noise grows a thousandfold
+BEFORE_SPIN_ECHO = (
+    "a negative time is a shift before a spin echo, where the signal still grows, and the model "
+    "knows only its decay"
+)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -268,9 +272,12 @@ def require_solvable(model: SignalModel, spare_echoes: int = 1) -> None:
 
 def check_echo_times(echo_times: Any) -> np.ndarray:
     times = np.atleast_1d(np.squeeze(host_numbers(echo_times, "echo_times", "seconds")))
-    if times.ndim != 1 or times.size == 0 or not np.all(np.isfinite(times) & (times >= 0)):
+    if times.ndim != 1 or times.size == 0 or not np.all(np.isfinite(times)):
+        raise ValueError("echo_times must be one finite time in seconds for each echo.")
+    if times.min() < 0:
         raise ValueError(
-            "echo_times must be one finite, non-negative time in seconds for each echo."
+            f"echo_times include {times.min():g}: {BEFORE_SPIN_ECHO}; pass the echoes at "
+            "non-negative times."
         )
     if times.max() >= _LONGEST_ECHO_TIME:
         raise ValueError(

@@ -12,6 +12,7 @@ import numpy as np
 HZ_PER_PPM_AND_TESLA = 42.58  # the proton's gyromagnetic ratio as the paper rounds it
 MAIN_FAT_PPM = 3.4  # by which the methylene peak, and so a swap, lies below water
 BODY_TEMPERATURE = 37.0  # °C, at which the presets hold
+WATER_PPM = 4.7  # on the spectroscopist's scale, at that temperature
 # The peaks of `protons` as Hamilton et al. (2011) place them in the body, glycerol's two as one.
 IN_VIVO_PPM = (-3.80, -3.40, -3.10, -2.68, -2.46, -1.95, -0.50, -0.50, 0.49, 0.59)
 ADIPOSE_DOUBLE_BONDS = 2.8  # per triglyceride, under the skin; liver fat has about 1.9
@@ -128,7 +129,7 @@ def protons(chain: Any, double_bonds: Any, interrupted: Any) -> dict[float, Any]
         5.21: 1,
         5.31: 2 * double_bonds,
     }
-    return {ppm - 4.7: count for ppm, count in at_ppm.items()}
+    return {ppm - WATER_PPM: count for ppm, count in at_ppm.items()}
 
 
 def all_counts(free: Sequence[Any]) -> list[Any]:

@@ -12,15 +12,6 @@ from tests.support import SIX, close
 EXCITATION = {"RepetitionTime": 10, "FlipAngle": 10}
 
 
-@pytest.fixture
-def command(tmp_path, capsys):
-    def run(*words):
-        words = ["separate", tmp_path / "scan", "-o", tmp_path / "out", "--overwrite", *words]
-        return main(list(map(str, words))), capsys.readouterr().err
-
-    return run
-
-
 def test_the_refusal_of_magnitudes_names_an_option_that_works(tmp_path, command):
     writers.dicom(tmp_path / "scan", parts="M")
     code, errors = command()

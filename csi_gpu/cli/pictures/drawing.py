@@ -1,11 +1,15 @@
 """Draw maps with titles and colour bars. Matplotlib would take longer than the whole separation."""
 
+import functools
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw, ImageFont
+
+from csi_gpu import forks
 
 BLANK = (89, 89, 89)
 # Evenly spaced colours: of van der Walt and Smith's maps, and of two of Brewer's.
@@ -102,19 +106,29 @@ def legend(names: Sequence[str], width: int) -> list[Image.Image]:
     return rows
 
 
-def join(parts: Sequence[Image.Image]) -> Image.Image:
-    """Put pictures of one width below each other."""
-    return Image.fromarray(np.concatenate([np.asarray(part) for part in parts]))
+def save(parts: Sequence[Image.Image], path: Path) -> None:
+    """Save pictures of one width below each other. Pillow would take four times as long."""
+    with forks.postponed():
+        import imagecodecs
+
+    pixels = np.concatenate([np.asarray(part) for part in parts])
+    path.write_bytes(imagecodecs.png_encode(pixels, level=1, filter=imagecodecs.PNG.FILTER.NONE))
 
 
 def _colour(values: np.ndarray, panel: Panel) -> Image.Image:
     low, high = panel.limits
     levels = np.round(np.clip((values - low) / (high - low), 0, 1) * (_LEVELS - 1))
-    stops = np.frombuffer(bytes.fromhex(_COLOURS[panel.colours]), np.uint8).reshape(-1, 3)
+    picture = Image.fromarray(np.fmin(levels, _LEVELS).astype(np.uint8))  # NaN becomes blank
+    picture.putpalette(_make_palette(panel.colours))
+    return picture.convert("RGB")
+
+
+@functools.cache
+def _make_palette(colours: str) -> bytes:
+    stops = np.frombuffer(bytes.fromhex(_COLOURS[colours]), np.uint8).reshape(-1, 3)
     places = np.linspace(0, len(stops) - 1, _LEVELS)
     ramp = np.column_stack([np.interp(places, range(len(stops)), part) for part in stops.T])
-    palette = np.vstack([ramp.round(), BLANK]).astype(np.uint8)
-    return Image.fromarray(palette[np.nan_to_num(levels, nan=_LEVELS).astype(np.intp)])
+    return np.vstack([ramp.round(), BLANK]).astype(np.uint8).tobytes()
 
 
 def scale(panel: Panel, height: int) -> Image.Image:

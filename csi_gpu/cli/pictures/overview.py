@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from csi_gpu.cli.pictures.drawing import Panel, join, legend, sheet, strip
+from csi_gpu.cli.pictures.drawing import Panel, legend, save, sheet, strip
 from csi_gpu.cli.pictures.view import View, as_slices, find_tissue, percentile
 from csi_gpu.files.common.text import printable
 from csi_gpu.separation.declarations import Look
@@ -34,7 +34,7 @@ def draw_overview(
     note += _VERDICTS[result.fits_model]
     heading = f"z = {', '.join(map(str, slices))}, of 0 to {count - 1}{note}"
     page = sheet(heading, panels, height / width)
-    join([page, *legend(view.names, page.width)]).save(path, compress_level=1)
+    save([page, *legend(view.names, page.width)], path)
 
 
 def make_panel(look: Look, values: np.ndarray, tissue: np.ndarray) -> Panel:

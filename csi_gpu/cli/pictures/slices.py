@@ -50,7 +50,7 @@ def draw_slices(result: Result, path: Path, view: View) -> None:
     panels = [whole, whole._replace(limits=_LEAN_PDFF)] if name == "pdff" else [whole]
     tiles = _list_tiles(tissue, view, view.sizes(result))
     parts = [_draw_section(panel, tiles) for panel in panels]
-    drawing.join([*drawing.legend(view.names, parts[0].width), *parts]).save(path, compress_level=1)
+    drawing.save([*drawing.legend(view.names, parts[0].width), *parts], path)
 
 
 def _list_tiles(tissue: np.ndarray, view: View, sizes: tuple[float, float, float]) -> list[_Tile]:

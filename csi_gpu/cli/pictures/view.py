@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_gpu.backends.devices import to_host
+from csi_gpu.data.sampling import sample_index
 from csi_gpu.files.common.text import printable
 from csi_gpu.files.reading.labels import Region, paint
 from csi_gpu.files.reading.regions import Space
 from csi_gpu.separation.result import Result
 
 _VISIBLE = 6.0  # noise deviations of signal below which a voxel's other maps are left blank
+_SAMPLE_VOXELS = 300_000
 
 
 class View(NamedTuple):
@@ -54,7 +56,8 @@ def find_tissue(result: Result, slices: list[int] | slice) -> tuple[np.ndarray, 
     """Return where those slices have signal, and the signal of bright tissue."""
     total = sum(np.abs(as_slices(result[name])[slices]) for name in result.species)
     assert isinstance(total, np.ndarray)
-    bright = percentile(total[total > 0], 99)
+    sample = total[sample_index(total.shape, _SAMPLE_VOXELS)]
+    bright = percentile(sample[sample > 0], 99)
     noise = 0.0 if result.noise_std is None else np.max(result.noise_std)
     if result.noise_map is not None:
         noise = as_slices(result.noise_map)[slices]

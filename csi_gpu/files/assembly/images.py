@@ -20,16 +20,24 @@ _COMPONENTS = {
     "imaginary": ("I", "IMAG", "IMAGINARY"),
     "magnitude": ("M", "MAG", "MAGN", "MAGNITUDE"),
 }
-_DERIVED = {
+_DIXON = {
     *("W", "F", "IP", "OP", "WATER", "FAT"),
     *("IN_PHASE", "OUT_PHASE", "OPP_PHASE", "OPPOSED_PHASE", "OUT_OF_PHASE"),
     *("FF", "FAT_FRAC", "FAT_FRACTION", "WATER_FRACTION", "PDFF"),
+}
+_DERIVED = {
+    *_DIXON,
     *("B0", "R2", "R2_STAR", "R2STAR", "T2STAR"),
     *("MIP", "MNIP", "ADC", "SWI", "PROJECTION_IMAGE"),
 }
 _FILTERS = {"NORM", "FILTERED", "FIL", "DIS2D", "DIS3D"}
 EXPORT_AGAIN = "Export the whole series again"
 _SPLIT = re.compile(r"(?<![^ ])(PHASE MAP|(IN|OUT|OPP|OPPOSED|OUT OF) PHASE)(?![^ ])")
+RANDOM_IDENTIFIERS = (
+    "Each file names a study, series or patient of its own, as after some anonymisers; "
+    "they were taken as one."
+)
+_FEWEST_RANDOM = 3  # two files may well be two scans
 _SAME_PLACE = 0.02  # mm
 _SAME_TIME = 5  # decimals of a second
 
@@ -95,13 +103,24 @@ class Found:
     skipped: list[str] = field(default_factory=list)
     other_series: set[int] = field(default_factory=set)  # the numbers of those without echoes
     derived: set[tuple[str, int]] = field(default_factory=set)  # series and echo numbers of maps
+    kinds: set[str] = field(default_factory=set)  # what makes those no echoes
+    notes: dict[str, str] = field(default_factory=dict)  # what was decided about a series
     broken: list[tuple[str | None, FileError]] = field(default_factory=list)  # and their label
 
     def skip_derived(self, images: Iterable[tuple[int | None, str]]) -> None:
         """Each is given by its series number, and by what makes it no echo."""
         for (number, kind), count in Counter(images).items():
             self.skipped.append(f"series {number}: {count} derived images ({kind})")
-            self.other_series.add(number or 0)
+            self.note_derived(number, kind)
+
+    def note_derived(self, number: int | None, kind: str) -> None:
+        self.other_series.add(number or 0)
+        self.kinds.add(kind)
+
+    def describe_derived(self) -> str:
+        """Say what the images that are no echoes are."""
+        example = ", such as Dixon outputs" if self.kinds & _DIXON else ""
+        return f"derived or other ones{example} ({'; '.join(sorted(self.kinds)[:8])})"
 
 
 def group_by(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[Item]]:
@@ -109,6 +128,11 @@ def group_by(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return list(groups.values())
+
+
+def is_random(identifiers: Sequence[object]) -> bool:
+    """Tell whether the files of a series each have their own, as some anonymisers leave them."""
+    return len(set(identifiers)) == len(identifiers) >= _FEWEST_RANDOM
 
 
 def seconds_of(time: object) -> float | None:

@@ -73,7 +73,7 @@ def conflict(a: Stack, b: Stack, is_told: bool = False) -> str | None:
         other = getattr(b.first.origin, name)
         if None not in (own, other) and own != other:
             return name
-    if not is_told and (setting := _other_setting(a, b)):
+    if not is_told and (setting := find_other_setting(a, b)):
         return setting
     return "format" if a.first.format != b.first.format else None
 
@@ -93,11 +93,11 @@ def may_be_one(a: Stack, b: Stack) -> bool:
     apart.
     """
     is_repeated = a.first.format != "NIfTI" and a.first.origin.folder != b.first.origin.folder
-    differs = is_repeated or conflict(a, b, is_told=True) or _other_setting(a, b)
+    differs = is_repeated or conflict(a, b, is_told=True) or find_other_setting(a, b)
     return not differs and are_simultaneous(a, b) is not False
 
 
-def _other_setting(a: Stack, b: Stack) -> str | None:
+def find_other_setting(a: Stack, b: Stack) -> str | None:
     for name in ("repetition_time", "flip_angle"):
         own = getattr(a.first.acquisition, name)
         other = getattr(b.first.acquisition, name)

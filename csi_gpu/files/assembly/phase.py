@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csi_gpu.files.assembly.parts import Parts, convert
 from csi_gpu.files.assembly.plausibility import some_slices, wrong_wrap
-from csi_gpu.files.common.progress import in_parallel
 from csi_gpu.files.scan import FileError
 
 
@@ -41,35 +41,32 @@ def check_scale(scale: str | float | None) -> str | float | None:
 
 
 def to_complex(
-    magnitude: np.ndarray,
-    phase: np.ndarray,
+    parts: Parts,
     path: object,
     asked: str | float | None,
     stated: str | None = None,
     vendor: str = "",
-) -> tuple[np.ndarray, str]:
-    """Return the echoes, and a note on the scale: as asked, else as stated, else recognised.
+) -> str:
+    """Turn magnitudes and phases into echoes, in place, and return a note on the scale.
 
-    Both arrays have the axes (echo, coil, z, y, x).
+    That is as asked, else as stated, else recognised.
     """
-    if np.nanmin(magnitude) < -0.1 * np.nanmax(magnitude):
+    magnitudes, phases = parts.ranges
+    if magnitudes.low < -0.1 * magnitudes.high:
         cause = "its magnitude has large negative values, so it is no magnitude"
         raise FileError(path, cause, "Check which image is which")
-    finite = np.isfinite(phase)
-    low, high = (
-        float(f(phase, where=finite, initial=i)) for f, i in ((np.min, np.inf), (np.max, -np.inf))
-    )
+    low, high = phases
     name = asked or stated or _recognise(low, high, vendor)
     if name is None:
         cause = f"its phase has the range {low:g} to {high:g}, an unknown phase scale"
         raise FileError(path, cause, _REMEDY + _if_a_turn(low, high))
     factor, zero = SCALES[name] if isinstance(name, str) else Scale(name)
     name = name if isinstance(name, str) else f"{name:g} radians per unit"
-    radians = (phase - zero) * factor
+    sample = some_slices(parts.values)
     reach = max(abs(low - zero), abs(high - zero)) * abs(factor)
     span = (high - low) * abs(factor)
     is_wrong = 0 < span < _LEAST_SPAN or reach > (_MOST_UNWRAPPED if asked else 2.01 * math.pi)
-    if is_wrong or wrong_wrap(some_slices(radians), some_slices(magnitude) != 0):
+    if is_wrong or wrong_wrap((sample.imag - zero) * factor, sample.real != 0):
         cause = f"its stored phase has the range {low:g} to {high:g}, which cannot be {name}"
         is_known = asked and (stated or _recognise(low, high, vendor)) not in (None, asked)
         raise FileError(
@@ -79,19 +76,14 @@ def to_complex(
             if is_known
             else _REMEDY + _if_a_turn(low, high),
         )
-    return _from_polar(magnitude, radians), f"Phase scale: {name}."
 
+    def from_polar(plane: np.ndarray) -> None:
+        radians = (plane.imag - zero) * factor
+        plane.imag = plane.real * np.sin(radians)
+        plane.real *= np.cos(radians)
 
-def _from_polar(magnitude: np.ndarray, radians: np.ndarray) -> np.ndarray:
-    echoes = np.empty(radians.shape, np.result_type(magnitude, radians, np.complex64))
-
-    def fill(echo: int) -> None:
-        with np.errstate(invalid="ignore"):  # infinite values are counted later
-            np.multiply(magnitude[echo], np.cos(radians[echo]), out=echoes.real[echo])
-            np.multiply(magnitude[echo], np.sin(radians[echo]), out=echoes.imag[echo])
-
-    in_parallel(fill, range(len(echoes)), "Reading", shown=False)
-    return echoes
+    convert(parts, from_polar)
+    return f"Phase scale: {name}."
 
 
 def _if_a_turn(low: float, high: float) -> str:

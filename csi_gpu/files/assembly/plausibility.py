@@ -1,5 +1,6 @@
 """Check that what was decoded can be a scan, whatever it was read from."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from csi_gpu.data.sampling import sample_index
+from csi_gpu.files.common.request import Request
 from csi_gpu.files.scan import FileError
 
 _SAMPLE_SIZE = 50_000
@@ -19,6 +21,7 @@ _JUMP = 0.9
 _JUMPS = 2e-4
 _BINS = 16
 _SHORTEST_TRAIN = 1e-4  # seconds to the last echo
+_EXPORT_OR_LEAVE_OUT = "Export the scan again, or name the sound ones with echoes (--echoes)"
 
 
 def are_signed(values: np.ndarray, axes: tuple[int, ...] | None = None) -> Any:
@@ -26,27 +29,24 @@ def are_signed(values: np.ndarray, axes: tuple[int, ...] | None = None) -> Any:
     return values.real.min(axes) < -0.1 * values.real.max(axes)
 
 
-def require_plausible(path: object, echoes: np.ndarray) -> None:
-    """`echoes` have the axes (echo, coil, z, y, x)."""
+def require_plausible(path: object, echoes: np.ndarray, request: Request) -> None:
+    """Check the echoes that are to be used. They have the axes (echo, coil, z, y, x)."""
     if echoes.size == 0:
         raise FileError(path, "its images are empty", "Export the scan again")
-    samples = _take_sample(echoes)
-    is_blank = [
-        not (sample.any() or echo.any()) for sample, echo in zip(samples, echoes, strict=True)
-    ]
-    if all(is_blank):
+    chosen = request.choose_echoes(path, len(echoes))
+    everything = _take_sample(echoes)
+    samples = everything[chosen]
+    blank = [k for k in chosen if not (everything[k].any() or echoes[k].any())]
+    if blank == chosen:
         return
-    if any(is_blank):
-        raise FileError(
-            path, f"its echo {is_blank.index(True) + 1} is blank", "Export the scan again"
-        )
-    for k in range(len(echoes) - 1):
-        are_equal = np.array_equal(samples[k], samples[k + 1]) and np.array_equal(
-            echoes[k], echoes[k + 1]
-        )
-        if are_equal and (samples != samples[k]).any():
-            cause = f"its echoes {k + 1} and {k + 2} are the same image"
-            raise FileError(path, cause, "Export the scan again")
+    if blank:
+        raise FileError(path, f"its echo {blank[0] + 1} is blank", _EXPORT_OR_LEAVE_OUT)
+    for j, k in itertools.pairwise(chosen):
+        seem_equal = np.array_equal(everything[j], everything[k])
+        if seem_equal and np.array_equal(echoes[j], echoes[k]) and (samples != everything[k]).any():
+            cause = f"its echoes {j + 1} and {k + 1} are the same image"
+            raise FileError(path, cause, _EXPORT_OR_LEAVE_OUT)
+    slices = some_slices(echoes)[chosen]
     if echoes.dtype.kind != "c":
         if are_signed(samples):
             cause = "it has large negative values, so it is no magnitude"
@@ -54,7 +54,7 @@ def require_plausible(path: object, echoes: np.ndarray) -> None:
     elif offset := _offset(samples):
         cause = f"its real and imaginary parts sit on an offset of about {offset:.4g}"
         raise FileError(path, cause, "Subtract it from both, or export magnitude and phase")
-    elif span := wrong_wrap(np.angle(some_slices(echoes)), some_slices(echoes) != 0):
+    elif span := wrong_wrap(np.angle(slices), slices != 0):
         cause = f"its phase wraps over a range of {span:.3g} rad, not 2π, so its scale is wrong"
         raise FileError(path, cause, "Make the complex images again, from a phase in radians")
 

@@ -3,12 +3,15 @@
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from csi_gpu.files.assembly import pairing, plausibility
+from csi_gpu.files.assembly.contrast import describe_flaws
 from csi_gpu.files.assembly.images import Found, StoredImage
 from csi_gpu.files.assembly.pairing import PARTNERS, Candidate, Form, Stack
+from csi_gpu.files.assembly.separate_scans import find_runs
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.scan import FileError, SeveralStations
 
@@ -16,6 +19,21 @@ _FORMATS = ("DICOM", "PAR/REC", "ISMRMRD", "NIfTI")  # the later may be converte
 _MOST_LISTED = 12
 _MOST_COMPARED = 4
 MAGNITUDE_ONLY = "or fit the magnitudes with magnitude_only (--magnitude-only)"
+_LOOSE_FILES = (
+    "If each echo is a file, and their names differ only in numbers, pass echo_times "
+    "(--echo-times-ms), the first magnitude as the input, and the first phase with phase "
+    "(--phase). Otherwise rename them as NAME_e1, NAME_e1_ph and so on, or stack each part into "
+    "one 4D file"
+)
+
+
+class _Promise(NamedTuple):
+    """What ranks a candidate, with the weightiest first."""
+
+    has_echoes: bool
+    has_phase: bool  # or needs none
+    has_phase_at_several: bool
+    is_sound: bool
 
 
 def choose(
@@ -39,12 +57,14 @@ def choose(
     if own is not None:
         candidates = [c for c in candidates if any(own in image.paths for image in images_of(c))]
     if not candidates:
-        instead = ", only derived ones such as Dixon outputs" * bool(found.other_series)
+        instead = f", only {found.describe_derived()}" if found.kinds else ""
         remedy = "Export the source echoes, with their phase"
         raise FileError(path, f"it holds no echo images{instead}", remedy)
     best = max(_promise(candidate, request) for candidate in candidates)
     first, *rivals = [c for c in candidates if _promise(c, request) == best]
-    if not all(best[:2]):
+    if request.series is None and not (best.has_echoes and best.is_sound):
+        _refuse_separate_scans(path, find_runs(everything), own)
+    if not (best.has_echoes and best.has_phase):
         raise _incomplete(first, everything, request)
     if rivals and (
         len(rivals) >= _MOST_COMPARED or not all(_agree(first, c, request) for c in rivals)
@@ -60,7 +80,8 @@ def choose(
         raise error
     image = first[0][0].first
     taken = f"{image.format} series {_numbers(first) or 'first by name'}"
-    return first, [f"{len(rivals) + 1} candidates give the same maps; took {taken}."] * bool(rivals)
+    note = f"{len(rivals) + 1} candidates give the same maps; took {taken}."
+    return first, [note] if rivals else []
 
 
 def images_of(candidate: Candidate) -> list[StoredImage]:
@@ -91,12 +112,31 @@ def _in_order(candidates: list[Candidate], request: Request) -> list[Candidate]:
     return sorted(candidates, key=rank)
 
 
-def _promise(candidate: Candidate, request: Request) -> tuple[bool, bool, bool]:
-    """Rank them: several echoes, then some phase, then phase at several echoes."""
+def _promise(candidate: Candidate, request: Request) -> _Promise:
     form = candidate[0]
     is_enough = request.magnitude_only and form[0].first.component == "magnitude"
-    has_echoes = any(len(stack.images) > 1 for stack in form)
-    return has_echoes, is_enough or any(map(is_complex, candidate)), len(form[-1].images) > 1
+    times = [image.echo_time or 0 for image in form[0].images]
+    return _Promise(
+        has_echoes=any(len(stack.images) > 1 for stack in form),
+        has_phase=is_enough or any(map(is_complex, candidate)),
+        has_phase_at_several=len(form[-1].images) > 1,
+        is_sound=not describe_flaws(form[0].first.acquisition.traits, times),
+    )
+
+
+def _refuse_separate_scans(
+    path: Path, runs: Sequence[Sequence[StoredImage]], own: Path | None
+) -> None:
+    """Name the words that join each run."""
+    routes = []
+    for run in runs:
+        if own is None or any(own in image.paths for image in run):
+            words = dict.fromkeys(x.label if x.number is None else str(x.number) for x in run)
+            times = dict.fromkeys(f"{1000 * (image.time_key or 0):g}" for image in run)
+            routes.append(f"--series {'+'.join(words)} for those at {', '.join(times)} ms")
+    if routes:
+        remedy = f"If they are one Dixon scan, join them with series ({'; '.join(routes[:4])})"
+        raise FileError(path, "its echoes lie in separate scans", remedy)
 
 
 def _agree(a: Candidate, b: Candidate, request: Request) -> bool:
@@ -161,13 +201,7 @@ def _incomplete(
     except FileError as error:  # what repeats a slice may be the missing echoes, or their phase
         return error
     if len(stack.images) == 1:
-        remedy = "Export all echoes of a multi-echo scan"
-        others = (c[0][0] for c in everything if len(c[0][0].images) == 1)
-        if any(
-            other.echoes != stack.echoes and pairing.may_be_one(stack, other) for other in others
-        ):
-            remedy += ". If series are the echoes of one, join them with series (--series 5+6+7+8)"
-        return FileError(image.path, "the scan has only one echo", remedy)
+        return _lone_echo(image, len(everything))
     lacking = {**PARTNERS, **{first: second for second, first in PARTNERS.items()}}[image.component]
     is_magnitude = image.component == "magnitude"
     cause = (
@@ -182,6 +216,8 @@ def _incomplete(
         difference = difference or (
             "time of acquisition" if pairing.are_simultaneous(stack, stray) is False else None
         )
+        if difference == "study":
+            difference += " (StudyInstanceUID, which some anonymisers change in each file)"
         why = f"differs in its {difference}" if difference else "is not provably its partner"
         cause += f": the {lacking} in {_describe(((stray,),))} {why}"
         if pairing.may_be_one(stack, stray) and not pairing.mismatch(stack, stray):
@@ -190,7 +226,19 @@ def _incomplete(
             remedy += f"Otherwise export its {lacking} too"
     if is_magnitude and image.format == "NIfTI":
         remedy += ", or name one file of it with phase (--phase)"
-    return FileError(image.path, cause, remedy + f", {MAGNITUDE_ONLY}" * is_magnitude)
+    if is_magnitude:
+        remedy += f", {MAGNITUDE_ONLY}"
+    return FileError(image.path, cause, remedy)
+
+
+def _lone_echo(image: StoredImage, candidates: int) -> FileError:
+    if image.format != "NIfTI" or image.echo_time:
+        remedy = "Export all echoes of a multi-echo scan"
+        return FileError(image.path, "the scan has only one echo", remedy)
+    cause = "it holds one image"
+    if candidates > 1:
+        cause += ", and nothing says which of the files beside it are its other echoes"
+    return FileError(image.path, cause, _LOOSE_FILES)
 
 
 def _numbers(candidate: Candidate) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from csi_gpu.files.assembly import phase
 from csi_gpu.files.assembly.images import group_by
+from csi_gpu.files.assembly.parts import read_parts
 from csi_gpu.files.assembly.series import MAGNITUDE_ONLY
 from csi_gpu.files.common.request import Acquisition, Contents, Request
 from csi_gpu.files.scan import FileError
@@ -260,8 +261,10 @@ def _join(
         return first + 1j * second, ["Read from real and imaginary images."]
     if request.magnitude_only:
         return first, []
-    echoes, note = phase.to_complex(first, second, path, request.phase_scale)
-    return echoes, ["Read from magnitude and phase images.", note]
+    readers = [(a.view, b.view) for a, b in zip(first, second, strict=True)]
+    polar = read_parts(readers, first.shape[1:], progress=False)
+    note = phase.to_complex(polar, path, request.phase_scale)
+    return polar.values, ["Read from magnitude and phase images.", note]
 
 
 def _arrange(

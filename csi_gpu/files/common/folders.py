@@ -25,6 +25,10 @@ class Member:
     def name(self) -> str:
         return self.entry.filename.rpartition("/")[2]
 
+    @property
+    def parent(self) -> str:
+        return self.entry.filename.rpartition("/")[0]
+
     def open(self, mode: str) -> IO[bytes]:
         return io.BufferedReader(self.archive.open(self.entry))  # type: ignore[type-var, arg-type]
 

@@ -20,6 +20,7 @@ class Request:
 
     echo_times: np.ndarray | None = None
     times_source: str = ""  # such as " in te.txt", for messages
+    echoes: tuple[int, ...] | None = None  # those to use, counted from 1
     phase: Path | None = None
     phase_scale: str | float | None = None
     series: str | None = None
@@ -31,6 +32,16 @@ class Request:
     magnitude_only: bool = False
     keep_study: bool = False
     progress: bool = False
+
+    def count_given_times(self) -> int:
+        return 0 if self.echo_times is None else len(self.echo_times)
+
+    def choose_echoes(self, path: object, count: int) -> list[int]:
+        """Return the indices of the echoes to use, among so many."""
+        if self.echoes and max(self.echoes) > count:
+            cause = f"it has {count} echoes, but echo {max(self.echoes)} was asked for"
+            raise FileError(path, cause, f"Pass echoes (--echoes) from 1 to {count}")
+        return [number - 1 for number in self.echoes or range(1, count + 1)]
 
     def allow(self, path: object, shape: Sequence[int], itemsize: int) -> None:
         """Refuse an array that is too large, before anything is allocated for it."""
@@ -60,6 +71,7 @@ class Acquisition(NamedTuple):
     tesla: float | None = None
     repetition_time: float | None = None  # seconds
     flip_angle: float | None = None  # degrees
+    traits: frozenset[str] = frozenset()  # of the sequence; see `assembly.contrast`
 
 
 @dataclass

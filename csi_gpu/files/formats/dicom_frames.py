@@ -1,16 +1,14 @@
 """What the header of a classic or enhanced DICOM file says about each of its frames."""
 
 import functools
-import struct
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pydicom
-from pydicom.dataelem import RawDataElement, convert_raw_data_element
 
+from csi_gpu.files.assembly.contrast import find_traits
 from csi_gpu.files.assembly.images import (
     Origin,
     component_of,
@@ -21,15 +19,18 @@ from csi_gpu.files.assembly.images import (
     version_of,
 )
 from csi_gpu.files.common.folders import File
+from csi_gpu.files.common.progress import once
 from csi_gpu.files.common.request import Acquisition, Request
+from csi_gpu.files.formats.dicom_files import items_of, parse, value_of
+from csi_gpu.files.formats.dicom_pixels import locate_pixels, read_pixels
 
 _GE_COMPONENT = (0x0043, 0x102F)
 _GE_COMPONENTS = ("magnitude", "phase", "real", "imaginary")
 _PHILIPS_PER_FRAME = (0x2005, 0x140F)
 _PHILIPS_SCALE_SLOPE = (0x2005, 0x100E)
 _MR_STORAGE = "1.2.840.10008.5.1.4.1.1.4"
-_DEFLATED = b"1.2.840.10008.1.2.1.99"
 _ALWAYS_LOSSY = (pydicom.uid.JPEGBaseline8Bit, pydicom.uid.JPEGExtended12Bit)
+NO_ECHO_TIME = "no echo time"
 _MOSAIC = ("it is a mosaic, with its slices side by side", "Convert the scan with dcm2niix")
 _STRIPPED = (
     "it is one of several frames, but has no position or echo time of its own",
@@ -37,10 +38,19 @@ _STRIPPED = (
 )
 
 
+class Source(NamedTuple):
+    """A file, or a part of one with a header of its own."""
+
+    path: File
+    header: Any
+    read: Callable[[], Any]  # the stored values of all its frames
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     path: File
-    index: int
+    read: Callable[[], Any]
+    index: int  # into what is read
     instance: str
     series: str
     number: int | None
@@ -54,7 +64,7 @@ class Frame:
     vendor: str
     component: str | None
     derived: str | None  # why the frame is no echo
-    echo_time: float  # seconds
+    echo_time: float  # seconds; zero if it is not given
     echo_number: int | None
     plane: tuple[int, int]
     position: np.ndarray
@@ -66,43 +76,26 @@ class Frame:
     gain: float | None  # from Philips' display values to its floating-point ones
 
 
-def is_dicom(path: File) -> bool:
-    with path.open("rb") as file:
-        start = file.read(132)
-    return start[128:] == b"DICM" or (
-        len(start) == 132 and start[:2] == b"\x08\x00" and start[3] == 0
-    )
-
-
-def read_dataset(path: File, request: Request, with_pixels: bool = False) -> Any:
-    with path.open("rb") as file:
-        if _DEFLATED in (start := file.read(1024)):  # pydicom inflates all of it, without a limit
-            file.seek(144 + struct.unpack_from("<I", start, 140)[0])
-            inflater = zlib.decompressobj(-zlib.MAX_WBITS)
-            size = 0
-            while piece := file.read(1 << 14):
-                request.allow(path, [size := size + len(inflater.decompress(piece))], 1)
-        file.seek(0)
-        return pydicom.dcmread(file, stop_before_pixels=not with_pixels, force=True)
-
-
 def read_frames(path: File, request: Request) -> Iterator[Frame]:
     """Give nothing for objects other than MR images."""
-    header = read_dataset(path, request)
+    parsed = parse(path, request)
+    header = parsed.dataset
     if not header:
         raise EOFError("it ends before its first tag")
     kind = str(
-        _value(header, "SOPClassUID")
+        value_of(header, "SOPClassUID")
         or header.file_meta.get("MediaStorageSOPClassUID")
         or _MR_STORAGE
     )
     if kind not in (_MR_STORAGE, *(f"{_MR_STORAGE}.{variant}" for variant in (1, 4))):
         return
-    shared = _flatten(header.get("SharedFunctionalGroupsSequence", [])[:1])
-    per_frame = header.get("PerFrameFunctionalGroupsSequence")
-    if per_frame is None:
-        yield classic_frame(path, 0, header)
+    read = functools.partial(read_pixels, locate_pixels(path, parsed), request)
+    per_frame = items_of(header, "PerFrameFunctionalGroupsSequence")
+    if not per_frame:
+        yield classic_frame(Source(path, header, read), index=0)
         return
+    source = Source(path, header, once(read))
+    shared = _flatten(items_of(header, "SharedFunctionalGroupsSequence")[:1])
     for index, groups in enumerate(per_frame):
         sources = [*_flatten([groups]), *shared, header]
         # The third value is the contrast, such as T2_STAR. Only the private type names some maps.
@@ -115,18 +108,18 @@ def read_frames(path: File, request: Request) -> Iterator[Frame]:
         component = tokens_of(_first(sources, "ComplexImageComponent"))
         known = component if component_of(component) else frame_type[2:]
         yield _frame(
-            path,
+            source,
             index,
-            header,
             sources=[*sources, *_philips_items(groups)],
             tokens=tokens,
             component=component_of(known),
         )
 
 
-def classic_frame(path: File, index: int, header: Any) -> Frame:
-    sources = [header, *header.get("RealWorldValueMappingSequence", [])[:1]]
-    return _frame(path, index, header, sources, tokens_of(_value(header, "ImageType"))[2:])
+def classic_frame(source: Source, index: int) -> Frame:
+    header = source.header
+    sources = [header, *items_of(header, "RealWorldValueMappingSequence")[:1]]
+    return _frame(source, index, sources, tokens_of(value_of(header, "ImageType"))[2:])
 
 
 def _flatten(groups: Any) -> list[Any]:
@@ -144,25 +137,12 @@ def _philips_items(groups: Any) -> list[Any]:
     return list(element.value[:1]) if element is not None and element.VR == "SQ" else []
 
 
-def _value(dataset: Any, keyword: str) -> Any:
-    """Most values repeat from file to file, and converting them takes longer than reading."""
-    element = dataset.get_item(_tag_of(keyword))
-    if isinstance(element, RawDataElement):
-        return _convert(element._replace(value_tell=0))
-    return None if element is None else element.value
-
-
-_tag_of = functools.cache(pydicom.tag.Tag)
-
-
-@functools.lru_cache(maxsize=4096)
-def _convert(raw: Any) -> Any:
-    return convert_raw_data_element(raw).value
-
-
 def _first(sources: list[Any], *keywords: str) -> Any:
-    values = (_value(source, keyword) for keyword in keywords for source in sources)
-    return next((value for value in values if value is not None and value != ""), None)
+    for keyword in keywords:
+        for source in sources:
+            if (value := value_of(source, keyword)) is not None and value != "":
+                return value
+    return None
 
 
 def _private(sources: list[Any], tag: tuple[int, int], dtype: str) -> float | None:
@@ -176,9 +156,8 @@ def _private(sources: list[Any], tag: tuple[int, int], dtype: str) -> float | No
 
 
 def _frame(
-    path: File,
+    source: Source,
     index: int,
-    header: Any,
     sources: list[Any],
     tokens: list[str],
     component: str | None = None,
@@ -191,9 +170,10 @@ def _frame(
         value = _first(sources, keyword)
         return np.full(count, np.nan) if value is None else np.array(value, float).reshape(count)
 
-    vendor = vendor_of(_value(header, "Manufacturer"))
+    header = source.header
+    vendor = vendor_of(value_of(header, "Manufacturer"))
     component = component or component_of(tokens)
-    image_type = tokens_of(_value(header, "ImageType"))
+    image_type = tokens_of(value_of(header, "ImageType"))
     is_unmarked = False
     if vendor == "ge" and (code := _private([header], _GE_COMPONENT, "<i2")) in range(4):
         component = _GE_COMPONENTS[int(code or 0)]
@@ -201,9 +181,11 @@ def _frame(
         component = "magnitude"
         is_unmarked = vendor == "ge"
     milliseconds = number("EffectiveEchoTime", "EchoTime") or 0.0
-    derived = derived_kind(tokens) or (
-        None if component and milliseconds else "no echo time or component"
-    )
+    derived = derived_kind(tokens)
+    if not (derived or component):
+        derived = "neither magnitude, phase, real nor imaginary by its image type"
+    if not (derived or milliseconds) and image_type[0] == "DERIVED":
+        derived = NO_ECHO_TIME
     slope = number("RescaleSlope") or 1.0
     intercept = number("RescaleIntercept") or 0.0
     if (slope, intercept) == (1, 0):
@@ -215,30 +197,32 @@ def _frame(
     echo_number = number("EchoNumbers")
     series_number = number("SeriesNumber")
     return Frame(
-        path=path,
+        path=source.path,
+        read=source.read,
         index=index,
-        instance=str(_value(header, "SOPInstanceUID") or path),
-        series=str(_value(header, "SeriesInstanceUID") or series_number),
+        instance=str(value_of(header, "SOPInstanceUID") or source.path),
+        series=str(value_of(header, "SeriesInstanceUID") or series_number),
         number=None if series_number is None else int(series_number),
         label=str(header.get("SeriesDescription", "")),
         version=version_of(image_type),
         origin=_origin(header),
         acquisition=Acquisition(
-            number("TransmitterFrequency", "ImagingFrequency"),
-            number("MagneticFieldStrength"),
-            repetition and repetition / 1000,
-            number("FlipAngle"),
+            megahertz=number("TransmitterFrequency", "ImagingFrequency"),
+            tesla=number("MagneticFieldStrength"),
+            repetition_time=repetition and repetition / 1000,
+            flip_angle=number("FlipAngle"),
+            traits=find_traits(functools.partial(_first, sources)),
         ),
         obstacle=_MOSAIC if "MOSAIC" in image_type else _STRIPPED if is_stripped else None,
         is_unmarked=is_unmarked,
-        is_lossy=str(_value(header, "LossyImageCompression")).strip() in ("01", "1")
+        is_lossy=str(value_of(header, "LossyImageCompression")).strip() in ("01", "1")
         or getattr(header, "file_meta", {}).get("TransferSyntaxUID") in _ALWAYS_LOSSY,
         vendor=vendor,
         component=component,
         derived=derived,
         echo_time=milliseconds / 1000,
         echo_number=None if echo_number is None else int(echo_number),
-        plane=(int(_value(header, "Rows")), int(_value(header, "Columns"))),
+        plane=(int(value_of(header, "Rows")), int(value_of(header, "Columns"))),
         position=numbers("ImagePositionPatient", 3),
         directions=numbers("ImageOrientationPatient", 6).reshape(2, 3)
         * numbers("PixelSpacing", 2)[::-1, None],
@@ -254,7 +238,9 @@ def _origin(header: Any) -> Origin:
     """A start that equals the study's was put there by an anonymiser, and proves nothing."""
 
     def text(*keywords: str) -> str | None:
-        return " ".join(str(_value(header, keyword) or "") for keyword in keywords).strip() or None
+        return (
+            " ".join(str(value_of(header, keyword) or "") for keyword in keywords).strip() or None
+        )
 
     start = seconds_of(text("AcquisitionTime") or (text("AcquisitionDateTime") or "")[8:21])
     return Origin(

@@ -3,6 +3,7 @@
 import base64
 import functools
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from csi_gpu import forks
+from csi_gpu.files.assembly.contrast import SPIN_ECHO
 from csi_gpu.files.assembly.images import (
     Found,
     Origin,
@@ -29,6 +31,7 @@ _COMPONENTS = {0: "magnitude", 1: "magnitude", 2: "phase", 3: "real", 4: "imagin
 _REPEATS = ("repetition", "average", "phase", "set")
 _ROLES = ("ImageType", "DataRole", "GADGETRON_DataRole")
 _EXTRACTED = {"real": 1000, "imaginary": 2000, "phase": 3000}  # Gadgetron adds these to a series
+_SPIN_ECHO = re.compile(r"^([ft]|me)?se$|spin.?echo", re.IGNORECASE)
 _TICK = 2.5e-3  # seconds of a time stamp, at the most
 _INHERITED = ("measurement_uid", "acquisition_time_stamp", "patient_table_position")
 
@@ -60,15 +63,21 @@ def _add_converted(found: Found, path: Path, dataset: Dataset, request: Request)
         from csi_gpu.files.formats import dicom, dicom_frames
 
     texts = (base64.b64decode(x.attributes["DicomJson"][0]) for x in images)
-    headers = map(pydicom.Dataset.from_json, texts)
-    frames = [dicom_frames.classic_frame(path, *each) for each in enumerate(headers)]
+    frames = []
+    for image, text in zip(images, texts, strict=True):
+        read = functools.partial(_first_channel, image)
+        source = dicom_frames.Source(path, pydicom.Dataset.from_json(text), read)
+        frames.append(dicom_frames.classic_frame(source, index=0))
     if any(x.is_complex or x.shape[2:] != f.plane for x, f in zip(images, frames, strict=True)):
         return False
     first = len(found.images)
-    pixels = functools.cache(lambda: [x.read()[0, 0] for x in images])
-    dicom.add_frames(found, frames, {path: pixels}, request)
+    dicom.add_frames(found, frames, request)
     found.images[first:] = [replace(x, format="ISMRMRD", study=None) for x in found.images[first:]]
     return True
+
+
+def _first_channel(image: Image) -> np.ndarray:
+    return image.read()[0]
 
 
 def _derived(image: Image) -> str | None:
@@ -125,6 +134,7 @@ def _image(path: Path, dataset: Dataset, images: Sequence[Image]) -> StoredImage
     times = first.numbers("EchoTime")
     times = times if len(times) == 1 else (times or numbers("TE"))[echo:]
     label = " ".join([dataset.name, *(f"{key} {header[key]}" for key in _REPEATS if header[key])])
+    sequence = dataset.xml.findtext(".//{*}sequence_type", "")
     offset = _EXTRACTED.get(component, 0)
     offset *= offset <= index < offset + 1000
     return StoredImage(
@@ -140,10 +150,11 @@ def _image(path: Path, dataset: Dataset, images: Sequence[Image]) -> StoredImage
             start=min(_TICK * int(x.header["acquisition_time_stamp"]) for x in images) or None,
         ),
         acquisition=Acquisition(
-            number("H1resonanceFrequency_Hz", 1e-6),
-            number("systemFieldStrength_T"),
-            number("TR", 1e-3),
-            number("flipAngle_deg"),
+            megahertz=number("H1resonanceFrequency_Hz", 1e-6),
+            tesla=number("systemFieldStrength_T"),
+            repetition_time=number("TR", 1e-3),
+            flip_angle=number("flipAngle_deg"),
+            traits=frozenset([SPIN_ECHO] if _SPIN_ECHO.search(sequence) else []),
         ),
         vendor=vendor_of(dataset.xml.findtext(".//{*}systemVendor")),
         component=component,

@@ -1,5 +1,6 @@
 """Find the images in NIfTI files, as BIDS, dcm2niix, ORMIR-MIDS or a person lays them out."""
 
+import contextlib
 import functools
 import math
 import re
@@ -9,7 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from csi_gpu.files.assembly.contrast import SPIN_ECHO, find_traits
 from csi_gpu.files.assembly.images import (
+    RANDOM_IDENTIFIERS,
     Found,
     Grid,
     Origin,
@@ -17,6 +20,7 @@ from csi_gpu.files.assembly.images import (
     component_of,
     derived_kind,
     group_by,
+    is_random,
     seconds_of,
     tokens_of,
     vendor_of,
@@ -26,13 +30,20 @@ from csi_gpu.files.assembly.plausibility import are_signed
 from csi_gpu.files.common.folders import files_in, in_full
 from csi_gpu.files.common.progress import once
 from csi_gpu.files.common.request import Acquisition, Request
-from csi_gpu.files.formats import nifti_names
+from csi_gpu.files.formats import nifti_names, nifti_numbers
 from csi_gpu.files.formats.nifti_names import Name
-from csi_gpu.files.formats.nifti_volumes import Clues, axes_of, open_volume
+from csi_gpu.files.formats.nifti_volumes import (
+    Clues,
+    axes_of,
+    find_cartesian_parts,
+    open_volume,
+    read_values,
+)
 from csi_gpu.files.formats.sidecars import Sidecar, Sidecars
-from csi_gpu.files.scan import FileError, reading
+from csi_gpu.files.scan import FileError
 
 _SUFFIX = re.compile(r"\.(nii(\.gz)?|hdr|img)$", re.IGNORECASE)
+_LONGEST_SHIFT = 0.02  # seconds before a spin echo; a time of -1 stands for none
 _MAP_NAME = re.compile(r"(?<![a-z])([rt]2_?\*?s(tar)?_?map|pdff|fieldmap)$")
 
 
@@ -46,6 +57,11 @@ class _File:
     echo: int
     times: list[float]
     place: str = ""  # its folder, without what tells one series of a scan from the next
+    is_loose: bool = False  # whether only the numbers in its name make it an echo
+
+    @property
+    def plain_name(self) -> str:
+        return _plain_name(self.path)
 
     @property
     def series(self) -> str:
@@ -64,42 +80,91 @@ def is_nifti(path: Path) -> bool:
 def add_nifti(found: Found, paths: Sequence[Path], request: Request) -> None:
     files = _describe_all(found, paths, request)
     twins = group_by(files, lambda f: (f.path.parent, f.name._replace(component=None), f.number))
-    _add_files(found, [file for same in twins for file in _told_apart(same)], request)
+    files = [file for same in twins for file in _told_apart(same)]
+    families = group_by(files, _family)
+    _add_files(found, [file for own in families for file in _join_loose(own, request)], request)
 
 
 def add_named_pair(found: Found, magnitude: Path, phase: Path, request: Request) -> None:
     """Each file stands for its series, whatever names and sidecars say of the component."""
-    named = {"magnitude": magnitude, "phase": phase}
-    series = {part: _series_of(path, request) for part, path in named.items()}
-    if not {in_full(f.path) for f in series["phase"]}.isdisjoint(
-        in_full(f.path) for f in series["magnitude"]
-    ):
+    series = [_series_of(path, request) for path in (magnitude, phase)]
+    paths = [[in_full(file.path) for file in own] for own in series]
+    if not set(paths[0]).isdisjoint(paths[1]):
+        places = [paths[0].index(x) for x in map(in_full, (magnitude, phase)) if x in paths[0]]
+        has_both = series[0][0].is_loose and len(series[0]) == 2 * request.count_given_times()
+        series = nifti_numbers.deal_out(series[0], places) if has_both else []
+    if not series:
         cause = f"its name and that of {phase.name} make them one series"
-        raise FileError(magnitude, cause, "Move the phase into a folder of its own")
-    files = [replace(file, component=part) for part, own in series.items() for file in own]
+        remedy = "Move the phase into a folder of its own, or pass a time for each pair of files"
+        raise FileError(magnitude, cause, remedy)
+    files = []
+    for part, own in zip(("magnitude", "phase"), series, strict=True):
+        own = _number_in_order(own) if any(file.is_loose for file in own) else own
+        files += [replace(file, component=part) for file in own]
     _add_files(found, files, request)
 
 
 def _series_of(path: Path, request: Request) -> list[_File]:
-    """A file of several echoes is alone. Else those beside it differ in their echo's number."""
+    """A file of several echoes is alone. Else those beside it differ in their echo's number.
+
+    Failing that, they differ in the number at their end, or else in any numbers.
+    """
     beside = [f for f in files_in(path.parent, False) if is_nifti(f) and f.name != path.name]
     files = _describe_all(found := Found(), [path, *beside], request)
     if not files or (own := files[0]).path != path:
         raise found.broken[0][1]
-    if math.prod(open_volume(path, request)[0].shape[3:]) > 1 and own.name.echo is None:
+    if not _is_one_volume(own, request) and own.name.echo is None:
         return [own]
     key = own.name._replace(echo=None), own.number
     same = [f for f in files if (f.name._replace(echo=None), f.number) == key]
-    if len(same) > 1 or not (counted := nifti_names.counted(own.name)):
+    if len(same) > 1:
         return same
-    ends = ((f, x) for f in files if (x := nifti_names.counted(f.name)))
+    for remove in (nifti_numbers.remove_last_number, nifti_numbers.remove_numbers):
+        same = [file for file in files if remove(file.plain_name) == remove(own.plain_name)]
+        if len(same) > 1:
+            return [replace(file, is_loose=True) for file in _sort_by_numbers(same)]
+    return [own]
+
+
+def _family(file: _File) -> object:
+    return file.path.parent, nifti_numbers.remove_numbers(file.plain_name), file.component
+
+
+def _join_loose(family: list[_File], request: Request) -> list[_File]:
+    """Take a file for each of the given echo times as one series, if nothing says otherwise."""
+    count = request.count_given_times()
+    if not len(family) == len({file.name.stem for file in family}) == count:
+        return family
+    if any(f.times or f.number is not None or f.name.stem.startswith("sub-") for f in family):
+        return family
+    with contextlib.suppress(FileError):  # it is reported with its series
+        if all(_is_one_volume(file, request) for file in family):
+            return _number_in_order(_sort_by_numbers(family))
+    return family
+
+
+def _is_one_volume(file: _File, request: Request) -> bool:
+    return math.prod(open_volume(file.path, request)[0].shape[3:]) == 1
+
+
+def _sort_by_numbers(files: Sequence[_File]) -> list[_File]:
+    return sorted(files, key=lambda file: nifti_numbers.rank(file.plain_name))
+
+
+def _number_in_order(files: Sequence[_File]) -> list[_File]:
+    name = Name(nifti_numbers.remove_numbers(files[0].name.stem))
     return [
-        replace(f, echo=x.echo or 0) for f, x in ends if x._replace(echo=counted.echo) == counted
+        replace(file, name=name._replace(echo=echo), number=None, echo=echo, is_loose=True)
+        for echo, file in enumerate(files, start=1)
     ]
 
 
+def _plain_name(path: Path) -> str:
+    return _SUFFIX.sub("", path.name).casefold()
+
+
 def _describe_all(found: Found, paths: Sequence[Path], request: Request) -> list[_File]:
-    names = [_SUFFIX.sub("", path.name).casefold() for path in paths]
+    names = list(map(_plain_name, paths))
     sidecars = Sidecars()
     settled = nifti_names.settle_stems(names)
     files = []
@@ -133,16 +198,24 @@ def _add_files(found: Found, files: Sequence[_File], request: Request) -> None:
             len({tuple(file.times) or file.echo for file in series if file.times or file.name.echo})
             > 1
         )
+        first = len(found.images)
         for file in series:
             try:
                 if kind := _derived(file, series):
                     found.skipped.append(f"{file.path.name}: a derived map ({kind})")
                     found.derived.add((file.series, file.echo))
-                    found.other_series.add(file.number or 0)
+                    found.note_derived(file.number, kind)
                 else:
                     found.images += _images(file, _clues(file, are_echoes, has_phase), request)
             except FileError as error:
                 _add_broken(found, file.path, file.name, error)
+        images = found.images[first:]
+        if images and series[0].is_loose and not series[0].times:
+            found.notes[images[0].series] = nifti_numbers.BY_NUMBERS
+        if is_random([image.origin.study for image in images]):
+            found.notes[images[0].series] = RANDOM_IDENTIFIERS
+            origin = images[0].origin._replace(study=None, folder=series[0].place)
+            found.images[first:] = [replace(image, origin=origin) for image in images]
 
 
 def _add_broken(found: Found, path: Path, name: Name, error: FileError) -> None:
@@ -170,7 +243,7 @@ def _describe(
         number=None if number is None else int(number),
         component=_component(path, named, sidecar, request),
         echo=int(echo) if echo is not None else 1 if name.echo is None else name.echo,
-        times=[time for time in times if time > 0],
+        times=[time for time in times if time > -_LONGEST_SHIFT] if any(times) else [],
     )
 
 
@@ -179,10 +252,7 @@ def _component(path: Path, named: str | None, sidecar: Sidecar, request: Request
     is_angle = sidecar.text("Units").lower() in ("rad", "radian", "radians")
     stated = (component_of(tokens) or ("phase" if is_angle else None)) if sidecar.is_own else None
     if stated == "magnitude" and named not in (None, stated):  # the sidecar may be a copy
-        with reading(path):
-            return (
-                named if are_signed(np.asarray(open_volume(path, request)[0].dataobj)) else stated
-            )
+        return named if are_signed(read_values(path, open_volume(path, request)[0])) else stated
     return stated or named
 
 
@@ -227,29 +297,35 @@ def _images(file: _File, clues: Clues, request: Request) -> list[StoredImage]:
             "Store numbers as (x, y, z, echo, coil)",
         )
     sizes = (*volume.shape, 1, 1, 1)[:5]
-    echo_axis, coil_axis = axes_of(path, volume, clues, request)
+    parts = find_cartesian_parts(path, volume) if clues.is_one_echo and sizes[3] > 2 else None
+    if parts:
+        sizes = (*sizes[:3], 1, 1)
+    echo_axis, coil_axis = (3, 4) if parts else axes_of(path, volume, clues, request)
     dtype = volume.get_data_dtype()
     count = sizes[echo_axis]
     shape = sizes[2::-1]
     precision = (
         dtype.newbyteorder("=") if dtype.kind == "c" or dtype.name == "float64" else np.float32
     )
-    component = "complex" if dtype.kind == "c" else file.component or "magnitude"
+    component = "complex" if parts or dtype.kind == "c" else file.component or "magnitude"
+    gain = 1.0 if component == "phase" else _philips_gain(sidecar)
 
-    @once
-    def data() -> np.ndarray:
-        with reading(path):
-            values = np.asarray(volume.dataobj, dtype=precision).reshape(sizes)
-        values = values.transpose(echo_axis, coil_axis, 2, 1, 0)
-        return values if component == "phase" else values * _philips_gain(sidecar)
+    def read() -> np.ndarray:
+        values = read_values(path, volume, precision)
+        if parts:
+            values = values[..., parts[0]] + 1j * values[..., parts[1]]
+        values = values.reshape(sizes).transpose(echo_axis, coil_axis, 2, 1, 0)
+        return values if gain == 1 and component != "complex" else values * gain
 
+    data = once(read) if count > 1 else read
     times, in_milliseconds = _echo_times(file, count, request)
     repetition = sidecar.optional("RepetitionTimeExcitation") or sidecar.optional("RepetitionTime")
     acquisition = Acquisition(
-        sidecar.number("ImagingFrequency"),
-        sidecar.number("MagneticFieldStrength"),
-        repetition and repetition / (1000 if in_milliseconds else 1),
-        sidecar.optional("FlipAngle"),
+        megahertz=sidecar.number("ImagingFrequency"),
+        tesla=sidecar.number("MagneticFieldStrength"),
+        repetition_time=repetition and repetition / (1000 if in_milliseconds else 1),
+        flip_angle=sidecar.optional("FlipAngle"),
+        traits=_find_traits(file),
     )
     return [
         StoredImage(
@@ -272,6 +348,13 @@ def _images(file: _File, clues: Clues, request: Request) -> list[StoredImage]:
         )
         for index in range(count)
     ]
+
+
+def _find_traits(file: _File) -> frozenset[str]:
+    """BIDS and ORMIR-MIDS end the name of a multi-echo spin echo in MESE."""
+    traits = find_traits(file.sidecar.value)
+    is_named = "spin echo" in file.sidecar.text("PulseSequenceType").lower()
+    return traits | {SPIN_ECHO} if is_named or file.name.stem.endswith("_mese") else traits
 
 
 def _echo(data: Callable[[], np.ndarray], index: int) -> np.ndarray:

@@ -88,12 +88,6 @@ def _by_words(parsed: Name) -> Name:
     return Name(stem, number, _component(word and word[1]), parsed.clash)
 
 
-def counted(name: Name) -> Name | None:
-    """If a number at its end were the echo's, as brkraw has it."""
-    found = re.fullmatch(r"(.*\D)(\d+)", name.stem)
-    return name._replace(stem=found[1], echo=_number(found[2])) if found else None
-
-
 def folder_of(name: str, number: int | None) -> Name:
     """Return a folder's name without what tells one series of a scan from the next."""
     name = name.casefold()

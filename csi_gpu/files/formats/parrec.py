@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_gpu import forks
+from csi_gpu.files.assembly.contrast import SELECTIVE, SPIN_ECHO
 from csi_gpu.files.assembly.images import EXPORT_AGAIN, Found, Grid, Origin, StoredImage, group_by
 from csi_gpu.files.assembly.pairing import PARTNERS
 from csi_gpu.files.assembly.stacking import Place, grid_of, stacked
@@ -21,6 +22,7 @@ from csi_gpu.files.scan import FileError, reading
 
 _COMPONENTS = ("magnitude", "real", "imaginary", "phase")  # by image type
 _ACQUIRED = range(3)  # scanning sequences: inversion recovery, spin echo and gradient echo
+_SPIN_ECHO = 1
 _REPEATS = ("dynamic scan number", "cardiac phase number")
 _KEYS = ("image_type_mr", "scanning sequence", "echo number")
 _GENERAL = re.compile(r"^[ \t]*\.([^:\n]*):?(.*)", re.MULTILINE)
@@ -82,7 +84,7 @@ def add_parrec(found: Found, path: Path) -> None:
                     found.images.append(replace(image, read=checked))
                     continue
                 found.skipped.append(f"{path.name}: a derived map (image type {first[_KEYS[0]]})")
-                found.other_series.add(number)
+                found.note_derived(number, f"image type {first[_KEYS[0]]}")
                 if first["echo_time"] <= 0:
                     found.derived.add((series, int(first["echo number"])))
     except FileError as error:
@@ -131,7 +133,9 @@ def _image(path: Path, general: _General, series: str, number: int, lines: Any) 
         label=label,
         origin=Origin(general.text("patientname"), general.text("examinationdate"), series),
         acquisition=Acquisition(
-            None, None, float(repetition) / 1000, float(first["image_flip_angle"])
+            repetition_time=float(repetition) / 1000,
+            flip_angle=float(first["image_flip_angle"]),
+            traits=_find_traits(general, first),
         ),
         vendor="philips",
         component=component,
@@ -141,6 +145,15 @@ def _image(path: Path, general: _General, series: str, number: int, lines: Any) 
         grid=functools.cache(lambda: _grid(places, general)),
         read=functools.partial(_read, path, stack, component == "phase"),
     )
+
+
+def _find_traits(general: _General, line: Any) -> frozenset[str]:
+    traits = set()
+    if line["scanning sequence"] == _SPIN_ECHO:
+        traits.add(SPIN_ECHO)
+    if general.numbers("spir")[0]:
+        traits.add(SELECTIVE)
+    return frozenset(traits)
 
 
 def _places(path: Path, general: _General, lines: np.ndarray) -> list[Place]:

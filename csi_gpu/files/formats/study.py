@@ -22,10 +22,10 @@ def read_study(file: File, request: Request) -> dict[str, str]:
     with forks.postponed():
         from pydicom.multival import MultiValue
 
-        from csi_gpu.files.formats.dicom_frames import read_dataset
+        from csi_gpu.files.formats.dicom_files import parse
 
     with reading(file):
-        header = read_dataset(file, request)
+        header = parse(file, request).dataset
         values = {word: header.get(word) for word in (*REQUIRED, *OPTIONAL, "SeriesNumber")}
         groups = header.get("SharedFunctionalGroupsSequence", [])[:1]
         groups += header.get("PerFrameFunctionalGroupsSequence", [])[:1]

@@ -9,8 +9,8 @@ import numpy as np
 from csi_gpu.files.assembly import phase, plausibility
 from csi_gpu.files.assembly.images import EXPORT_AGAIN, Grid, StoredImage, group_by
 from csi_gpu.files.assembly.pairing import Candidate, Form
+from csi_gpu.files.assembly.parts import convert, from_cartesian, read_parts
 from csi_gpu.files.assembly.series import is_complex
-from csi_gpu.files.common.progress import in_parallel
 from csi_gpu.files.common.request import Acquisition, Contents, Request
 from csi_gpu.files.scan import FileError
 
@@ -68,38 +68,25 @@ def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
     first = images[0]
     shape = (first.coils, *grid.shape)
     request.allow(first.path, (len(echoes), *shape), 8)
-    values = in_parallel(
-        lambda image: image.read().reshape(shape), images, "Reading", request.progress
-    )
-    data, *others = (np.stack(values[i :: len(form)]) for i in range(len(form)))
-    del values
+    parts = read_parts([[x.read for x in echo] for echo in echoes], shape, request.progress)
     if (last := echoes[0][-1]).component == "phase":
-        data, note = phase.to_complex(
-            data,
-            others[0],
-            last.path,
-            asked=request.phase_scale,
-            stated=last.phase_scale,
-            vendor=last.vendor,
+        note = phase.to_complex(
+            parts, last.path, asked=request.phase_scale, stated=last.phase_scale, vendor=last.vendor
         )
         notes.append(note)
-    elif others:
-        data = data + 1j * others[0]
-    plausibility.require_plausible(first.path, data)
+    elif len(form) == 2:
+        convert(parts, from_cartesian)
+    plausibility.require_plausible(first.path, parts.values, request)
     if len(form[0].numbers) > 1:
         notes.append(f"Each echo is a series of its own: {', '.join(map(str, form[0].numbers))}.")
     times = [echo[0].echo_time for echo in echoes]
-    settings = {
-        name: next(filter(None, (getattr(image.acquisition, name) for image in images)), None)
-        for name in Acquisition._fields
-    }
     if not grid.is_even:
         notes = [*notes, "The slices are unevenly spaced, so there is no affine."]
     return Contents(
         format=first.format,
-        echoes=data,
+        echoes=parts.values,
         echo_times=None if None in times else np.array(times),
-        acquisition=Acquisition(**settings),
+        acquisition=_join_settings(images),
         affine=grid.affine if grid.is_even else None,
         study=first.study() if request.keep_study and first.study else None,
         notes=notes,
@@ -109,12 +96,23 @@ def _read(form: Form, derived: Collection[int], request: Request) -> Contents:
     )
 
 
+def _join_settings(images: Sequence[StoredImage]) -> Acquisition:
+    """Take each setting from the first image that gives it."""
+    stated = {
+        name: value
+        for image in reversed(images)
+        for name, value in image.acquisition._asdict().items()
+        if value
+    }
+    return Acquisition(**stated)
+
+
 def _about_compression(images: Sequence[StoredImage]) -> list[str]:
     lossy = [image for image in images if image.is_lossy]
     for image in (image for image in lossy if image.component == "phase"):
         cause = "its phase went through lossy compression, which smears it wherever it wraps"
         raise FileError(image.path, cause, "Export the original images from the scanner")
-    return ["The images went through lossy compression, which can bias the maps."] * bool(lossy)
+    return ["The images went through lossy compression, which can bias the maps."] if lossy else []
 
 
 def _by_echo(form: Form, request: Request) -> tuple[list[Echo], list[StoredImage]]:

@@ -81,8 +81,9 @@ def _read_member(path: Path, request: Request) -> Contents:
     if not (own.images or own.skipped):
         refuse_unread([path])
         if path.suffix.lower() in _SINGLE_FILES:
-            cause = f"it is empty, damaged or not really a {path.suffix.lower()} file"
-            raise FileError(path, cause, "Copy or save it again")
+            kind = f"does not begin as a {path.suffix.lower()} file that csi_gpu reads"
+            cause = f"it {kind if path.stat().st_size > 520 else 'is empty or truncated'}"
+            raise FileError(path, cause, "Copy or save it again; from MATLAB, with `save -v7`")
         raise FileError(path, "it holds no scan in a known format", f"Pass {_FORMATS}")
     if request.phase is not None and nifti.is_nifti(path):
         found = Found()
@@ -169,4 +170,5 @@ def assemble(found: Found, path: Path, request: Request, own: Path | None = None
         *(f"series {name}: not part of this scan" for name in left),
     ]
     contents.notes += notes
+    contents.notes += dict.fromkeys(note for name, note in found.notes.items() if name in names)
     return contents

@@ -10,6 +10,7 @@ import numpy as np
 
 from csi_gpu import forks
 from csi_gpu.backends.checks import host_numbers
+from csi_gpu.files.assembly.contrast import ContrastWarning, describe_flaws
 from csi_gpu.files.assembly.phase import check_scale
 from csi_gpu.files.assembly.plausibility import require_plausible, require_plausible_times
 from csi_gpu.files.assembly.series import MAGNITUDE_ONLY
@@ -19,7 +20,7 @@ from csi_gpu.files.formats.echo_times import read_echo_times
 from csi_gpu.files.reading import formats
 from csi_gpu.files.scan import FileError, Scan, reading
 from csi_gpu.model.relaxation import LONGEST_REPETITION
-from csi_gpu.model.signal_model import check_echo_times, check_field_strength
+from csi_gpu.model.signal_model import BEFORE_SPIN_ECHO, check_echo_times, check_field_strength
 from csi_gpu.model.species import HZ_PER_PPM_AND_TESLA
 
 PathLike = str | os.PathLike[str]
@@ -47,6 +48,7 @@ def load(
     magnitude_only: bool = False,
     keep_study: bool = False,
     progress: bool = False,
+    echoes: Sequence[int] | None = None,
 ) -> Scan:
     """Read a scan from DICOM, NIfTI, PAR/REC, ISMRMRD, MATLAB, HDF5, BART or NumPy files.
 
@@ -70,6 +72,8 @@ def load(
         keep_study: Keep in `study` what DICOM and MRD maps inherit. From DICOM, that names the
             patient.
         progress: Show a progress bar if reading takes a while.
+        echoes: The numbers of those to use, counted from 1 as scanners do. Any `echo_times` are
+            still those of all.
 
     Returns:
         The `Scan`, with NumPy echoes of shape (echo, z, y, x), or (echo, coil, z, y, x).
@@ -77,6 +81,9 @@ def load(
     Raises:
         ValueError: The scan is incomplete, ambiguous or damaged. The message names the file.
         FileNotFoundError: There is no such path.
+
+    Warns:
+        UserWarning: The scan is a spin-echo train or suppresses fat, so its PDFF means nothing.
 
     Example:
         >>> import csi_gpu
@@ -95,6 +102,7 @@ def load(
     request = Request(
         echo_times=None if echo_times is None else _given_times(echo_times),
         times_source=f" in {echo_times}" if isinstance(echo_times, str | os.PathLike) else "",
+        echoes=None if echoes is None else _check_numbers(echoes),
         phase=None if phase is None else _existing(phase),
         phase_scale=check_scale(phase_scale),
         series=None if series is None else str(series),
@@ -179,18 +187,23 @@ def _complete(
         warnings.simplefilter("ignore")
         contents = read(path, request)
         _require_options_apply(path, contents, request)
-        echoes = _check_echoes(path, contents.echoes, request.magnitude_only)
-    times = request.echo_times
-    if times is None:
-        times = _stated(path, contents.echo_times, check_echo_times, "echo times", _TIMES_OPTION)
-        require_plausible_times(path, times)
-    if len(times) != len(echoes):
-        cause = f"it has {len(echoes)} echoes for {len(times)} echo times{request.times_source}"
-        raise FileError(path, cause, "Pass one time for each echo")
-    repetition, flip = contents.acquisition[2:]
+        echoes = _check_echoes(path, contents.echoes, request)
+    times = _choose_times(path, contents, request)
+    repetition = contents.acquisition.repetition_time
+    if repetition and not times.max() < repetition <= LONGEST_REPETITION:
+        repetition = None
+    flip = contents.acquisition.flip_angle
     sizes, affine = _geometry(path, contents, voxel_size)
     stated = contents.voxel_size if voxel_size is None else voxel_size
-    lacks_thickness = affine is None and sizes is not None and np.size(np.array(stated)) == 2
+    notes = list(contents.notes)
+    if affine is None and sizes is not None and np.size(np.array(stated)) == 2:
+        notes.append(NO_THICKNESS)
+    if request.echoes:
+        numbers = ", ".join(map(str, request.echoes))
+        notes.append(f"Of {len(contents.echoes)} echoes, these are used: {numbers}.")
+    for flaw in describe_flaws(contents.acquisition.traits, times):
+        notes.append(flaw)
+        warnings.warn(flaw, ContrastWarning, stacklevel=3)
     has_coils = echoes.shape[1] > 1
     return Scan(
         echoes=echoes if has_coils else echoes[:, 0],
@@ -202,11 +215,9 @@ def _complete(
         mask=contents.mask,
         format=contents.format,
         sign_stated=contents.sign_stated,
-        notes=(*contents.notes, *[NO_THICKNESS] * lacks_thickness),
+        notes=tuple(notes),
         skipped=tuple(contents.skipped),
-        repetition_time=repetition
-        if repetition and times.max() < repetition <= LONGEST_REPETITION
-        else None,
+        repetition_time=repetition or None,
         flip_angle=flip if flip and 0 < flip <= 180 else None,
         study=contents.study,
     )
@@ -220,9 +231,43 @@ def _existing(path: PathLike) -> Path:
     return found
 
 
+def _check_numbers(echoes: Any) -> tuple[int, ...]:
+    numbers = np.ravel(host_numbers(echoes, "echoes", "counts from 1")).tolist()
+    if len(set(numbers)) < max(len(numbers), 2) or not all(n >= 1 and n % 1 == 0 for n in numbers):
+        raise ValueError(
+            f"echoes (--echoes) is {echoes!r}; pass two or more numbers, each once, from 1 up."
+        )
+    return tuple(sorted(map(int, numbers)))
+
+
+def _choose_times(path: Path, contents: Contents, request: Request) -> np.ndarray:
+    count = len(contents.echoes)
+    times = contents.echo_times if request.echo_times is None else request.echo_times
+    if times is None:
+        raise FileError(path, "it does not give the echo times", f"Pass {_TIMES_OPTION}")
+    if len(times) != count:
+        cause = f"it has {count} echoes for {len(times)} echo times{request.times_source}"
+        raise FileError(path, cause, "Pass one time for each echo, used or not")
+    times = times[request.choose_echoes(path, count)]
+    if times.min() < 0:
+        cause = f"an echo time is {1000 * times.min():.3g} ms: {BEFORE_SPIN_ECHO}"
+        raise FileError(path, cause, "Name the other echoes with echoes (--echoes)")
+    times = _stated(path, times, check_echo_times, "echo times", _TIMES_OPTION)
+    if request.echo_times is None:
+        require_plausible_times(path, times)
+    return times
+
+
+def _check_given(echo_times: Any) -> np.ndarray:
+    """Negative times pass here, since their echoes may be left out."""
+    times = np.atleast_1d(np.squeeze(host_numbers(echo_times, "echo_times", "seconds")))
+    check_echo_times(times - min(times.min(initial=0), 0))
+    return times
+
+
 def _given_times(echo_times: Any) -> np.ndarray:
     if not isinstance(echo_times, str | os.PathLike):
-        return check_echo_times(echo_times)
+        return _check_given(echo_times)
     path = _existing(echo_times)
     is_bart = path.suffix.lower() in (".cfl", ".hdr")
     times = arrays.cfl_echo_times(path, Request()) if is_bart else read_echo_times(path)
@@ -230,7 +275,7 @@ def _given_times(echo_times: Any) -> np.ndarray:
     if times.max() >= 0.5:
         cause = f"its echo times reach {1000 * times.max():g} ms, as if they were microseconds"
         raise FileError(path, cause, "Write milliseconds there")
-    return _stated(path, times, check_echo_times, "echo times", "the times as numbers")
+    return _stated(path, times, _check_given, "echo times", "the times as numbers")
 
 
 def _require_options_apply(path: Path, contents: Contents, request: Request) -> None:
@@ -254,13 +299,16 @@ def _has_scaled_phase(contents: Contents) -> bool:
     return any(note.startswith("Phase scale") for note in contents.notes)
 
 
-def _check_echoes(path: Path, echoes: np.ndarray, magnitude_only: bool) -> np.ndarray:
+def _check_echoes(path: Path, echoes: np.ndarray, request: Request) -> np.ndarray:
+    magnitude_only = request.magnitude_only
     is_double = echoes.real.dtype.itemsize > 4
     has_phase = echoes.dtype.kind == "c" and any(echo.imag.any() for echo in echoes)
     if not (has_phase or magnitude_only) and echoes.any():
         cause = "its phase is zero everywhere, so the scan is magnitude-only"
         raise FileError(path, cause, f"Export the phase too, {MAGNITUDE_ONLY}")
-    require_plausible(path, echoes)
+    require_plausible(path, echoes, request)
+    if request.echoes:
+        echoes = echoes[request.choose_echoes(path, len(echoes))]
     if magnitude_only:
         return np.ascontiguousarray(np.abs(echoes), np.float64 if is_double else np.float32)
     return np.ascontiguousarray(echoes, np.complex128 if is_double else np.complex64)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_gpu.files.writing.result_formats import Arrays, Sidecar, species_stems, viewable
+from csi_gpu.files.writing.result_formats import Arrays, Sidecar, list_images, species_stems
 
 RESEARCH = "RESEARCH ONLY"
 
@@ -17,7 +17,7 @@ class Quantity(NamedTuple):
     factor: float = 1.0
 
 
-_MAPS = {
+SERIES = {
     "fat": Quantity("FAT"),
     "in_phase": Quantity("IN_PHASE"),
     "opposed_phase": Quantity("OUT_OF_PHASE"),
@@ -49,12 +49,13 @@ def derive_series(arrays: Arrays, sidecar: Sidecar, format_name: str) -> Iterato
             f"{format_name} holds a slice or a volume, but the maps have the shape "
             f"{tuple(sidecar['shape'])}; save each item of a batch alone, or choose npz."
         )
-    images = viewable(arrays, sidecar)
+    images = list_images(arrays, sidecar)
     species = {s: Quantity("WATER" if s == "water" else "SPECIES") for s in species_stems(sidecar)}
-    for name, quantity in (species | _MAPS).items():
+    for name, quantity in (species | SERIES).items():
         if name in images:
-            values = quantity.factor * np.nan_to_num(images[name].astype(float))
-            is_flag = images[name].dtype == bool
+            image = images[name]()
+            values = quantity.factor * np.nan_to_num(image.astype(float))
+            is_flag = image.dtype == bool
             is_share = is_flag or quantity.unit == "%"
             low, high = (0, quantity.factor) if is_share else np.percentile(values, (1, 99))
             planes = values.reshape(-1, *values.shape[-2:])

@@ -4,11 +4,11 @@ Importing nibabel for this would take longer than separating a small scan, as it
 """
 
 import struct
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 
 _TYPES = {"uint8": 2, "float32": 16, "complex64": 32, "float64": 64, "complex128": 1792}
 _HEADER_BYTES = 348
@@ -18,7 +18,8 @@ _LONGEST_AXIS = 32_767
 _SCANNER = 1
 _ALIGNED = 2
 _MILLIMETRES = 2
-_GZIP = 16 + zlib.MAX_WBITS
+_GZIP = 16 + isal_zlib.MAX_WBITS
+_PIECE = 1 << 19  # bytes, which stay in the cache until they are written
 
 
 def write_image(path: Path, array: np.ndarray, affine: np.ndarray, is_scanners: bool) -> None:
@@ -27,11 +28,12 @@ def write_image(path: Path, array: np.ndarray, affine: np.ndarray, is_scanners: 
     if array.ndim > _MOST_AXES or max(array.shape) > _LONGEST_AXIS:
         raise ValueError(f"NIfTI cannot hold maps of shape {array.shape}; choose the format npz.")
     data = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-    # Noisy numbers hold no repeats but runs of zeros, and looking for others doubles the time.
-    packer = zlib.compressobj(1, zlib.DEFLATED, _GZIP, strategy=zlib.Z_RLE)
+    content = data.reshape(-1).view(np.uint8).data
+    packer = isal_zlib.compressobj(1, isal_zlib.DEFLATED, _GZIP)
     with path.open("wb") as file:
         file.write(packer.compress(_header(array, affine, is_scanners)))
-        file.write(packer.compress(data.data))
+        for start in range(0, len(content), _PIECE):
+            file.write(packer.compress(content[start : start + _PIECE]))
         file.write(packer.flush())
 
 

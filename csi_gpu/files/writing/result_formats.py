@@ -1,8 +1,9 @@
 """The three ways to store a result's arrays. All take them in the API's axis order."""
 
+import functools
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ STORED_MAPS = MAPS | DERIVED_MAPS
 VALID = {"pdff": "pdff_valid", "r2star": "r2star_valid"}
 NPZ = "result.npz"
 MAT = "result.mat"
+LEFT_OUT = "left_out"  # the sidecar's list of the maps that were not asked for
 _UNLIMITED = Request(max_bytes=1e12)  # every reader still checks a claimed size against the file's
 
 
@@ -44,16 +46,25 @@ def species_stems(sidecar: Sidecar) -> list[str]:
     return stems
 
 
-def viewable(arrays: Arrays, sidecar: Sidecar) -> dict[str, np.ndarray]:
-    """Viewers want real images, so each species is a magnitude and a phase in radians."""
-    species = sidecar["result"]["species"]
-    fats = sidecar["result"]["fat_species"]
-    images = {name: array for name, array in arrays.items() if name != "concentrations"}
-    for stem, c in zip(species_stems(sidecar), arrays["concentrations"], strict=True):
-        images |= {stem: np.abs(c), f"{stem}_phase": np.angle(c)}
-    if fats:
-        images["fat"] = np.abs(sum(arrays["concentrations"][species.index(name)] for name in fats))
-    return images
+def list_images(arrays: Arrays, sidecar: Sidecar) -> dict[str, Callable[[], np.ndarray]]:
+    """Say how to make each chosen image, so that few are in memory at once.
+
+    Viewers want real images, so each species is a magnitude and a phase in radians.
+    """
+    images: dict[str, Callable[[], np.ndarray]] = {
+        name: array.view for name, array in arrays.items() if name != "concentrations"
+    }
+    for stem, amount in zip(species_stems(sidecar), arrays["concentrations"], strict=True):
+        images[stem] = functools.partial(np.abs, amount)
+        images[f"{stem}_phase"] = functools.partial(np.angle, amount)
+    if fats := sidecar["result"]["fat_species"]:
+        images["fat"] = lambda: np.abs(_add_species(fats, arrays, sidecar))
+    return {name: make for name, make in images.items() if name not in sidecar.get(LEFT_OUT, ())}
+
+
+def _add_species(names: Sequence[str], arrays: Arrays, sidecar: Sidecar) -> np.ndarray:
+    places = map(sidecar["result"]["species"].index, names)
+    return functools.reduce(np.add, (arrays["concentrations"][place] for place in places))
 
 
 def affine_of(sidecar: Sidecar) -> np.ndarray:
@@ -62,23 +73,22 @@ def affine_of(sidecar: Sidecar) -> np.ndarray:
 
 
 def write_nifti(folder: Path, arrays: Arrays, sidecar: Sidecar, progress: bool) -> None:
-    images = viewable(arrays, sidecar)
+    images = list_images(arrays, sidecar)
     affine = affine_of(sidecar)
 
     def write(name: str) -> None:
-        write_image(folder / f"{name}.nii.gz", images[name], affine, bool(sidecar["affine"]))
+        write_image(folder / f"{name}.nii.gz", images[name](), affine, bool(sidecar["affine"]))
 
     in_parallel(write, list(images), "Writing", progress)
 
 
 def read_nifti(folder: Path, sidecar: Sidecar) -> dict[str, np.ndarray]:
     with forks.postponed():
-        from csi_gpu.files.formats.nifti_volumes import open_volume
+        from csi_gpu.files.formats.nifti_volumes import open_volume, read_values
 
     def read(stem: str) -> np.ndarray:
         path = folder / f"{stem}.nii.gz"
-        with reading(path):
-            return np.asarray(open_volume(path, _UNLIMITED)[0].dataobj).T
+        return read_values(path, open_volume(path, _UNLIMITED)[0]).T
 
     stems = species_stems(sidecar)
     arrays = {
@@ -95,11 +105,7 @@ def write_npz(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
     species = sidecar["result"]["species"]
     fats = sidecar["result"]["fat_species"]
     named = {"water": ["water"] if "water" in species else [], "fat": fats}
-    shortcuts = {
-        key: sum(arrays["concentrations"][species.index(n)] for n in names)
-        for key, names in named.items()
-        if names
-    }
+    shortcuts = {key: _add_species(own, arrays, sidecar) for key, own in named.items() if own}
     contents: dict[str, Any] = {**arrays, **shortcuts, "sidecar": json.dumps(sidecar)}
     np.savez(folder / NPZ, **contents)
 

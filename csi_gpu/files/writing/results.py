@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import json
 import platform
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,11 +19,19 @@ from csi_gpu.files.scan import FileError, Scan, reading
 from csi_gpu.files.writing import result_formats as formats_of
 from csi_gpu.files.writing.dicom import write_dicom
 from csi_gpu.files.writing.mrd import mrd_images, write_mrd
-from csi_gpu.files.writing.result_formats import MAT, NPZ, STORED_MAPS, Arrays, Sidecar
+from csi_gpu.files.writing.result_formats import (
+    LEFT_OUT,
+    MAT,
+    NPZ,
+    STORED_MAPS,
+    Arrays,
+    Sidecar,
+    list_images,
+)
 from csi_gpu.files.writing.staging import staged
 from csi_gpu.model.species import Species
 from csi_gpu.separation.declarations import BOOLEAN
-from csi_gpu.separation.result import FORMAT_VERSION, MAPS, Result
+from csi_gpu.separation.result import DERIVED_MAPS, FORMAT_VERSION, MAPS, Result
 from csi_gpu.version import __version__
 
 SIDECAR = "result.json"
@@ -31,6 +39,7 @@ SIDECAR = "result.json"
 MEASUREMENTS = ("regions.csv", "regions_by_slice.csv", "regions.png")
 _FORMAT = "csi_gpu result"
 _FORMATS = ("nifti", "npz", "mat", "dicom", "mrd")
+_FOR_VIEWERS = {"dicom", "mrd"}
 _ARRAYS = ("objective", "noise_std", "echo_errors", "conjugated")  # among the details
 _SCALAR_UNITS = {
     "echo_times": "s",
@@ -160,14 +169,20 @@ def write_result(
     extra: Mapping[str, Any],
     study: Mapping[str, str] | None = None,
     progress: bool = False,
+    maps: Collection[str] | None = None,
 ) -> None:
-    """`extra` goes into the sidecar, which lists every file that `folder` then holds."""
+    """`extra` goes into the sidecar, which lists every file that `folder` then holds.
+
+    Only the `maps` that are named are written, in the formats that have an image for each.
+    """
     formats = [formats] if isinstance(formats, str) else list(formats)
     if not formats or not set(formats) <= set(_FORMATS):
         raise ValueError(f"formats is {formats!r}; choose from {', '.join(_FORMATS)}.")
-    formats = with_whole_copy(formats)
+    formats = formats if maps else with_whole_copy(formats)
     arrays, sidecar = _describe(result, formats, affine)
     sidecar |= extra
+    if maps:
+        sidecar[LEFT_OUT] = [name for name in list_images(arrays, sidecar) if name not in maps]
     writers: dict[str, Callable[[Path, Arrays, Sidecar], None]] = {
         "nifti": functools.partial(formats_of.write_nifti, progress=progress),
         "npz": formats_of.write_npz,
@@ -218,7 +233,7 @@ def _restore(value: Any) -> Any:
 
 def with_whole_copy(formats: Sequence[str]) -> list[str]:
     """DICOM and MRD hold only some maps, so they never stand alone."""
-    return [*formats, "npz"] if set(formats) <= {"dicom", "mrd"} else list(formats)
+    return [*formats, "npz"] if set(formats) <= _FOR_VIEWERS else list(formats)
 
 
 def load_result(path: PathLike) -> Result:
@@ -231,7 +246,7 @@ def load_result(path: PathLike) -> Result:
         The `Result`, with NumPy maps, and None for those that its release did not make.
 
     Raises:
-        ValueError: It is no result, is damaged, or comes from a later release.
+        ValueError: It is no result, is damaged, lacks maps, or comes from a later release.
         FileNotFoundError: There is no such path.
 
     Example:
@@ -264,6 +279,7 @@ def load_saved(path: PathLike) -> Saved:
             )
         sidecar = read_json(folder / SIDECAR)
         _require_known(folder / SIDECAR, sidecar)
+        _require_whole(folder, sidecar)
         if "npz" in sidecar["formats"]:
             arrays = formats_of.read_npz(folder / NPZ)[0]
         elif "mat" in sidecar["formats"]:
@@ -284,6 +300,14 @@ def _require_known(path: Path, sidecar: Sidecar) -> None:
         raise FileError(
             path, f"it has format version {version}, newer than {FORMAT_VERSION}", "Upgrade csi_gpu"
         )
+
+
+def _require_whole(folder: Path, sidecar: Sidecar) -> None:
+    lacking = [name for name in sidecar.get(LEFT_OUT, ()) if name not in DERIVED_MAPS]
+    if lacking or set(sidecar["formats"]) <= _FOR_VIEWERS:
+        cause = f"it was written with --maps, and lacks {', '.join(lacking) or 'a whole copy'}"
+        remedy = "Open its maps in a viewer or with NiBabel, or separate again without --maps"
+        raise FileError(folder, cause, remedy)
 
 
 def _rebuild(arrays: Mapping[str, np.ndarray], sidecar: Sidecar) -> Result:

@@ -178,7 +178,7 @@ def _find_displacements(group: Group, checks: Checks) -> dict[int, str]:
             found[item] = (
                 f"One echo, probably number {order[echo] + 1}, is displaced from the others by a "
                 f"voxel or more along {'zyx'[axes[axis]]}. Register the echoes, or leave that one "
-                "out."
+                "out (--echoes)."
             )
     return found
 

@@ -1,5 +1,7 @@
 """Scans as people name, nest, link and pack them."""
 
+import re
+
 import h5py
 import nibabel
 import numpy as np
@@ -150,8 +152,8 @@ def test_a_series_for_each_echo(tmp_path, number, is_one_train):
     writers.edit(
         files, lambda dataset, part, echo, z: setattr(dataset, "ProtocolName", f"te{echo}")
     )
-    refused(tmp_path, "only one echo.*join them")
-    check(csi_gpu.load(tmp_path, series="+".join(map(str, range(5, 17)))))
+    message = refused(tmp_path, "separate scans")
+    check(csi_gpu.load(tmp_path, series=re.search(r"--series (\S+)", message)[1]))
 
 
 def test_linked_and_sibling_folders_and_a_dicomdir(tmp_path):

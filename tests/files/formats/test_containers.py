@@ -2,6 +2,7 @@
 
 import shutil
 import zipfile
+from unittest import mock
 
 import imagecodecs
 import pydicom
@@ -9,6 +10,7 @@ import pytest
 
 import csi_gpu
 from csi_gpu.files.common import progress
+from csi_gpu.files.formats import dicom_frames
 from tests.files import writers
 from tests.files.checks import GE, check, refused
 
@@ -85,18 +87,18 @@ def test_other_formats_are_named_with_a_converter(tmp_path, name, message):
     refused(tmp_path, message)
 
 
-def test_only_the_pixels_of_the_wanted_series_are_read(tmp_path, monkeypatch, capsys):
+def test_each_header_is_parsed_once_and_only_the_wanted_pixels_are_read(
+    tmp_path, monkeypatch, capsys
+):
     wanted = writers.dicom(tmp_path, series=7)
     for series in (1, 3, 5, 9):
         writers.dicom(tmp_path, series=series)
-    read, with_pixels = pydicom.dcmread, []
-
-    def spy(file, stop_before_pixels, force):
-        with_pixels.extend([] if stop_before_pixels else [file.name])
-        return read(file, stop_before_pixels=stop_before_pixels, force=force)
-
-    monkeypatch.setattr(pydicom, "dcmread", spy)
+    parses = mock.Mock(wraps=pydicom.dcmread)
+    reads = mock.Mock(wraps=dicom_frames.read_pixels)
+    monkeypatch.setattr(pydicom, "dcmread", parses)
+    monkeypatch.setattr(dicom_frames, "read_pixels", reads)
     monkeypatch.setattr(progress, "_PATIENCE", 0)
     check(csi_gpu.load(tmp_path, series=7, progress=True))
-    assert sorted(with_pixels) == sorted(map(str, wanted.values()))
+    assert parses.call_count == 5 * len(wanted)
+    assert sorted(call.args[0].path for call in reads.mock_calls) == sorted(wanted.values())
     assert "/240" in capsys.readouterr().err

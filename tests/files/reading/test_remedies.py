@@ -49,8 +49,8 @@ def phase_of_a_later_scan(folder):
     writers.dicom(folder, parts="P", series=6, echoes=OTHER, AcquisitionTime="102000")
 
 
-def single_echoes_of_two_scans(folder):
-    for echo in (0, 1):
+def a_scan_for_each_echo(folder):
+    for echo in range(6):
         keep, time = lambda _, own, z, echo=echo: own == echo, f"10{echo}500"
         writers.dicom(folder, series=5 + 4 * echo, keep=keep, AcquisitionTime=time)
 
@@ -85,7 +85,7 @@ CASES = {
     "parts in each echo": (parts_in_each_echo, "repetitions", False),
     "parts in one file": (parts_in_one_file, "magnitudes and phases, merged", False),
     "a later phase": (phase_of_a_later_scan, "time of acquisition", False),
-    "echoes of two scans": (single_echoes_of_two_scans, "only one echo", False),
+    "a scan for each echo": (a_scan_for_each_echo, "separate scans", True),
     "lossy phase": (lossy_phase, "lossy", False),
     "no start": (phase_without_a_start, "not provably", True),
     "two scans": (two_scans, "several candidate", True),
