@@ -20,8 +20,9 @@ from csi_gpu.cli.outputs import PICTURE, SLICES, THUMBNAIL
 from csi_gpu.cli.pictures.view import View, view_of
 from csi_gpu.compiler import policy
 from csi_gpu.files.assembly.contrast import SPOILT_MAPS, ContrastWarning
+from csi_gpu.files.reading.completion import NO_THICKNESS
 from csi_gpu.files.reading.labels import load_regions, paint
-from csi_gpu.files.reading.loading import NO_THICKNESS, load
+from csi_gpu.files.reading.loading import load
 from csi_gpu.files.reading.regions import Space, load_map
 from csi_gpu.files.scan import Scan
 from csi_gpu.files.writing import results, staging

@@ -12,8 +12,9 @@ from csi_gpu.backends import checks
 from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array
+from csi_gpu.files.reading.completion import NO_THICKNESS
 from csi_gpu.files.reading.labels import Region, erode, load_regions, regions_in
-from csi_gpu.files.reading.loading import NO_THICKNESS, PathLike
+from csi_gpu.files.reading.loading import PathLike
 from csi_gpu.files.reading.regions import Space
 from csi_gpu.files.writing import region_table
 from csi_gpu.files.writing.results import Saved, load_saved

@@ -11,6 +11,7 @@ from csi_gpu.files.assembly.variables import from_variables
 from csi_gpu.files.common.folders import files_in, members_of
 from csi_gpu.files.common.request import Contents, Request
 from csi_gpu.files.formats import arrays, matlab, nifti, parrec
+from csi_gpu.files.formats.nifti_files import is_nifti
 from csi_gpu.files.formats.unread import refuse_unread
 from csi_gpu.files.reading.combination import combine
 from csi_gpu.files.scan import FileError, reading
@@ -33,7 +34,7 @@ def read(path: Path, request: Request) -> Contents:
         header := parrec.half_of(path, {".img": ".hdr", ".rec": ".par"}[suffix])
     ):
         return read(header, request)
-    if suffix in (".cfl", ".hdr") and not nifti.is_nifti(path):
+    if suffix in (".cfl", ".hdr") and not is_nifti(path):
         return arrays.read_cfl(path, request)
     if _HDF5 in (start[:8], start[512:]) and suffix != ".mnc":
         return _read_hdf5(path, request, is_matlab=start.startswith(b"MATLAB") or suffix == ".mat")
@@ -85,14 +86,14 @@ def _read_member(path: Path, request: Request) -> Contents:
             cause = f"it {kind if path.stat().st_size > 520 else 'is empty or truncated'}"
             raise FileError(path, cause, "Copy or save it again; from MATLAB, with `save -v7`")
         raise FileError(path, "it holds no scan in a known format", f"Pass {_FORMATS}")
-    if request.phase is not None and nifti.is_nifti(path):
+    if request.phase is not None and is_nifti(path):
         found = Found()
         nifti.add_named_pair(found, path, request.phase, request)
         return assemble(found, path, request)
     if path.suffix.lower() == ".par":
         own.images += _other_part(path, own, request)
         return assemble(own, path, request, path)
-    beside = [f for f in files_in(path.parent, False) if nifti.is_nifti(f) == nifti.is_nifti(path)]
+    beside = [f for f in files_in(path.parent, False) if is_nifti(f) == is_nifti(path)]
     files = [path, *(file for file in beside if file.name != path.name)]
     return assemble(_find(files, request), path, request, path)
 
@@ -133,11 +134,11 @@ def _read_folder(folder: Path, request: Request) -> Contents:
 
 def _find(files: Sequence[Path], request: Request) -> Found:
     found = Found()
-    volumes = list(filter(nifti.is_nifti, files))
+    volumes = list(filter(is_nifti, files))
     nifti.add_nifti(found, volumes, request)
     for file in (file for file in files if file.suffix.lower() == ".par"):
         parrec.add_parrec(found, file)
-    if others := [f for f in files if not nifti.is_nifti(f) and f.suffix.lower() not in _NOT_DICOM]:
+    if others := [f for f in files if not is_nifti(f) and f.suffix.lower() not in _NOT_DICOM]:
         with forks.postponed():
             from csi_gpu.files.formats.dicom import add_dicom
 
