@@ -3,6 +3,7 @@
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import csi_gpu
@@ -25,6 +26,13 @@ def test_objects_pickled_by_the_first_release_open():
     close(result.pdff, 0.2, 1e-4)
     close(csi_gpu.residual_hessian(scan.echoes, model, 20, 30).mixed, hessian.mixed, rtol=1e-4)
     assert all(repr(x).startswith(type(x).__name__) for x in (result, *others))
+
+
+def test_a_linearization_pickled_by_an_earlier_release_works():
+    operator = pickle.loads((RELEASED / "0.3.0.pickle").read_bytes())
+    model = csi_gpu.SignalModel([0.0012, 0.0022, 0.0032, 0.0042], 3.0)
+    expected = csi_gpu.linearize(np.ones((2, 4)), model, 5, 4).apply(np.ones((3, 4)))
+    close(operator.apply(np.ones((3, 4))), expected, 1e-12)
 
 
 def test_a_new_map_takes_a_new_format_version():

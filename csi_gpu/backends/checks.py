@@ -2,18 +2,21 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from csi_gpu.backends.devices import real_dtype, to_host
+from csi_gpu.backends.devices import carries_gradients, real_dtype, to_host
 from csi_gpu.backends.selection import as_array, beside
 from csi_gpu.backends.types import Array, array_namespace
 
 
 def host_numbers(values: Any, name: str, unit: str) -> np.ndarray:
     """Return real numbers from any container, on any device."""
+    if carries_gradients(values):
+        warnings.warn(explain_constant(name), stacklevel=2)
     try:
         is_container = hasattr(values, "__iter__") and not isinstance(values, str)
         if is_container and not hasattr(values, "shape"):
@@ -21,6 +24,13 @@ def host_numbers(values: Any, name: str, unit: str) -> np.ndarray:
         return to_host(values).astype(float, casting="same_kind")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} is {values!r}; pass real numbers, in {unit}.") from error
+
+
+def explain_constant(name: str) -> str:
+    return (
+        f"No gradient reaches {name}, which csi_gpu takes as a constant; pass it detached. To "
+        "optimise it, use finite differences; for echo times, see analysis.suggest_echo_times."
+    )
 
 
 def check_mask(mask: Any, like: Array) -> Array | None:
@@ -73,6 +83,17 @@ def axis(value: Any, name: str, of: str, shape: Sequence[int]) -> int:
             f"{of}, from 0 to {len(shape) - 1}."
         )
     return int(value) % len(shape)
+
+
+def spatial_dims(value: Any, shape: Sequence[int]) -> int:
+    """Count the last axes of a map that are space."""
+    most = min(len(shape), 3)
+    if value is not None and (isinstance(value, bool) or value not in range(1, most + 1)):
+        raise ValueError(
+            f"spatial_dims is {value!r}, but beside the echoes and coils the axes are "
+            f"{tuple(shape)}; pass how many of the last are space, from 1 to {most}."
+        )
+    return most if value is None else int(value)
 
 
 def check_voxel_size(voxel_size: Any, needed: int) -> tuple[float, ...] | None:

@@ -119,6 +119,17 @@ def detach(x: Any) -> Any:
     return x.detach() if is_torch_array(x) else x
 
 
+def carries_gradients(x: Any) -> bool:
+    """Tell whether autograd follows a tensor, or one in a list."""
+    if isinstance(x, list | tuple):
+        return any(map(carries_gradients, x))
+    if not (is_torch_array(x) and x.requires_grad):
+        return False
+    import torch
+
+    return torch.is_grad_enabled()
+
+
 def on_device(x: Array) -> contextlib.AbstractContextManager[Any]:
     """Make the device of `x` current, because CuPy allocates there whatever it is told."""
     if is_cupy_array(x):

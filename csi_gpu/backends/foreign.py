@@ -71,7 +71,7 @@ def for_any_library(function: Callable[Parameters, Answer]) -> Callable[Paramete
     @functools.wraps(function)
     def call(*arguments: Parameters.args, **named: Parameters.kwargs) -> Answer:
         like = _leading(arguments[0] if arguments else named.get(first))
-        if not is_foreign(like) or not hasattr(like, "__array_namespace__"):
+        if not _takes_answers(like):
             return function(*arguments, **named)
         everything = [_leading(x) for x in (*arguments, *named.values())]
         if any(is_foreign(borrow(x)) for x in everything):  # only their library can follow them
@@ -81,13 +81,23 @@ def for_any_library(function: Callable[Parameters, Answer]) -> Callable[Paramete
         own: Any = [with_arrays(x, borrow) for x in arguments]
         answer = function(*own, **{name: with_arrays(x, borrow) for name, x in named.items()})
         is_moved = named.get("backend") or named.get("device")
-        return answer if is_moved else with_arrays(answer, functools.partial(_hand_back, like=like))
+        return answer if is_moved else hand_back(answer, like)
 
     return call
 
 
-def _hand_back(x: Array, like: Array) -> Array:
-    """Return `x` in the library of `like`."""
+def hand_back(answer: Answer, like: Any) -> Answer:
+    """Put the arrays of an answer into the library of `like`, if that is a foreign one."""
+    if not _takes_answers(like):
+        return answer
+    return with_arrays(answer, functools.partial(_move_into, like=like))
+
+
+def _takes_answers(x: Any) -> bool:
+    return is_foreign(x) and hasattr(x, "__array_namespace__")
+
+
+def _move_into(x: Array, like: Array) -> Array:
     if is_foreign(x):
         return x
     xp = like.__array_namespace__()

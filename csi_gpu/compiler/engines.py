@@ -118,6 +118,12 @@ def has_memory(tensor: Array) -> bool:
         return False
 
 
+def is_transformed(tensor: Array) -> bool:
+    """Tell whether `torch.func` wraps it. Inside its `grad`, even a new view is wrapped."""
+    is_real = is_plain_inside(tensor) and tensor.device.type != "meta" and tensor.numel() > 0
+    return is_real and not has_memory(tensor.detach())
+
+
 @functools.cache
 @forks.postponed()
 def _has_cuda_bindings() -> bool:

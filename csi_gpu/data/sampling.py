@@ -64,6 +64,12 @@ def axes_in(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(axis for axis in (-1, -2, -3)[: len(shape)] if shape[axis] > 1)
 
 
+def set_batch_apart(shape: Sequence[int], spatial_dims: int) -> tuple[int, ...]:
+    """Put axes of one voxel behind a batch's, since kernels take the last three for space."""
+    batch = shape[: len(shape) - spatial_dims]
+    return (*batch, *(1, 1, 1, *shape[len(batch) :])[-3:]) if batch else tuple(shape)
+
+
 def plane_axes(x: Array) -> tuple[int, ...]:
     return axes_of(x)[:2]
 

@@ -117,6 +117,7 @@ class SignalModel:
         if len(set(names)) != len(names):
             raise ValueError(f"species {names} repeat a name; list each species once.")
         times.flags.writeable = matrix.flags.writeable = False
+        table = np.ascontiguousarray(np.column_stack([times, matrix]), complex).view(float)
         vars(self).update(
             echo_times=times,
             field_strength=tesla,
@@ -124,7 +125,8 @@ class SignalModel:
             matrix=matrix,
             is_fat=tuple(fat),
             _spectra=spectra and tuple(spectra),
-            _text=np.column_stack([times, matrix]).tobytes().hex() + f" {len(times)}",
+            _table=table,
+            _content=(table.tobytes(), len(table)),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -133,18 +135,23 @@ class SignalModel:
         self._fill(*(state[name] for name in (*names, "_spectra")))
 
     def _key(self) -> tuple[Any, ...]:
-        return as_text(self), self.names, self.is_fat, self.field_strength
+        return vars(self)["_content"], self.names, self.is_fat, self.field_strength
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, SignalModel) and self._key() == other._key())
 
     def __hash__(self) -> int:
-        return hash(as_text(self))
+        return hash(vars(self)["_content"])
 
 
-def as_text(model: SignalModel) -> str:
-    """Return the echo times and the matrix, exactly, in a form that a compiled graph can hold."""
-    return model._text  # type: ignore[attr-defined]
+def as_table(model: SignalModel) -> np.ndarray:
+    """Return a row for each echo, with its time and its entries of Φ, each as two real numbers."""
+    return model._table  # type: ignore[attr-defined]
+
+
+def from_table(table: np.ndarray) -> SignalModel:
+    numbers = table.view(complex)
+    return SignalModel.from_matrix(numbers[:, 0].real, numbers[:, 1:])
 
 
 def spectra_of(model: SignalModel) -> tuple[Species, ...] | None:
@@ -172,12 +179,6 @@ def only_fat(model: SignalModel) -> Species | None:
     """Return the spectrum of the model's fat, if it has just one, and that is known."""
     fats = [species for species in spectra_of(model) or () if species.is_fat]
     return fats[0] if len(fats) == 1 else None
-
-
-def from_text(text: str) -> SignalModel:
-    content, echoes = text.split()
-    table = np.frombuffer(bytes.fromhex(content), complex).reshape(int(echoes), -1)
-    return SignalModel.from_matrix(table[:, 0].real, table[:, 1:])
 
 
 def subset(model: SignalModel, echoes: Any) -> SignalModel:

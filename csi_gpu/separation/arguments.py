@@ -99,13 +99,7 @@ def check_coil_axis(coil_axis: Any, echo_axis: int, echoes: Array) -> int | None
 
 
 def _check_spatial_dims(value: Any, shape: tuple[int, ...], echoes: Array) -> int:
-    most = min(len(shape), 3)
-    if value is not None and (isinstance(value, bool) or value not in range(1, most + 1)):
-        raise ValueError(
-            f"spatial_dims is {value!r}, but beside the echoes and coils the axes are {shape}; "
-            f"pass how many of the last are space, from 1 to {most}."
-        )
-    dims = most if value is None else int(value)
+    dims = checks.spatial_dims(value, shape)
     if max(shape[len(shape) - dims :], default=0) > devices.largest_count(echoes):
         raise ValueError(
             f"An axis of {max(shape)} voxels is more than single precision can count; pass the "
@@ -185,6 +179,9 @@ def _check_fat_spectrum(
 
 
 def check_model(options: Options) -> SignalModel:
+    for name in ("echo_times", "field_strength"):
+        if options.differentiable is True and devices.carries_gradients(getattr(options, name)):
+            raise TypeError(checks.explain_constant(name))
     species = options.species
     if isinstance(species, SignalModel):
         model = _callers_model(species, options)

@@ -86,11 +86,9 @@ def assemble(
     notes: Sequence[str],
     **details: Any,
 ) -> Result:
-    """Raise the warnings, and build the result from maps that have their final shape."""
+    """Build the result from maps that have their final shape."""
     if not counts.fitted:
         notes = [*notes, _NO_SIGNAL]
-    for note in notes:
-        warnings.warn(note, SeparationWarning, stacklevel=_depth())
     if not any(model.is_fat):
         maps = maps._replace(pdff=None, pdff_std=None, pdff_valid=None)
     if maps.composition is not None:
@@ -108,6 +106,13 @@ def assemble(
         **{name: x for name, x in maps._asdict().items() if name not in STACKS},
         **details,
     )
+
+
+def announce(result: Result) -> Result:
+    """Raise its warnings, at the caller's line."""
+    for note in result.warnings:
+        warnings.warn(note, SeparationWarning, stacklevel=_depth())
+    return result
 
 
 def _depth() -> int:

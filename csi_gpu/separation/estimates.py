@@ -16,12 +16,13 @@ from csi_gpu.tuning.samples import NOISE_ESTIMATE_STEPS
 _NOMINAL_FIELD = 3.0  # T; sizes the search for a model that is only a matrix
 
 
-def estimate_noise(echoes: Array, model: SignalModel) -> float:
+def estimate_noise(echoes: Array, model: SignalModel, *, echo_axis: int = 0) -> float:
     """Estimate one level of noise for an image, from the median residual in tissue.
 
     Args:
         echoes: Complex, of shape (echo, *images).
         model: The species and echo times. It needs two more echoes than species.
+        echo_axis: The axis of `echoes` that holds the echoes, if not the first.
 
     Returns:
         The standard deviation σ of each real component, in the echoes' units.
@@ -38,7 +39,7 @@ def estimate_noise(echoes: Array, model: SignalModel) -> float:
         0.02
     """
     require_solvable(model)
-    echoes = devices.detach(check_echoes(echoes, model))
+    echoes = devices.detach(check_echoes(echoes, model, echo_axis))
     with devices.on_device(echoes):
         return estimated_noise(survey_as_one_item(echoes, model), model)
 

@@ -24,7 +24,7 @@ from csi_gpu.pipeline.setup import batch
 from csi_gpu.pipeline.setup.memory import plan_memory
 from csi_gpu.pipeline.setup.settings import GivenMaps, Settings
 from csi_gpu.separation import arguments
-from csi_gpu.separation.assembly import VoxelCounts, assemble, bring_back, place_for_work
+from csi_gpu.separation.assembly import VoxelCounts, announce, assemble, bring_back, place_for_work
 from csi_gpu.separation.corrected import stored_errors
 from csi_gpu.separation.gradients import with_gradients
 from csi_gpu.separation.options import Options
@@ -40,6 +40,11 @@ _PASSES_WITH_PHASE = 3  # over the slabs: the voxels' fits, the noise and the ma
 
 def run_job(options: Options, settings: Settings, notes: Sequence[str] = ()) -> Result:
     """The echoes in `options` have been checked, and have their own axis first."""
+    return announce(run_quietly(options, settings, notes))
+
+
+def run_quietly(options: Options, settings: Settings, notes: Sequence[str] = ()) -> Result:
+    """Do the same, but only keep the warnings in the result."""
     work = math.prod(settings.shape)
     if settings.composition_unknowns or not settings.has_phase:
         work *= _ITERATED_WORK

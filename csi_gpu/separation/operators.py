@@ -11,12 +11,12 @@ from csi_gpu.backends.foreign import for_any_library
 from csi_gpu.backends.selection import as_array
 from csi_gpu.backends.types import Array, array_namespace
 from csi_gpu.compiler import policy
-from csi_gpu.compiler.torch.operations import outside_graphs
-from csi_gpu.data.sampling import axes_in, axes_of
+from csi_gpu.compiler.torch.operations import move_axis, outside_graphs
+from csi_gpu.data.sampling import axes_in, axes_of, set_batch_apart
 from csi_gpu.kernels.fit import projection
 from csi_gpu.kernels.fit.projection import Duals, Problem, Term
 from csi_gpu.model.signal_model import SignalModel
-from csi_gpu.separation.calls import call
+from csi_gpu.separation.calls import Given, call
 from csi_gpu.separation.result import SeparationWarning
 from csi_gpu.solvers.projection import project_fully
 
@@ -48,7 +48,12 @@ class WarmStart:
 
 @for_any_library
 def forward(
-    concentrations: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
+    concentrations: Array,
+    model: SignalModel,
+    fieldmap: Array | float,
+    r2star: Array | float,
+    *,
+    echo_axis: int = 0,
 ) -> Array:
     """Evaluate the signal model: s(t) = exp(2πi·φ·t − R2*·t) Σ cₗ Φₗ(t).
 
@@ -57,6 +62,7 @@ def forward(
         model: The species and echo times.
         fieldmap: Hz: a number, or a map of the images' shape.
         r2star: 1/s: likewise.
+        echo_axis: Where the echoes go among the axes of the answer.
 
     Returns:
         Complex echoes of shape (echo, *images), in the input's library and on its device.
@@ -70,9 +76,8 @@ def forward(
         >>> abs(csi_gpu.forward([0.8, 0.2], model, fieldmap=50, r2star=0)).round(2).tolist()
         [0.6, 1.0]
     """
-    return call(
-        "forward", "orthogonal", concentrations, model=model, fieldmap=fieldmap, r2star=r2star
-    )[0]
+    (echoes,) = call("forward", "orthogonal", Given(concentrations, model, fieldmap, r2star))
+    return move_axis(echoes, 0, checks.axis(echo_axis, "echo_axis", "echoes", echoes.shape))
 
 
 @for_any_library
@@ -83,6 +88,7 @@ def residual(
     r2star: Array | float,
     *,
     kind: str = "oblique",
+    echo_axis: int = 0,
 ) -> Array:
     """Return each voxel's objective f at ξ = fieldmap + i·R2*/2π, with the concentrations
     eliminated.
@@ -94,6 +100,7 @@ def residual(
         r2star: 1/s: likewise.
         kind: "oblique" for the paper's ½‖R(ξ)s‖², or "orthogonal" for min ½‖s − Mc‖², which is
             variable projection.
+        echo_axis: The axis of `echoes` that holds the echoes, if not the first.
 
     Returns:
         A real map, in the echoes' units squared.
@@ -109,7 +116,7 @@ def residual(
         >>> [round(float(csi_gpu.residual(echoes, model, hz, 40)), 3) for hz in (50, 80)]
         [0.0, 0.038]
     """
-    return call("residual", kind, echoes, model=model, fieldmap=fieldmap, r2star=r2star)[0]
+    return call("residual", kind, Given(echoes, model, fieldmap, r2star, echo_axis))[0]
 
 
 @for_any_library
@@ -120,6 +127,7 @@ def residual_gradient(
     r2star: Array | float,
     *,
     kind: str = "oblique",
+    echo_axis: int = 0,
 ) -> Array:
     """Return the gradient of `residual` in ξ = fieldmap + i·R2*/2π.
 
@@ -129,6 +137,7 @@ def residual_gradient(
         fieldmap: Hz: a number, or a map of the images' shape.
         r2star: 1/s: likewise.
         kind: "oblique" or "orthogonal"; see `residual`.
+        echo_axis: The axis of `echoes` that holds the echoes, if not the first.
 
     Returns:
         The complex map ∂f/∂(Re ξ) + i·∂f/∂(Im ξ), per Hz. It is twice the conjugate of the
@@ -145,12 +154,17 @@ def residual_gradient(
         >>> [bool(csi_gpu.residual_gradient(echoes, model, hz, 40).real > 0) for hz in (40, 60)]
         [False, True]
     """
-    return call("gradient", kind, echoes, model=model, fieldmap=fieldmap, r2star=r2star)[0]
+    return call("gradient", kind, Given(echoes, model, fieldmap, r2star, echo_axis))[0]
 
 
 @for_any_library
 def residual_hessian(
-    echoes: Array, model: SignalModel, fieldmap: Array | float, r2star: Array | float
+    echoes: Array,
+    model: SignalModel,
+    fieldmap: Array | float,
+    r2star: Array | float,
+    *,
+    echo_axis: int = 0,
 ) -> Hessian:
     """Return the second Wirtinger derivatives of the oblique `residual` in ξ = fieldmap + i·R2*/2π.
 
@@ -159,6 +173,7 @@ def residual_hessian(
         model: The species and echo times.
         fieldmap: Hz: a number, or a map of the images' shape.
         r2star: 1/s: likewise.
+        echo_axis: The axis of `echoes` that holds the echoes, if not the first.
 
     Returns:
         A named pair of maps, per Hz²: the real `mixed` = ∂²f/∂ξ∂ξ*, and the complex `pure` =
@@ -176,9 +191,7 @@ def residual_hessian(
         >>> bool(mixed > 1000 * abs(pure))  # at the truth, the curvature is the same all round
         True
     """
-    return Hessian(
-        *call("hessian", "oblique", echoes, model=model, fieldmap=fieldmap, r2star=r2star)
-    )
+    return Hessian(*call("hessian", "oblique", Given(echoes, model, fieldmap, r2star, echo_axis)))
 
 
 @for_any_library
@@ -189,6 +202,7 @@ def fit_concentrations(
     r2star: Array | float,
     *,
     kind: str = "orthogonal",
+    echo_axis: int = 0,
 ) -> Array:
     """Return the concentrations that fit the echoes at a given field and R2*.
 
@@ -198,6 +212,7 @@ def fit_concentrations(
         fieldmap: Hz: a number, or a map of the images' shape.
         r2star: 1/s: likewise.
         kind: "orthogonal" for least squares, or "oblique" for the paper's Φ⁺W(−ξ)s.
+        echo_axis: The axis of `echoes` that holds the echoes, if not the first.
 
     Returns:
         Complex concentrations at t = 0, of shape (species, *images).
@@ -213,7 +228,7 @@ def fit_concentrations(
         >>> csi_gpu.fit_concentrations(echoes, model, 50, 40).real.round(3).tolist()
         [0.8, 0.2]
     """
-    return call("concentrations", kind, echoes, model=model, fieldmap=fieldmap, r2star=r2star)[0]
+    return call("concentrations", kind, Given(echoes, model, fieldmap, r2star, echo_axis))[0]
 
 
 @outside_graphs
@@ -225,13 +240,14 @@ def project_gradient_bound(
     tolerance: float = 0.02,
     max_iterations: int = 200_000,
     warm_start: WarmStart | None = None,
+    spatial_dims: int | None = None,
 ) -> Array:
     """Return the field nearest to `field` with ‖∇field‖ ≤ `bound` in every voxel.
 
     Gradients are forward differences, zero across the far boundary.
 
     Args:
-        field: Hz: a real image of one to three axes. NaN and infinite voxels take no part, and come
+        field: Hz: a real image, or a batch of them. NaN and infinite voxels take no part, and come
             back unchanged.
         bound: Hz per voxel: a number or a map.
         tolerance: Hz. The iteration stops once the result is the exact projection of a field this
@@ -240,6 +256,8 @@ def project_gradient_bound(
             projection, or 1.5 times that along hundreds of active bounds in float32.
         max_iterations: The most to take.
         warm_start: In a loop over similar fields, the same `WarmStart` for every call.
+        spatial_dims: How many of the last axes are space; by default, up to three. The rest are a
+            batch of unrelated images.
 
     Returns:
         A new array with the shape, library and device of `field`. It carries no gradients.
@@ -260,8 +278,9 @@ def project_gradient_bound(
     xp = array_namespace(field)
     if not xp.isdtype(field.dtype, ("integral", "real floating")):
         raise TypeError(f"field is {field.dtype}; pass a real fieldmap in Hz.")
-    if not 1 <= field.ndim <= 3 or 0 in field.shape:
-        raise ValueError(f"field has shape {tuple(field.shape)}; pass one image with 1 to 3 axes.")
+    if not field.ndim or 0 in field.shape:
+        raise ValueError(f"field has shape {tuple(field.shape)}; pass an image with some voxels.")
+    shape = set_batch_apart(field.shape, checks.spatial_dims(spatial_dims, field.shape))
     tolerance = checks.number(tolerance, "tolerance", "Hz")
     most = checks.count(max_iterations, "max_iterations")
     if not isinstance(warm_start, WarmStart | None):
@@ -269,9 +288,9 @@ def project_gradient_bound(
     with devices.on_device(field), policy.job(20 * math.prod(field.shape)):
         field = xp.astype(field, devices.real_dtype(field))
         bound = devices.detach(checks.real_map(bound, field, "bound", "Hz per voxel", True))
-        if not axes_in(field.shape):
+        if not axes_in(shape):
             return field
-        problem, largest = _problem_of(field[None, ...], bound[None, ...])
+        problem, largest = _problem_of(*(xp.reshape(x, (1, *shape)) for x in (field, bound)))
         tolerance = max(tolerance, 16 * xp.finfo(field.dtype).eps * largest)
         result = project_fully(problem, tolerance, most, _resume(warm_start, problem))
         if warm_start is not None:
@@ -282,7 +301,7 @@ def project_gradient_bound(
                 "or use float64."
             )
             warnings.warn(message, SeparationWarning, stacklevel=4)
-        return xp.where(xp.isfinite(field), result.x[0, ...], field)
+        return xp.where(xp.isfinite(field), xp.reshape(result.x, field.shape), field)
 
 
 def _problem_of(field: Array, bound: Array) -> tuple[Problem, float]:

@@ -15,6 +15,7 @@ from csi_gpu.compiler import policy
 from csi_gpu.compiler.base.trees import map_leaves
 from csi_gpu.compiler.torch.operations import outside_graphs
 from csi_gpu.data.echoes import EchoReader, check_echoes
+from csi_gpu.data.sampling import set_batch_apart
 from csi_gpu.data.survey import survey_as_one_item
 from csi_gpu.kernels.core import preparation
 from csi_gpu.kernels.core.basis import TWO_PI
@@ -23,8 +24,7 @@ from csi_gpu.kernels.fit.implicit import Reading
 from csi_gpu.kernels.fit.maps import make_maps
 from csi_gpu.kernels.fit.projection import Term
 from csi_gpu.model.signal_model import SignalModel, require_solvable, time_order
-from csi_gpu.separation.assembly import assemble, bring_back, count_voxels, place_for_work
-from csi_gpu.separation.calls import without_axis
+from csi_gpu.separation.assembly import announce, assemble, bring_back, count_voxels, place_for_work
 from csi_gpu.separation.estimates import estimated_noise
 from csi_gpu.separation.estimates import noise_radius as radius_for
 from csi_gpu.separation.gradients import with_gradients
@@ -71,13 +71,15 @@ def solve(
     backend: str | None = None,
     device: Device = None,
     differentiable: bool = False,
+    echo_axis: int = 0,
+    spatial_dims: int | None = None,
 ) -> Result:
     """Minimise Σ ½‖R(ξ)s‖² over ξ = fieldmap + i·R2*/2π by projected gradient descent.
 
     The method is local: a start far from the true field swaps species. `separate` finds a start.
 
     Args:
-        echoes: Complex, echo first. The last three axes are space; any before them are a batch.
+        echoes: Complex; by default of shape (echo, y, x) or (echo, *batch, z, y, x).
         model: The species and echo times.
         initial: The first ξ in Hz, a number or a map. A real one starts R2* at zero.
         gradient_bound: The limit on ‖∇fieldmap‖ in Hz per voxel. Without any bound the voxels
@@ -94,7 +96,7 @@ def solve(
         regularization: ε, which adds ε‖s‖² to the objective under a noise radius.
         callback: Called after each step with a named tuple of `iteration`, `fieldmap`, `r2star`
             and the `objective` before it. Returning True stops the descent.
-        backend, device: As for `separate`.
+        backend, device, echo_axis, spatial_dims: As for `separate`.
         differentiable: As for `separate`. It excludes bounds, `r2star_tv` and `noise_radius`.
 
     Returns:
@@ -114,7 +116,8 @@ def solve(
         (50, 40, True)
     """
     require_solvable(model)
-    echoes = check_echoes(echoes, model)
+    echoes = check_echoes(echoes, model, echo_axis)
+    dims = checks.spatial_dims(spatial_dims, echoes.shape[1:])
     options = _Options(
         bounds={"gradient": gradient_bound, "laplacian": laplacian_bound},
         step=step,
@@ -131,9 +134,9 @@ def solve(
         given = place_for_work(echoes, backend, device, differentiable)
         work = _TYPICAL_STEPS * math.prod(echoes.shape[1:])
         with devices.on_device(given.detached), policy.job(work) as log:
-            inputs = _ScaledInput.of(given.detached, model, mask)
+            inputs = _ScaledInput.of(given.detached, model, mask, dims)
             result = _solve(inputs, initial, options, given.tracked, log)
-        return bring_back(result, given.placed)
+        return announce(bring_back(result, given.placed))
 
 
 @dataclass(frozen=True)
@@ -176,18 +179,24 @@ class _ScaledInput:
 
     model: SignalModel
     like: Array  # one of the caller's images
+    batch: tuple[int, ...]  # its first axes
     mask: Array | None
     reader: EchoReader
     signals: Signals
     scale: float
 
     @staticmethod
-    def of(echoes: Array, model: SignalModel, mask: Any) -> "_ScaledInput":
-        mask = checks.check_mask(mask, echoes[0, ...])
-        reader = survey_as_one_item(echoes, model, mask)
+    def of(echoes: Array, model: SignalModel, mask: Any, spatial_dims: int) -> "_ScaledInput":
+        xp = array_namespace(echoes)
+        like = echoes[0, ...]
+        shape = set_batch_apart(like.shape, spatial_dims)
+        if mask is not None:
+            mask = xp.reshape(checks.check_mask(mask, like), shape)
+        reader = survey_as_one_item(xp.reshape(echoes, (echoes.shape[0], *shape)), model, mask)
         return _ScaledInput(
             model=model,
-            like=echoes[0, ...],
+            like=like,
+            batch=tuple(like.shape[: like.ndim - spatial_dims]),
             mask=mask,
             reader=reader,
             signals=reader.read(),
@@ -196,10 +205,13 @@ class _ScaledInput:
 
     def given(self, value: Any, name: str, unit: str, non_negative: bool = True) -> Array:
         value = devices.detach(value)
-        return checks.real_map(value, self.like, name, unit, non_negative)[None, ...]
+        checked = checks.real_map(value, self.like, name, unit, non_negative)
+        return array_namespace(checked).reshape(checked, self.signals.energy.shape)
 
     def shaped(self, x: Array) -> Array:
-        return without_axis(x, self.like)
+        """Give a map, or a stack of them, the caller's shape."""
+        stack = x.shape[: x.ndim - len(self.signals.energy.shape)]
+        return array_namespace(x).reshape(x, (*stack, *self.like.shape))
 
 
 def _solve(
@@ -238,7 +250,8 @@ def _solve(
     notes = []
     if source is not None:
         reading = Reading(order=time_order(model), scale=inputs.reader.scale, sign=1.0, errors=None)
-        final = with_gradients(final, source[:, None, ...], reading, plan.goal)
+        source = array_namespace(source).reshape(source, (-1, *signals.energy.shape))
+        final = with_gradients(final, source, reading, plan.goal)
         notes = [] if state.converged else [_NOT_AT_REST]
     violation = descent.largest_violation(state.fieldmap, signals.energy, plan.field_terms)
     return assemble(
@@ -260,7 +273,7 @@ def _solve(
 
 def _noise_by_item(inputs: _ScaledInput) -> np.ndarray:
     (values, _, mask) = inputs.reader.echoes
-    noise = np.zeros(inputs.like.shape[:-3])
+    noise = np.zeros(inputs.batch)
     for item in np.ndindex(noise.shape):
         own = None if mask is None else mask[(0, *item, ...)]
         reader = survey_as_one_item(values[(slice(None), 0, *item, ...)], inputs.model, own)

@@ -161,7 +161,7 @@ def test_running_out_of_iterations_warns():
     [
         (np.zeros((3, 3)), -1, "negative"),
         (np.zeros((3, 3)), np.ones((3, 4)), r"shape \(3, 4\)"),
-        (np.zeros((2, 2, 2, 2)), 1, "1 to 3 axes"),
+        (np.ones((2, 0)), 1, "some voxels"),
         (np.zeros(3, complex), 1, "real fieldmap"),
     ],
 )

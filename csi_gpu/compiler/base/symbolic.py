@@ -195,7 +195,8 @@ class Recorder:
         symbols = tuple([x if type(x) is Symbol else self.number(x) for x in operands])
         key = (operation, symbols, detail)
         if (symbol := self._known.get(key)) is None:
-            symbol = self._known[key] = Symbol(self, operation, symbols, detail)
+            symbol = Symbol(self, operation, symbols, detail)
+            self._known[key] = symbol
             self.symbols.append(symbol)
         return symbol
 

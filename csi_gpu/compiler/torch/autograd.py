@@ -3,20 +3,21 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from csi_gpu.backends.types import Array
-from csi_gpu.compiler.engines import has_memory, is_forward_mode
-from csi_gpu.compiler.torch.registry import operation_for
+from csi_gpu.compiler.engines import has_memory, is_forward_mode, is_transformed
+from csi_gpu.compiler.torch.registry import Operation, makers, operation_for
 
 Backward = Callable[[Sequence[Array], Sequence[Array | None]], Array]
 
 _VALUE = "csi_gpu::value"
 _ADJOINT = "csi_gpu::adjoint"
-torch.library.define(_VALUE, "(str name, str text, Tensor a, Tensor b, Tensor c) -> Tensor[]")
+torch.library.define(_VALUE, "(str name, Tensor table, Tensor[] arrays) -> Tensor[]")
 torch.library.define(
     _ADJOINT,
-    "(str name, str text, Tensor[] arrays, Tensor[] cotangents, bool[] wanted) -> Tensor[]",
+    "(str name, Tensor table, Tensor[] arrays, Tensor[] cotangents, bool[] wanted) -> Tensor[]",
 )
 
 
@@ -29,12 +30,12 @@ def is_one_operation(arrays: Sequence[Array]) -> bool:
         is_tracked
         and not is_forward_mode()
         and all(map(has_memory, arrays))
-        and not _is_transformed(arrays[0])
+        and not is_transformed(arrays[0])
     )
 
 
-def call(name: str, text: str, arrays: Sequence[Array]) -> list[Array]:
-    return list(torch.ops.csi_gpu.value(name, text, *arrays))
+def call(name: str, table: np.ndarray, arrays: Sequence[Array]) -> list[Array]:
+    return list(torch.ops.csi_gpu.value(name, torch.from_numpy(table), list(arrays)))
 
 
 def in_graph(planes: Array, maps: Sequence[Any], as_complex: bool) -> list[Array]:
@@ -94,57 +95,56 @@ class _Attached(torch.autograd.Function):
         return context.pull(context.saved_tensors, cotangents), None, None, None
 
 
-def _is_transformed(x: Array) -> bool:
-    """Inside `torch.func.grad`, even a new tensor is wrapped."""
-    return not has_memory(x.new_empty(1))
+def _find(name: str, table: Array) -> Operation:
+    return operation_for(name, np.array(table.tolist()))  # which works inside vmap too
 
 
 @torch.library.impl(_VALUE, "default")
-def _value(name: str, text: str, *arrays: Array) -> list[Array]:
+def _value(name: str, table: Array, arrays: list[Array]) -> list[Array]:
+    operation = _find(name, table)
     with torch.no_grad():
-        return [x.contiguous() for x in operation_for(name, text).value(arrays)]
+        operation.check(arrays)
+        return [x.contiguous() for x in operation.value(arrays)]
 
 
 @torch.library.impl(_ADJOINT, "default")
 def _adjoint(
-    name: str, text: str, arrays: list[Array], cotangents: list[Array], wanted: list[bool]
+    name: str, table: Array, arrays: list[Array], cotangents: list[Array], wanted: list[bool]
 ) -> list[Array]:
     with torch.no_grad():
-        return [
-            x.contiguous() for x in operation_for(name, text).adjoint(arrays, cotangents, wanted)
-        ]
+        return [x.contiguous() for x in _find(name, table).adjoint(arrays, cotangents, wanted)]
 
 
 @torch.library.register_fake(_VALUE)
-def _like_value(name: str, text: str, *arrays: Array) -> list[Array]:
-    real = arrays[1].dtype
+def _like_value(name: str, table: Array, arrays: list[Array]) -> list[Array]:
+    real = arrays[0].dtype.to_real()
     return [
         arrays[0].new_empty(shape, dtype=real.to_complex() if is_complex else real)
-        for shape, is_complex in operation_for(name, text).outputs(arrays)
+        for shape, is_complex in makers[name].list_outputs(name, table.shape, arrays[0].shape)
     ]
 
 
 @torch.library.register_fake(_ADJOINT)
 def _like_adjoint(
-    name: str, text: str, arrays: list[Array], cotangents: list[Array], wanted: list[bool]
+    name: str, table: Array, arrays: list[Array], cotangents: list[Array], wanted: list[bool]
 ) -> list[Array]:
     return [x.new_empty(x.shape) for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
 
 
 def _keep_inputs(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
     ctx.recipe = inputs[:2]
-    ctx.save_for_backward(*inputs[2:])
+    ctx.save_for_backward(*inputs[2])
 
 
-def _backward(context: Any, cotangents: list[Array]) -> tuple[Array | None, ...]:
+def _backward(context: Any, cotangents: list[Array]) -> tuple[Any, ...]:
     arrays = list(context.saved_tensors)
-    wanted = list(context.needs_input_grad[2:])
+    wanted = list(context.needs_input_grad[2])
     is_batched = any(type(x) is torch.Tensor and not has_memory(x) for x in cotangents)
     if torch.is_grad_enabled() or is_batched:  # a second derivative has to see every step too
-        found = operation_for(*context.recipe).adjoint(arrays, cotangents, wanted)
+        found = _find(*context.recipe).adjoint(arrays, cotangents, wanted)
     else:
         found = torch.ops.csi_gpu.adjoint(*context.recipe, arrays, cotangents, wanted)
-    return None, None, *(found.pop(0) if is_wanted else None for is_wanted in wanted)
+    return None, None, [found.pop(0) if is_wanted else None for is_wanted in wanted]
 
 
 torch.library.register_autograd(_VALUE, _backward, setup_context=_keep_inputs)

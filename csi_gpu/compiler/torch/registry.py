@@ -1,17 +1,24 @@
 """Operations by name.
 
-A graph can hold only tensors and plain values. So an operation is known by a name and a text, from
-which its maker builds it.
+A graph can hold only tensors and plain values, and is compiled anew for each plain value. So an
+operation is known by its name, and is built from a table of numbers that the graph takes as data.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from csi_gpu.backends.types import Array
 
+Outputs = list[tuple[tuple[int, ...], bool]]  # each one's shape, and whether it is complex
+
 
 class Operation(Protocol):
+    def check(self, arrays: Sequence[Array]) -> None:
+        """Refuse arrays that do not suit it."""
+
     def value(self, arrays: Sequence[Array]) -> list[Array]: ...
 
     def adjoint(
@@ -19,13 +26,21 @@ class Operation(Protocol):
     ) -> list[Array]:
         """Return the gradients by the arrays that are `wanted`."""
 
-    def outputs(self, arrays: Sequence[Array]) -> list[tuple[tuple[int, ...], bool]]:
-        """Check the arrays, and give each output's shape and whether it is complex."""
+
+class Maker(NamedTuple):
+    """Both take the name. The outputs follow from the shapes of the table and the first array."""
+
+    build: Callable[[str, np.ndarray], Operation]
+    list_outputs: Callable[[str, Sequence[int], Sequence[int]], Outputs]
 
 
-makers: dict[str, Callable[[str, str], Operation]] = {}
+makers: dict[str, Maker] = {}
+
+
+def operation_for(name: str, table: np.ndarray) -> Operation:
+    return _build(name, table.tobytes(), len(table))
 
 
 @functools.lru_cache(maxsize=256)
-def operation_for(name: str, text: str) -> Operation:
-    return makers[name](name, text)
+def _build(name: str, content: bytes, rows: int) -> Operation:
+    return makers[name].build(name, np.frombuffer(content).reshape(rows, -1))

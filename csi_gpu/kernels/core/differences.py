@@ -66,8 +66,12 @@ def block_sums(xp: Namespace, planes: Planes, axes: Axes) -> Planes:
 
 @kernel
 def window_sums(xp: Namespace, planes: Planes, axis: int, radius: int) -> Planes:
+    return [sum_window(xp, x, axis, radius) for x in planes]
+
+
+def sum_window(xp: Namespace, x: Plane, axis: int, radius: int) -> Plane:
     steps = [step for step in range(-radius, radius + 1) if step]
-    return [total([x, *(shift(xp, x, axis, step) for step in steps)]) for x in planes]
+    return total([x, *(shift(xp, x, axis, step) for step in steps)])
 
 
 def laplacian(xp: Namespace, x: Plane, present: Plane, axes: Axes) -> Plane:

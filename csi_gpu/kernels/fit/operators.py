@@ -13,7 +13,7 @@ from csi_gpu.kernels.fit import oblique, orthogonal
 
 
 class Point(NamedTuple):
-    planes: Planes  # concentrations for `forward`, else echoes
+    planes: Planes  # echoes; or concentrations, and then what a derivative is applied to
     fieldmap: Plane
     r2star: Plane
 
@@ -81,12 +81,41 @@ def _concentrations(
     return [stack(xp, [pack(xp, x) for x in at_zero])]
 
 
+def _echo_changes(
+    xp: Namespace, planes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
+) -> Planes:
+    """Propagate changes of the concentrations, and perhaps of ξ = φ + i·R2*/2π after them."""
+    species = len(formula.basis.columns)
+    here = Linearised(xp, _forward, Point(planes[:species], fieldmap, r2star), formula)
+    changes = planes[species:]
+    of_xi: list[Any] = [None, None]
+    if len(changes) > species:
+        of_xi = [(xp.real(changes[-1]),), (TWO_PI * xp.imag(changes[-1]),)]
+    pushed = here.push([*(parts_of(xp, x) for x in changes[:species]), *of_xi])
+    return [stacked(xp, _finite(xp, here, pushed))]
+
+
+def _echo_adjoint(
+    xp: Namespace, planes: Planes, fieldmap: Plane, r2star: Plane, formula: Formula
+) -> Planes:
+    """Return the adjoint of `_echo_changes`, with or without ξ."""
+    species = len(formula.basis.columns)
+    here = Linearised(xp, _forward, Point(planes[:species], fieldmap, r2star), formula)
+    *pulled, (field,), (decay,) = _pull(xp, here, planes[species:])
+    if formula.name == "adjoint_with_xi":
+        pulled.append((field, TWO_PI * decay))
+    return [stacked(xp, pulled)]
+
+
 FORMULAS = {
     "forward": _forward,
     "residual": _residual,
     "gradient": _gradient,
     "hessian": _hessian,
     "concentrations": _concentrations,
+    "changes": _echo_changes,
+    "adjoint": _echo_adjoint,
+    "adjoint_with_xi": _echo_adjoint,
 }
 
 
@@ -102,34 +131,13 @@ def adjoint(
     """Return the gradients by the `wanted` members of `point`; zero in a voxel where it is not
     finite.
     """
-    *planes, field, decay = _pull(xp, point, formula, cotangents)
+    here = Linearised(xp, FORMULAS[formula.name], point, formula)
+    *planes, field, decay = _pull(xp, here, cotangents)
     found = (stacked(xp, planes), *field, *decay)
     return [x for x, is_wanted in zip(found, wanted, strict=True) if is_wanted]
 
 
-@kernel
-def echo_changes(xp: Namespace, point: Point, formula: Formula, changes: Planes) -> Plane:
-    """Propagate changes of the concentrations, and perhaps of ξ = φ + i·R2*/2π after them."""
-    here = Linearised(xp, _forward, point, formula)
-    species = len(point.planes)
-    of_xi: list[Any] = [None, None]
-    if len(changes) > species:
-        of_xi = [(xp.real(changes[-1]),), (TWO_PI * xp.imag(changes[-1]),)]
-    pushed = here.push([*(parts_of(xp, x) for x in changes[:species]), *of_xi])
-    return stacked(xp, _finite(xp, here, pushed))
-
-
-@kernel
-def echo_adjoint(
-    xp: Namespace, point: Point, formula: Formula, echoes: Planes, with_xi: bool
-) -> Plane:
-    """Return the adjoint of `echo_changes`."""
-    *planes, (field,), (decay,) = _pull(xp, point, formula, echoes)
-    return stacked(xp, [*planes, *[(field, TWO_PI * decay)] * with_xi])
-
-
-def _pull(xp: Namespace, point: Point, formula: Formula, cotangents: Planes) -> list[Parts]:
-    here = Linearised(xp, FORMULAS[formula.name], point, formula)
+def _pull(xp: Namespace, here: Linearised, cotangents: Planes) -> list[Parts]:
     return _finite(xp, here, here.pull([parts_of(xp, x) for x in cotangents]))
 
 
