@@ -31,7 +31,7 @@ def combine(candidate: Candidate, derived: Collection[int], request: Request) ->
         try:
             read.append((form, _read(form, derived, request)))
         except FileError as fault:
-            faults.append(fault)
+            faults.append(fault.with_traceback(None))  # which would keep its images alive
             if form[-1].first.component == "phase":  # its magnitude can still be compared
                 forms.append(form[:1])
     usable = [

@@ -1,9 +1,12 @@
 """Read segmentations as programs save them, each on its own grid."""
 
+import bz2
+import gzip
+import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +28,7 @@ _OTHER_FORMATS = {
 }
 _TO_RAS = {"right-anterior-superior": (1, 1), "left-anterior-superior": (-1, 1)}
 _TO_RAS |= {"left-posterior-superior": (-1, -1), "ras": (1, 1), "las": (-1, 1), "lps": (-1, -1)}
+_UNPACKERS: dict[str, Callable[[Any], Any]] = {"gz": gzip.open, "bz": bz2.open}
 _ROUNDING = 1e-3
 _MOST_REGIONS = 1000
 
@@ -122,6 +126,7 @@ def _from_nrrd(path: Path) -> Iterator[Layer]:
         if {"data file", "datafile"} & header.keys():
             raise FileError(path, "its data lie in another file", "Save it as one .nrrd file")
         Request().allow(path, tuple(header["sizes"].tolist()), 8)
+        _require_claimed_size(path, file, header)
         values = nrrd.read_data(header, file, str(path))
         affine, is_spatial = _geometry_of(path, header)
         segments = list(_segments_in(header))
@@ -130,6 +135,17 @@ def _from_nrrd(path: Path) -> Iterator[Layer]:
     for number, volume in enumerate(values.reshape(-1, *values.shape[-3:])):
         names = {value: name for layer, value, name in segments if layer == number}
         yield Layer(values=to_whole_numbers(path, volume), affine=affine, names=names)
+
+
+def _require_claimed_size(path: Path, file: IO[bytes], header: Mapping[str, Any]) -> None:
+    """pynrrd unpacks all that a file holds, whatever its header says."""
+    if unpack := _UNPACKERS.get(header["encoding"][:2]):
+        start = file.tell()
+        with unpack(file) as content:
+            content.seek(8 * math.prod(header["sizes"].tolist()))  # in pieces, which it discards
+            if content.read(1):
+                raise FileError(path, "it holds more data than its header claims", "Save it again")
+        file.seek(start)
 
 
 def _geometry_of(path: Path, header: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:

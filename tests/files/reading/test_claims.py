@@ -1,5 +1,6 @@
 """Small files that claim much are refused before anything is allocated for them."""
 
+import gzip
 import struct
 import zlib
 from pathlib import Path
@@ -12,6 +13,7 @@ import scipy.io
 import csi_gpu
 from csi_gpu.files.common.request import Request
 from csi_gpu.files.formats import matlab, mrd_images
+from csi_gpu.files.reading.label_files import read_layers
 from tests.files.checks import refused
 from tests.support import separate, small_body
 
@@ -55,3 +57,10 @@ def test_a_linked_group_is_visited_once(tmp_path):
         group = file.create_group("g")
         group["again"] = group["and again"] = group
         assert len(list(mrd_images._groups(file, 4, set()))) == 2
+
+
+def test_labels_that_unpack_beyond_their_header(tmp_path):
+    header = b"NRRD0004\ntype: uint8\ndimension: 3\nsizes: 2 2 2\nencoding: gzip\n\n"
+    (tmp_path / "a.nrrd").write_bytes(header + gzip.compress(bytes(1 << 20)))
+    with pytest.raises(ValueError, match="more data than its header claims"):
+        list(read_layers(tmp_path / "a.nrrd"))
