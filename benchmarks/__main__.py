@@ -14,6 +14,7 @@ from benchmarks import (
     layers,
     measures,
     paper,
+    reconstruction,
     rivals,
     robustness,
     scaling,
@@ -46,6 +47,7 @@ SUITES = {
     "validity": validity.run,
     "measures": measures.run,
     "robustness": robustness.run,
+    "reconstruction": reconstruction.run,
     "paper": paper.run,
 }
 

@@ -1,14 +1,16 @@
 """Subjects in three dimensions, whose field follows from their magnetic susceptibility."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
 from benchmarks import kspace
-from benchmarks.subjects import BODY_FAT, SPINS, WATER, Subject, axes
+from benchmarks.subjects import BODY_FAT, LIVER_FAT, SPINS, WATER, Subject, abdomen, axes
 
 _IN_TISSUE, _FAT_ABOVE_TISSUE = -9.4, 0.6  # ppm of susceptibility, beside air
+_LIVER_DENSITY = 0.8
 _GRID = 96  # points along each axis on which the field is found; the subject fills the middle half
 
 
@@ -45,6 +47,34 @@ def thighs(size: int = 192, slices: int = 4, visit: int = 0) -> Volume:
     tissue = ndimage.minimum_filter(water + fat, (1, 3, 3)) > 0.5
     muscle = tissue & (ndimage.maximum_filter(pdff, (1, 5, 5)) < 0.1)
     return Volume(stack, pdff, tissue, muscle, (thickness, 400 / size, 400 / size))
+
+
+class Liver(NamedTuple):
+    echoes: np.ndarray  # without noise
+    liver: np.ndarray  # clear of its edge, and of the lesion
+    lesion: np.ndarray
+
+
+def liver(pdff: float, protocol: kspace.Protocol, slices: int = 32) -> Liver:
+    """An abdomen that drifts sideways along z. A lesion of 4 × 4 × 3 has 20 points more fat."""
+    subject = abdomen(pdff)
+    region = subject.regions["liver"].voxels
+    y, x = np.mean(np.nonzero(region), axis=1).astype(int)
+    spot = np.zeros_like(region)
+    spot[y : y + 4, x : x + 4] = True
+    moved = 0.2 * _LIVER_DENSITY * np.kron(spot, np.ones((SPINS, SPINS)))
+    spotted = replace(subject, densities=[*subject.densities, (WATER, -moved), (LIVER_FAT, moved)])
+    has_lesion = abs(np.arange(slices) - slices // 2) <= 1
+    plain, with_lesion = (kspace.scan(each, protocol) for each in (subject, spotted))
+    drifts = np.round(3 * np.cos(np.linspace(-np.pi, np.pi, slices))).astype(int)
+
+    def stack(images):
+        return np.stack([np.roll(*each, axis=-1) for each in zip(images, drifts, strict=True)], -3)
+
+    echoes = stack([with_lesion if flag else plain for flag in has_lesion])
+    lesion = stack([spot & flag for flag in has_lesion])
+    clear = stack([region] * slices) & ~ndimage.binary_dilation(lesion, iterations=2)
+    return Liver(echoes.astype(np.complex64), liver=clear, lesion=lesion)
 
 
 def dipole_field(susceptibility: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from csi_gpu.files.writing.results import load_result, save_result, to_mrd
     from csi_gpu.model.signal_model import SignalModel
     from csi_gpu.model.species import Species
+    from csi_gpu.reconstruction.reconstruct import reconstruct
     from csi_gpu.separation.composition import fat_composition
     from csi_gpu.separation.corrected import correct_echoes
     from csi_gpu.separation.estimates import estimate_noise, noise_radius
@@ -60,6 +61,7 @@ __all__ = [
     "noise_radius",
     "phantoms",
     "project_gradient_bound",
+    "reconstruct",
     "residual",
     "residual_gradient",
     "residual_hessian",
@@ -79,6 +81,7 @@ _MODULES = {
     "files.scan": "Scan",
     "model.signal_model": "SignalModel",
     "model.species": "Species",
+    "reconstruction.reconstruct": "reconstruct",
     "separation.composition": "fat_composition",
     "separation.corrected": "correct_echoes",
     "separation.estimates": "estimate_noise noise_radius",

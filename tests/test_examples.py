@@ -5,6 +5,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from benchmarks.__main__ import main
@@ -15,11 +16,10 @@ from tests.support import share_right
 ROOT = Path(__file__).parents[1]
 NEEDS = {
     "mrd_pipeline": "ismrmrd",
-    "sigpy_reconstruction": "sigpy",
     "torch_kspace_fit": "torch",
     "mrpro_layout": "torch",
 }
-IMPROVE = {"sigpy_model_based": "sigpy", "torch_denoiser": "torch"}
+IMPROVE = {"cartesian_reconstruction": "sigpy", "torch_denoiser": "torch"}
 
 
 @pytest.mark.slow
@@ -35,6 +35,30 @@ def test_examples_beat_the_plain_way(name):
     pytest.importorskip(IMPROVE[name])
     found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert found["error"] < 0.7 * found["before"]
+
+
+@pytest.mark.slow
+def test_the_radial_example():
+    pytest.importorskip("mrinufft")
+    found = runpy.run_path(str(ROOT / "examples" / "radial_reconstruction.py"))
+    truth = found["truth"]
+    assert share_right(found["result"], truth) > 0.95
+    liver = truth.labels == 4
+    assert abs((found["result"].pdff - truth.pdff)[liver].mean()) < 0.005
+
+
+@pytest.mark.slow
+def test_the_signs_of_the_off_resonance_example():
+    pytest.importorskip("mrinufft")
+    found = runpy.run_path(str(ROOT / "examples" / "off_resonance.py"))
+    assert found["error"] < 0.3 * found["before"]
+    other_field = found["model_readout"](-found["fieldmap"], -found["r2star"])
+    assert found["find_error"](other_field) > found["before"]
+    one = np.ones_like(found["r2star"])
+    uniform = found["model_readout"](70 * one, -50 * one).op(found["water"]).reshape(8, -1)
+    evolution = np.exp((2j * np.pi * 70 - 50) * found["readout_times"])
+    expected = evolution * found["nufft"].op(found["water"]).reshape(8, -1)
+    assert np.linalg.norm(uniform - expected) < 0.01 * np.linalg.norm(expected)
 
 
 def test_the_readme_example(tmp_path, monkeypatch):

@@ -17,7 +17,6 @@ from csi_gpu.kernels.quality import model_check
 from csi_gpu.model.signal_model import SignalModel, time_order
 from csi_gpu.pipeline.fieldmap.locate import VoxelFits
 from csi_gpu.pipeline.setup.group import Group
-from csi_gpu.pipeline.setup.settings import Fitting
 from csi_gpu.tuning import echo_errors as tuned
 from csi_gpu.tuning.refine import TISSUE_R2STAR
 
@@ -50,16 +49,17 @@ def sum_phases(group: Group, fits: VoxelFits) -> Array | None:
     return finish_sums(sums)
 
 
-def describe_errors(sums: np.ndarray | None, fitting: Fitting) -> dict[int, str]:
+def describe_errors(sums: np.ndarray | None, group: Group) -> dict[int, str]:
     """Name the items whose PDFF such an error spoils. `sums` are on the host, as [sum, item]."""
     if sums is None:
         return {}
-    per_imaginary = _bias_per_imaginary_part(fitting.model)
+    per_imaginary = _bias_per_imaginary_part(group.fitting.model)
     found = {}
     for item, own in enumerate(sums.T):
         slope = _fit_slope(own)
         bias = per_imaginary * slope.size
-        is_real = slope.size > tuned.SURE_SLOPE_DEVIATIONS * slope.deviation
+        by_chance = slope.deviation * group.settings.voxels_per_error**0.5
+        is_real = slope.size > tuned.SURE_SLOPE_DEVIATIONS * by_chance
         if is_real and bias > tuned.HARMFUL_PDFF_BIAS:
             found[item] = (
                 f"The phase between water and fat slopes along {slope.axis}, as from a bipolar "

@@ -98,7 +98,7 @@ def check_model(group: Group, symptoms: Symptoms, sample: Sample, signs: Sequenc
             for item, sign in enumerate(signs)
         ]
     else:
-        errors = three_echoes.describe_errors(symptoms.phase, group.fitting)
+        errors = three_echoes.describe_errors(symptoms.phase, group)
         verdicts = [
             Verdict(fits=False, notes=[errors[item]], has_fault=True)
             if item in errors

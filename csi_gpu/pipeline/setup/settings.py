@@ -93,6 +93,7 @@ class Settings:
     has_phase: bool = True
     composition_unknowns: int = 0  # that are fitted in voxels above `min_pdff`
     min_pdff: float = 0.0
+    voxels_per_error: float = 1.0  # how many share theirs, as after a regularised reconstruction
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:

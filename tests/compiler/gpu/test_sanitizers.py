@@ -86,6 +86,7 @@ def test_every_sweep_and_sum(sanitized):
     csi_gpu.separate(echoes[:4], [1.2e-3, 2.2e-3, 3.3e-3, 4.3e-3], 3.0)  # even, but for rounding
     csi_gpu.separate(echoes[:3], [1.2e-3, 2.2e-3, 3.57e-3], 3.0)
     csi_gpu.separate_magnitudes(abs(echoes), MODEL.echo_times, 3.0)
+    csi_gpu.reconstruct(echoes[:, 0], (np.copy, np.copy), MODEL.echo_times, 3.0)
     assert set(sweeps_and_sums()) - sanitized == set()
 
 

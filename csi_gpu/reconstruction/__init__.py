@@ -1,0 +1,1 @@
+"""From undersampled k-space to echoes, with the caller's own operator."""
