@@ -1,6 +1,7 @@
 """`csi-gpu measure`: region tables from saved results. The results stay as they are."""
 
 import argparse
+from collections.abc import Mapping
 from pathlib import Path
 
 from csi_gpu.cli import report, summary, tables
@@ -13,6 +14,7 @@ from csi_gpu.files.writing import staging
 from csi_gpu.files.writing.results import SIDECAR, load_saved
 
 _NAME = "{name}"
+_MOST_NAMED = 5  # scans before a note; the table names the rest
 
 
 def run(options: argparse.Namespace) -> int:
@@ -48,25 +50,39 @@ def _measure_batch(options: argparse.Namespace) -> int:
         warn([f"--labels has no {_NAME}, so all scans are measured with the same labels."])
     everything = Tables(whole=[], by_slice=[])
     failures = 0
-    notes = []
+    notes = {}
     for name in names:
         try:
             found = _measure_scan(output / name, options)
         except (ValueError, OSError, MemoryError) as error:
             found = _only_a_note(f"It could not be measured. {explain(error)}")
             failures += 1
-        notes.append(tables.describe_notes(found))
+        notes[name] = tables.describe_notes(found)
         everything.whole.extend({"name": name} | row for row in found.whole)
         everything.by_slice.extend({"name": name} | row for row in found.by_slice)
-    common = [note for note in notes[0] if all(note in own for own in notes)]
-    warn(common)
-    for name, own in zip(names, notes, strict=True):
-        warn(f"{name}: {note}" for note in own if note not in common)
+    warn(_merge_notes(notes))
     with staging.staged(output, options.overwrite) as scratch:
         tables.write(scratch, everything)
     if (output / summary.SUMMARY).exists():
         report.write(output, summary.read(output), overwrite=False)
     return 1 if failures else 0
+
+
+def _merge_notes(by_scan: Mapping[str, list[str]]) -> list[str]:
+    """Give each note once, so that a rare one is not lost among those of the whole cohort."""
+    scans: dict[str, list[str]] = {}
+    for name, notes in by_scan.items():
+        for note in notes:
+            scans.setdefault(note, []).append(name)
+    lines = []
+    for note, names in scans.items():
+        if len(names) == len(by_scan):
+            lines.append(note)
+        elif len(names) > _MOST_NAMED:
+            lines.append(f"{len(names)} scans: {note}")
+        else:
+            lines.append(f"{', '.join(names)}: {note}")
+    return lines
 
 
 def _list_scans(output: Path) -> list[str]:

@@ -66,6 +66,20 @@ def test_measuring_later_gives_the_same_table_and_changes_no_result(tmp_path, ca
     assert "earlier maps" in capsys.readouterr().err
 
 
+def test_a_note_of_many_scans_is_printed_once(tmp_path, capsys):
+    result = csi_gpu.separate(ECHOES, SIX, 3.0, voxel_size=(5, 2, 2))
+    for number in range(7):
+        csi_gpu.save_result(result, tmp_path / f"out/s{number}", formats=["npz"], affine=AFFINE)
+        if number:
+            image(tmp_path / f"s{number}.nii", LIVER)
+    options = ["--labels", tmp_path / "{name}.nii", "--erode-mm", 2, "--no-picture"]
+    assert run("measure", tmp_path / "out", *options) == 0
+    assert capsys.readouterr().err.splitlines() == [
+        "warning: s0: It has no labels.",
+        "warning: 6 scans: The labels were eroded by 2 mm, and the volumes too.",
+    ]
+
+
 @pytest.mark.parametrize("sign", [1, -1], ids=["as modelled", "conjugated"])
 @pytest.mark.parametrize(("label", "shift"), [(4, 434), (1, -434)], ids=["liver", "fat"])
 def test_a_repair_changes_its_region_and_nothing_else(tmp_path, sign, label, shift):
