@@ -34,7 +34,7 @@ def run(bench: Bench) -> Tables:
 
 def alterations(case: Case) -> Iterator[tuple[str, Case]]:
     times = case.echo_times
-    (y, x) = plane(case.echoes.shape)
+    y, x = plane(case.echoes.shape)
     period = 1 / np.diff(times).mean()
     fields = {
         "offset of 0.4 periods": 0.4 * period,
@@ -185,7 +185,7 @@ def _three_species(bench: Bench) -> Iterator[Row]:
         return
     phantom = datasets.paper_phantom(path)
     times = phantom.model.echo_times
-    (y, x) = plane(phantom.echoes.shape)
+    y, x = plane(phantom.echoes.shape)
     wavy = with_field(phantom.echoes, times, 500 * np.sin(3 * x) * np.cos(2 * y))
     for name, echoes in {
         "as published": phantom.echoes,

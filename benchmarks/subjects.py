@@ -127,7 +127,7 @@ def vials(*, visit: int = 0, size: int = 96, celsius: float = 21.0) -> Subject:
 def _positioned(size: int, visit: int) -> tuple[np.ndarray, np.ndarray]:
     """Each spin's place in the subject as x + iy, and the field that the shim leaves, in ppm."""
     random = np.random.default_rng(visit)
-    (y, x) = axes(size * SPINS)
+    y, x = axes(size * SPINS)
     turn, across, down = random.uniform(-0.05, 0.05, 3)
     terms = np.stack(np.broadcast_arrays(0.5, x, y, x * y, x * x - y * y, x * x + y * y), axis=-1)
     place = (x - across + 1j * (y - down)) * np.exp(1j * turn)

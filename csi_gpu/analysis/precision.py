@@ -34,8 +34,9 @@ class NoiseBound(NamedTuple):
 def cramer_rao(
     model: SignalModel, pdff: float = 0.2, r2star: float = TYPICAL_R2STAR, snr: float = 50.0
 ) -> NoiseBound:
-    """Return the least noise of an unbiased fit to a voxel of water and fat, with every species
-    unknown.
+    """Return the least noise of an unbiased fit to a voxel of water and fat.
+
+    Every species counts as unknown.
 
     Two echoes of two species are taken as `csi_gpu.separate` fits them: with one phase and a fixed
     R2*.

@@ -125,8 +125,9 @@ def step_limit(
     r2star: Array | float,
     rho: float = 0.5,
 ) -> Array:
-    """Return 4/((2 + ρ)·‖R′s‖²): any smaller `step` of `solve` converges from within the radius for
-    ρ.
+    """Return the limit on the `step` of `solve`, which is 4/((2 + ρ)·‖R′s‖²).
+
+    Any smaller step converges from within the radius for ρ.
 
     Args:
         echoes: Complex and free of noise, of shape (echo, *images), on any device.
@@ -163,8 +164,7 @@ def convergence_radius(
     rho: float = 0.5,
     method: str = "numerical",
 ) -> Array:
-    """Return the distance from the true ξ within which the curvature keeps the share ρ of its
-    value.
+    """Return how far from the true ξ the curvature keeps the share ρ of its value.
 
     Args:
         echoes: Complex and free of noise, of shape (echo, *images), on any device.
@@ -246,9 +246,7 @@ def _analytic(point: TruePoint, rho: float, method: str) -> Array:
 
 
 def _bisect(holds: Callable[[Array], Array], low: Array, high: Array, steps: int) -> Array:
-    """Return the largest value between `low` and `high` at which a monotone condition
-    still holds.
-    """
+    """Find the largest value from `low` to `high` at which a monotone condition holds."""
     xp = array_namespace(low)
     for _ in range(steps):
         middle = 0.5 * (low + high)

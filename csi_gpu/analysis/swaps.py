@@ -49,8 +49,7 @@ class Swap:
 
 
 def smallest_singular_value(model: SignalModel, offsets_hz: np.ndarray) -> np.ndarray:
-    """Return σ_min[W(η)Φ, Φ], whose zeros are the offsets η of the field at which some mixture
-    swaps.
+    """Return σ_min[W(η)Φ, Φ], which is zero at the offsets η where some mixture swaps.
 
     Args:
         model: The species and echo times.

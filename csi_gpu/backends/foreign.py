@@ -33,8 +33,9 @@ def is_foreign(x: Any) -> bool:
 
 
 def is_plain_inside(tensor: Array) -> bool:
-    """Tell whether its memory can be used, unlike that of a subclass that intercepts every
-    operation, such as a fake or a sharded tensor.
+    """Tell whether its memory can be used.
+
+    That of a fake or a sharded tensor cannot, since their classes intercept every operation.
     """
     import torch
 
@@ -42,9 +43,7 @@ def is_plain_inside(tensor: Array) -> bool:
 
 
 def borrow(x: Any) -> Any:
-    """Return a NumPy or CuPy array or a plain tensor on the memory of `x`; failing that, `x`
-    itself.
-    """
+    """Return a NumPy or CuPy array or a plain tensor on the memory of `x`, or else `x` itself."""
     if is_torch_array(x):
         import torch
 
@@ -108,9 +107,7 @@ def _move_into(x: Array, like: Array) -> Array:
 
 
 def with_arrays(x: Any, change: Callable[[Array], Array]) -> Any:
-    """Return `x`, with `change` applied to it, to its entries, or to its fields that are declared
-    maps.
-    """
+    """Apply `change` to an array, to each entry of a sequence, or to each map of a result."""
     if hasattr(x, "__dlpack__") or isinstance(x, np.generic):
         return change(x)
     if isinstance(x, tuple | list):

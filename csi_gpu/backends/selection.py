@@ -179,9 +179,7 @@ def _first_without(
 
 
 def place(x: Any, backend: str | None, device: Device) -> Array:
-    """Return `x` as an array of the library and on the device asked for; by default,
-    where it is.
-    """
+    """Move `x` to the library and the device asked for. By default it stays where it is."""
     x = as_array(x)
     if backend is None and (device is None or _is_own_device(x, device)):
         return x
@@ -189,9 +187,7 @@ def place(x: Any, backend: str | None, device: Device) -> Array:
 
 
 def joining(x: Array, *others: Any) -> Array:
-    """Return `x`, moved to the first tensor or CuPy array among `others` if it is only a NumPy
-    array.
-    """
+    """Move a NumPy array to the first tensor or CuPy array among `others`, if there is one."""
     leader = next((o for o in others if is_torch_array(o) or is_cupy_array(o)), None)
     return _move(x, _location(leader)) if leader is not None and isinstance(x, np.ndarray) else x
 

@@ -72,7 +72,7 @@ def _earlier(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
 def _as_before(
     entry: Entry, scan: Scan, sidecar: dict[str, Any], options: argparse.Namespace
 ) -> Row:
-    excitation = options.t1_correction and excitation_of(scan, options)
+    excitation = excitation_of(scan, options) if options.t1_correction else None
     if excitation and excitation_in_words(*excitation) not in sidecar["result"]["t1_correction"]:
         cause = "was corrected for another repetition time or flip angle"
     elif "fingerprint" in sidecar and sidecar["fingerprint"] != fingerprint(scan):

@@ -40,35 +40,18 @@ class Given(NamedTuple):
 
 
 def check(options: argparse.Namespace) -> None:
-    for option in ALL:
-        is_given = option.value(options) != option.default
-        if options.magnitude_only and option.use == "phase" and is_given:
-            raise ValueError(f"{option.flag} does not apply to --magnitude-only; leave one out.")
-    if (coils := options.summed_coils) is not None and (coils < 1 or not options.magnitude_only):
-        raise ValueError("--summed-coils takes 1 or more, together with --magnitude-only.")
+    _check_magnitudes(options)
     if options.liver_iron and (not options.labels or options.fixed_r2star is not None):
         raise ValueError(
             "--liver-iron adds to the table of --labels, from a fitted R2*; pass labels, and no "
             "--fixed-r2star."
         )
-    if options.repair and isinstance(options.gradient_bound, float):
-        raise ValueError("--repair moves the field by a jump; leave out the --gradient-bound.")
-    names = species(options.species)
-    choose_species(options)
+    choose_species(options)  # refuses a spectrum's file without one fat to replace
     if options.fat_spectrum_file and options.fat_composition:
         raise ValueError("--fat-composition fits its own peaks; leave out --fat-spectrum-file.")
-    if options.repair and ("water" not in names or not set(names) - {"water", "silicone"}):
-        raise ValueError("--repair exchanges water and fat; pass both in --species.")
-    if options.t1_correction and "silicone" in names and not options.t1_other_ms:
-        raise ValueError("Silicone has no typical T1 for --t1-correction; pass --t1-other-ms.")
-    for name, (least, most) in _MILLISECONDS.items():
-        if (value := getattr(options, name)) is not None and not least <= value <= most:
-            raise ValueError(f"{_flag(name)} is {value:g}; pass milliseconds, {least} to {most}.")
-    if options.flip_angle is not None and not 1 <= options.flip_angle <= 180:
-        raise ValueError(f"--flip-angle is {options.flip_angle:g}; pass degrees, 1 to 180.")
-    for name in _T1_VALUES:
-        if getattr(options, name) is not None and not options.t1_correction:
-            raise ValueError(f"{_flag(name)} has no effect alone; add --t1-correction.")
+    if options.repair:
+        _check_repair(options)
+    _check_t1(options)
 
 
 def measure(scan: Scan, options: argparse.Namespace, given: Given) -> Result:
@@ -84,8 +67,13 @@ def measure(scan: Scan, options: argparse.Namespace, given: Given) -> Result:
     if excitation is None:
         return result
     if options.t1_correction:
-        t1 = {name[:-3]: (ms := getattr(options, name)) and ms / 1000 for name in _T1_VALUES}
-        return correct_t1(result, *excitation, **t1)
+        return correct_t1(
+            result,
+            *excitation,
+            t1_water=_to_seconds(options.t1_water_ms),
+            t1_fat=_to_seconds(options.t1_fat_ms),
+            t1_other=_to_seconds(options.t1_other_ms),
+        )
     apparent = apparent_pdff(*excitation, scan.field_strength)
     if result.pdff is None or apparent - LIVER_PDFF <= _NOTABLE_BIAS:
         return result
@@ -94,6 +82,42 @@ def measure(scan: Scan, options: argparse.Namespace, given: Given) -> Result:
         f"makes a liver of {LIVER_PDFF:.0%} fat read as {apparent:.1%}. See --t1-correction."
     )
     return replace(result, warnings=(*result.warnings, note))
+
+
+def _check_magnitudes(options: argparse.Namespace) -> None:
+    for option in ALL:
+        is_given = option.value(options) != option.default
+        if options.magnitude_only and option.use == "phase" and is_given:
+            raise ValueError(f"{option.flag} does not apply to --magnitude-only; leave one out.")
+    coils = options.summed_coils
+    if coils is not None and (coils < 1 or not options.magnitude_only):
+        raise ValueError("--summed-coils takes 1 or more, together with --magnitude-only.")
+
+
+def _check_repair(options: argparse.Namespace) -> None:
+    if isinstance(options.gradient_bound, float):
+        raise ValueError("--repair moves the field by a jump; leave out the --gradient-bound.")
+    names = set(species(options.species))
+    fats = names - {"water", "silicone"}
+    if "water" not in names or not fats:
+        raise ValueError("--repair exchanges water and fat; pass both in --species.")
+
+
+def _check_t1(options: argparse.Namespace) -> None:
+    if options.t1_correction and "silicone" in species(options.species) and not options.t1_other_ms:
+        raise ValueError("Silicone has no typical T1 for --t1-correction; pass --t1-other-ms.")
+    for name, (least, most) in _MILLISECONDS.items():
+        if (value := getattr(options, name)) is not None and not least <= value <= most:
+            raise ValueError(f"{_flag(name)} is {value:g}; pass milliseconds, {least} to {most}.")
+    if options.flip_angle is not None and not 1 <= options.flip_angle <= 180:
+        raise ValueError(f"--flip-angle is {options.flip_angle:g}; pass degrees, 1 to 180.")
+    for name in _T1_VALUES:
+        if getattr(options, name) is not None and not options.t1_correction:
+            raise ValueError(f"{_flag(name)} has no effect alone; add --t1-correction.")
+
+
+def _to_seconds(milliseconds: float | None) -> float | None:
+    return None if milliseconds is None else milliseconds / 1000
 
 
 def _disown_spoilt_maps(result: Result, scan: Scan) -> Result:

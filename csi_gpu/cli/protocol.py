@@ -158,8 +158,9 @@ def _composition_in_words(noises: dict[int, float], options: argparse.Namespace)
     if not allowed:
         return f"Fat composition cannot be mapped voxel by voxel at SNR {options.snr:g}."
     most = max(allowed)
+    noun = "unknown" if most == 1 else "unknowns"
     return (
-        f"Fat composition can be mapped with up to {most} unknown{'s' * (most > 1)}: a count per "
+        f"Fat composition can be mapped with up to {most} {noun}: a count per "
         f"triglyceride then deviates by {noises[most]:.2g} in a voxel of adipose tissue."
     )
 

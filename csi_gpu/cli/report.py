@@ -96,7 +96,7 @@ def page(records: Sequence[Record], output: Path) -> bytes:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>csi_gpu report</title>
 <style>{style}</style>
-<h1>{len(scans)} scan{"s" * (len(scans) != 1)}</h1>
+<h1>{len(scans)} {"scan" if len(scans) == 1 else "scans"}</h1>
 <p>{tally.capitalize()}. The most doubtful come first; a heading sorts by its column.
 A picture shows PDFF and R2* in a middle slice, and opens the overview.
 {source} For research only.</p>
@@ -159,9 +159,11 @@ def _title(row: Record) -> str:
 
 
 def _verdict(scan: Record) -> str:
-    is_failed = scan["status"].strip().lower() == "failed"
-    tests = is_failed, scan["fits_model"].strip().lower() in _FALSE, scan["message"], True
-    return next(verdict for verdict, holds in zip(_VERDICTS, tests, strict=True) if holds)
+    if scan["status"].strip().lower() == "failed":
+        return "failed"
+    if scan["fits_model"].strip().lower() in _FALSE:
+        return "does not fit"
+    return "warning" if scan["message"] else "done"
 
 
 def _doubt(scan: Record) -> tuple[object, ...]:

@@ -134,19 +134,21 @@ def _space_of(scan: Scan, options: argparse.Namespace) -> Space:
 def _load_given(
     scan: Scan, space: Space, options: argparse.Namespace, progress: bool
 ) -> measures.Given:
-    mask, field, noise = (
-        path and load_map(path, space).astype(float)
-        for path in (options.mask, options.initial_fieldmap, options.noise_map)
-    )
+    def load_if_named(path: Path | None) -> np.ndarray | None:
+        return None if path is None else load_map(path, space).astype(float)
+
+    mask = load_if_named(options.mask)
+    field = load_if_named(options.initial_fieldmap)
+    noise = load_if_named(options.noise_map)
     arguments = arguments_for(options, "fit") | {
         "voxel_size": scan.voxel_size,
         "mask": None if mask is None else np.nan_to_num(mask) != 0,
         "noise_std": options.noise_std if noise is None else noise,
         "progress": progress and sys.stderr.isatty(),
     }
-    swapped = (
-        paint(load_regions(options.repair, space), space.shape) > 0 if options.repair else None
-    )
+    swapped = None
+    if options.repair:
+        swapped = paint(load_regions(options.repair, space), space.shape) > 0
     return measures.Given(arguments=arguments, field=field, swapped=swapped)
 
 

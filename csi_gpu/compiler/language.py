@@ -69,9 +69,7 @@ def choice(xp: Namespace, condition: Any, chosen: Any, other: Any, is_guarded: b
 
 
 def shift(xp: Namespace, x: Array, axis: int, step: int) -> Array:
-    """Return the value of `x` at `step` voxels further along `axis` (−1, −2 or −3);
-    zero outside.
-    """
+    """Return `x` at `step` voxels further along `axis` (−1, −2 or −3), and zero outside."""
     return xp.shift(x, axis, step) if isinstance(xp, Recorder) else eager.shift(xp, x, axis, step)
 
 

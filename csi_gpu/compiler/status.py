@@ -21,5 +21,6 @@ def engine_status(target: Target) -> str:
         _probe(place(np.ones(4, np.float32), target.backend, target.device))
     if not job.fused:
         return f"kernels run {job.engine}"
-    is_cpu = target.device == "cpu"
-    return f"kernels fused by {job.engine}" + f", threads: {threads.available()}" * is_cpu
+    if target.device == "cpu":
+        return f"kernels fused by {job.engine}, threads: {threads.available()}"
+    return f"kernels fused by {job.engine}"

@@ -49,8 +49,9 @@ def depart(fat: Species, departure: np.ndarray) -> Species:
 
 
 def signals(model: SignalModel, tesla: float, departures: np.ndarray) -> np.ndarray:
-    """Return Φ of each fat, then its derivative by each part of the departure: [item, 5, fat,
-    echo].
+    """Return Φ of each fat, and then its derivative by each part of the departure.
+
+    The axes are [item, 5, fat, echo].
 
     A caller's own matrix departs as liver fat would.
     """

@@ -13,8 +13,7 @@ _MOST_DIVISIONS = 10_000  # steps of the smallest time; finer divisors mean peri
 
 
 def common_period(times: np.ndarray, tolerance: float, most: int = _MOST_DIVISIONS) -> float:
-    """Return the least η > 0 for which every η·t is whole, each t being known to `tolerance`
-    seconds.
+    """Return the least η > 0 for which every η·t is whole. `tolerance` is t's, in seconds.
 
     It is infinite if no divisor down to 1/`most` of the smallest time fits.
     """
@@ -72,8 +71,7 @@ def lattice_period(
     tolerance: float = TIME_TOLERANCE,
     concentrations: Sequence[complex] | None = None,
 ) -> float:
-    """Return the spacing of the paper's lattice Ξ: the shifts of the field that change nothing at
-    all.
+    """Return the spacing of the paper's lattice Ξ, whose shifts of the field change nothing.
 
     Args:
         model: Gives the echo times.

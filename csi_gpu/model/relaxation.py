@@ -11,9 +11,7 @@ _T1 = {"water": (0.586, 0.809), "fat": (0.343, 0.382)}
 
 
 def typical_t1(kind: str, tesla: float) -> float:
-    """Estimate T1 of "water" or "fat", by the power of the field that passes through both known
-    values.
-    """
+    """Estimate T1 of "water" or "fat", by a power of the field through both known values."""
     low, high = _T1[kind]
     return float(low * (tesla / 1.5) ** math.log2(high / low))
 

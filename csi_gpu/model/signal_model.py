@@ -229,9 +229,7 @@ def complement_projector(matrix: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def conditioning(model: SignalModel) -> float:
-    """Return σ_min/σ_max of Φ with unit columns: 1 for orthogonal species, 0 for
-    inseparable ones.
-    """
+    """Return σ_min/σ_max of Φ with unit columns: 1 for orthogonal species, 0 for inseparable."""
     echoes, species = model.matrix.shape
     norms = np.linalg.norm(model.matrix, axis=0)
     if echoes < species or not norms.all():

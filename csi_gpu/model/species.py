@@ -86,9 +86,7 @@ class Species:
         return PRESETS[key]
 
     def at_temperature(self, celsius: float) -> Species:
-        """Return the spectrum at `celsius`: cooling moves all but water by −0.01 ppm for each
-        degree.
-        """
+        """Return the spectrum at `celsius`. Cooling moves all but water by −0.01 ppm a degree."""
         if not -50 <= celsius <= 100:
             raise ValueError(f"temperature is {celsius:g}; pass degrees Celsius, such as 22.")
         if not any(self.shifts_ppm):
@@ -112,8 +110,7 @@ def sounds_like_fat(name: str) -> bool:
 
 
 def protons(chain: Any, double_bonds: Any, interrupted: Any) -> dict[float, Any]:
-    """Count the protons of a triglyceride at each shift from water, for numbers or for a kernel's
-    planes.
+    """Count a triglyceride's protons at each shift from water, from numbers or kernel planes.
 
     The counts are the chain length, the double bonds, and the methylene-interrupted among them.
     """

@@ -22,14 +22,13 @@ def estimate_noise(problem: Problem) -> float:
     xp = array_namespace(kspace)
     is_acquired = xp.astype(xp.abs(kspace) > 0, kspace.dtype)
     noise = math.sqrt(2) * draw_noise(np.random.default_rng(0), kspace) * is_acquired
-    left, of_noise = (
-        _find_size(_leave_over(problem, x) * is_acquired, 0.5) for x in (kspace, noise)
-    )
-    return min(left / of_noise, _bound_noise(kspace))
+    left_of_samples = _find_size(_leave_over(problem, kspace), 0.5)
+    left_of_noise = _find_size(_leave_over(problem, noise), 0.5)
+    return min(left_of_samples / left_of_noise, _bound_noise(kspace))
 
 
 def describe_odd_noise(given: float, problem: Problem) -> list[str]:
-    """`given` is in the caller's units."""
+    """Warn of a noise that seems to be in other units than the caller's samples."""
     bound = _bound_noise(problem.kspace) * problem.sample_unit
     least, most = tuned.ODD_NOISE_RATIOS
     if least <= given / bound <= most:

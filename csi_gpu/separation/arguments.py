@@ -109,9 +109,7 @@ def _check_spatial_dims(value: Any, shape: tuple[int, ...], echoes: Array) -> in
 
 
 def _check_polarities(bipolar: Any, model: SignalModel) -> tuple[Polarities, ...] | None:
-    """Return the patterns that the readout may have, as ±1 in order of time; None if it has no
-    sides.
-    """
+    """Return the readout's possible patterns, as ±1 in order of time; None if it is monopolar."""
     count, species = model.matrix.shape
     if isinstance(bipolar, bool | np.bool_):
         if not bipolar:
@@ -145,7 +143,7 @@ def _check_switch(value: Any, name: str) -> bool | str:
 
 def _check_echo_correction(value: Any, model: SignalModel) -> bool | str:
     switch = _check_switch(value, "echo_correction")
-    (count, species) = model.matrix.shape
+    count, species = model.matrix.shape
     if switch is True and not residual_dof(model):
         raise ValueError(
             f"echo_correction needs a residual to work on, so {species} species need at least "

@@ -112,8 +112,9 @@ class _FormulaCall:
         if not more:
             return found
         both, of_field, of_decay = found  # the kernel has the two stacks as one
-        copy = 1 * both[first.shape[0] :, ...]
-        gradients = (both[: first.shape[0], ...], of_field, of_decay, copy)
+        of_first = both[: first.shape[0], ...]
+        of_more = 1 * both[first.shape[0] :, ...]  # a copy: an operation's outputs share no memory
+        gradients = (of_first, of_field, of_decay, of_more)
         return [x for x, is_wanted in zip(gradients, wanted, strict=True) if is_wanted]
 
 

@@ -99,7 +99,8 @@ def _check(model: SignalModel, unknowns: Any, least: float, differentiable: bool
             "other species, and differentiable."
         )
     if (count := len(model.echo_times)) < fewest_echoes(unknowns):
+        remedy = "Acquire more, or fit fewer unknowns" if unknowns > 1 else "Acquire more"
         raise ValueError(
             f"Too few echoes: unknowns={unknowns} needs at least {fewest_echoes(unknowns)}, but "
-            f"there are {count}. Acquire more{', or fit fewer unknowns' * (unknowns > 1)}."
+            f"there are {count}. {remedy}."
         )

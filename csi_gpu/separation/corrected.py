@@ -22,8 +22,7 @@ from csi_gpu.separation.result import Result
 def correct_echoes(
     echoes: Array, result: Result, *, coil_axis: int | None = None, echo_axis: int = 0
 ) -> Array:
-    """Return the echoes with the sign that `result` used, and without the errors that it found in
-    them.
+    """Return the echoes with the sign that `result` used, and without the errors it found.
 
     Args:
         echoes: Those that `result` was made from.

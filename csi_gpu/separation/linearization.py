@@ -50,9 +50,8 @@ class Linearization:
         """Return the conjugate transpose of `apply`, for `echoes` of `output_shape`."""
         given = move_axis(self._check(echoes, "echoes", self.output_shape), self._echo_axis, 0)
         with_xi = self.input_shape[0] > self._point[0].shape[0]
-        return _apply(
-            self._point, given, "adjoint_with_xi" if with_xi else "adjoint", self._formula
-        )
+        name = "adjoint_with_xi" if with_xi else "adjoint"
+        return _apply(self._point, given, name, self._formula)
 
     def __repr__(self) -> str:
         return f"Linearization({self.input_shape} -> {self.output_shape})"

@@ -90,8 +90,9 @@ def residual(
     kind: str = "oblique",
     echo_axis: int = 0,
 ) -> Array:
-    """Return each voxel's objective f at ξ = fieldmap + i·R2*/2π, with the concentrations
-    eliminated.
+    """Return each voxel's objective f at ξ = fieldmap + i·R2*/2π.
+
+    The concentrations are eliminated.
 
     Args:
         echoes: Complex, of shape (echo, *images).

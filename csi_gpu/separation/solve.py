@@ -272,7 +272,8 @@ def _solve(
 
 
 def _noise_by_item(inputs: _ScaledInput) -> np.ndarray:
-    (values, _, mask) = inputs.reader.echoes
+    values = inputs.reader.echoes.values
+    mask = inputs.reader.echoes.mask
     noise = np.zeros(inputs.batch)
     for item in np.ndindex(noise.shape):
         own = None if mask is None else mask[(0, *item, ...)]

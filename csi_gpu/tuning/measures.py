@@ -1,4 +1,4 @@
-"""The fits of magnitudes and of the fat's composition."""
+"""The fits of magnitudes and of the fat's composition, and the tables of regions."""
 
 # --- Magnitudes
 MAGNITUDE_DAMPING = 0.2  # of the curvature, times the share of the signal that the fit still leaves

@@ -17,9 +17,8 @@ EXACT_FIT_ENERGY_SHARE = 1e-4  # what the search's quadratic model may leave of 
 USUAL_TISSUE_SHARE = 0.3  # of an image; the real scans have from a quarter to a half
 
 # --- The check of the model
-VISIBLE_ENERGY_SHARE = (
-    0.15**2
-)  # of the first echo's energy in bright tissue; lungs and ghosts lie below it
+# Of the first echo's energy in bright tissue; lungs and ghosts lie below it.
+VISIBLE_ENERGY_SHARE = 0.15**2
 VISIBLE_ENERGY_OVER_NOISE = 9.0  # times σ²; one voxel of air in a hundred exceeds it
 # A residual is beyond noise at this many times its mean square, and beyond ordinary scans at this
 # share of the energy: the sound ones tried exceed both in at most 14% of their tissue.

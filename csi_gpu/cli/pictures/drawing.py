@@ -133,7 +133,7 @@ def _make_palette(colours: str) -> bytes:
 
 def scale(panel: Panel, height: int) -> Image.Image:
     """Draw the colour bar with its numbers, and a gap above and below."""
-    (low, high) = panel.limits
+    low, high = panel.limits
     font = ImageFont.load_default(13)
     bar = Image.new("RGB", (_BAR + _LABELS, height + 2 * _GAP), "white")
     bar.paste(_colour(np.linspace([high] * _BAR, low, height), panel), (0, _GAP))

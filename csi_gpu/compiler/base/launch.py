@@ -53,8 +53,7 @@ class Launch(NamedTuple):
         return {"real": f"float{self.bits}", "complex": f"complex{2 * self.bits}"}.get(kind, kind)
 
     def gpu_sizes(self, record: Record) -> tuple[int, ...]:
-        """Return the launch's `sizes_of`, the threads that an item takes, and those of the whole
-        launch.
+        """Return the launch's `sizes_of`, and then the threads of one item and of all.
 
         Unless it is a sweep, the first size counts the voxels that are written.
         """

@@ -154,9 +154,7 @@ class Recorder:
         return self.apply("where", condition, chosen, other)
 
     def guarded(self, condition: Symbol, chosen: list[Any], other: list[Any]) -> list[Symbol]:
-        """Record several `where` in a row that share a number, so that an engine can branch on
-        them.
-        """
+        """Record several `where` under one number, so that an engine can branch on them."""
         self._guards += 1
         pairs = [(self.number(a), self.number(b)) for a, b in zip(chosen, other, strict=True)]
         return [self.apply("where", condition, *pair, detail=self._guards) for pair in pairs]
@@ -239,7 +237,7 @@ class Recorder:
     def fold(self, step: Callable[[Any, Any], Any], initial: Any, rows: Rows) -> Any:
         """Record a loop over a table. Loops do not nest, and they carry real values."""
         loop = self._loops
-        self._loops = self._loops + 1
+        self._loops += 1
         first: list[Any] = []
         structure = flatten(initial, first)
         carried = (self.apply("carry", detail=(loop, i)) for i in range(len(first)))

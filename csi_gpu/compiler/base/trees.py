@@ -100,9 +100,7 @@ def coarse(planes: Tree, axes: Sequence[int]) -> Tree:
 
 
 def halve(shape: tuple[int, ...], axes: Sequence[int]) -> tuple[int, ...]:
-    """Return the shape that counts blocks of two voxels along `axes`; the last may hold
-    only one.
-    """
+    """Count the blocks of two voxels along `axes`. The last block may hold only one."""
     return tuple((n + 1) // 2 if i - len(shape) in axes else n for i, n in enumerate(shape))
 
 

@@ -110,8 +110,8 @@ class _Loops:
 
     def is_on(self) -> Any:
         real = self.vectors.real
-        (_, blocks, item) = self.numbers
-        flag = self.b.load(self.vectors.address(blocks[0][0], item), typ=real)
+        flags, _ = self.numbers.blocks[0]
+        flag = self.b.load(self.vectors.address(flags, self.numbers.item), typ=real)
         return self.b.fcmp_ordered(">", flag, real(0))
 
     def rows(self, number: Any) -> None:
@@ -162,8 +162,7 @@ class _Loops:
                 self.memory.store(base, index, case, parts, kind)
 
     def _in_bands(self, task: Any, nz: Any, ny: Any) -> Any:
-        """Return the row for a task, if a band of rows goes through all slices before the next
-        begins.
+        """Return a task's row, if each band of rows goes through all slices before the next.
 
         The neighbours in other slices are then still in the cache.
         """

@@ -19,9 +19,8 @@ from csi_gpu.compiler.base.routines import fields_of
 from csi_gpu.compiler.cpu import control, loops, memory, routines, row, simd
 from csi_gpu.version import __version__
 
-Compiled = Callable[
-    [bytes | int, int, int], None
-]  # the launch's block, and the tasks from and up to
+# It takes the launch's block, and the tasks from and up to.
+Compiled = Callable[[bytes | int, int, int], None]
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 # All that the code may call, and where to look if the loader does not know it.
 LIBRARIES = {"__chkstk": ("ntdll", "kernel32")}  # Windows has a large stack probed
@@ -119,9 +118,7 @@ def _toolchain() -> str:
 
 
 def target_machine(triple: str, name: str, features: str, level: int = 2) -> Any:
-    """Return options for code that is loaded into a running process, wherever it lands
-    in memory.
-    """
+    """Return the options for code that may land anywhere in a running process."""
     target = llvm.Target.from_triple(triple)
     # The loader lacks some position-independent relocations of x86, and the absolute ones of POWER.
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")

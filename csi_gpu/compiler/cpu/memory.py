@@ -50,8 +50,7 @@ class Memory:
         indices: Iterable[Any],
         size: Any,
     ) -> Callable[..., list[Any]]:
-        """Return a function that loads `access(*key)`, for arrays of that size read at these
-        indices.
+        """Return a function that loads `access(*key)`, from arrays of `size` at `indices`.
 
         Without masks it reads whole vectors and clears the lanes. Only at an array's two ends are
         they copied lane by lane, all in one branch.
@@ -83,7 +82,8 @@ class Memory:
         """Load one vector of an array, as one real vector or as real and imaginary parts."""
         b = self.b
         pointer = self._address(access)
-        (*_, mask, kind) = access
+        mask = access.mask
+        kind = access.kind
         if mask is not None and not self.has_masks:
             copy = local(b, self._stored(kind), 2)
             self._copy_lanes(copy, pointer, mask, kind)
@@ -172,7 +172,7 @@ def _lane_copier(module: Any, bits: int) -> Any:
     function.linkage = "internal"
     function.attributes.add("noinline")
     function.attributes.add("nounwind")
-    (target, source, lanes) = function.args
+    target, source, lanes = function.args
     voxel = ir.IntType(bits)
     entry, body, end = (function.append_basic_block() for _ in range(3))
     b = ir.IRBuilder(entry)

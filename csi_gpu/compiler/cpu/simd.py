@@ -18,9 +18,7 @@ _FLOAT_FORMAT = {32: (23, 127), 64: (52, 1023)}  # mantissa bits and exponent bi
 
 @functools.cache
 def _indices(order: tuple[int, ...]) -> Any:
-    """Keep the indices, because printing a vector constant takes longer than all else in an
-    instruction.
-    """
+    """Keep the indices, since printing a vector constant is the slowest part of an instruction."""
     return ir.Constant(ir.VectorType(I32, len(order)), [I32(i) for i in order])
 
 

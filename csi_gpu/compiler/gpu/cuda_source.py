@@ -48,8 +48,7 @@ def block_count(record: Record, axis: int | None, items: int, lines: int) -> int
 
 
 def by_value(record: Record, bits: int) -> dict[int, int]:
-    """Return the sets of constants that are passed as parameters, and how many numbers each has in
-    use.
+    """Count the numbers in use in each set of constants that is passed as a parameter.
 
     Instructions read parameters directly. Loaded from memory, they would take up all registers.
     """

@@ -50,7 +50,8 @@ def tile_width(bits: int) -> int:
 
 def source(record: Record, bits: int, lanes: int, along_x: bool) -> str:
     """Write the text of two functions, in a scope that has `tl` and `each`."""
-    typed = (name + ": tl.int64" * (k == "i64") for name, k in parameters(record, bits).items())
+    kinds = parameters(record, bits)
+    typed = (f"{name}: tl.int64" if kind == "i64" else name for name, kind in kinds.items())
     if along_x:
         body = _sweep_in_tiles(record, bits, lanes)
     else:
@@ -161,7 +162,7 @@ def _voxel(record: Record, bits: int) -> list[str]:
     written = "lane" if record.thinned else "at"
     for slot, (store, kind) in enumerate(zip(record.stores, record.outputs, strict=True)):
         for part, symbol in enumerate(store):
-            value = f"v{symbol.index}" + ".to(tl.uint8)" * (kind == "bool")
+            value = f"v{symbol.index}.to(tl.uint8)" if kind == "bool" else f"v{symbol.index}"
             address = {f"q{slot}": f"out{slot} + {len(store)} * {written} + {part}"}
             lines += _with_addresses(address, [f"tl.store(q{slot}, {value}, mask=active)"])
     return lines

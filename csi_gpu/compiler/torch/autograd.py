@@ -57,8 +57,9 @@ def in_graph(planes: Array, maps: Sequence[Any], as_complex: bool) -> list[Array
 def attach(
     source: Array, maps: Sequence[Array], kept: Sequence[Array], backward: Backward
 ) -> list[Array]:
-    """Return `maps` as a function of `source`, with gradient `backward([source, *kept],
-    cotangents)`.
+    """Make `maps` a function of `source`.
+
+    Their gradient is `backward([source, *kept], cotangents)`.
     """
     return list(_Attached.apply(source, maps, kept, backward))
 

@@ -142,8 +142,9 @@ def seconds_of(time: object) -> float | None:
 
 
 def tokens_of(image_type: object) -> list[str]:
-    """Return the values of an image type. dcm2niix splits words such as IN_PHASE at their
-    underscores.
+    """Return the values of an image type.
+
+    dcm2niix splits words such as IN_PHASE at their underscores, so they are joined again.
     """
     is_list = isinstance(image_type, Sequence) and not isinstance(image_type, str | bytes)
     text = "\\".join(map(str, image_type)) if is_list else str(image_type or "")  # type: ignore[call-overload]

@@ -89,9 +89,7 @@ def are_simultaneous(a: Stack, b: Stack) -> bool | None:
 
 
 def may_be_one(a: Stack, b: Stack) -> bool:
-    """Tell whether nothing but what users choose, names and folders, tells their acquisitions
-    apart.
-    """
+    """Tell whether their acquisitions differ only in what users choose: names and folders."""
     is_repeated = a.first.format != "NIfTI" and a.first.origin.folder != b.first.origin.folder
     differs = is_repeated or conflict(a, b, is_told=True) or find_other_setting(a, b)
     return not differs and are_simultaneous(a, b) is not False

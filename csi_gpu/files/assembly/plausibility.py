@@ -82,9 +82,7 @@ def wrong_wrap(radians: np.ndarray, present: np.ndarray) -> float | None:
 
 
 def differ_by_a_gain(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bool:
-    """Tell whether two sets of magnitudes differ only by a factor in each voxel, and by
-    rounding.
-    """
+    """Tell whether two sets of magnitudes differ only by rounding and a gain in each voxel."""
     if {x.shape for x in (*a, *b)} != {a[0].shape} or len(a) != len(b):
         return False
     x = _take_sample(a)
@@ -134,9 +132,7 @@ def _bright(samples: np.ndarray) -> float:
 
 
 def _difference(x: np.ndarray, y: np.ndarray) -> float:
-    """Return the share of the signal that the best factor in each voxel leaves, in
-    typical tissue.
-    """
+    """Return the share of typical tissue's signal that the best gain in each voxel leaves."""
     sizes = [np.linalg.norm(v, axis=0) for v in (x, y)]
     tissue = (sizes[0] > _TISSUE * _bright(sizes[0])) | (sizes[1] > _TISSUE * _bright(sizes[1]))
     overlap = np.abs(np.sum(x.conj() * y, axis=0)) / (sizes[0] * sizes[1] + 1e-300)

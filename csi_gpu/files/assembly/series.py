@@ -140,18 +140,15 @@ def _refuse_separate_scans(
 
 
 def _agree(a: Candidate, b: Candidate, request: Request) -> bool:
-    """Tell whether one is a conversion of the other, or they differ only by a gain of the
-    magnitudes.
-    """
-    (x, *rest) = a[0]
-    (y, *others) = b[0]
+    """Tell whether one was converted from the other, or their magnitudes differ only by a gain."""
+    x, *rest = a[0]
+    y, *others = b[0]
     if x.echoes != y.echoes or not (x.grid and y.grid):
         return False
     request.allow(x.first.path, (len(x.images), x.first.coils, *x.grid.shape), 8)
     if x.first.format != y.first.format:
-        is_alike = x.first.component == y.first.component and sorted(x.grid.shape) == sorted(
-            y.grid.shape
-        )
+        has_same_sizes = sorted(x.grid.shape) == sorted(y.grid.shape)
+        is_alike = has_same_sizes and x.first.component == y.first.component
         return is_alike and plausibility.hold_the_same_values(_values(x), _values(y))
     if (
         rest != others

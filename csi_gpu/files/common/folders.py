@@ -55,8 +55,9 @@ def files_in(folder: Path, recursive: bool) -> list[Path]:
 
 
 def in_full(path: Path) -> Path:
-    """Make a path absolute and without "..", but with its links, by which people arrange their
-    folders.
+    """Make a path absolute and without "..".
+
+    Its links stay, since people arrange their folders by them.
     """
     return Path(os.path.normpath(path.absolute()))
 

@@ -17,9 +17,7 @@ _FORMULA = ("=", "+", "-", "@")  # how a spreadsheet's may start
 
 
 def read_text(path: Path) -> str:
-    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else a
-    Windows code page.
-    """
+    """Read UTF-8, UTF-16 or UTF-32, even without a byte-order mark, or a Windows code page."""
     if path.stat().st_size > _LARGEST_TEXT:
         raise FileError(
             path, "it is far too large for a text header", "Check that it is the right file"

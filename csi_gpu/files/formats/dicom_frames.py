@@ -146,9 +146,7 @@ def _first(sources: list[Any], *keywords: str) -> Any:
 
 
 def _private(sources: list[Any], tag: tuple[int, int], dtype: str) -> float | None:
-    """Read a private number, which arrives as raw bytes from a file without value
-    representations.
-    """
+    """Read a private number. In a file without value representations it is raw bytes."""
     value = next((source[tag].value for source in sources if tag in source), None)
     if isinstance(value, bytes):
         value = np.frombuffer(value, dtype)[0] if value else None

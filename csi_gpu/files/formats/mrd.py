@@ -136,7 +136,8 @@ def _image(path: Path, dataset: Dataset, images: Sequence[Image]) -> StoredImage
     label = " ".join([dataset.name, *(f"{key} {header[key]}" for key in _REPEATS if header[key])])
     sequence = dataset.xml.findtext(".//{*}sequence_type", "")
     offset = _EXTRACTED.get(component, 0)
-    offset *= offset <= index < offset + 1000
+    if not offset <= index < offset + 1000:
+        offset = 0
     return StoredImage(
         format="ISMRMRD",
         paths=[path],

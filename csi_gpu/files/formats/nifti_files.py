@@ -44,8 +44,10 @@ class NiftiFile:
 
     @property
     def series(self) -> str:
-        is_bids = bool(re.search("(echo|part|sub)-", self.path.name.lower()))
-        tag = "" if is_bids else self.name.clash if self.number is None else self.number
+        is_bids = re.search("(echo|part|sub)-", self.path.name.lower())
+        tag = self.name.clash if self.number is None else str(self.number)
+        if is_bids:
+            tag = ""
         return f"{self.place}/{self.name.stem} {tag}"
 
 
@@ -91,18 +93,18 @@ def _describe(
     times = sidecar.numbers("EchoTime") or sidecar.numbers("EchoTime2")
     are_shifts = -_LONGEST_SHIFT < min(times, default=0) < 0
     by_folder = nifti_names.folder_of(in_full(path).parent.name, None)
-    named = name.component or (
-        None
-        if by_folder.stem or nifti_names.is_settled(name.stem, settled)
-        else by_folder.component
-    )
+    named = name.component
+    if not (named or by_folder.stem or nifti_names.is_settled(name.stem, settled)):
+        named = by_folder.component
+    if echo is None:
+        echo = 1 if name.echo is None else name.echo
     return NiftiFile(
         path=path,
         name=name,
         sidecar=sidecar,
         number=None if number is None else int(number),
         component=_component(path, named, sidecar, request),
-        echo=int(echo) if echo is not None else 1 if name.echo is None else name.echo,
+        echo=int(echo),
         times=times if are_shifts else [time for time in times if time > 0],
     )
 
@@ -110,7 +112,9 @@ def _describe(
 def _component(path: Path, named: str | None, sidecar: Sidecar, request: Request) -> str | None:
     tokens = [*list_tokens(sidecar), sidecar.text("ComplexImageComponent").upper()]
     is_angle = sidecar.text("Units").lower() in ("rad", "radian", "radians")
-    stated = (component_of(tokens) or ("phase" if is_angle else None)) if sidecar.is_own else None
+    if not sidecar.is_own:
+        return named
+    stated = component_of(tokens) or ("phase" if is_angle else None)
     if stated == "magnitude" and named not in (None, stated):  # the sidecar may be a copy
         return named if are_signed(read_values(path, open_volume(path, request)[0])) else stated
     return stated or named

@@ -125,12 +125,12 @@ def _echo_times(
 
 def _philips_gain(sidecar: Sidecar) -> float:
     """Displayed values have a gain of their own in each image."""
-    slopes = (sidecar.optional("PhilipsRescaleSlope") or 0) * (
-        sidecar.optional("PhilipsScaleSlope") or 0
-    )
-    return (
-        1 / slopes if slopes and sidecar.optional("UsePhilipsFloatNotDisplayScaling") == 0 else 1.0
-    )
+    rescale_slope = sidecar.optional("PhilipsRescaleSlope")
+    scale_slope = sidecar.optional("PhilipsScaleSlope")
+    is_as_displayed = sidecar.optional("UsePhilipsFloatNotDisplayScaling") == 0
+    if rescale_slope and scale_slope and is_as_displayed:
+        return 1 / (rescale_slope * scale_slope)
+    return 1.0
 
 
 def _origin(file: NiftiFile, is_named: bool) -> Origin:

@@ -27,9 +27,7 @@ class Clues(NamedTuple):
 
 
 def open_volume(path: Path, request: Request) -> tuple[Any, np.ndarray]:
-    """Return the image, with its size checked but its data unread, and its affine in
-    millimetres.
-    """
+    """Return the image and its affine in millimetres. Its size is checked, and its data unread."""
     with forks.postponed():
         import nibabel
 
@@ -98,10 +96,11 @@ def axes_of(path: Path, volume: Any, clues: Clues, request: Request) -> tuple[in
         if clues.may_have_coils or volume.get_data_dtype().kind == "c":
             remedy += ". If they are coils instead, pass coil_axis (--coil-axis 3)"
         raise FileError(path, cause, remedy)
-    is_last = (
-        sizes[3] not in counts and sizes[4] in counts if sizes[3] > 1 else not clues.is_one_echo
-    )
-    return (4, 3) if is_last and sizes[4] > 1 else (3, 4)
+    if sizes[3] > 1:
+        has_echoes_last = sizes[3] not in counts and sizes[4] in counts
+    else:
+        has_echoes_last = not clues.is_one_echo
+    return (4, 3) if has_echoes_last and sizes[4] > 1 else (3, 4)
 
 
 def _share_signed(path: Path, volume: Any) -> float:

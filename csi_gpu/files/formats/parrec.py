@@ -123,7 +123,8 @@ def _image(path: Path, general: _General, series: str, number: int, lines: Any) 
     repetition = general.numbers("repetitiontime")[0]
     component = _COMPONENTS[first[_KEYS[0]]]
     label = general.text("protocolname")
-    label += f" dynamic {first[_REPEATS[0]]}" * bool(general.numbers("maxnumberofdynamics")[0] > 1)
+    if general.numbers("maxnumberofdynamics")[0] > 1:
+        label += f" dynamic {first[_REPEATS[0]]}"
     return StoredImage(
         format="PAR/REC",
         paths=[path],
@@ -197,9 +198,7 @@ def _grid(places: Sequence[Place], general: _General) -> Grid:
 
 
 def _read(path: Path, stack: Sequence[Any], is_phase: bool) -> np.ndarray:
-    """Return floating-point values, each image by its own slopes; for the phase, the displayed
-    ones.
-    """
+    """Return the displayed values of a phase, and the floating-point ones of other images."""
     if (data := half_of(path, ".rec")) is None:
         raise FileError(path, "its .REC file is missing", "Keep the .PAR and .REC files together")
     planes = []

@@ -109,9 +109,10 @@ def _join_settings(images: Sequence[StoredImage]) -> Acquisition:
 
 def _about_compression(images: Sequence[StoredImage]) -> list[str]:
     lossy = [image for image in images if image.is_lossy]
-    for image in (image for image in lossy if image.component == "phase"):
-        cause = "its phase went through lossy compression, which smears it wherever it wraps"
-        raise FileError(image.path, cause, "Export the original images from the scanner")
+    for image in lossy:
+        if image.component == "phase":
+            cause = "its phase went through lossy compression, which smears it wherever it wraps"
+            raise FileError(image.path, cause, "Export the original images from the scanner")
     return ["The images went through lossy compression, which can bias the maps."] if lossy else []
 
 
@@ -177,9 +178,8 @@ def _gaps(echoes: Sequence[Echo], derived: set[int]) -> list[str]:
         len(gaps) > 2 and np.abs(gaps - np.round(gaps)).max() < 0.03 and 1.5 < gaps.max() < 2.5
     )
     if len(set(numbers)) < len(echoes):
-        return ["One gap between the echoes is twice the others: an echo may be missing."] * bool(
-            has_a_gap
-        )
+        note = "One gap between the echoes is twice the others: an echo may be missing."
+        return [note] if has_a_gap else []
     are_times = any(
         np.abs(np.array(numbers, float) - unit * times).max() < 1 for unit in (1e3, 1e6)
     )

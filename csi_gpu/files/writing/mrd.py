@@ -86,7 +86,7 @@ def _xml(sidecar: Sidecar) -> str:
         from ismrmrd import xsd
 
     result = sidecar["result"]
-    (z, y, x) = [1, *sidecar["shape"]][-3:]
+    z, y, x = [1, *sidecar["shape"]][-3:]
     view = np.linalg.norm(affine_of(sidecar)[:3, :3], axis=0) * [x, y, z]
     space = xsd.encodingSpaceType(
         matrixSize=xsd.matrixSizeType(x=x, y=y, z=z),

@@ -58,9 +58,7 @@ def _header(array: np.ndarray, affine: np.ndarray, is_scanners: bool) -> bytearr
 
 
 def _orientation(directions: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the sign of the third axis, and the vector part of the nearest rotation's
-    quaternion.
-    """
+    """Return the third axis's sign, and the vector part of the nearest rotation's quaternion."""
     handedness = -1.0 if np.linalg.det(directions) < 0 else 1.0
     r = directions * [1, 1, handedness]
     twist = np.array([r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1]])

@@ -118,9 +118,7 @@ def read_npz(path: Path) -> tuple[dict[str, np.ndarray], Sidecar]:
 
 
 def write_mat(folder: Path, arrays: Arrays, sidecar: Sidecar) -> None:
-    """Write the ISMRM toolbox's outParams, with axes (x, y, z), and the other maps as further
-    fields.
-    """
+    """Write the ISMRM toolbox's outParams, as (x, y, z), with a field for each further map."""
     with forks.postponed():
         from scipy.io import savemat
 

@@ -267,9 +267,8 @@ def load_result(path: PathLike) -> Result:
 def load_saved(path: PathLike) -> Saved:
     path = Path(path)
     if path.suffix.lower() in (".npz", ".mat") and not path.is_dir():
-        arrays, sidecar = (
-            formats_of.read_npz if path.suffix.lower() == ".npz" else formats_of.read_mat
-        )(path)
+        read = formats_of.read_npz if path.suffix.lower() == ".npz" else formats_of.read_mat
+        arrays, sidecar = read(path)
         _require_known(path, sidecar)
     else:
         folder = path.parent if path.is_file() else path

@@ -166,9 +166,7 @@ def ramp(xp: Namespace, x: Plane, low: float, high: float) -> Plane:
 
 
 def angle(xp: Namespace, z: Complex) -> Plane:
-    """Find the angle of a unit number, to 0.01 rad: from its quarter's sine, by the series of the
-    arcsine.
-    """
+    """Find the angle of a unit number to 0.01 rad, by the arcsine's series for a quarter of it."""
     half_cosine = xp.sqrt(xp.maximum(0.5 + 0.5 * z.re, 0.0))
     sine = xp.sqrt(xp.maximum(0.5 - 0.5 * half_cosine, 0.0))
     size = 4 * sine * (1 + sine * sine * (1 / 6 + 0.11 * sine * sine))

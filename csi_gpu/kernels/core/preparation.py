@@ -58,8 +58,9 @@ def peaks(xp: Namespace, echoes: Planes, mask: Plane | None, huge: float) -> tup
 
 @kernel
 def scale_for(xp: Namespace, peak: Plane, widest: int) -> Plane:
-    """Return the power of two that brings `peak` to between ½ and 1, with an exponent within
-    ±`widest`.
+    """Return the power of two that brings `peak` to between ½ and 1.
+
+    Its exponent stays within ±`widest`.
     """
     scale = xp.ones_like(peak)
     for factor in (2.0 ** (1 << n) for n in reversed(range(widest.bit_length()))):
@@ -84,8 +85,9 @@ def of_tissue(sample: Signals, least_tissue: float) -> Signals:
 
 @kernel
 def energies(xp: Namespace, signals: Signals, share: float, huge: float) -> Plane:
-    """Return that share of all echoes' energy, and the first echo's; `huge` in voxels that are left
-    out.
+    """Return that share of all echoes' energy, and the first echo's energy.
+
+    Both are `huge` in voxels that are left out.
     """
     planes = (share * signals.energy, signals.echoes[0].abs2())
     return stack(xp, [xp.where(signals.energy > 0, x, huge) for x in planes])

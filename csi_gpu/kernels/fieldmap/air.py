@@ -28,9 +28,7 @@ def without_air(
     axes: Sequence[int],
     plane: Sequence[int],
 ) -> Plane:
-    """Give zero where a voxel is darker than `tissue`, and both it and its surroundings are as
-    noise.
-    """
+    """Give zero where a voxel is darker than `tissue`, and it and its surroundings are noise."""
     reaches = {axis: tuned.AIR_REACH_VOXELS if axis in plane else 1 for axis in axes}
     steps = [(a, s) for a, reach in reaches.items() for s in range(-reach, reach + 1) if s]
     around = [energy, *(shift(xp, energy, axis, step) for axis, step in steps)]

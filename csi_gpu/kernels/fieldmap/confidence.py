@@ -108,9 +108,7 @@ def gather_votes(
 
 @kernel
 def strongest_evidence(xp: Namespace, choice: Choice, region: Votes | None) -> Plane:
-    """Take the evidence of the voxel's surroundings or of its `region`, as far as its own data
-    allow.
-    """
+    """Take the evidence of a voxel's surroundings or `region`, as far as its own data allow."""
     evidence = choice.contrast
     if region is not None:
         by_echoes = tuned.REGION_CREDIT * region.evidence / (region.knowledge + TINY)

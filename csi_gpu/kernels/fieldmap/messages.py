@@ -48,8 +48,9 @@ class Tuning(NamedTuple):
     width: float  # Hz at which half of that is due
 
     def off_resonance(self, field: Plane) -> Plane:
-        """Say how far off resonance it is, from 0 to 1; nearly flat far out, where a ramp through
-        two rivals would favour one.
+        """Say how far off resonance it is, from 0 to 1.
+
+        This is nearly flat far out, where a ramp through two rivals would favour one.
         """
         square = (field / self.width) * (field / self.width)
         return square * square / (1 + square * square)
@@ -171,16 +172,16 @@ def choose(
 ) -> Choice:
     zero = xp.zeros_like(energy)
     pairs = zip((zero, *beliefs), candidates, strict=True)
-    options = [(b, zero + i, *c[:3]) for i, (b, c) in enumerate(pairs)]
+    options = [(b, zero + i, c.cost, c.field, c.r2star) for i, (b, c) in enumerate(pairs)]
     belief, index, cost, field, r2star = least(xp, options)
 
-    def best_other(column: int) -> Plane:
-        values = (xp.where(xp.abs(o[1] - index) < 0.5, 1e30, o[column]) for o in options)
-        return functools.reduce(xp.minimum, values)
+    def best_other(values: Planes) -> Plane:
+        others = (xp.where(xp.abs(i - index) < 0.5, 1e30, x) for i, x in enumerate(values))
+        return functools.reduce(xp.minimum, others)
 
-    contrast = contrast_of(xp, cost, best_other(2), energy)
+    contrast = contrast_of(xp, cost, best_other([c.cost for c in candidates]), energy)
     # How much the energy would rise with another candidate, per unit of weight.
-    margin = (best_other(0) - belief) / (weight + TINY)
+    margin = (best_other([zero, *beliefs]) - belief) / (weight + TINY)
     ceiling = xp.minimum(contrast + tuned.CHANCE_CONTRAST, tuned.EVIDENCE_PER_MARGIN * margin)
     found = Choice(field, r2star, contrast, ceiling)
     return only_where(xp, energy > 0, found, (0.0, usual_r2star, 0.0, 0.0))

@@ -37,8 +37,9 @@ def dissimilarity(xp: Namespace, a: Signals, b: Signals, floor: float, huge: flo
 def levels(
     xp: Namespace, medians: Sequence[Planes], per_median: float, by_distance: float, echoes: int
 ) -> Levels:
-    """Set the levels from the medians of `dissimilarity` along x, y and z, and the coupling that z
-    may have.
+    """Set the levels from the medians of `dissimilarity` along x, y and z.
+
+    They also depend on the coupling that z may have.
     """
     in_tissue, in_dark = ([own[i] * per_median for own in medians] for i in (0, 1))
     noise2, dark = (functools.reduce(xp.minimum, x) for x in (in_tissue, in_dark))

@@ -145,9 +145,7 @@ def _normalise(xp: Namespace, vector: Vector) -> Vector:
 
 
 def _least_r2star(xp: Namespace, pooled: _Principal, rules: Rules) -> Plane:
-    """Return the decay without which some later echo would be larger than it is,
-    whatever the fat.
-    """
+    """Return the least decay that explains how faint the later echoes are, whatever the fat."""
     first, *later = (xp.sqrt(z.abs2()) for z in pooled.echoes)
     least = xp.zeros_like(first)
     margin = tuned.BOUND_DEVIATIONS * xp.sqrt(pooled.noise2)

@@ -53,8 +53,9 @@ class Start(NamedTuple):
 
 @kernel
 def merge(xp: Namespace, level: Level, axes: Axes) -> Level:
-    """Make the level above: each block is the combination of its voxels that is most like the
-    brightest.
+    """Make the level above.
+
+    Each block is the combination of its voxels that is most like the brightest.
 
     The voxels' own phases do not matter, and an unlike voxel is left out: a blend of water and fat
     would have a phase between them that no tissue has. A block of n voxels has 1/n of their noise.

@@ -138,12 +138,12 @@ def assessed(
     preferences: Preferences,
     noise2: float,
 ) -> Candidate:
-    """Return a candidate after one more step, at the cost that this predicts and with
-    its priors.
-    """
+    """Take one more step. The candidate gets the cost that this predicts, with its priors."""
     basis = goal.basis
-    (echoes, energy) = signals
-    (_, field, r2star, _) = candidate
+    echoes = signals.echoes
+    energy = signals.energy
+    field = candidate.field
+    r2star = candidate.r2star
     fitted = orthogonal.fit(xp, echoes, field, r2star, basis)
     here = orthogonal.expansion(fitted, basis)
     after = step_from(xp, here, field, r2star, goal)

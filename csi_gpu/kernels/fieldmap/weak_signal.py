@@ -80,17 +80,16 @@ def need_of(xp: Namespace, own: Own, noise2: Plane) -> Plane:
 
 
 def spreads_at(r2star: Plane) -> tuple[Any, Plane]:
-    """Return the Hz by which a voxel's true field and R2*/2π may differ from those that it pools
-    with.
-    """
+    """Return the Hz by which a voxel's true field and R2*/2π may differ from its pool's."""
     return tuned.FIELD_SPREAD_HZ, (
         tuned.R2STAR_SPREAD + tuned.R2STAR_SPREAD_SHARE * r2star
     ) / TWO_PI
 
 
 def added_precision(curvature: Plane, weight: Plane, variance: Plane) -> Plane:
-    """Return what a prior of that weight adds to `curvature`, if noise gives its centre that
-    variance.
+    """Return what a prior of that weight adds to `curvature`.
+
+    Its centre has that variance, from noise.
 
     The voxel keeps a share of its own noise, and the centre's holds some of that too.
     """
@@ -183,8 +182,7 @@ def count_unsettled(
     energy: Plane,
     noise: Noise,
 ) -> Plane:
-    """Give 1 in tissue whose field moved by more than its standard deviation and a twentieth of a
-    Hz.
+    """Give 1 in tissue whose field moved by more than its deviation and a twentieth of a Hz.
 
     Every fitted voxel takes off its share of those allowed, so a converged image sums to 0 or less.
     """

@@ -64,9 +64,7 @@ def variance(fitted: Fit, weights: Vector, basis: Basis) -> Plane:
 
 
 def _nuisances(fitted: Fit, basis: Basis) -> tuple[_Change, _Change]:
-    """Return the directions of the phase and of the field, the second made orthogonal
-    to the first.
-    """
+    """Return the direction of the phase, and that of the field made orthogonal to it."""
 
     def direction(change: list[Complex]) -> _Change:
         absorbed = fitted.gram.solve(_real(correlate(change, fitted.decay, basis)))

@@ -54,9 +54,10 @@ def evidence(
     scales: Scales,
     axes: Axes,
 ) -> Plane:
-    """Return one stack: 1 in tissue; the squared periods by which its field may be off; the
-    equations
-    for the fat's departure; and those for the departure and the patterns together.
+    """Return all that is summed over a sample, as one stack.
+
+    Its planes are 1 in tissue; the squared periods by which the field may be off; the equations for
+    the fat's departure; and those for the departure and the patterns together.
 
     Equations are the lower triangle of the weight, and then the pull.
     """
@@ -124,8 +125,9 @@ def _flatness(xp: Namespace, fat_share: Plane, energy: Plane, axes: Axes) -> Pla
 
 @kernel
 def harmonics(xp: Namespace, costs: Planes) -> tuple[list[Complex], Plane]:
-    """Return the first two harmonics of costs over one period, with the phases of their minima; and
-    their sizes.
+    """Return the first two harmonics of costs over one period, and then their sizes.
+
+    Each has the phase of its minimum.
     """
     angles = [2 * math.pi * k / len(costs) for k in range(len(costs))]
     waves = [

@@ -53,9 +53,7 @@ class Cotangents(NamedTuple):
 
 @kernel
 def prior_precision(xp: Namespace, fitted: Plane, weights: Planes | None) -> Plane:
-    """Return both planes of `weights` where the energy `fitted` is positive; air is
-    held as it is.
-    """
+    """Return both planes of `weights` where the energy `fitted` is positive. Air is held."""
     planes = weights or [xp.zeros_like(fitted)] * 2
     return stack(xp, [xp.where(fitted > 0, x, _HELD) for x in planes])
 
@@ -64,9 +62,7 @@ def prior_precision(xp: Namespace, fitted: Plane, weights: Planes | None) -> Pla
 def held_by_bound(
     xp: Namespace, fieldmap: Plane, energy: Plane, bound: Plane, axes: Axes
 ) -> Planes:
-    """Give an infinite weight to the field at either end of a difference that rests on
-    its bound.
-    """
+    """Give the field an infinite weight at both ends of a difference that rests on its bound."""
     steepness = differences.length(xp, differences.gradient(xp, fieldmap, energy, axes))
     excess = xp.where(energy > 0, _AT_BOUND + steepness - bound, 0.0)
     tests = (x > 0 for x in (excess, *(shift(xp, excess, axis, -1) for axis in axes)))

@@ -78,8 +78,9 @@ class InPhase:
         return [Complex(x, 0) for x in (*found, *(real_inner(f, relative) for f in self._factors))]
 
     def absorbed(self, change: Vector, is_factor: bool = False) -> list[Plane]:
-        """Return the absorbed part of a change, or of the signal times these factors, in an
-        orthonormal basis.
+        """Return the part of a change that the fit absorbs, in an orthonormal basis.
+
+        The change may also be the signal times these factors.
         """
         overlaps = self._scaling(change) if is_factor else self._overlaps(change)
         return [z.re for z in scale_each(self.gram.forward(overlaps), self._lengths)]

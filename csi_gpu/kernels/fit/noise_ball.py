@@ -57,8 +57,9 @@ def _norm2_bound(
 
 
 def _least_multiple(xp: Namespace, s: Vector, y: Vector, radius: Plane) -> Plane:
-    """Return the least α ≥ 0 with ‖y − αs‖ ≤ δ. The objective scales with α², so this
-    is a descent.
+    """Return the least α ≥ 0 with ‖y − αs‖ ≤ δ.
+
+    The objective scales with α², so this is a descent.
     """
     size = norm2(s) + TINY
     nearest = real_inner(s, y) / size

@@ -128,9 +128,7 @@ def value(xp: Namespace, point: Point, formula: Formula) -> Planes:
 def adjoint(
     xp: Namespace, point: Point, formula: Formula, cotangents: Planes, wanted: Sequence[bool]
 ) -> Planes:
-    """Return the gradients by the `wanted` members of `point`; zero in a voxel where it is not
-    finite.
-    """
+    """Return the gradients by the `wanted` members of `point`, or zero where that is not finite."""
     here = Linearised(xp, FORMULAS[formula.name], point, formula)
     *planes, field, decay = _pull(xp, here, cotangents)
     found = (stacked(xp, planes), *field, *decay)

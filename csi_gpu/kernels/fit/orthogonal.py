@@ -49,9 +49,7 @@ def fit_with(
 
 
 def expansion(fitted: Fit, basis: Basis) -> Expansion:
-    """Return the objective, its exact gradient, and the Gauss–Newton curvature with c
-    eliminated.
-    """
+    """Return the objective, its exact gradient and its Gauss–Newton curvature, c eliminated."""
     slope = scale_each(fitted.signal, basis.times)  # ∂(Mc)/∂ξ over 2πi
     unexplained = norm2(slope) - fitted.gram.quadratic(correlate(slope, fitted.decay, basis))
     gradient = inner(slope, fitted.error).times_i() * TWO_PI
@@ -79,9 +77,7 @@ def variance(
 
 
 def tangents(xp: Namespace, fitted: Fit, basis: Basis) -> list[list[Complex]]:
-    """Return an orthonormal basis of the changes that the concentrations and ξ can make to the
-    signal.
-    """
+    """Return an orthonormal basis of the changes in the signal that c and ξ can make."""
     columns = [scale_each(column, fitted.decay) for column in basis.columns]
     found: list[list[Complex]] = []
     for vector in (*columns, scale_each(fitted.signal, [t / basis.times[-1] for t in basis.times])):
@@ -100,17 +96,16 @@ def beside(orthonormal: Sequence[Vector], vector: Vector) -> list[Complex]:
 
 
 def align_error(xp: Namespace, fitted: Fit) -> list[Complex]:
-    """Return the residual without the voxel's own phase, so that a wrong model leaves neighbours
-    alike.
+    """Return the residual without the voxel's own phase.
+
+    A wrong model then leaves the same in neighbours.
     """
     turn = unit(xp, total(fitted.concentrations)).conj()
     return [r * turn for r in fitted.error]
 
 
 def incoherence(xp: Namespace, concentrations: Vector) -> Plane:
-    """Return 0 for species in phase at t = 0, as in any gradient echo, and 1 for species that
-    cancel.
-    """
+    """Return 0 for species in phase at t = 0, as in any gradient echo, and 1 if they cancel."""
     size = total(xp.sqrt(c.abs2()) for c in concentrations)
     return 1 - total(concentrations).abs2() / (size * size + TINY)
 

@@ -77,9 +77,7 @@ def fit(
     holds_field: bool,
     repeats: Table,
 ) -> tuple[Plane, Plane, Planes]:
-    """Take a Gauss–Newton step for each row of `repeats`, on the counts, and then on
-    field and R2*.
-    """
+    """For each row of `repeats`, take a Gauss–Newton step on the counts, and then one on ξ."""
 
     def step(at: Any, _: object) -> Any:
         here = _Voxel(xp, signals, at[0], at[1], counts=at[2], goal=goal, chemistry=chemistry)
@@ -186,16 +184,15 @@ class _Voxel:
 
     def response(self, change: Vector) -> tuple[Plane, Plane]:
         """Say by how much the fit's PDFF and R2* follow a change of the signal."""
-        (c, signal, _, decay, gram) = self.fitted
+        fitted = self.fitted
         basis = self.goal.basis
-        slope = scale_each(signal, basis.times)
-        of_slope, of_change = (
-            gram.solve(orthogonal.correlate(x, decay, basis)) for x in (slope, change)
-        )
-        rest = minus(slope, scale_each(orthogonal.synthesize(of_slope, basis), decay))
+        slope = scale_each(fitted.signal, basis.times)
+        of_slope = fitted.gram.solve(orthogonal.correlate(slope, fitted.decay, basis))
+        of_change = fitted.gram.solve(orthogonal.correlate(change, fitted.decay, basis))
+        rest = minus(slope, scale_each(orthogonal.synthesize(of_slope, basis), fitted.decay))
         rate = inner(rest, change) * (1 / (norm2(rest) + TINY))
         amounts = minus(of_change, [z * rate for z in of_slope])
-        return dot(fat_fraction(c, basis.is_fat)[1], amounts).re, -rate.re
+        return dot(fat_fraction(fitted.concentrations, basis.is_fat)[1], amounts).re, -rate.re
 
 
 def _spectrum(xp: Namespace, free: Planes, chemistry: Chemistry) -> Vector:

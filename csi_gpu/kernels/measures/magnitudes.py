@@ -64,9 +64,7 @@ def unknowns(goal: Objective) -> int:
 def start(
     xp: Namespace, signals: Signals, goal: Objective, r2star: float | None
 ) -> Sequence[RealFit]:
-    """Make a start for each species alone, with R2* from how far the signal leans to the early
-    echoes.
-    """
+    """Make a start for each species alone. R2* follows from the signal's lean to early echoes."""
     sizes = [z.re for z in signals.echoes]
     times = goal.basis.times
     middle = total(times) * (1 / len(times))
@@ -105,8 +103,9 @@ def polish(
 def noise_votes(
     xp: Namespace, signals: Signals, fits: Sequence[RealFit], noise: Floor, goal: Objective
 ) -> Votes:
-    """Cast votes from both fits' residuals, by their odds; and in place of the energy, the last
-    echo's.
+    """Cast votes from both fits' residuals, by their odds.
+
+    The last echo's energy takes the place of the voxel's.
     """
     scatter = _linear(xp, signals, fits[0], noise, goal).scatter
     gap = xp.abs(fits[0].cost - fits[1].cost)
@@ -121,8 +120,9 @@ def noise_votes(
 def evidence(
     xp: Namespace, signals: Signals, fits: Sequence[RealFit], noise2: Plane, axes: Axes
 ) -> tuple[Planes, Planes]:
-    """Return the log odds of the second fit, and 1 if they count; and likenesses to the voxels
-    before.
+    """Return the log odds of the second fit, and 1 if they count.
+
+    Also return each voxel's likeness to the one before it, along each axis.
     """
     sizes = [z.re for z in signals.echoes]
     energy = signals.energy
@@ -166,17 +166,17 @@ def maps(
     unit: float,
     knows_noise: bool,
 ) -> tuple[Maps, Plane]:
-    """Return the maps of the likelier fit, with the signal scaled back by `unit`; and where R2* is
-    not at rest.
+    """Return the maps of the likelier fit, and where R2* is not at rest.
+
+    The signal is scaled back by `unit`.
     """
     basis = goal.basis
     energy = signals.energy
-    (sums, voxels) = pooled
+    sums, voxels = pooled
     noise2 = floor.variance
     dof = len(signals.echoes) - unknowns(goal)
-    most = (
-        tuned.MOST_VOTING_VOXELS if dof else 0.0
-    )  # either fit matches as many echoes as it has unknowns
+    # Either fit matches as many echoes as it has unknowns.
+    most = tuned.MOST_VOTING_VOXELS if dof else 0.0
     odds = sums * xp.minimum(most / (voxels + TINY), 1.0)
     prior = -tuned.WATER_LOG_ODDS if basis.is_fat[1] else tuned.WATER_LOG_ODDS
     fit = choice(xp, odds + prior > 0, fits[1], fits[0])

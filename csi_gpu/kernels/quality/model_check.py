@@ -46,9 +46,7 @@ def judge(
     echoes: int,
     dof: int,
 ) -> Plane:
-    """Return the confidence, lowered in air, where the field is blurred, and where the model
-    misfits.
-    """
+    """Lower the confidence in air, where the field is blurred, and where the model misfits."""
     misfit = excess(xp, own.value, energy, noise, echoes, dof=dof, mild=False)
     above_air = clamp(xp, 2 * energy / (noise.threshold(xp) + TINY) - 1.5, 0.0, 1.0)
     blur = xp.sqrt(noise.variance * own.inverse_curvature) / (

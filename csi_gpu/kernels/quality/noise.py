@@ -53,9 +53,7 @@ def residual_of_echo(
 def votes_of_blocks(
     xp: Namespace, signals: Signals, own: Step, basis: Basis, axes: Axes, air: Air
 ) -> Votes:
-    """Return the `Votes` of the first voxel in each block, by its residual and its next
-    neighbours'.
-    """
+    """Return the `Votes` of each block's first voxel, by its residual and its neighbours'."""
     errors = _residuals(xp, signals, own, basis)
     return _residual_votes(
         xp, errors, signals.energy, len(errors), axes=axes, distances=(1,), air=air
@@ -71,9 +69,7 @@ def _residual_votes(
     distances: Sequence[int],
     air: Air | None,
 ) -> Any:
-    """Measure how the residuals of two voxels differ, in proportion to their signals;
-    see `_cast`.
-    """
+    """Measure how two voxels' residuals differ, in proportion to their signals; see `_cast`."""
 
     def pair(axis: int, distance: int) -> tuple[Plane, Plane]:
         other = shift(xp, energy, axis, distance)
@@ -104,9 +100,7 @@ def field_votes(
     distances: Sequence[int],
     air: Air | None,
 ) -> Any:
-    """Vote, where the fit leaves no residual, with the field's second difference over its
-    deviation.
-    """
+    """Vote with the field's second difference over its deviation, for a fit without residual."""
 
     def triple(axis: int, distance: int) -> tuple[Plane, Plane]:
         def sides(x: Plane) -> Planes:
@@ -138,8 +132,10 @@ def variance(
 
 @kernel
 def correlation(xp: Namespace, sums: Planes, factor: float) -> Plane:
-    """Say by how much next neighbours understate σ², since scanners interpolate and filter; times
-    `factor`. `sums` are the weight and the roots for each distance.
+    """Return `factor` times the ratio by which next neighbours understate σ².
+
+    They do so because scanners interpolate and filter. `sums` are the weight and the roots for each
+    distance.
 
     With distance, correlated noise levels off, whereas a misfit goes on growing.
     """

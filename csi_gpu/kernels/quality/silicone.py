@@ -23,9 +23,7 @@ class Shifts(NamedTuple):
 def is_silicone(
     xp: Namespace, line: Plane, field: Plane, shifts: Shifts, wrapping: Wrapping
 ) -> tuple[Plane, Plane]:
-    """Tell whether a `line` beside tissue of that `field` is silicone, and by how much
-    it misses.
-    """
+    """Tell whether a `line` beside tissue of that `field` is silicone's, and how far off it is."""
     miss = wrapping.difference(xp, line + shifts.silicone, field)
     return xp.abs(miss) < tuned.SILICONE_TOLERANCE_SHARE * shifts.silicone, miss
 

@@ -91,20 +91,13 @@ def check_model(group: Group, symptoms: Symptoms, sample: Sample, signs: Sequenc
     checks = Checks(verdicts=[], symptoms=symptoms, counts=counts, scarcity=scarcity)
     if residual_dof(group.fitting.model):
         faults = _find_faults(group, checks, signs)
-        verdicts = [
-            _name_fault(faults[item], sign)
-            if item in faults
-            else _judge_misfit(item, checks, group)
-            for item, sign in enumerate(signs)
-        ]
+        verdicts = [_judge_misfit(item, checks, group) for item in range(len(signs))]
+        for item, fault in faults.items():
+            verdicts[item] = _name_fault(fault, signs[item])
     else:
-        errors = three_echoes.describe_errors(symptoms.phase, group)
-        verdicts = [
-            Verdict(fits=False, notes=[errors[item]], has_fault=True)
-            if item in errors
-            else Verdict(fits=None)
-            for item in range(len(signs))
-        ]
+        verdicts = [Verdict(fits=None)] * len(signs)
+        for item, error in three_echoes.describe_errors(symptoms.phase, group).items():
+            verdicts[item] = Verdict(fits=False, notes=[error], has_fault=True)
     return checks._replace(verdicts=verdicts)
 
 

@@ -232,7 +232,8 @@ def _is_held(region: np.ndarray, item: _Item, fitting: Fitting) -> bool:
     region = region & item.marks.swapped
     sure = item.marks.tissue & ~item.marks.swapped
     least_jump = tuned.FIELD_JUMP_IN_SWAPS * fat_shift(fitting.field_strength)
-    borders = jumps = 0
+    borders = 0
+    jumps = 0
     for axis in (-3, -2, -1):
         before = along(axis, slice(None, -1))
         after = along(axis, slice(1, None))
