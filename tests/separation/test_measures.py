@@ -186,3 +186,13 @@ def test_an_oil_that_its_own_spectrum_explains_fits_the_model():
     result = csi_gpu.fat_composition(oil(6, pdff=0.8, snr=200), TWELVE, 3.0)
     assert result.fits_model
     assert result.pdff_valid.mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:In .* cannot tell water from fat")
+def test_three_magnitudes_cannot_be_checked_and_know_only_a_given_noise():
+    values = np.abs(small_body()[1][:3])
+    alone = csi_gpu.separate_magnitudes(values, SIX[:3], 3.0)
+    assert (alone.fits_model, alone.pdff_std) == (None, None)
+    told = csi_gpu.separate_magnitudes(values, SIX[:3], 3.0, noise_std=0.0125)
+    close(told.noise_map, 0.0125, rtol=1e-5)
+    assert told.pdff_std is not None

@@ -268,3 +268,13 @@ def test_a_model_of_another_field_strength_is_used_and_named():
     assert not csi_gpu.Species("silicone oil", [-4.9]).is_fat
     with pytest.raises(TypeError, match="not iterable"):
         list(result)
+
+
+def test_the_gaps_of_a_given_field_are_searched():
+    truth = scenarios.uniform(0.2, 40, (12, 12))
+    echoes = scenarios.with_field(truth.echoes(MODEL, 200), SIX, 370)
+    start = np.full((12, 12), 400.0)
+    start[:, 6:] = np.nan
+    result = separate(echoes, initial_fieldmap=start)
+    close(result.fieldmap, 400, 3)
+    close(result.pdff, 0.2, 0.02)

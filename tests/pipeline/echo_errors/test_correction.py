@@ -127,3 +127,10 @@ def test_even_times_that_were_rounded_have_a_period_and_exact_ones_are_kept(roun
     close(result.echo_times, true, 2e-5)
     close(to_host(result.pdff)[truth.mask], truth.pdff[truth.mask], 0.04)
     assert any("rounding" in line for line in result.corrections) == rounded
+
+
+def test_a_lesser_cause_is_named_beside_a_greater():
+    echoes = faults.with_errors(
+        TRUTH.echoes(MODEL, 200), lambda k, y, x: 0.4j * (k == 0) + 0.04j * (-1.0) ** k
+    )
+    assert "alternate readouts or two shots and the first echo" in separate(echoes).corrections[0]

@@ -10,6 +10,10 @@ from benchmarks.faults import LIVER
 from benchmarks.scenarios import SIX, even, with_noise
 from csi_gpu import SeparationWarning
 from csi_gpu.backends.devices import to_host
+from csi_gpu.kernels.quality.counting import Counts
+from csi_gpu.pipeline.echo_errors.correction import Correction
+from csi_gpu.pipeline.echo_errors.sign import Sign
+from csi_gpu.pipeline.quality import model_check
 from tests.support import MODEL, close, separate, share_right, small_body
 
 TRUTH = faults.liver_of(0.05)
@@ -169,3 +173,13 @@ def test_an_undecided_sign_hides_no_fault():
     )
     assert "cannot decide the sign" in said
     assert "in the order 2, 1, 3" in said
+
+
+@pytest.mark.parametrize("share", ["misfitting", "mildly_misfitting", "doubtful"])
+def test_an_item_is_suspected_by_its_own_counts(share):
+    counts = Counts(*np.zeros((len(Counts._fields), 2)))._replace(visible=np.full(2, 100.0))
+    counts = counts._replace(**{share: np.array([0.0, 50.0])})
+    unsure = Sign(False, is_confirmed=False, is_wrong=False, correction=Correction(), note=None)
+    assert [model_check._suspect(item, counts, unsure)[0] for item in (0, 1)] == [False, True]
+    is_odd, _ = model_check._suspect(1, counts, unsure._replace(is_confirmed=True))
+    assert is_odd == (share != "mildly_misfitting")

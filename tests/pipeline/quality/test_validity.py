@@ -177,3 +177,18 @@ def test_silicone_is_not_sought_with_two_echoes_or_without_fat():
     assert is_sought(6, ["water", "fat"])
     assert not is_sought(2, ["water", "fat"])
     assert not is_sought(6, ["water"])
+
+
+def test_one_items_mask_does_not_hide_anothers_swap():
+    truth, echoes = small_body((96, 96))
+    y, x = np.mean(np.nonzero(truth.labels == 4), axis=1).astype(int)
+    patch = np.zeros((96, 96), bool)
+    patch[y - 7 : y + 7, x - 7 : x + 7] = True
+    band = abs(np.indices(patch.shape)[0] - 48) < 18
+    with pytest.warns(SeparationWarning, match=r"Item \[1\]: The species may be swapped"):
+        separate(
+            np.stack([echoes, echoes], axis=1),
+            spatial_dims=2,
+            mask=np.stack([band, np.ones_like(band)]),
+            initial_fieldmap=np.stack([truth.fieldmap, truth.fieldmap + 434 * patch]),
+        )
