@@ -14,7 +14,7 @@ from csi_gpu.cli.pictures.view import View, as_slices, find_tissue
 from csi_gpu.separation.result import MAPS, Result
 
 _LEAN_PDFF = (0, 30)  # percent
-_COLUMNS = 8
+_MOST_COLUMNS = 8
 # Sizes in pixels.
 _WIDTH = 1600
 _LARGEST_TILE = 400
@@ -76,11 +76,11 @@ def _list_tiles(tissue: np.ndarray, view: View, sizes: tuple[float, float, float
 
 
 def _draw_section(panel: Panel, tiles: list[_Tile]) -> Image.Image:
-    columns = min(len(tiles), _COLUMNS)
+    rows = math.ceil(len(tiles) / _MOST_COLUMNS)
+    columns = math.ceil(len(tiles) / rows)
     width = min(_WIDTH // columns, _LARGEST_TILE)
     height = round(width * np.clip(tiles[-1].tallness, 0.5, 1.6))
     cell = (width + _TICKS, height + 2 * _TITLE + _TITLE // 3)
-    rows = math.ceil(len(tiles) / columns)
     tall = _HEADING + max(rows * cell[1], _SCALE_HEIGHT + 2 * _TITLE)
     page = Image.new("RGB", (columns * cell[0] + _SCALE_WIDTH, tall), "white")
     pen = ImageDraw.Draw(page)
