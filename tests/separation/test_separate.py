@@ -9,6 +9,7 @@ from benchmarks import references, scenarios
 from benchmarks.scenarios import SIX, even
 from csi_gpu import SeparationWarning, phantoms
 from csi_gpu.backends.devices import to_host
+from csi_gpu.separation.result import MAPS as DECLARED_MAPS
 from tests.support import MAPS, MODEL, UNEVEN, close, separate, share_right, signal, small_body
 
 
@@ -278,3 +279,9 @@ def test_the_gaps_of_a_given_field_are_searched():
     result = separate(echoes, initial_fieldmap=start)
     close(result.fieldmap, 400, 3)
     close(result.pdff, 0.2, 0.02)
+
+
+def test_every_map_that_is_declared_for_it_is_computed():
+    result = separate(small_body()[1])
+    declared = [name for name, info in DECLARED_MAPS.items() if info.made_by == "separate"]
+    assert [name for name in declared if getattr(result, name) is None] == []
