@@ -219,3 +219,9 @@ def test_results_saved_from_python_are_measured_and_drawn(tmp_path, shape):
     np.save(tmp_path / "liver.npy", liver)
     assert run("measure", tmp_path, "--labels", tmp_path / "liver.npy") == 0
     close(float(table(tmp_path / "regions.csv")[0]["pdff_valid_mean"]), 0.153, 0.003)
+
+
+@pytest.mark.filterwarnings("ignore:Two echoes cannot measure")
+def test_a_table_from_two_echoes_says_that_decay_biases_it():
+    (row,) = csi_gpu.measure_regions(csi_gpu.separate(ECHOES[:2], SIX[:2], 3.0), LIVER)
+    assert "decay biases PDFF" in row["note"]

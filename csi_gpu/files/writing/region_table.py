@@ -44,6 +44,7 @@ class Measurable(NamedTuple):
     tissue: np.ndarray  # from 0 for gas to 1
     space: Space
     warnings: Sequence[str]
+    has_r2star: bool  # False if it was held, as with two echoes
     tesla: float | None  # None unless iron is wanted
 
 
@@ -61,6 +62,7 @@ def prepare(result: Result, space: Space, with_iron: bool) -> Measurable:
         tissue=_weigh_tissue(result).ravel(),
         space=space,
         warnings=result.warnings,
+        has_r2star=result.r2star_corrected,
         tesla=tesla,
     )
 
@@ -166,6 +168,8 @@ def _explain(
         yield f"{unfitted} of the region's voxels were masked or empty, and are left out."
     if "r2star_valid" not in source.maps:
         yield _NO_VALIDITY
+    if "pdff" in source.maps and not source.has_r2star:
+        yield "R2* was held and not fitted, so any other decay biases PDFF."
     for name, flags in VALID.items():
         if math.isnan(figures.get(f"{flags}_mean", 0)):
             share = math.floor(100 * figures[f"{flags}_share"])
