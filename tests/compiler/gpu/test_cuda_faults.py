@@ -86,7 +86,7 @@ def test_a_result_is_handed_back_with_an_event_on_its_own_device(cupy, stand_in)
         def from_dlpack(self, x):
             return x.__dlpack__(stream=stream.ptr)
 
-    foreign._hand_back(result, Library())
+    foreign._move_into(result, Library())
     assert {device for device, _ in stand_in.events} == {1}
 
 

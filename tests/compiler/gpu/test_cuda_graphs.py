@@ -41,6 +41,8 @@ def test_graphs_follow_new_data_and_leave_earlier_results_alone(upload, stand_in
     results = [separate(upload(scan)) for scan in SCANS * 2]
     for result, maps in zip(results, expected * 2, strict=True):
         np.testing.assert_equal(maps_of(result), maps)
+    # The scans do not share every plan, and a graph gets its second instance on a later play.
+    results.append(separate(upload(ECHOES)))
     stand_in.calls.clear()
     stand_in.launches.clear()
     separate(upload(ECHOES))
