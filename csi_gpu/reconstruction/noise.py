@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from csi_gpu.backends.devices import to_host
 from csi_gpu.backends.types import Array, array_namespace
+from csi_gpu.compiler.arrays import row_quantiles
 from csi_gpu.reconstruction.least_squares import fit_plainly
 from csi_gpu.reconstruction.operator import Problem, draw_noise
 from csi_gpu.tuning import reconstruction as tuned
@@ -53,7 +53,7 @@ def _bound_noise(kspace: Array) -> float:
 def _find_size(samples: Array, share: float) -> float:
     """Return that quantile of the sizes that are not zero, among a sample of them."""
     xp = array_namespace(samples)
-    sizes = xp.abs(xp.reshape(samples, (-1,)))
-    sizes = sizes[sizes > 0]
-    stride = sizes.shape[0] // _SAMPLES | 1  # odd, so that it seldom keeps to a few columns
-    return float(np.quantile(to_host(sizes[::stride]), share))
+    flat = xp.reshape(samples, (1, -1))
+    stride = int(xp.count_nonzero(flat)) // _SAMPLES | 1  # odd, so that it visits most columns
+    sizes = xp.abs(flat[:, ::stride])
+    return float(row_quantiles(xp.where(sizes > 0, sizes, math.nan), share)[0, 0])

@@ -81,8 +81,8 @@ def test_few_echoes(count):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::csi_gpu.SeparationWarning")
-@pytest.mark.parametrize("shape", [(22, 27), (5, 10, 12)])
-def test_every_library_keeps_its_arrays(on, shape):
+@pytest.mark.parametrize(("shape", "noise"), [((22, 27), None), ((5, 10, 12), 0.02)])
+def test_every_library_keeps_its_arrays(on, shape, noise):
     _, true = small_body(shape)
     random = np.random.default_rng(0)
     weights = (random.random(true.shape) < 0.8).astype(np.complex64)
@@ -93,11 +93,12 @@ def test_every_library_keeps_its_arrays(on, shape):
         assert array_namespace(x) is array_namespace(samples)
         return mask * x
 
-    found = csi_gpu.reconstruct(samples, (sample, sample), SIX, 3.0, 0.02)
-    expected = csi_gpu.reconstruct(weights * true, [weights.__mul__] * 2, SIX, 3.0, 0.02)
+    found = csi_gpu.reconstruct(samples, (sample, sample), SIX, 3.0, noise)
+    expected = csi_gpu.reconstruct(weights * true, [weights.__mul__] * 2, SIX, 3.0, noise)
     assert type(found.echoes) is type(found.result.pdff) is type(samples)
     assert error_of(to_host(found.echoes), expected.echoes) < 0.02
     assert error_of(expected.echoes, true) < 0.5 * error_of(weights * true, true)
+    close(found.result.noise_std, expected.result.noise_std, rtol=1e-3)
     close(samples, weights * true)
 
 
