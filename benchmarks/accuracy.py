@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import csi_gpu
-from benchmarks import datasets, peer, scenarios, volumes
+from benchmarks import datasets, peer, scenarios
 from benchmarks.datasets import CHALLENGE, CHALLENGE_VOXEL, Case
 from benchmarks.harness import Bench, Tables, skipped
 from benchmarks.rivals import NO_DATA
@@ -25,7 +25,6 @@ def run(bench: Bench) -> Tables:
         "Challenge scores": list(_challenge(bench)) or skipped(NO_DATA),
         "Other real scans": list(_other_scans(bench)) or skipped(NO_DATA),
         "Three species, the paper's phantom": list(_three_species(bench)) or skipped(NO_DATA),
-        "Two and three echoes": list(_few_echoes(bench)),
         "Simulations": [_simulation(bench, name, s) for name, s in scenarios.SCENARIOS.items()],
         "Bias and spread at SNR 25": list(_monte_carlo(bench)),
         "Swap confidence": list(_confidence(bench)),
@@ -58,6 +57,7 @@ def alterations(case: Case) -> Iterator[tuple[str, Case]]:
         "first slice alone",
         replace(case, echoes=case.echoes[:, :1], reference=case.reference[:1], mask=case.mask[:1]),
     )
+    yield "first two echoes", replace(case, echoes=case.echoes[:2], echo_times=times[:2])
     for dropped in (3, 0, 2) if len(times) > 3 else ():
         yield (
             f"without echo {dropped + 1}",
@@ -151,33 +151,6 @@ def _other_scans(bench: Bench) -> Iterator[Row]:
                 "measure": "median PDFF, image left and right, %",
                 "value": "{:.1f}, {:.1f}".format(*sides),
             }
-
-
-def _few_echoes(bench: Bench) -> Iterator[Row]:
-    def judge(name, echoes, times, tesla, voxel_size, truth, tissue) -> Row:
-        ours = csi_gpu.separate(bench.put(echoes), times, tesla, voxel_size=voxel_size)
-        is_swapped = abs(to_host(ours.pdff) - truth) > 0.5
-        is_valid = to_host(ours.pdff_valid)
-        row = {
-            "scan": name,
-            "swapped, %": 100 * is_swapped[tissue].mean(),
-            "valid, %": 100 * is_valid[tissue].mean(),
-            "swapped and valid, %": 100 * (is_swapped & is_valid)[tissue].mean(),
-        }
-        if peer.is_installed() and (theirs := peer.separate(echoes, times, tesla, voxel_size)):
-            fraction = abs(theirs.fat) / (abs(theirs.water) + abs(theirs.fat) + 1e-30)
-            row["swapped by mri-fatwater, %"] = 100 * np.mean(abs(fraction - truth)[tissue] > 0.5)
-        return row
-
-    if path := bench.sample(datasets.THIGH):
-        scan = csi_gpu.load(path)
-        known = np.load(path)
-        protocol = (scan.echo_times, scan.field_strength, scan.voxel_size or (10.0, 1.0, 1.0))
-        yield judge("real thigh", scan.echoes, *protocol, known["reference"], known["tissue"] > 0)
-    legs = volumes.thighs()
-    for name, p in volumes.FEW_ECHOES.items():
-        echoes = legs.scan(p, snr=30)
-        yield judge(name, echoes, p.times, p.tesla, legs.voxel_size, legs.pdff, legs.tissue)
 
 
 def _three_species(bench: Bench) -> Iterator[Row]:

@@ -1,4 +1,9 @@
-"""Run mri-fatwater, the graph-cut tool that we compare with, if it is installed."""
+"""Run mri-fatwater, the graph-cut tool that we compare with, if it is installed.
+
+Version 1.2.2 asks for Python 3.14. On 3.11, install it with `--ignore-requires-python --no-deps`,
+add joblib, pyyaml, scikit-image and thinqpbo, and delete the one `print` with nested quotes in its
+`fatwater.py`.
+"""
 
 import contextlib
 import importlib.util
@@ -9,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-MISSING = "mri-fatwater is not installed; see docs/performance.md"
+MISSING = "mri-fatwater is not installed; see benchmarks/peer.py"
 
 
 class Outcome(NamedTuple):

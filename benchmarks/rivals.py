@@ -27,11 +27,11 @@ def run(bench: Bench) -> Tables:
     with threadpool_limits(1), threads.at_most(1):
         challenge = _challenge(bench)
         descent = _paper_descent(bench)
-    peer_on_17 = next((row.get("peer s") for row in challenge if row.get("case") == "17"), None)
+    peer_seconds = {row.get("case"): row.get("peer s") for row in challenge}
     return {
         "Challenge cases, one thread": challenge,
         "The paper's experiment, one thread": descent,
-        "Waiting": _waiting(bench, peer_on_17),
+        "Waiting": _waiting(bench, peer_seconds),
     }
 
 
@@ -125,7 +125,7 @@ def _conic_step_seconds(phantom: datasets.PaperPhantom) -> float:
     return (time.perf_counter() - start) / _TIMED_STEPS
 
 
-def _waiting(bench: Bench, peer_seconds: float | None) -> list[Row]:
+def _waiting(bench: Bench, peer_seconds: dict) -> list[Row]:
     """Whole processes, on one thread, starting with an empty cache."""
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"CSI_GPU_CACHE_DIR": f"{folder}/cache", "CSI_GPU_THREADS": "1"}
@@ -138,22 +138,18 @@ def _waiting(bench: Bench, peer_seconds: float | None) -> list[Row]:
 
         rows = [
             {"command": "csi-gpu --help", "seconds": seconds("--help")},
-            {
-                "command": "csi-gpu demo, empty cache",
-                "seconds": seconds("demo", "-o", f"{folder}/demo"),
-            },
+            {"command": "csi-gpu demo", "seconds": seconds("demo", "-o", f"{folder}/demo")},
         ]
-        if scan := bench.sample(CHALLENGE["17"]):
-            job = ("separate", str(scan), "-o", f"{folder}/maps", "--overwrite")
-            rows.append(
-                {"command": "csi-gpu separate, case 17, empty cache", "seconds": seconds(*job)}
-            )
-            warm = float(np.median([seconds(*job) for _ in range(3)]))
-            rows.append(
-                {
-                    "command": "the same, warm cache",
-                    "seconds": warm,
-                    "x peer's call": peer_seconds and peer_seconds / warm,
-                }
-            )
+        for name, file in CHALLENGE.items():
+            if scan := bench.sample(file):
+                job = ("separate", str(scan), "-o", f"{folder}/maps", "--overwrite")
+                first, *warm = (seconds(*job) for _ in range(4))
+                rows.append(
+                    {
+                        "command": f"csi-gpu separate, case {name}",
+                        "seconds": float(np.median(warm)),
+                        "first time, s": first,
+                        "the peer's call alone, s": peer_seconds.get(name),
+                    }
+                )
     return rows

@@ -90,7 +90,7 @@ def _agreement(truth, means: np.ndarray) -> Row:
 def _echo_errors(methods: dict[str, Method]) -> Iterator[Row]:
     subject = subjects.abdomen(0.06)
     liver = subject.regions["liver"].voxels
-    (y, x) = subjects.axes(96)
+    y, x = subjects.axes(96)
     k = np.arange(6)[:, None, None]
     phases = {
         "none": 0 * k,
