@@ -29,6 +29,14 @@ csi-gpu protocol --echo-times-ms 2.3 4.6 6.9 --field-strength 3 \\
 csi-gpu batch /data/*.mat -o /data/results --scheduler tcp://127.0.0.1:8786 --device cuda""",
 }
 
+_JSON_HELP = (
+    "print JSON: the verdict, periods and swaps as analysis.ProtocolReport names them, with null "
+    "for no period; swap_offsets_hz and near_miss_offsets_hz; pdff_std as a fraction, r2star_std "
+    "in 1/s and fieldmap_std in Hz; highest_r2star, the fastest decay that can be measured; "
+    "composition_std, the worst count's deviation with 1, 2 and 3 unknowns; and suggestion, which "
+    "has the same for the suggested protocol"
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -147,7 +155,7 @@ def _add_protocol(parser: argparse.ArgumentParser) -> None:
         metavar="RATE",
         help="the R2* to expect, in 1/s (default: 40)",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--json", action="store_true", help=_JSON_HELP)
     parser.add_argument(
         "--plot",
         type=Path,

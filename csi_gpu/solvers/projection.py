@@ -1,4 +1,8 @@
-"""Drive the projection, for a set number of iterations or to convergence."""
+"""Drive the projection, for a set number of iterations or to convergence.
+
+Each voxel has its own step. Inside a descent the projection uses the steps' own metric, and its
+dual variables carry over from step to step.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
