@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -41,15 +42,25 @@ def test_graphs_follow_new_data_and_leave_earlier_results_alone(upload, stand_in
     results = [separate(upload(scan)) for scan in SCANS * 2]
     for result, maps in zip(results, expected * 2, strict=True):
         np.testing.assert_equal(maps_of(result), maps)
-    # The scans do not share every plan, and a graph gets its second instance on a later play.
-    results.append(separate(upload(ECHOES)))
+    separate(upload(ECHOES))  # the scans do not share every plan
     stand_in.calls.clear()
     stand_in.launches.clear()
     separate(upload(ECHOES))
     assert sum(launch.in_graph for launch in stand_in.launches) > 100
     assert stand_in.calls["cuGraphLaunch"] < 10
     assert stand_in.calls["cuLaunchKernel"] <= 3
-    assert stand_in.calls["cuGraphInstantiate"] == 0
+    assert stand_in.calls["cuGraphCreate"] == 0
+
+
+def test_a_graph_gets_two_instances_at_most(upload, stand_in):
+    """When it gets its second depends on the addresses that the allocator hands out."""
+    replay.plans.clear()
+    stand_in.calls.clear()
+    held = [separate(upload(ECHOES)) for _ in range(6)]  # so each lies at new addresses
+    instances = Counter(graph.origin for graph in stand_in.graphs.values() if graph.origin)
+    assert max(instances.values()) == 2
+    assert stand_in.calls["cuGraphInstantiate"] <= 2 * stand_in.calls["cuGraphCreate"]
+    np.testing.assert_equal(maps_of(held[-1]), maps_of(held[0]))
 
 
 def test_a_callers_writes_to_a_result_reach_no_later_call(upload):
